@@ -1,0 +1,1 @@
+//! Preallocated data buckets that outlive their process.

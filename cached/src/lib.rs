@@ -1,0 +1,1 @@
+//! A write-back RAM cache peer that survives being killed.

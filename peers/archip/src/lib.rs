@@ -1,0 +1,1 @@
+//! The command that serves and manages volumes.

@@ -1,0 +1,1 @@
+//! An NBD gateway to volumes.

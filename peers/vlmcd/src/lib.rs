@@ -1,0 +1,1 @@
+//! Thin volumes cut into objects.

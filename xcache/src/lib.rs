@@ -1,0 +1,1 @@
+//! Named, reference-counted cache entries with LRU eviction and hooks.

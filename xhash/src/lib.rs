@@ -1,0 +1,1 @@
+//! A fixed-capacity hash table in the style of Python's dict.

@@ -1,0 +1,1 @@
+//! Bounded stacks and queues of indexes, in owned or shared memory.

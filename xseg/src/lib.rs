@@ -1,0 +1,1 @@
+//! Requests between processes through ports in a shared memory segment.

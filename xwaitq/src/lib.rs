@@ -1,0 +1,1 @@
+//! Jobs parked until a condition holds.

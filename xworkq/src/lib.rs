@@ -1,0 +1,1 @@
+//! Jobs run one at a time, by whichever thread gets there first.
