@@ -1,1 +1,14 @@
-//! Bounded stacks and queues of indexes, in owned or shared memory.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod deque;
+mod error;
+mod queue;
+mod sync;
+
+pub use deque::{Deque, deque_words};
+pub use error::LayoutError;
+pub use queue::{Queue, queue_words};
+
+/// The most indexes that a [`Deque`] or a [`Queue`] can hold.
+pub const MAX_CAPACITY: usize = 1 << 31;
