@@ -1,1 +1,8 @@
-//! Jobs run one at a time, by whichever thread gets there first.
+#![doc = include_str!("../README.md")]
+
+mod pool;
+mod queue;
+mod sync;
+
+pub use pool::{Full, JobPool};
+pub use queue::{Outcome, WorkQueue};

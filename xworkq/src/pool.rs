@@ -1,0 +1,132 @@
+//! The slots in which jobs wait, and the lists that are threaded through them.
+
+use std::fmt;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::sync::{AtomicU32, Mutex};
+
+/// The end of a list of slots.
+pub(crate) const END: u32 = u32::MAX;
+
+/// Room for jobs that find their [`WorkQueue`](crate::WorkQueue) busy, shared by any number of
+/// queues.
+pub struct JobPool<J> {
+    id: u32,
+    slots: Box<[Slot<J>]>,
+    free: xq::Queue,
+}
+
+static_assertions::assert_impl_all!(JobPool<std::cell::Cell<u8>>: Send, Sync);
+static_assertions::assert_not_impl_any!(JobPool<std::rc::Rc<u8>>: Send, Sync);
+
+/// A slot has one owner at a time, so its lock is never contended and its link needs no ordering.
+/// Ownership passes through the free queue or a work queue's word, which order these accesses.
+struct Slot<J> {
+    job: Mutex<Option<J>>,
+    next: AtomicU32,
+}
+
+impl<J> JobPool<J> {
+    /// Allocates room for exactly `capacity` waiting jobs.
+    ///
+    /// # Panics
+    ///
+    /// If `capacity` is above 2<sup>31</sup>.
+    pub fn new(capacity: usize) -> Self {
+        // Odd, so never zero, even after the counter wraps.
+        static NEXT_ID: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(1);
+
+        let free = xq::Queue::new(capacity);
+        let slots = (0..capacity as u32).map(|index| {
+            free.push(index).expect("the free queue fits every slot");
+            Slot {
+                job: Mutex::new(None),
+                next: AtomicU32::new(END),
+            }
+        });
+        Self {
+            id: NEXT_ID.fetch_add(2, Relaxed),
+            slots: slots.collect(),
+            free,
+        }
+    }
+
+    /// How many jobs can wait at once, over all queues.
+    pub fn capacity(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// Tells this pool from others. Never zero.
+    pub(crate) fn id(&self) -> u32 {
+        self.id
+    }
+
+    /// Puts `job` in a free slot, which the caller then owns.
+    pub(crate) fn store(&self, job: J) -> Result<u32, Full<J>> {
+        let Some(index) = self.free.pop() else {
+            return Err(Full(job));
+        };
+        *self.slots[index as usize].job.lock() = Some(job);
+        Ok(index)
+    }
+
+    /// Takes the job out of a slot and frees the slot.
+    pub(crate) fn take(&self, index: u32) -> J {
+        let job = self.slots[index as usize].job.lock().take();
+        let freed = self.free.push(index);
+        freed.expect("the free queue fits every slot");
+        job.expect("a slot in use holds a job")
+    }
+
+    pub(crate) fn link(&self, index: u32, next: u32) {
+        self.slots[index as usize].next.store(next, Relaxed);
+    }
+
+    /// Takes the jobs of the list that starts at `newest`, oldest first.
+    pub(crate) fn drain(&self, mut newest: u32) -> impl Iterator<Item = J> {
+        let mut oldest = END;
+        while newest != END {
+            let older = self.next(newest);
+            self.link(newest, oldest);
+            (oldest, newest) = (newest, older);
+        }
+        std::iter::from_fn(move || {
+            let index = oldest;
+            (index != END).then(|| {
+                oldest = self.next(index);
+                self.take(index)
+            })
+        })
+    }
+
+    fn next(&self, index: u32) -> u32 {
+        self.slots[index as usize].next.load(Relaxed)
+    }
+}
+
+impl<J> fmt::Debug for JobPool<J> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("JobPool")
+            .field("free", &self.free.len())
+            .field("capacity", &self.capacity())
+            .finish()
+    }
+}
+
+/// A job that found its queue busy and had nowhere to wait, handed back.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Full<J>(pub J);
+
+impl<J> fmt::Debug for Full<J> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Full(..)")
+    }
+}
+
+impl<J> fmt::Display for Full<J> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the work queue is busy, and the job pool is full or not the one in use")
+    }
+}
+
+impl<J> std::error::Error for Full<J> {}
