@@ -1,1 +1,56 @@
-//! Requests between processes through ports in a shared memory segment.
+#![doc = include_str!("../README.md")]
+
+mod arena;
+mod board;
+mod data;
+mod endpoint;
+mod error;
+#[cfg_attr(loom, path = "host_loom.rs")]
+mod host;
+mod layout;
+mod message;
+mod name;
+mod outbox;
+pub mod payload;
+mod port;
+mod recover;
+mod request;
+#[cfg(not(loom))]
+mod runner;
+mod segment;
+mod state;
+#[cfg(not(loom))]
+mod sys;
+mod waker;
+
+pub use data::Data;
+pub use endpoint::{Endpoint, Event, Reply};
+pub use error::Error;
+pub use layout::Geometry;
+pub use message::{Fault, Flags, Header, MAX_DATA_BYTES, MAX_OBJECT_BYTES, Op, Outcome};
+pub use name::{Namespace, ObjectName};
+pub use port::{Port, PortOptions};
+pub use request::Request;
+#[cfg(not(loom))]
+pub use runner::{Peer, Runner};
+pub use segment::{PortId, PortInfo, Segment};
+#[cfg(not(loom))]
+pub use sys::Gather;
+pub use waker::Waker;
+
+/// The atomics that live in the segment, swapped for loom's under `cfg(loom)`.
+mod sync {
+    #[cfg(loom)]
+    pub(crate) use loom::sync::atomic::{AtomicU64, fence};
+    #[cfg(not(loom))]
+    pub(crate) use std::sync::atomic::{AtomicU64, fence};
+}
+
+static_assertions::assert_impl_all!(Segment: Send, Sync, Clone);
+static_assertions::assert_impl_all!(Port: Send, Sync, Clone);
+static_assertions::assert_impl_all!(Waker: Send, Sync, Clone);
+static_assertions::assert_impl_all!(Endpoint: Send);
+static_assertions::assert_impl_all!(Request: Send);
+// Two threads of one process must never reach the same buffer.
+static_assertions::assert_not_impl_any!(Request: Sync, Clone);
+static_assertions::assert_not_impl_any!(Data<'static>: Send, Sync);

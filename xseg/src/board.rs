@@ -1,0 +1,155 @@
+//! Checked access to the control area: ports, their queues, and request descriptors.
+
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+use xq::Queue;
+
+use crate::host::Host;
+use crate::layout::{header, port, request};
+use crate::state::{Phase, State};
+use crate::sync::{AtomicU64, fence};
+use crate::{Geometry, PortId};
+
+/// One of a port's two queues.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Lane {
+    Requests = 0,
+    Replies = 1,
+}
+
+/// The mapped segment, with its offsets worked out once.
+#[derive(Debug)]
+pub(crate) struct Board {
+    pub(crate) host: Host,
+    pub(crate) geometry: Geometry,
+    port_words: usize,
+    queue_words: usize,
+    requests_start: usize,
+    pub(crate) buffers_start: usize,
+}
+
+impl Board {
+    pub(crate) fn new(host: Host) -> Self {
+        let geometry = host.geometry();
+        Self {
+            host,
+            geometry,
+            port_words: geometry.port_words(),
+            queue_words: geometry.queue_words(),
+            requests_start: geometry.requests_start(),
+            buffers_start: geometry.buffers_start(0),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, port: PortId) -> bool {
+        port.index() < self.geometry.ports
+    }
+
+    #[inline]
+    pub(crate) fn port(&self, port: PortId) -> &[AtomicU64] {
+        &self.host.words()[header::WORDS + port.index() * self.port_words..][..self.port_words]
+    }
+
+    pub(crate) fn flags(&self, id: PortId) -> u64 {
+        self.port(id)[port::FLAGS].load(Acquire)
+    }
+
+    pub(crate) fn named_ports(&self) -> impl Iterator<Item = PortId> {
+        let all = (0..self.geometry.ports).map(|index| PortId(index as u8));
+        all.filter(|&id| self.flags(id) & port::NAMED != 0)
+    }
+
+    /// Reads a word that names a port or none, such as a route.
+    #[inline]
+    pub(crate) fn link(&self, id: PortId, word: usize) -> Option<PortId> {
+        let index = self.port(id)[word].load(Acquire).checked_sub(1)?;
+        (index < self.geometry.ports as u64).then_some(PortId(index as u8))
+    }
+
+    pub(crate) fn set_link(&self, id: PortId, word: usize, to: Option<PortId>) {
+        self.port(id)[word].store(to.map_or(0, |to| u64::from(to.0) + 1), Release);
+    }
+
+    /// Where a request for `target` goes: along the routes, but never to a port that it has passed.
+    #[inline]
+    pub(crate) fn resolve(&self, mut target: PortId, path: State, owner: PortId) -> PortId {
+        for _ in 0..self.geometry.ports {
+            match self.link(target, port::ROUTE) {
+                Some(next) if path.position(next, owner).is_none() => target = next,
+                _ => break,
+            }
+        }
+        target
+    }
+
+    #[inline]
+    pub(crate) fn queue(&self, id: PortId, lane: Lane) -> Queue<&[AtomicU64]> {
+        let start = port::WORDS + lane as usize * self.queue_words;
+        Queue::attach(&self.port(id)[start..start + self.queue_words])
+            .expect("the length comes from xq::queue_words")
+    }
+
+    #[inline]
+    pub(crate) fn request(&self, id: u32) -> &[AtomicU64] {
+        &self.host.words()[self.requests_start + id as usize * request::WORDS..][..request::WORDS]
+    }
+
+    #[inline]
+    pub(crate) fn owner(&self, id: u32) -> PortId {
+        PortId((id >> self.geometry.requests.trailing_zeros()) as u8)
+    }
+
+    pub(crate) fn requests_of(&self, owner: PortId) -> std::ops::Range<u32> {
+        let first = (owner.index() * self.geometry.requests) as u32;
+        first..first + self.geometry.requests as u32
+    }
+
+    /// Every request that is away from home.
+    pub(crate) fn travelling(&self) -> impl Iterator<Item = (u32, State)> {
+        let all = self.named_ports().flat_map(|owner| self.requests_of(owner));
+        all.map(|id| (id, self.state(id))).filter(|(_, state)| state.phase() != Phase::Home)
+    }
+
+    /// The Acquire pairs with the Release in `hand_over` and `shift`.
+    #[inline]
+    pub(crate) fn state(&self, id: u32) -> State {
+        State(self.request(id)[request::STATE].load(Acquire))
+    }
+
+    /// Passes on a request that this process holds, and with it all that it wrote there.
+    #[inline]
+    pub(crate) fn hand_over(&self, id: u32, to: State) {
+        self.request(id)[request::STATE].store(to.0, Release);
+    }
+
+    /// Moves a request that others may be reaching for too.
+    #[inline]
+    pub(crate) fn shift(&self, id: u32, from: State, to: State) -> bool {
+        self.request(id)[request::STATE].compare_exchange(from.0, to.0, AcqRel, Relaxed).is_ok()
+    }
+
+    /// Tells a port which requests to look at.
+    pub(crate) fn hint(&self, id: PortId, lane: Lane, requests: &[u32]) {
+        if self.queue(id, lane).push_batch(requests) < requests.len() {
+            self.port(id)[port::RESCAN].store(1, Release);
+        }
+    }
+
+    /// Makes a port search all descriptors, for when a hint may have been lost.
+    pub(crate) fn ask_rescan(&self, id: PortId) {
+        self.port(id)[port::RESCAN].store(1, Release);
+        self.wake(id);
+    }
+
+    /// Rings a port's doorbell unless one of its threads is polling.
+    ///
+    /// The fence pairs with the one in `Endpoint::prepare_sleep`: either this sees the sleeper's
+    /// count, or the sleeper sees the hint written before this.
+    pub(crate) fn wake(&self, id: PortId) {
+        fence(SeqCst);
+        if self.port(id)[port::AWAKE].load(Relaxed) == 0 {
+            self.host.ring(id);
+        }
+    }
+}

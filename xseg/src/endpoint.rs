@@ -1,0 +1,362 @@
+//! One thread's way in and out of a port.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::time::Duration;
+
+use crate::board::Lane;
+use crate::data::prefetch;
+use crate::layout::{port, request};
+use crate::outbox::Outbox;
+use crate::port::{Binding, Custody};
+use crate::request::{Anchor, Buffer, answer};
+use crate::state::{Phase, State};
+use crate::sync::fence;
+use crate::{Error, Fault, MAX_DATA_BYTES, Outcome, Port, PortId, Request, Waker};
+
+/// How many hints are taken from one queue at a time.
+const BATCH: usize = 16;
+/// A backlog this long wakes another thread even when the processors are all busy.
+const LONG_BACKLOG: usize = 64;
+
+/// What arrived at a port.
+#[derive(Debug)]
+pub enum Event {
+    /// A request to [answer](Endpoint::reply) or [pass on](Endpoint::submit).
+    Request(Request),
+    /// The answer to a request that this port submitted.
+    Reply(Reply),
+}
+
+/// A request that has come back.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Reply {
+    /// The request as it was submitted, with whatever the answer put in its buffer.
+    pub request: Request,
+    /// The answer.
+    pub outcome: Outcome,
+    /// The number given to [`Endpoint::submit`].
+    pub tag: u64,
+}
+
+/// Sends and receives on a port, from one thread. None of its methods allocates, and only
+/// [`wait`](Self::wait) blocks.
+///
+/// The endpoints of one port share its traffic: a reply may reach any of them that receives.
+#[derive(Debug)]
+pub struct Endpoint {
+    anchor: Arc<Anchor>,
+    waker: Waker,
+    outbox: Outbox,
+    hints: [u32; 2 * BATCH],
+    unread: std::ops::Range<usize>,
+    /// The descriptors that a search for lost hints has yet to look at.
+    search: std::ops::Range<u32>,
+    /// Whether this thread is counted among the port's awake ones.
+    awake: bool,
+    /// Only one thread of a port sleeps on the doorbell, so that a ring wakes no herd.
+    doorkeeper: bool,
+    processors: u64,
+}
+
+impl Endpoint {
+    pub(crate) fn new(port: &Port) -> Result<Self, Error> {
+        let waker = Waker::new(&port.0.board().host)?;
+        if !port.0.wakers.iter().any(|slot| slot.set(waker.clone()).is_ok()) {
+            return Err(Error::Limit("a port gives out at most 256 endpoints"));
+        }
+        Ok(Self {
+            anchor: Arc::new(Anchor(port.0.clone())),
+            waker,
+            outbox: Outbox::new(),
+            hints: [0; _],
+            unread: 0..0,
+            search: 0..0,
+            awake: false,
+            doorkeeper: false,
+            processors: std::thread::available_parallelism().map_or(1, |count| count.get() as u64),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn binding(&self) -> &Binding {
+        &self.anchor.0
+    }
+
+    /// The port that this belongs to.
+    pub fn port(&self) -> Port {
+        Port(self.anchor.0.clone())
+    }
+
+    /// A handle with which other threads can wake this one.
+    pub fn waker(&self) -> Waker {
+        self.waker.clone()
+    }
+
+    /// A request of this port's own, with a buffer of `bytes` that holds leftovers. It is a ping
+    /// until [`Request::set`] says otherwise.
+    ///
+    /// `None` means that requests or buffers are short for now, or that a dead predecessor's
+    /// requests are still out. A buffer over [`MAX_DATA_BYTES`], or the port's memory, never comes.
+    #[inline]
+    pub fn alloc(&mut self, bytes: usize) -> Option<Request> {
+        self.alloc_from(0, bytes)
+    }
+
+    /// Like [`alloc`](Self::alloc), from the port's [reserve](crate::PortOptions::reserve).
+    pub fn alloc_reserved(&mut self, bytes: usize) -> Option<Request> {
+        self.alloc_from(1, bytes)
+    }
+
+    #[inline]
+    fn alloc_from(&mut self, arena: usize, bytes: usize) -> Option<Request> {
+        if bytes > MAX_DATA_BYTES || !self.binding().is_settled() {
+            return None;
+        }
+        let (id, page) = self.binding().arenas.lock()[arena].alloc(bytes)?;
+        Some(Request::fresh(&self.anchor, id, Buffer { page, bytes: bytes as u32 }))
+    }
+
+    /// Sends a request of this port's own to `target`, or passes an accepted one on. It comes
+    /// back as a [`Reply`] with `tag`. The target learns of it at the next [`flush`](Self::flush).
+    ///
+    /// # Panics
+    /// If the request is another port's.
+    #[inline]
+    pub fn submit(&mut self, request: Request, target: PortId, tag: u64) {
+        assert!(request.belongs_to(&self.anchor), "the request is another port's");
+        let board = self.anchor.0.board();
+        let (id, path) = (request.id, request.path);
+        let owner = board.owner(id);
+        let next = Some(target)
+            .filter(|&target| board.has(target))
+            .map(|target| board.resolve(target, path, owner))
+            .filter(|&next| path.position(next, owner).is_none())
+            .and_then(|next| Some((path.on_to(next)?, next, Lane::Requests)));
+        let (state, port, lane) = next.unwrap_or_else(|| {
+            let bounced = path.replied_to(path.depth(), Some(Fault::Unreachable));
+            (bounced, self.anchor.0.id, Lane::Replies)
+        });
+        request.depart(tag);
+        board.hand_over(id, state);
+        self.outbox.push(board, port, lane, id);
+    }
+
+    /// Answers an accepted request. The sender learns of it at the next [`flush`](Self::flush).
+    ///
+    /// # Panics
+    /// If the request is another port's.
+    #[inline]
+    pub fn reply(&mut self, mut request: Request, outcome: Outcome) {
+        assert!(request.belongs_to(&self.anchor), "the request is another port's");
+        if let Some(sender) = request.conclude(outcome) {
+            self.outbox.push(self.anchor.0.board(), sender, Lane::Replies, request.id);
+        }
+    }
+
+    /// Announces all that was submitted or answered, and wakes the peers that sleep.
+    #[inline]
+    pub fn flush(&mut self) {
+        self.outbox.flush(self.anchor.0.board());
+    }
+
+    /// The next request or reply, if there is one. From its first call on, the thread counts as
+    /// awake, and must keep calling this or sleep in [`wait`](Self::wait) or a runner.
+    #[inline]
+    pub fn receive(&mut self) -> Option<Event> {
+        if self.unread.is_empty() {
+            self.refill();
+        }
+        while let Some(index) = self.unread.next() {
+            if let Some(event) = self.take(self.hints[index]) {
+                return Some(event);
+            }
+        }
+        None
+    }
+
+    fn refill(&mut self) {
+        self.set_awake(true);
+        let binding = &self.anchor.0;
+        let (board, me) = (binding.board(), binding.id);
+        let rescan = &board.port(me)[port::RESCAN];
+        let total = board.geometry.total_requests() as u32;
+        if !binding.is_settled() {
+            // Settling ends with a search, so these hints only have to be cleared away.
+            board.queue(me, Lane::Replies).pop_batch(&mut self.hints);
+            return;
+        }
+        if self.search.is_empty() && rescan.load(Relaxed) != 0 && rescan.swap(0, AcqRel) != 0 {
+            let last = board.named_ports().last().unwrap_or(me);
+            self.search = 0..board.requests_of(last).end;
+        }
+        let mut count = 0;
+        let waiting = self.search.by_ref().filter(|&id| {
+            let state = board.state(id);
+            matches!(state.phase(), Phase::Queued | Phase::Replied)
+                && state.holder(board.owner(id)) == me
+        });
+        for id in waiting.take(BATCH) {
+            self.hints[count] = id;
+            count += 1;
+        }
+        if count == 0 {
+            count = board.queue(me, Lane::Replies).pop_batch(&mut self.hints[..BATCH]);
+            let into = &mut self.hints[count..count + BATCH];
+            let requests = board.queue(me, Lane::Requests).pop_batch(into);
+            count += requests;
+            if requests == BATCH {
+                self.recruit();
+            }
+        }
+        self.unread = 0..count;
+        for &id in self.hints[..count].iter().filter(|&&id| id < total) {
+            prefetch(&board.request(id)[request::STATE]);
+            prefetch(&board.request(id)[request::NAME]);
+        }
+    }
+
+    /// Wakes one more of the port's threads if there is work, and a processor, for it.
+    fn recruit(&self) {
+        let binding = self.binding();
+        let board = binding.board();
+        let Some(sleeper) = binding.wakers().find(|waker| waker.is_asleep()) else { return };
+        let backlog = board.queue(binding.id, Lane::Requests).len();
+        // One processor is left to the senders.
+        let spare = board.port(binding.id)[port::AWAKE].load(Relaxed) < self.processors - 1;
+        if backlog >= if spare { 1 } else { LONG_BACKLOG } {
+            sleeper.wake();
+        }
+    }
+
+    /// Follows a hint, which may be stale, repeated or nonsense.
+    #[inline]
+    fn take(&mut self, id: u32) -> Option<Event> {
+        let board = self.anchor.0.board();
+        if id as usize >= board.geometry.total_requests() {
+            return None;
+        }
+        let state = board.state(id);
+        if state.holder(board.owner(id)) != self.anchor.0.id {
+            return None;
+        }
+        match (state.phase(), state.depth()) {
+            (Phase::Queued, 1..) => self.accept(id, state).map(Event::Request),
+            (Phase::Replied, depth) => {
+                let phase = if depth == 0 { Phase::Home } else { Phase::Held };
+                board.shift(id, state, state.back_to(depth, phase)).then_some(())?;
+                let (request, tag) = Request::returned(&self.anchor, id)?;
+                let value = board.request(id)[request::VALUE].load(Relaxed);
+                let outcome = state.fault().map_or(Ok(value), Err);
+                Some(Event::Reply(Reply { request, outcome, tag }))
+            }
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn accept(&mut self, id: u32, state: State) -> Option<Request> {
+        let binding = &self.anchor.0;
+        let (board, owner) = (binding.board(), binding.board().owner(id));
+        let path = state.back_to(state.depth(), Phase::Held);
+        if owner == binding.id || !board.shift(id, state, path) {
+            return None;
+        }
+        // The sender may have read the route before a peer plugged in. Pairs with the fence in
+        // `Port::is_sole_sender`.
+        fence(SeqCst);
+        let target = board.resolve(binding.id, path, owner);
+        if target != binding.id {
+            board.hand_over(id, path.queued_at(path.depth(), target));
+            self.outbox.push(board, target, Lane::Requests, id);
+            return None;
+        }
+        let (elsewhere, in_hand) = (Custody::Elsewhere as u64, Custody::InHand as u64);
+        let custody = &binding.memos[id as usize].custody;
+        custody.compare_exchange(elsewhere, in_hand, Acquire, Relaxed).ok()?;
+        let refuse = |fault| {
+            custody.store(elsewhere, Release);
+            if let Some(sender) = answer(board, id, path, Err(fault)) {
+                self.outbox.push(board, sender, Lane::Replies, id);
+            }
+        };
+        Request::accepted(&self.anchor, id, path).map_err(refuse).ok()
+    }
+
+    /// Flushes, then sleeps until something may have arrived, or for `limit` at most.
+    pub fn wait(&mut self, limit: Duration) {
+        if self.prepare_sleep() {
+            self.binding().board().host.wait(self.doorbell(), self.waker.alarm(), limit);
+        }
+        self.finish_sleep();
+    }
+
+    /// Tells senders that they must ring. Returns false if there is work, and so no sleep.
+    pub(crate) fn prepare_sleep(&mut self) -> bool {
+        self.flush();
+        self.doorkeeper = self.doorkeeper || !self.binding().has_doorkeeper.swap(true, AcqRel);
+        self.set_awake(false);
+        // Pairs with the fence in `Board::wake`.
+        fence(SeqCst);
+        let idle = !self.has_work();
+        self.waker.lie_down() && idle
+    }
+
+    pub(crate) fn finish_sleep(&mut self) {
+        self.waker.get_up();
+        self.set_awake(true);
+    }
+
+    fn has_work(&self) -> bool {
+        let binding = self.binding();
+        let (board, me) = (binding.board(), binding.id);
+        if !board.queue(me, Lane::Replies).is_empty() {
+            return true;
+        }
+        binding.is_settled()
+            && (!self.unread.is_empty()
+                || !self.search.is_empty()
+                || !board.queue(me, Lane::Requests).is_empty()
+                || board.port(me)[port::RESCAN].load(Relaxed) != 0)
+    }
+
+    /// The port, if this endpoint is the one that listens for its doorbell.
+    pub(crate) fn doorbell(&self) -> Option<PortId> {
+        self.doorkeeper.then_some(self.binding().id)
+    }
+
+    #[cfg(not(loom))]
+    pub(crate) fn alarm(&self) -> &crate::host::Alarm {
+        self.waker.alarm()
+    }
+
+    #[inline]
+    fn set_awake(&mut self, awake: bool) {
+        if self.awake != awake {
+            self.awake = awake;
+            let count = &self.binding().board().port(self.binding().id)[port::AWAKE];
+            count.fetch_add(if awake { 1 } else { u64::MAX }, Relaxed);
+        }
+    }
+}
+
+impl Drop for Endpoint {
+    fn drop(&mut self) {
+        if self.binding().abandoned.load(Relaxed) {
+            return;
+        }
+        self.flush();
+        let listened = self.awake || self.doorkeeper;
+        self.set_awake(false);
+        let binding = self.binding();
+        if self.doorkeeper {
+            binding.has_doorkeeper.store(false, Release);
+        }
+        // The port's other threads inherit the doorbell and the hints that this one took.
+        if listened {
+            binding.board().ask_rescan(binding.id);
+            binding.wakers().for_each(Waker::wake);
+        }
+    }
+}

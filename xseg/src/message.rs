@@ -1,0 +1,256 @@
+//! What a request asks for, and how it can fail.
+
+use std::ops::BitOr;
+
+/// No byte of an object lies at or beyond this offset.
+pub const MAX_OBJECT_BYTES: u64 = 64 << 20;
+/// The largest buffer of one request: 4 MiB of data and a table of extents.
+pub const MAX_DATA_BYTES: usize = (4 << 20) + (64 << 10);
+pub(crate) const HEADER_WORDS: usize = 5;
+
+/// Declares an enum whose variants cross the segment as one non-zero byte.
+macro_rules! coded {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $variant:ident = $code:literal,)* }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+        #[non_exhaustive]
+        pub enum $name { $($(#[$doc])* $variant = $code,)* }
+
+        impl $name {
+            /// The byte that stands for it in the segment. It never changes.
+            pub fn code(self) -> u8 {
+                self as u8
+            }
+
+            fn decode(code: u8) -> Option<Self> {
+                match code {
+                    $($code => Some(Self::$variant),)*
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+coded! {
+    /// An operation. Each may be delivered twice if a peer dies, and is safe to repeat. A blocker
+    /// answers a change only once it is durable. Requests in flight together have no order.
+    Op {
+        /// Answers with the identity of the store behind the port, which is never 0.
+        Ping = 1,
+        /// Fills the buffer with `len` bytes from `offset`. What was never written reads as zeros,
+        /// and so does an object that does not exist.
+        Read = 2,
+        /// Stores `len` bytes of the buffer at `offset`, creating the object if need be.
+        Write = 3,
+        /// Stores `arg` extents, laid out as [`payload::Extents`](crate::payload::Extents) says.
+        WriteExtents = 4,
+        /// Makes `len` bytes from `offset` read as zeros. It creates no object.
+        Zero = 5,
+        /// Replaces the object, whole or not at all, with the one in the same namespace whose name
+        /// is the first `len` bytes of the buffer. If that one does not exist, or `len` is 0, the
+        /// object exists afterwards and is empty. With [`Flags::FROZEN`], `arg` is the source's
+        /// epoch.
+        Copy = 6,
+        /// Removes the object, if it exists.
+        Delete = 7,
+        /// Answers with the object's size, or [`Fault::NotFound`].
+        Info = 8,
+        /// Answers once every write to `volume` (0: to any) answered before it is durable.
+        Flush = 9,
+        /// Takes the lease on `volume`, and answers with its epoch; see
+        /// [`payload::Lease`](crate::payload::Lease).
+        Acquire = 10,
+        /// Gives the lease on `volume` up, if the holder named in the
+        /// [`payload::Lease`](crate::payload::Lease) has it.
+        Release = 11,
+        /// Reports which of `len` [numbered](crate::ObjectName::numbered) objects exist, from
+        /// number `offset` on. The request's name is their prefix; see
+        /// [`payload::Census`](crate::payload::Census).
+        Scan = 12,
+        /// Replaces the object, whole or not at all, with `len` bytes of the buffer, if its token
+        /// is `arg` or already the new one; otherwise answers [`Fault::Conflict`]. An object's
+        /// token is the little-endian `u64` that reads at `offset`.
+        Swap = 13,
+        /// Fills the buffer with the peer's own report, as JSON, and answers with its length.
+        Status = 14,
+        /// A hint that `len` bytes from `offset` will be read soon. A cache answers once it has
+        /// them, and a blocker at once.
+        Prefetch = 15,
+    }
+}
+
+impl Op {
+    /// The operation that a [`code`](Self::code) stands for.
+    pub fn from_code(code: u8) -> Option<Self> {
+        Self::decode(code)
+    }
+}
+
+coded! {
+    /// Why a request failed. A change that failed may have been made in part or in full.
+    #[derive(thiserror::Error)]
+    Fault {
+        /// The store failed.
+        #[error("the store reported an input/output error")]
+        Io = 1,
+        /// The store is full.
+        #[error("the store is full")]
+        NoSpace = 2,
+        /// There is no such object.
+        #[error("no such object")]
+        NotFound = 3,
+        /// The request makes no sense.
+        #[error("the request is malformed or out of range")]
+        Invalid = 4,
+        /// The peer does not do that.
+        #[error("the peer does not support the operation")]
+        Unsupported = 5,
+        /// Somebody else holds the lease.
+        #[error("another writer holds the volume's lease")]
+        Busy = 6,
+        /// The request's epoch is not that of a lease still held.
+        #[error("the volume's lease has passed to another writer")]
+        Fenced = 7,
+        /// The object's token is not the expected one.
+        #[error("the object was changed by somebody else")]
+        Conflict = 8,
+        /// The peer let go of the request without answering.
+        #[error("the peer dropped the request")]
+        Dropped = 9,
+        /// The store does not allow it.
+        #[error("the store is read-only or denies access")]
+        Denied = 10,
+        /// The path loops, is over seven hops long, or leads to a peer that cannot be reached.
+        #[error("the peer cannot be reached")]
+        Unreachable = 11,
+        /// What the store keeps about itself fails its checksum or is of a newer version.
+        #[error("the store's metadata is damaged or of a newer version")]
+        Damaged = 12,
+    }
+}
+
+impl Fault {
+    /// The fault that a [`code`](Self::code) stands for: none for 0, `Io` for an unknown one.
+    pub fn from_code(code: u8) -> Option<Self> {
+        (code != 0).then(|| Self::decode(code).unwrap_or(Self::Io))
+    }
+}
+
+/// An answer: a number whose meaning depends on the [`Op`] (otherwise 0), or a fault.
+pub type Outcome = Result<u64, Fault>;
+
+/// Modifiers of an operation. Combine them with `|`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags(pub u8);
+
+impl Flags {
+    /// No modifier.
+    pub const NONE: Self = Self(0);
+    /// The change must be durable before it is answered.
+    pub const FUA: Self = Self(1);
+    /// The object read, or the source of the copy, is in the store and will never change again.
+    pub const FROZEN: Self = Self(2);
+    /// Take the lease even if somebody else holds it.
+    pub const FORCE: Self = Self(4);
+
+    /// Whether all of `other` is set.
+    pub fn contains(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+}
+
+impl BitOr for Flags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// The fixed fields of a request. [`Op`] says which of them each operation reads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Header {
+    /// What to do.
+    pub op: Op,
+    /// How.
+    pub flags: Flags,
+    /// Where in the object, in bytes.
+    pub offset: u64,
+    /// How many bytes.
+    pub len: u32,
+    /// The volume that the request serves, or 0 for none.
+    pub volume: u64,
+    /// The epoch of the lease under which the object is, or last was, written. A blocker fences a
+    /// change to a volume unless this is the epoch of a lease still held.
+    pub epoch: u64,
+    /// One more operand.
+    pub arg: u64,
+}
+
+impl Header {
+    /// A header for `op`, with every other field zero.
+    pub fn new(op: Op) -> Self {
+        Self { op, flags: Flags::NONE, offset: 0, len: 0, volume: 0, epoch: 0, arg: 0 }
+    }
+
+    /// With `offset` and `len` set.
+    #[must_use]
+    pub fn range(self, offset: u64, len: u32) -> Self {
+        Self { offset, len, ..self }
+    }
+
+    /// With `volume` and `epoch` set.
+    #[must_use]
+    pub fn lease(self, volume: u64, epoch: u64) -> Self {
+        Self { volume, epoch, ..self }
+    }
+
+    /// With `flags` set.
+    #[must_use]
+    pub fn flags(self, flags: Flags) -> Self {
+        Self { flags, ..self }
+    }
+
+    /// With `arg` set.
+    #[must_use]
+    pub fn arg(self, arg: u64) -> Self {
+        Self { arg, ..self }
+    }
+
+    /// Whether the fields agree with each other and with a buffer of `data_bytes`. No request that
+    /// fails this reaches a peer.
+    pub fn is_valid(&self, data_bytes: usize) -> bool {
+        use crate::payload::{Census, Extents, Lease};
+        let len = self.len as usize;
+        let end = self.offset.saturating_add(self.len.into());
+        match self.op {
+            Op::Read | Op::Write => len <= data_bytes && end <= MAX_OBJECT_BYTES,
+            Op::Zero | Op::Prefetch => end <= MAX_OBJECT_BYTES,
+            Op::WriteExtents => {
+                self.arg <= Extents::MAX_COUNT as u64
+                    && Extents::table_bytes(self.arg as usize) <= data_bytes
+            }
+            Op::Copy => len <= data_bytes.min(crate::ObjectName::MAX_BYTES),
+            Op::Acquire | Op::Release => self.volume != 0 && data_bytes >= Lease::BYTES,
+            Op::Scan => Census::bytes(len) <= data_bytes && end <= 1 << 32,
+            Op::Swap => len <= data_bytes && self.offset.saturating_add(8) <= self.len.into(),
+            Op::Ping | Op::Delete | Op::Info | Op::Flush | Op::Status => true,
+        }
+    }
+
+    pub(crate) fn encode(&self) -> [u64; HEADER_WORDS] {
+        let packed =
+            u64::from(self.op.code()) | u64::from(self.flags.0) << 8 | u64::from(self.len) << 32;
+        [packed, self.offset, self.volume, self.epoch, self.arg]
+    }
+
+    pub(crate) fn decode(
+        [packed, offset, volume, epoch, arg]: [u64; HEADER_WORDS],
+    ) -> Option<Self> {
+        let op = Op::from_code(packed as u8)?;
+        let (flags, len) = (Flags((packed >> 8) as u8), (packed >> 32) as u32);
+        Some(Self { op, flags, offset, len, volume, epoch, arg })
+    }
+}

@@ -1,0 +1,164 @@
+//! The layouts of the buffers that carry more than plain data. Numbers are little-endian.
+
+use crate::layout::PAGE_BYTES;
+use crate::{Data, Fault, MAX_OBJECT_BYTES};
+
+/// The buffer of an [`Op::WriteExtents`](crate::Op::WriteExtents): a table of `u32` offsets and
+/// lengths, padded to a page, then each extent's bytes back to back. Extents ascend and do not
+/// overlap.
+///
+/// As an iterator it yields each extent's offset and bytes, checked as they are read.
+#[derive(Clone, Debug)]
+pub struct Extents<'a> {
+    table: Data<'a>,
+    bytes: Data<'a>,
+    floor: u64,
+}
+
+impl<'a> Extents<'a> {
+    /// The most extents in one request.
+    pub const MAX_COUNT: usize = 8192;
+    const ENTRY_BYTES: usize = 8;
+
+    /// How much of the buffer the table of `count` extents takes.
+    pub const fn table_bytes(count: usize) -> usize {
+        (count * Self::ENTRY_BYTES).next_multiple_of(PAGE_BYTES)
+    }
+
+    /// The `count` extents in `data`.
+    ///
+    /// # Panics
+    /// If `data` is shorter than the table, which it never is in a request that was delivered.
+    pub fn new(data: Data<'a>, count: usize) -> Self {
+        let table = data.slice(..count * Self::ENTRY_BYTES);
+        Self { table, bytes: data.slice(Self::table_bytes(count)..), floor: 0 }
+    }
+
+    /// Writes entry `index` of the table in `data`.
+    pub fn describe(data: Data<'_>, index: usize, offset: u32, len: u32) {
+        let entry = u64::from(offset) | u64::from(len) << 32;
+        data.slice(index * Self::ENTRY_BYTES..).write(&entry.to_le_bytes());
+    }
+}
+
+impl<'a> Iterator for Extents<'a> {
+    type Item = Result<(u64, Data<'a>), Fault>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.table.is_empty() {
+            return None;
+        }
+        let entry = u64::from_le_bytes(self.table.read_array());
+        let (offset, len) = (entry & u64::from(u32::MAX), entry >> 32);
+        if offset < self.floor || offset + len > MAX_OBJECT_BYTES || len > self.bytes.len() as u64 {
+            self.table = self.table.slice(..0);
+            return Some(Err(Fault::Invalid));
+        }
+        let extent = self.bytes.slice(..len as usize);
+        self.table = self.table.slice(Self::ENTRY_BYTES..);
+        self.bytes = self.bytes.slice(len as usize..);
+        self.floor = offset + len;
+        Some(Ok((offset, extent)))
+    }
+}
+
+/// What a [`Census`] says of one object. A later variant wins over an earlier one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Presence {
+    /// It does not exist.
+    Absent = 0,
+    /// It exists and holds no byte.
+    Empty = 1,
+    /// It exists and may hold data.
+    Data = 3,
+}
+
+/// The buffer of an [`Op::Scan`](crate::Op::Scan): two bits an object. The sender zeroes it, and
+/// each peer on the way adds the objects that it knows of.
+#[derive(Clone, Copy, Debug)]
+pub struct Census<'a>(pub Data<'a>);
+
+impl Census<'_> {
+    /// How long a buffer for `count` objects is.
+    pub const fn bytes(count: usize) -> usize {
+        count.div_ceil(4)
+    }
+
+    /// Raises the entry of the scan's `index`th object to `presence`.
+    pub fn mark(&self, index: usize, presence: Presence) {
+        let cell = self.0.slice(index / 4..);
+        let [byte] = cell.read_array();
+        cell.write(&[byte | (presence as u8) << (index % 4 * 2)]);
+    }
+
+    /// The entry of the scan's `index`th object.
+    pub fn get(&self, index: usize) -> Presence {
+        let [byte] = self.0.slice(index / 4..).read_array();
+        match byte >> (index % 4 * 2) & 3 {
+            0 => Presence::Absent,
+            1 => Presence::Empty,
+            _ => Presence::Data,
+        }
+    }
+}
+
+/// The buffer of an [`Op::Acquire`](crate::Op::Acquire) or [`Op::Release`](crate::Op::Release).
+///
+/// A holder that asks again for a lease it still holds gets the same epoch. Any other grant has a
+/// new epoch, greater than the last and never used before, even by a store restored from a backup.
+#[derive(Clone, Copy, Debug)]
+pub struct Lease<'a>(pub Data<'a>);
+
+impl Lease<'_> {
+    /// The buffer's length.
+    pub const BYTES: usize = Self::RIVAL + Self::FIELD_BYTES;
+    /// The longest name of a holder. A longer one is cut off.
+    pub const MAX_HOLDER_BYTES: usize = 255;
+    const FIELD_BYTES: usize = 1 + Self::MAX_HOLDER_BYTES;
+    const HOLDER: usize = 8;
+    const RIVAL: usize = Self::HOLDER + Self::FIELD_BYTES;
+
+    /// Who asks.
+    pub fn holder<'b>(&self, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {
+        self.text(Self::HOLDER, into)
+    }
+
+    /// Says who asks.
+    pub fn set_holder(&self, holder: &[u8]) {
+        self.set_text(Self::HOLDER, holder);
+    }
+
+    /// After [`Fault::Busy`]: who holds the lease.
+    pub fn rival<'b>(&self, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {
+        self.text(Self::RIVAL, into)
+    }
+
+    /// Says who holds the lease.
+    pub fn set_rival(&self, holder: &[u8]) {
+        self.set_text(Self::RIVAL, holder);
+    }
+
+    /// After a grant: the epoch that the store had before it, or 0. What was cached under that
+    /// epoch is still good, since nobody has written in between.
+    pub fn previous_epoch(&self) -> u64 {
+        u64::from_le_bytes(self.0.read_array())
+    }
+
+    /// Says which epoch the store had before the grant.
+    pub fn set_previous_epoch(&self, epoch: u64) {
+        self.0.write(&epoch.to_le_bytes());
+    }
+
+    fn text<'b>(&self, at: usize, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {
+        let [len] = self.0.slice(at..).read_array();
+        let text = &mut into[..len.into()];
+        self.0.slice(at + 1..).read(text);
+        text
+    }
+
+    fn set_text(&self, at: usize, text: &[u8]) {
+        let len = text.len().min(Self::MAX_HOLDER_BYTES);
+        self.0.slice(at..).write(&[len as u8]);
+        self.0.slice(at + 1..).write(&text[..len]);
+    }
+}

@@ -1,0 +1,266 @@
+//! A bound port: what one peer's threads share.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use zerocopy::FromZeros;
+
+use crate::arena::Arena;
+use crate::board::Board;
+use crate::host::Lock;
+use crate::layout::{PAGE_BYTES, port};
+use crate::message::HEADER_WORDS;
+use crate::state::Phase;
+use crate::sync::fence;
+use crate::{Endpoint, Error, PortId, Segment, Waker};
+
+/// The most endpoints that one port gives out in its life.
+const MAX_ENDPOINTS: usize = 256;
+
+/// What a peer asks for when it binds a port. The default suits one that sends no data of its own.
+#[derive(Clone, Debug, Default)]
+pub struct PortOptions {
+    buffer_bytes: usize,
+    reserve_requests: usize,
+    reserve_bytes: usize,
+    identity: u64,
+    finish_writes: bool,
+}
+
+impl PortOptions {
+    /// Memory for the buffers of [`Endpoint::alloc`], rounded up to whole pages.
+    #[must_use]
+    pub fn buffers(self, bytes: usize) -> Self {
+        Self { buffer_bytes: bytes, ..self }
+    }
+
+    /// Sets some of the port's requests, and further memory, aside for
+    /// [`Endpoint::alloc_reserved`].
+    #[must_use]
+    pub fn reserve(self, requests: usize, bytes: usize) -> Self {
+        Self { reserve_requests: requests, reserve_bytes: bytes, ..self }
+    }
+
+    /// Says what stands behind the port, such as a store's identity. While any other peer runs, a
+    /// successor with another identity is refused: they would take its data for the old one's.
+    #[must_use]
+    pub fn identity(self, identity: u64) -> Self {
+        Self { identity, ..self }
+    }
+
+    /// A write that this peer dies halfway through is delivered to its successor even if the
+    /// sender died too. The sender's own successor waits for that.
+    #[must_use]
+    pub fn finish_writes(self) -> Self {
+        Self { finish_writes: true, ..self }
+    }
+}
+
+/// What this process knows of one request, out of other processes' reach.
+#[derive(Debug, FromZeros)]
+pub(crate) struct Memo {
+    /// A [`Custody`].
+    pub(crate) custody: AtomicU64,
+    pub(crate) header: [AtomicU64; HEADER_WORDS],
+    pub(crate) buffer: AtomicU64,
+    pub(crate) path: AtomicU64,
+    pub(crate) tag: AtomicU64,
+}
+
+/// Keeps a damaged segment from handing one request to the peer twice.
+#[derive(Clone, Copy)]
+pub(crate) enum Custody {
+    Elsewhere = 0,
+    InHand = 1,
+    Sent = 2,
+}
+
+#[derive(Debug)]
+pub(crate) struct Binding {
+    pub(crate) segment: Segment,
+    pub(crate) id: PortId,
+    /// The general arena, then the reserve.
+    pub(crate) arenas: Mutex<[Arena; 2]>,
+    pub(crate) memos: Box<[Memo]>,
+    pub(crate) wakers: Box<[OnceLock<Waker>]>,
+    /// Whether an endpoint listens for the doorbell.
+    pub(crate) has_doorkeeper: AtomicBool,
+    pub(crate) abandoned: AtomicBool,
+    settled: AtomicBool,
+    settling: AtomicBool,
+    life: Option<Lock>,
+}
+
+impl Binding {
+    #[inline]
+    pub(crate) fn board(&self) -> &Board {
+        &self.segment.0
+    }
+
+    /// Whether all that a dead predecessor sent has come back. Until then the port stays silent:
+    /// its buffers are still in use, and an old write could land on top of a new one.
+    #[inline]
+    pub(crate) fn is_settled(&self) -> bool {
+        self.settled.load(Acquire) || self.try_settle()
+    }
+
+    #[cold]
+    fn try_settle(&self) -> bool {
+        if self.settling.swap(true, Acquire) {
+            return false;
+        }
+        let board = self.board();
+        if !self.settled.load(Relaxed) && board.take_back(self.id) {
+            board.port(self.id)[port::FLAGS].fetch_and(!port::UNSETTLED, Release);
+            self.settled.store(true, Release);
+            board.ask_rescan(self.id);
+            self.wakers().for_each(Waker::wake);
+        }
+        self.settling.store(false, Release);
+        self.settled.load(Acquire)
+    }
+
+    pub(crate) fn wakers(&self) -> impl Iterator<Item = &Waker> {
+        self.wakers.iter().map_while(OnceLock::get)
+    }
+}
+
+impl Drop for Binding {
+    fn drop(&mut self) {
+        self.life = None;
+        if !*self.abandoned.get_mut() {
+            self.segment.reap();
+        }
+    }
+}
+
+/// A port that this process holds. It is let go when its last clone, endpoint and request is
+/// dropped, or when the process dies.
+#[derive(Clone, Debug)]
+pub struct Port(pub(crate) Arc<Binding>);
+
+impl Port {
+    pub(crate) fn bind(
+        segment: &Segment,
+        name: &str,
+        options: &PortOptions,
+    ) -> Result<Self, Error> {
+        let board = &segment.0;
+        let pages = |bytes: usize| bytes.div_ceil(PAGE_BYTES).saturating_mul(PAGE_BYTES);
+        let general_bytes = pages(options.buffer_bytes);
+        let bytes = general_bytes.saturating_add(pages(options.reserve_bytes));
+        if bytes > board.geometry.buffer_bytes || options.reserve_requests > board.geometry.requests
+        {
+            return Err(Error::Limit("the port asks for more than the segment gives each port"));
+        }
+        let memos = <[Memo]>::new_box_zeroed_with_elems(board.geometry.total_requests())
+            .map_err(|_| Error::Limit("out of memory for the port's table of requests"))?;
+
+        let lock = board.host.lock_directory()?;
+        let id = segment.find_or_name(name)?;
+        board.bury_the_dead(&lock);
+        let life = board.host.claim(id)?.ok_or_else(|| Error::PortBusy(name.to_owned()))?;
+        let words = board.port(id);
+        let known = words[port::IDENTITY].load(Relaxed);
+        if ![0, options.identity].contains(&known)
+            && board.named_ports().any(|other| other != id && segment.is_alive(other))
+        {
+            return Err(Error::Identity(name.to_owned()));
+        }
+        let finishes = if options.finish_writes { port::FINISHES_WRITES } else { 0 };
+        words[port::FLAGS].store(port::NAMED | port::BOUND | port::UNSETTLED | finishes, Release);
+        board.host.reserve(id, bytes)?;
+        words[port::RESERVED_BYTES].fetch_max(bytes as u64, Relaxed);
+        words[port::IDENTITY].store(options.identity, Relaxed);
+        words[port::AWAKE].store(0, Relaxed);
+        board.set_link(id, port::FALLBACK, None);
+        drop(lock);
+
+        let ids = board.requests_of(id);
+        let split = ids.end - options.reserve_requests as u32;
+        let binding = Binding {
+            segment: segment.clone(),
+            id,
+            arenas: Mutex::new([
+                Arena::new(ids.start..split, 0..general_bytes),
+                Arena::new(split..ids.end, general_bytes..bytes),
+            ]),
+            memos,
+            wakers: (0..MAX_ENDPOINTS).map(|_| OnceLock::new()).collect(),
+            has_doorkeeper: AtomicBool::new(false),
+            abandoned: AtomicBool::new(false),
+            settled: AtomicBool::new(false),
+            settling: AtomicBool::new(false),
+            life: Some(life),
+        };
+        binding.try_settle();
+        Ok(Self(Arc::new(binding)))
+    }
+
+    /// The port's address.
+    pub fn id(&self) -> PortId {
+        self.0.id
+    }
+
+    /// The segment that the port is in.
+    pub fn segment(&self) -> &Segment {
+        &self.0.segment
+    }
+
+    /// A way in and out of the port for one thread. A port gives out up to 256.
+    pub fn endpoint(&self) -> Result<Endpoint, Error> {
+        Endpoint::new(self)
+    }
+
+    /// Diverts everybody else's requests for `target` to this port, until [`unplug`](Self::unplug).
+    /// The route outlives the process: if the peer dies, requests wait for its successor.
+    ///
+    /// Requests that `target` had accepted go on; see [`is_sole_sender`](Self::is_sole_sender).
+    pub fn plug(&self, target: PortId) -> Result<(), Error> {
+        let board = self.0.board();
+        if !board.has(target) || target == self.id() {
+            return Err(Error::Limit("a port plugs in front of another port of its segment"));
+        }
+        let _lock = board.host.lock_directory()?;
+        if board.link(target, port::ROUTE).is_some_and(|plugged| plugged != self.id()) {
+            return Err(Error::AlreadyPlugged(self.segment().name(target)));
+        }
+        board.set_link(self.id(), port::FALLBACK, None);
+        board.set_link(target, port::ROUTE, Some(self.id()));
+        Ok(())
+    }
+
+    /// Whether requests for `target` are diverted to this port.
+    pub fn is_plugged(&self, target: PortId) -> bool {
+        let board = self.0.board();
+        board.has(target) && board.link(target, port::ROUTE) == Some(self.id())
+    }
+
+    /// After [`plug`](Self::plug): whether `target` has answered every request that went around
+    /// this port. Once true, it stays so.
+    pub fn is_sole_sender(&self, target: PortId) -> bool {
+        // Pairs with the fence in `Endpoint::accept`: either `target` sees the route when it
+        // accepts a request, or this sees the request held.
+        fence(SeqCst);
+        let board = self.0.board();
+        !board.travelling().any(|(id, state)| {
+            let at = |port| state.position(port, board.owner(id));
+            let waits_there = state.phase() == Phase::Queued && at(target) == Some(state.depth());
+            at(target).is_some_and(|depth| depth > 0) && !waits_there && at(self.id()).is_none()
+        })
+    }
+
+    /// Lets traffic flow around this port again. Requests that arrive after the port is let go
+    /// are passed on to the former target.
+    pub fn unplug(&self) {
+        self.0.board().unplug(self.id());
+    }
+
+    /// Makes the end of this port look like a kill: requests dropped from now on are not
+    /// answered, and stay for a successor.
+    pub fn abandon(&self) {
+        self.0.abandoned.store(true, Relaxed);
+    }
+}

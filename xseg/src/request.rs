@@ -1,0 +1,218 @@
+//! A request in this process's hands.
+
+use std::cell::Cell;
+use std::fmt;
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crate::board::{Board, Lane};
+use crate::layout::{PAGE_BYTES, port, request};
+use crate::port::{Binding, Custody};
+use crate::state::State;
+use crate::{Data, Fault, Header, MAX_DATA_BYTES, Namespace, ObjectName, Op, Outcome, PortId};
+
+/// One endpoint's reference to its port. Requests count references on this rather than on the
+/// port, so that threads do not fight over one cache line.
+#[derive(Debug)]
+#[repr(align(128))]
+pub(crate) struct Anchor(pub(crate) Arc<Binding>);
+
+/// A buffer in its owner's area.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Buffer {
+    pub(crate) page: u32,
+    pub(crate) bytes: u32,
+}
+
+impl Buffer {
+    fn encode(self) -> u64 {
+        u64::from(self.page) | u64::from(self.bytes) << 32
+    }
+
+    fn decode(word: u64) -> Self {
+        Self { page: word as u32, bytes: (word >> 32) as u32 }
+    }
+}
+
+/// A request and its buffer: one allocated here, or one accepted from another port.
+///
+/// Dropping the first kind frees it. Dropping the second answers it with [`Fault::Dropped`].
+pub struct Request {
+    anchor: Arc<Anchor>,
+    /// A private copy, checked once, which no other process can change afterwards.
+    header: Header,
+    buffer: Buffer,
+    /// The way here. It is empty for a request of this port's own.
+    pub(crate) path: State,
+    pub(crate) id: u32,
+    in_hand: bool,
+    not_sync: PhantomData<Cell<()>>,
+}
+
+impl Request {
+    #[inline]
+    fn new(anchor: &Arc<Anchor>, id: u32, header: Header, buffer: Buffer, path: State) -> Self {
+        let anchor = anchor.clone();
+        Self { anchor, header, buffer, path, id, in_hand: true, not_sync: PhantomData }
+    }
+
+    pub(crate) fn fresh(anchor: &Arc<Anchor>, id: u32, buffer: Buffer) -> Self {
+        let mut this = Self::new(anchor, id, Header::new(Op::Ping), buffer, State::HOME);
+        this.set(this.header, &ObjectName::empty(Namespace::DATA));
+        this
+    }
+
+    /// Reads and checks the descriptor of a request that was just accepted.
+    #[inline]
+    pub(crate) fn accepted(anchor: &Arc<Anchor>, id: u32, path: State) -> Result<Self, Fault> {
+        let board = anchor.0.board();
+        let words = board.request(id);
+        let header = std::array::from_fn(|index| words[request::HEADER + index].load(Relaxed));
+        let header = Header::decode(header).ok_or(Fault::Unsupported)?;
+        let buffer = Buffer::decode(words[request::BUFFER].load(Relaxed));
+        let reserved = board.port(board.owner(id))[port::RESERVED_BYTES].load(Relaxed);
+        let end = u64::from(buffer.page) * PAGE_BYTES as u64 + u64::from(buffer.bytes);
+        let bytes = buffer.bytes as usize;
+        if end > reserved.min(board.geometry.buffer_bytes as u64)
+            || bytes > MAX_DATA_BYTES
+            || !header.is_valid(bytes)
+        {
+            return Err(Fault::Invalid);
+        }
+        Ok(Self::new(anchor, id, header, buffer, path))
+    }
+
+    /// Rebuilds a request, and its tag, from what this process noted when it sent it.
+    #[inline]
+    pub(crate) fn returned(anchor: &Arc<Anchor>, id: u32) -> Option<(Self, u64)> {
+        let memo = &anchor.0.memos[id as usize];
+        let (sent, in_hand) = (Custody::Sent as u64, Custody::InHand as u64);
+        // The Acquire pairs with the Release in `depart`.
+        memo.custody.compare_exchange(sent, in_hand, Acquire, Relaxed).ok()?;
+        let header = Header::decode(memo.header.each_ref().map(|word| word.load(Relaxed)))?;
+        let (buffer, path) = (memo.buffer.load(Relaxed), memo.path.load(Relaxed));
+        let this = Self::new(anchor, id, header, Buffer::decode(buffer), State(path));
+        Some((this, memo.tag.load(Relaxed)))
+    }
+
+    /// Notes all that `returned` needs, and lets go. The caller then hands the state over.
+    #[inline]
+    pub(crate) fn depart(mut self, tag: u64) {
+        let memo = &self.anchor.0.memos[self.id as usize];
+        for (word, value) in memo.header.iter().zip(self.header.encode()) {
+            word.store(value, Relaxed);
+        }
+        memo.buffer.store(self.buffer.encode(), Relaxed);
+        memo.path.store(self.path.0, Relaxed);
+        memo.tag.store(tag, Relaxed);
+        memo.custody.store(Custody::Sent as u64, Release);
+        self.in_hand = false;
+    }
+
+    /// Answers the request, and returns the port that has to be told. A request of this port's
+    /// own has nobody to answer to, and is freed.
+    #[inline]
+    pub(crate) fn conclude(&mut self, outcome: Outcome) -> Option<PortId> {
+        self.in_hand = false;
+        let binding = &self.anchor.0;
+        binding.memos[self.id as usize].custody.store(Custody::Elsewhere as u64, Release);
+        if self.path.depth() > 0 {
+            return answer(binding.board(), self.id, self.path, outcome);
+        }
+        let mut arenas = binding.arenas.lock();
+        let arena = usize::from(!arenas[0].owns(self.id));
+        arenas[arena].free(self.id, self.buffer.page, self.buffer.bytes as usize);
+        None
+    }
+
+    pub(crate) fn belongs_to(&self, anchor: &Anchor) -> bool {
+        Arc::ptr_eq(&self.anchor.0, &anchor.0)
+    }
+
+    /// A number below [`Geometry::total_requests`](crate::Geometry::total_requests) that no other
+    /// request in flight has. A peer can index its own tables with it.
+    #[inline]
+    pub fn id(&self) -> usize {
+        self.id as usize
+    }
+
+    /// What is asked. In a request that was accepted, it is [valid](Header::is_valid).
+    #[inline]
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// The object that it is asked of.
+    #[inline]
+    pub fn object(&self) -> ObjectName {
+        let words = &self.anchor.0.board().request(self.id)[request::NAME..];
+        let mut name = ObjectName::empty(Namespace::DATA);
+        name.encoded[..8].copy_from_slice(&words[0].load(Relaxed).to_le_bytes());
+        let used = name.encoded_len().div_ceil(8);
+        let (chunks, _) = name.encoded.as_chunks_mut::<8>();
+        for (chunk, word) in chunks[1..used].iter_mut().zip(&words[1..]) {
+            *chunk = word.load(Relaxed).to_le_bytes();
+        }
+        name
+    }
+
+    /// The buffer, of the length that the sender allocated.
+    #[inline]
+    pub fn data(&self) -> Data<'_> {
+        let board = self.anchor.0.board();
+        let area = board.buffers_start + board.owner(self.id).index() * board.geometry.buffer_bytes;
+        board.host.data(area + self.buffer.page as usize * PAGE_BYTES, self.buffer.bytes as usize)
+    }
+
+    /// Says what a request of this port's own asks, and of which object.
+    ///
+    /// # Panics
+    /// If the request came from another port: it may be delivered again, so it must stay as sent.
+    #[inline]
+    pub fn set(&mut self, header: Header, object: &ObjectName) {
+        assert_eq!(self.path.depth(), 0, "only a request's owner may change it");
+        self.header = header;
+        let words = self.anchor.0.board().request(self.id);
+        for (word, value) in words[request::HEADER..].iter().zip(header.encode()) {
+            word.store(value, Relaxed);
+        }
+        words[request::BUFFER].store(self.buffer.encode(), Relaxed);
+        let (chunks, _) = object.encoded.as_chunks::<8>();
+        let used = &chunks[..object.encoded_len().div_ceil(8)];
+        for (word, chunk) in words[request::NAME..].iter().zip(used) {
+            word.store(u64::from_le_bytes(*chunk), Relaxed);
+        }
+    }
+}
+
+/// Sends a held request one hop back, and returns the port that has to be told.
+#[inline]
+pub(crate) fn answer(board: &Board, id: u32, path: State, outcome: Outcome) -> Option<PortId> {
+    board.request(id)[request::VALUE].store(outcome.unwrap_or(0), Relaxed);
+    let replied = path.replied_to(path.depth() - 1, outcome.err());
+    board.hand_over(id, replied);
+    Some(replied.holder(board.owner(id))).filter(|&port| board.has(port))
+}
+
+impl Drop for Request {
+    #[inline]
+    fn drop(&mut self) {
+        if self.in_hand
+            && !self.anchor.0.abandoned.load(Relaxed)
+            && let Some(sender) = self.conclude(Err(Fault::Dropped))
+        {
+            let board = self.anchor.0.board();
+            board.hint(sender, Lane::Replies, &[self.id]);
+            board.wake(sender);
+        }
+    }
+}
+
+impl fmt::Debug for Request {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Request");
+        fields.field("id", &self.id).field("header", &self.header).field("object", &self.object());
+        fields.finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,106 @@
+//! The one word that says where a request is and how it gets back.
+//!
+//! Every hand-over is a single store to this word, so a peer that dies at any instruction leaves
+//! the request with exactly one holder. The queues only say which descriptors to look at.
+
+use crate::{Fault, PortId};
+
+const DEPTH_SHIFT: u32 = 2;
+const INTERRUPTED: u64 = 1 << 5;
+const FAULT_SHIFT: u32 = 8;
+const PATH_SHIFT: u32 = 16;
+const HOP_BITS: u32 = 6;
+const MAX_DEPTH: u32 = 7;
+
+static_assertions::const_assert!(PATH_SHIFT + MAX_DEPTH * HOP_BITS <= u64::BITS);
+static_assertions::const_assert_eq!(1 << HOP_BITS, crate::layout::MAX_PORTS);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    /// With the port that owns it, allocated or not.
+    Home = 0,
+    /// Waiting for the last port of the path to accept it.
+    Queued = 1,
+    /// Being served by the last port of the path.
+    Held = 2,
+    /// Answered, and waiting for the last port of the path to take the answer.
+    Replied = 3,
+}
+
+/// A phase, a path and a fault. Hop 0 of the path is the request's owner, which is not stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct State(pub(crate) u64);
+
+impl State {
+    pub(crate) const HOME: Self = Self(0);
+
+    pub(crate) fn phase(self) -> Phase {
+        match self.0 & 3 {
+            0 => Phase::Home,
+            1 => Phase::Queued,
+            2 => Phase::Held,
+            _ => Phase::Replied,
+        }
+    }
+
+    pub(crate) fn depth(self) -> u32 {
+        (self.0 >> DEPTH_SHIFT) as u32 & MAX_DEPTH
+    }
+
+    pub(crate) fn hop(self, depth: u32, owner: PortId) -> PortId {
+        match depth {
+            0 => owner,
+            _ => PortId((self.0 >> Self::hop_shift(depth)) as u8 & ((1 << HOP_BITS) - 1)),
+        }
+    }
+
+    /// The port whose turn it is.
+    pub(crate) fn holder(self, owner: PortId) -> PortId {
+        self.hop(self.depth(), owner)
+    }
+
+    pub(crate) fn position(self, port: PortId, owner: PortId) -> Option<u32> {
+        (0..=self.depth()).find(|&depth| self.hop(depth, owner) == port)
+    }
+
+    /// The path cut off after hop `depth`, in a new phase, with no fault and no mark.
+    pub(crate) fn back_to(self, depth: u32, phase: Phase) -> Self {
+        let path = self.0 & ((1 << Self::hop_shift(depth + 1)) - (1 << PATH_SHIFT));
+        Self(path | u64::from(depth) << DEPTH_SHIFT | phase as u64)
+    }
+
+    /// Queued one hop further, unless the path is full.
+    pub(crate) fn on_to(self, port: PortId) -> Option<Self> {
+        let depth = self.depth() + 1;
+        (depth <= MAX_DEPTH).then(|| self.queued_at(depth, port))
+    }
+
+    /// Queued at `port`, which becomes hop `depth` (at least 1).
+    pub(crate) fn queued_at(self, depth: u32, port: PortId) -> Self {
+        let before = self.back_to(depth - 1, Phase::Queued).0 + (1 << DEPTH_SHIFT);
+        Self(before | u64::from(port.0) << Self::hop_shift(depth))
+    }
+
+    /// An answer that waits at hop `depth`.
+    pub(crate) fn replied_to(self, depth: u32, fault: Option<Fault>) -> Self {
+        let code = fault.map_or(0, Fault::code);
+        Self(self.back_to(depth, Phase::Replied).0 | u64::from(code) << FAULT_SHIFT)
+    }
+
+    pub(crate) fn fault(self) -> Option<Fault> {
+        Fault::from_code((self.0 >> FAULT_SHIFT) as u8)
+    }
+
+    /// Whether a holder died in the middle of serving it.
+    pub(crate) fn is_interrupted(self) -> bool {
+        self.0 & INTERRUPTED != 0
+    }
+
+    pub(crate) fn interrupted(self) -> Self {
+        Self(self.0 | INTERRUPTED)
+    }
+
+    fn hop_shift(depth: u32) -> u32 {
+        PATH_SHIFT + (depth - 1) * HOP_BITS
+    }
+}

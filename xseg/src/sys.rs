@@ -1,0 +1,155 @@
+//! The system calls that take raw addresses, or that rustix lacks.
+
+use std::io;
+use std::marker::PhantomData;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
+use std::time::Duration;
+
+use crate::Data;
+
+/// Repeats a call that a signal interrupted.
+fn retry(mut call: impl FnMut() -> isize) -> io::Result<usize> {
+    loop {
+        if let Ok(count) = usize::try_from(call()) {
+            return Ok(count);
+        }
+        let error = io::Error::last_os_error();
+        if error.kind() != io::ErrorKind::Interrupted {
+            return Err(error);
+        }
+    }
+}
+
+fn file_offset(offset: u64) -> io::Result<libc::off_t> {
+    offset.try_into().map_err(|_| io::ErrorKind::InvalidInput.into())
+}
+
+/// Each of these makes one system call, and may move fewer bytes than the view has.
+impl Data<'_> {
+    /// Fills the view from a socket or pipe.
+    pub fn fill_from(&self, source: impl AsFd) -> io::Result<usize> {
+        let fd = source.as_fd().as_raw_fd();
+        // SAFETY: the view is writable for its whole length.
+        retry(|| unsafe { libc::read(fd, self.as_ptr().cast(), self.len()) })
+    }
+
+    /// Fills the view from a file.
+    pub fn pread(&self, file: impl AsFd, offset: u64) -> io::Result<usize> {
+        let (fd, offset) = (file.as_fd().as_raw_fd(), file_offset(offset)?);
+        // SAFETY: the view is writable for its whole length.
+        retry(|| unsafe { libc::pread(fd, self.as_ptr().cast(), self.len(), offset) })
+    }
+
+    /// Writes the view to a file.
+    pub fn pwrite(&self, file: impl AsFd, offset: u64) -> io::Result<usize> {
+        let (fd, offset) = (file.as_fd().as_raw_fd(), file_offset(offset)?);
+        // SAFETY: the view is readable for its whole length.
+        retry(|| unsafe { libc::pwrite(fd, self.as_ptr().cast(), self.len(), offset) })
+    }
+}
+
+/// Up to `N` pieces of private and shared memory, sent to a socket in one system call.
+#[derive(Debug)]
+pub struct Gather<'a, const N: usize> {
+    pieces: [libc::iovec; N],
+    count: usize,
+    borrow: PhantomData<&'a [u8]>,
+}
+
+impl<const N: usize> Default for Gather<'_, N> {
+    fn default() -> Self {
+        let empty = libc::iovec { iov_base: std::ptr::null_mut(), iov_len: 0 };
+        Self { pieces: [empty; N], count: 0, borrow: PhantomData }
+    }
+}
+
+impl<'a, const N: usize> Gather<'a, N> {
+    /// Adds private bytes. Returns false, and adds nothing, if the list is full.
+    pub fn push_bytes(&mut self, bytes: &'a [u8]) -> bool {
+        self.push(bytes.as_ptr().cast_mut(), bytes.len())
+    }
+
+    /// Adds shared bytes. Returns false, and adds nothing, if the list is full.
+    pub fn push_data(&mut self, data: Data<'a>) -> bool {
+        self.push(data.as_ptr(), data.len())
+    }
+
+    fn push(&mut self, start: *mut u8, len: usize) -> bool {
+        let Some(piece) = self.pieces.get_mut(self.count) else { return false };
+        *piece = libc::iovec { iov_base: start.cast(), iov_len: len };
+        self.count += 1;
+        true
+    }
+
+    /// Sends as much as the socket takes. A closed socket is an error, never a `SIGPIPE`.
+    pub fn send(&self, socket: impl AsFd) -> io::Result<usize> {
+        // SAFETY: `msghdr` is a C struct for which all zeros mean no address and no control data.
+        let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
+        message.msg_iov = self.pieces.as_ptr().cast_mut();
+        message.msg_iovlen = self.count as _;
+        let fd = socket.as_fd().as_raw_fd();
+        // SAFETY: the first `count` pieces are borrowed for `'a`, and the kernel only reads them.
+        retry(|| unsafe { libc::sendmsg(fd, &message, libc::MSG_NOSIGNAL) })
+    }
+}
+
+/// One byte of a file, locked on behalf of an open file description: the kernel releases it when
+/// the process dies, and two descriptions exclude each other even within one process.
+#[derive(Clone, Copy)]
+pub(crate) struct LockByte<'a>(pub(crate) BorrowedFd<'a>, pub(crate) usize);
+
+impl LockByte<'_> {
+    fn control(self, command: libc::c_int, kind: libc::c_int) -> io::Result<libc::c_int> {
+        // SAFETY: `flock` is a C struct of integers, and these commands want `l_pid` zero.
+        let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+        lock.l_type = kind as _;
+        lock.l_whence = libc::SEEK_SET as _;
+        lock.l_start = self.1 as _;
+        lock.l_len = 1;
+        // SAFETY: each of the commands used here takes a pointer to one `flock`.
+        retry(|| unsafe { libc::fcntl(self.0.as_raw_fd(), command, &raw mut lock) } as isize)?;
+        Ok(lock.l_type.into())
+    }
+
+    pub(crate) fn lock(self) -> io::Result<()> {
+        self.control(libc::F_OFD_SETLKW, libc::F_WRLCK).map(drop)
+    }
+
+    pub(crate) fn lock_shared(self) -> io::Result<()> {
+        self.control(libc::F_OFD_SETLKW, libc::F_RDLCK).map(drop)
+    }
+
+    pub(crate) fn try_lock(self) -> io::Result<bool> {
+        match self.control(libc::F_OFD_SETLK, libc::F_WRLCK) {
+            Ok(_) => Ok(true),
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+                Ok(false)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(crate) fn unlock(self) -> io::Result<()> {
+        self.control(libc::F_OFD_SETLK, libc::F_UNLCK).map(drop)
+    }
+
+    /// Whether another description holds it. When in doubt it does: the living must not be robbed.
+    pub(crate) fn is_held(self) -> bool {
+        self.control(libc::F_OFD_GETLK, libc::F_WRLCK).map_or(true, |kind| kind != libc::F_UNLCK)
+    }
+}
+
+/// Sleeps until one of `fds` is readable, and says which are. Negative entries are ignored. A
+/// signal or an error ends the sleep early, which every caller takes as a spurious wake-up.
+pub(crate) fn wait_readable<const N: usize>(fds: [RawFd; N], limit: Option<Duration>) -> [bool; N] {
+    let mut polled = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
+    let used = fds.iter().rposition(|&fd| fd >= 0).map_or(0, |last| last + 1);
+    let limit = limit.map(|limit| libc::timespec {
+        tv_sec: limit.as_secs().min(i32::MAX as u64) as _,
+        tv_nsec: limit.subsec_nanos() as _,
+    });
+    let limit = limit.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
+    // SAFETY: `polled` has at least `used` entries, and `limit` is null or points to a local.
+    unsafe { libc::ppoll(polled.as_mut_ptr(), used as _, limit, std::ptr::null()) };
+    polled.map(|entry| entry.revents != 0)
+}
