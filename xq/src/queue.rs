@@ -82,9 +82,7 @@ impl Queue {
     /// If `capacity` is above [`MAX_CAPACITY`].
     pub fn new(capacity: usize) -> Self {
         let words = (0..queue_words(capacity)).map(|_| AtomicU64::new(0));
-        Self {
-            words: words.collect(),
-        }
+        Self { words: words.collect() }
     }
 }
 
@@ -134,14 +132,8 @@ impl<M: Deref<Target = [AtomicU64]>> Queue<M> {
     #[inline]
     pub fn push_batch(&self, values: &[u32]) -> usize {
         let hint = self.words[TAIL].load(Acquire);
-        let mut cursor = Cursor {
-            head: self.words[CACHED_HEAD].load(Acquire),
-            tail: hint,
-        };
-        let pushed = values
-            .iter()
-            .take_while(|&&value| self.publish(&mut cursor, value))
-            .count();
+        let mut cursor = Cursor { head: self.words[CACHED_HEAD].load(Acquire), tail: hint };
+        let pushed = values.iter().take_while(|&&value| self.publish(&mut cursor, value)).count();
         if cursor.tail != hint {
             // A late store sets the hint back. That costs the next producer one walk, which is
             // cheaper than a second read-modify-write in every push.

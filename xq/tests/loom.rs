@@ -73,10 +73,7 @@ fn a_lapped_consumer_does_not_report_empty() {
         assert_eq!(queue.push(3), Ok(()));
         let (empty, theirs) = other.join().unwrap();
         assert!(!empty);
-        assert!(matches!(
-            (mine, theirs),
-            (Some(1), Some(2)) | (Some(2), Some(1))
-        ));
+        assert!(matches!((mine, theirs), (Some(1), Some(2)) | (Some(2), Some(1))));
     });
 }
 
@@ -101,9 +98,8 @@ fn a_lapped_producer_does_not_report_full() {
 fn a_pop_sees_what_was_written_before_the_push() {
     model(|| {
         let shared = Arc::new((Queue::new(1), AtomicBool::new(false)));
-        let consumer = spawn(&shared, |(queue, written)| {
-            queue.pop().map(|_| written.load(Relaxed))
-        });
+        let consumer =
+            spawn(&shared, |(queue, written)| queue.pop().map(|_| written.load(Relaxed)));
         let (queue, written) = &*shared;
         written.store(true, Relaxed);
         assert_eq!(queue.push(1), Ok(()));
@@ -129,5 +125,18 @@ fn a_consumer_never_sleeps_on_a_value_unnoticed() {
         let slept = consumer.join().unwrap();
         assert!(woke || !slept);
         assert_eq!(racer.join().unwrap(), Ok(()));
+    });
+}
+
+#[test]
+fn a_late_store_of_the_tail_hint_hides_no_value() {
+    model(|| {
+        let queue = queue_of(2, &[]);
+        let other = spawn(&queue, |queue| queue.push(1));
+        assert_eq!(queue.push(2), Ok(()));
+        assert!(queue.pop().is_some());
+        assert_eq!(other.join().unwrap(), Ok(()));
+        assert!(!queue.is_empty());
+        assert_eq!(queue.len(), 1);
     });
 }
