@@ -1,0 +1,168 @@
+//! How a table lies in memory: a header, the slots, then the entries packed without gaps.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::ops::Range;
+
+use crate::error::ensure;
+use crate::memory::{CACHE_LINE_BYTES, get_u32, get_u64, set_u32, set_u64};
+use crate::slots::Slots;
+use crate::{Error, Key, MAX_CAPACITY, Seed};
+
+const MAGIC: u64 = u64::from_le_bytes(*b"xhashtbl");
+const VERSION: u32 = 1;
+
+/// Byte offsets in the header.
+pub(crate) mod header {
+    pub(super) const MAGIC: usize = 0;
+    pub(super) const VERSION: usize = 8;
+    pub(super) const KIND: usize = 12;
+    pub(super) const CAPACITY: usize = 16;
+    pub(super) const MAX_KEY_LEN: usize = 20;
+    pub(super) const SEED: usize = 24;
+    pub(crate) const LEN: usize = 40;
+    pub(crate) const BYTES: usize = super::CACHE_LINE_BYTES;
+}
+
+/// Byte offsets in an entry.
+pub(crate) mod entry {
+    pub(crate) const VALUE: usize = 0;
+    pub(crate) const HASH: usize = 8;
+    pub(crate) const KEY_LEN: usize = 12;
+    pub(crate) const KEY: usize = 16;
+}
+
+static_assertions::const_assert!(header::LEN + 4 <= header::BYTES);
+
+/// The capacity and key size of a [`Table`](crate::Table), which fix the memory it needs.
+pub struct Shape<K: ?Sized> {
+    capacity: usize,
+    max_key_len: usize,
+    pub(crate) slots: Slots,
+    entries_at: usize,
+    entry_bytes: usize,
+    key: PhantomData<fn(&K)>,
+}
+
+impl Shape<u64> {
+    /// Room for `capacity` integer keys, or [`Error::TooLarge`].
+    pub fn integers(capacity: usize) -> Result<Self, Error> {
+        Self::new(capacity, size_of::<u64>()).ok_or(Error::TooLarge)
+    }
+}
+
+impl Shape<[u8]> {
+    /// Room for `capacity` keys of up to `max_key_len` bytes each, or [`Error::TooLarge`].
+    pub fn strings(capacity: usize, max_key_len: u16) -> Result<Self, Error> {
+        Self::new(capacity, max_key_len.into()).ok_or(Error::TooLarge)
+    }
+}
+
+impl<K: Key + ?Sized> Shape<K> {
+    fn new(capacity: usize, max_key_len: usize) -> Option<Self> {
+        if capacity > MAX_CAPACITY || max_key_len > u16::MAX.into() {
+            return None;
+        }
+        let slots = Slots::new(capacity);
+        let entries_at = (header::BYTES.checked_add(slots.bytes()?)?)
+            .checked_next_multiple_of(CACHE_LINE_BYTES)?;
+        let entry_bytes = (entry::KEY + max_key_len).next_multiple_of(8);
+        // With the total in range, no offset below it can overflow.
+        capacity.checked_mul(entry_bytes)?.checked_add(entries_at)?;
+        Some(Self {
+            capacity,
+            max_key_len,
+            slots,
+            entries_at,
+            entry_bytes,
+            key: PhantomData,
+        })
+    }
+
+    /// The most entries the table can hold.
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    /// The longest key, in bytes.
+    pub fn max_key_len(&self) -> usize {
+        self.max_key_len
+    }
+
+    /// The bytes of memory that the table needs.
+    pub fn bytes(&self) -> usize {
+        self.entries_at + self.capacity * self.entry_bytes
+    }
+
+    /// Where the entry at `position` lies.
+    #[inline]
+    pub(crate) fn entry(&self, position: u32) -> Range<usize> {
+        let start = self.entries_at + position as usize * self.entry_bytes;
+        start..start + self.entry_bytes
+    }
+
+    pub(crate) fn check_key(&self, key: &[u8]) -> Result<(), Error> {
+        let (len, max) = (key.len(), self.max_key_len);
+        (len <= max)
+            .then_some(())
+            .ok_or(Error::KeyTooLong { len, max })
+    }
+
+    /// Makes `memory` an empty table.
+    pub(crate) fn format(&self, memory: &mut [u8], seed: Seed) -> Result<(), Error> {
+        check_size(memory, self.bytes())?;
+        memory[..self.entries_at].fill(0);
+        set_u64(memory, header::MAGIC, MAGIC);
+        set_u32(memory, header::VERSION, VERSION);
+        set_u32(memory, header::KIND, K::KIND);
+        set_u32(memory, header::CAPACITY, self.capacity as u32);
+        set_u32(memory, header::MAX_KEY_LEN, self.max_key_len as u32);
+        set_u64(memory, header::SEED, seed.0[0]);
+        set_u64(memory, header::SEED + 8, seed.0[1]);
+        Ok(())
+    }
+
+    /// Reads back what [`format`](Self::format) wrote.
+    pub(crate) fn parse(memory: &[u8]) -> Result<(Self, Seed), Error> {
+        check_size(memory, header::BYTES)?;
+        let field = |at| get_u32(memory, at);
+        ensure(
+            get_u64(memory, header::MAGIC) == MAGIC,
+            "wrong magic number",
+        )?;
+        ensure(field(header::VERSION) == VERSION, "unknown format version")?;
+        let max_key_len = field(header::MAX_KEY_LEN) as usize;
+        let same_kind =
+            field(header::KIND) == K::KIND && K::FIXED_LEN.is_none_or(|len| len == max_key_len);
+        ensure(same_kind, "it holds another kind of key")?;
+        let shape = Self::new(field(header::CAPACITY) as usize, max_key_len)
+            .ok_or(Error::Invalid("impossible capacity or key length"))?;
+        check_size(memory, shape.bytes())?;
+        let seed = [header::SEED, header::SEED + 8].map(|at| get_u64(memory, at));
+        Ok((shape, Seed(seed)))
+    }
+}
+
+fn check_size(memory: &[u8], needed: usize) -> Result<(), Error> {
+    let given = memory.len();
+    (given >= needed)
+        .then_some(())
+        .ok_or(Error::MemoryTooSmall { needed, given })
+}
+
+impl<K: ?Sized> Clone for Shape<K> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K: ?Sized> Copy for Shape<K> {}
+
+impl<K: ?Sized> fmt::Debug for Shape<K> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Shape")
+            .field("capacity", &self.capacity)
+            .field("max_key_len", &self.max_key_len)
+            .finish_non_exhaustive()
+    }
+}
