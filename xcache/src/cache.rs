@@ -1,0 +1,168 @@
+//! Finding and inserting entries.
+
+use std::fmt;
+use std::num::NonZeroU32;
+use std::sync::atomic::Ordering::Relaxed;
+
+use xhash::Seed;
+
+use crate::nodes::{Nodes, Place, State};
+use crate::pool::{Pool, Shortage};
+use crate::shard::{Locked, Shard};
+use crate::sync::{AtomicU64, Padded};
+use crate::{Hooks, InsertError, MAX_NAME_LEN, NodeIndex, Ref};
+
+/// A fixed set of nodes that hold named, reference-counted entries.
+///
+/// Dropping it drops every value and runs no hooks, even if [handles](crate::Handle) remain.
+pub struct Cache<H: Hooks> {
+    pub(crate) id: NonZeroU32,
+    pub(crate) seed: Seed,
+    pub(crate) shards: Box<[Shard]>,
+    pub(crate) nodes: Nodes<H::Value>,
+    /// Orders entries across shards. It moves when an entry becomes active; a hit only reads it.
+    pub(crate) clock: Padded<AtomicU64>,
+    pub(crate) pool: Padded<Pool>,
+    pub(crate) hooks: H,
+}
+
+impl<H: Hooks> Cache<H> {
+    /// Finds an active entry, and makes it the most recently used.
+    #[inline]
+    pub fn lookup(&self, name: &[u8]) -> Option<Ref<'_, H>> {
+        let place = self.place(name);
+        let mut shard = self.lock(place);
+        match self.find(&shard, place, name)? {
+            (node, State::Active) => Some(self.hit(&mut shard, node)),
+            _ => None,
+        }
+    }
+
+    /// Finds an active or an evicted entry, and changes neither its state nor the LRU order.
+    pub fn peek(&self, name: &[u8]) -> Option<Ref<'_, H>> {
+        let place = self.place(name);
+        let shard = self.lock(place);
+        match self.find(&shard, place, name)? {
+            (node, State::Active | State::Evicted) => Some(self.acquire(&shard, node)),
+            _ => None,
+        }
+    }
+
+    /// Finds an active entry, or else reinserts an evicted one, or else makes a new one.
+    ///
+    /// If the cache is at capacity, the least recently used entry is evicted first. That stands
+    /// even if the insert then fails for want of a node; but the cache is then below capacity, so
+    /// trying again evicts nothing more.
+    ///
+    /// If an entry of this name is being [put](Hooks::put), this waits for the hook to return.
+    #[inline]
+    pub fn insert(&self, name: &[u8]) -> Result<Ref<'_, H>, InsertError> {
+        if name.len() > MAX_NAME_LEN {
+            return Err(InsertError::NameTooLong);
+        }
+        let place = self.place(name);
+        let mut shard = self.lock(place);
+        loop {
+            let outcome = match self.find(&shard, place, name) {
+                Some((node, State::Active)) => return Ok(self.hit(&mut shard, node)),
+                Some((node, State::Evicted)) => self.reinsert(shard, node),
+                Some(_) => {
+                    shard = shard.wait_for_put();
+                    continue;
+                }
+                None => self.create(shard, place, name),
+            };
+            match outcome {
+                Ok(entry) => return Ok(entry),
+                Err(Shortage::NoFreeNode) => return Err(InsertError::NoFreeNode),
+                Err(Shortage::AtCapacity) => self.make_room(),
+            }
+            shard = self.lock(place);
+        }
+    }
+
+    /// The number of active entries.
+    pub fn len(&self) -> usize {
+        self.pool.0.active()
+    }
+
+    /// Whether no entry is active.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The most entries that can be active.
+    pub fn capacity(&self) -> usize {
+        self.pool.0.capacity()
+    }
+
+    /// The number of nodes: the capacity plus the spare ones.
+    pub fn nodes(&self) -> usize {
+        self.nodes.len()
+    }
+
+    /// The number of nodes that hold no entry.
+    pub fn free_nodes(&self) -> usize {
+        self.pool.0.free_len()
+    }
+
+    /// The hooks that the cache was built with.
+    pub fn hooks(&self) -> &H {
+        &self.hooks
+    }
+
+    /// One hash serves twice: its high half picks the shard, its low half the slot.
+    #[inline]
+    pub(crate) fn place(&self, name: &[u8]) -> Place {
+        let hash = self.seed.hash(name);
+        let shard = ((hash >> 32) * self.shards.len() as u64) >> 32;
+        Place {
+            hash: hash as u32,
+            shard: shard as u8,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn shard(&self, place: Place) -> &Shard {
+        &self.shards[usize::from(place.shard)]
+    }
+
+    #[inline]
+    pub(crate) fn lock(&self, place: Place) -> Locked<'_> {
+        self.shard(place).lock(self.nodes.headers())
+    }
+
+    #[inline]
+    fn hit(&self, shard: &mut Locked<'_>, node: NodeIndex) -> Ref<'_, H> {
+        let entry = self.acquire(shard, node);
+        shard.touch(node, self.clock.0.load(Relaxed));
+        entry
+    }
+
+    fn reinsert(&self, mut shard: Locked<'_>, node: NodeIndex) -> Result<Ref<'_, H>, Shortage> {
+        self.pool.0.activate(Some(node))?;
+        let entry = self.activate(&mut shard, node);
+        drop(shard);
+        self.hooks.reinsert(&entry);
+        Ok(entry)
+    }
+
+    /// Lists a node that the pool has counted. The list and the caller each get a reference.
+    pub(crate) fn activate(&self, shard: &mut Locked<'_>, node: NodeIndex) -> Ref<'_, H> {
+        // Activations get the odd stamps and hits the even ones, so only hits can tie.
+        shard.push(node, self.clock.0.fetch_add(2, Relaxed) + 1);
+        self.nodes[node].set_state(State::Active);
+        self.nodes[node].refs.acquire();
+        self.acquire(shard, node)
+    }
+}
+
+impl<H: Hooks> fmt::Debug for Cache<H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Cache")
+            .field("len", &self.len())
+            .field("capacity", &self.capacity())
+            .field("free_nodes", &self.free_nodes())
+            .finish_non_exhaustive()
+    }
+}

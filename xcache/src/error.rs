@@ -1,0 +1,54 @@
+use std::fmt;
+
+use crate::{MAX_NAME_LEN, MAX_NODES, MAX_SHARDS};
+
+/// Why [`Cache::insert`](crate::Cache::insert) failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum InsertError {
+    /// Every node holds an entry. Try again after [`Hooks::free`](crate::Hooks::free).
+    NoFreeNode,
+    /// The name is longer than [`MAX_NAME_LEN`].
+    NameTooLong,
+}
+
+impl fmt::Display for InsertError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoFreeNode => f.write_str("every cache node is in use"),
+            Self::NameTooLong => write!(f, "the name is longer than {MAX_NAME_LEN} bytes"),
+        }
+    }
+}
+
+impl std::error::Error for InsertError {}
+
+/// Why [`Builder::build`](crate::Builder::build) failed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum BuildError {
+    /// The capacity is zero.
+    ZeroCapacity,
+    /// The capacity and the spare nodes add up to more than [`MAX_NODES`].
+    TooManyNodes,
+    /// The number of shards is zero, or above [`MAX_SHARDS`].
+    BadShardCount,
+    /// The memory could not be allocated.
+    OutOfMemory,
+    /// This process has built as many caches as handles can tell apart, about four billion.
+    TooManyCaches,
+}
+
+impl fmt::Display for BuildError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::ZeroCapacity => f.write_str("a cache needs room for at least one entry"),
+            Self::TooManyNodes => write!(f, "a cache can have at most {MAX_NODES} nodes"),
+            Self::BadShardCount => write!(f, "a cache needs from 1 to {MAX_SHARDS} shards"),
+            Self::OutOfMemory => f.write_str("there is not enough memory for so many cache nodes"),
+            Self::TooManyCaches => f.write_str("this process has built too many caches"),
+        }
+    }
+}
+
+impl std::error::Error for BuildError {}

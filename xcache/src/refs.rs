@@ -1,0 +1,62 @@
+//! A reference count that never reaches zero by accident.
+//!
+//! The last holder keeps its reference while `finalize` runs, so nobody else can become the last
+//! meanwhile. That leaves an ABA race: others may take the entry, change it and let go before the
+//! hook returns, and the count is 1 both before and after. So every release also sets a flag,
+//! which the last holder clears before the hook and must find still clear after it.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use crate::sync::AtomicU32;
+
+const RELEASED: u32 = 1;
+const ONE: u32 = 2;
+
+pub(crate) struct RefCount(AtomicU32);
+
+impl RefCount {
+    pub(crate) fn new() -> Self {
+        Self(AtomicU32::new(0))
+    }
+
+    pub(crate) fn get(&self) -> u32 {
+        self.0.load(Relaxed) / ONE
+    }
+
+    /// The caller holds a reference, or the lock of the entry's shard.
+    #[inline]
+    pub(crate) fn acquire(&self) {
+        // As with `Arc`: only leaked references get this far, and wrapping would be unsound.
+        if self.0.fetch_add(ONE, Relaxed) > u32::MAX / 2 {
+            std::process::abort();
+        }
+    }
+
+    /// Gives up a reference, unless it is the last: that one is kept, and the watch for other
+    /// releases begins.
+    #[inline]
+    pub(crate) fn release_unless_last(&self) -> bool {
+        let mut seen = self.0.load(Relaxed);
+        loop {
+            let last = seen / ONE == 1;
+            let swapped = if last {
+                // Pairs with the Release below, so the last holder sees all that the others did.
+                self.0.compare_exchange(seen, ONE, Acquire, Relaxed)
+            } else {
+                self.0
+                    .compare_exchange(seen, (seen - ONE) | RELEASED, Release, Relaxed)
+            };
+            match swapped {
+                Ok(_) => return !last,
+                Err(now) => seen = now,
+            }
+        }
+    }
+
+    /// Gives up the last reference, if no other has existed since the watch began.
+    ///
+    /// The caller holds the shard's lock, so none can appear afterwards either.
+    pub(crate) fn release_if_undisturbed(&self) -> bool {
+        self.0.compare_exchange(ONE, 0, Relaxed, Relaxed).is_ok()
+    }
+}
