@@ -41,10 +41,7 @@ impl<H: Hooks> Cache<H> {
 impl<H: Hooks> Builder<H> {
     /// Nodes beyond the capacity, for evicted entries that are still referenced. The default is 0.
     pub fn spare_nodes(self, spare_nodes: usize) -> Self {
-        Self {
-            spare_nodes,
-            ..self
-        }
+        Self { spare_nodes, ..self }
     }
 
     /// How many locks the names are spread over. With one, the LRU order is exact.

@@ -116,10 +116,7 @@ impl<H: Hooks> Cache<H> {
     pub(crate) fn place(&self, name: &[u8]) -> Place {
         let hash = self.seed.hash(name);
         let shard = ((hash >> 32) * self.shards.len() as u64) >> 32;
-        Place {
-            hash: hash as u32,
-            shard: shard as u8,
-        }
+        Place { hash: hash as u32, shard: shard as u8 }
     }
 
     #[inline]

@@ -73,10 +73,7 @@ impl<'a, H: Hooks> Ref<'a, H> {
     #[inline]
     pub fn detach(self) -> Handle {
         let this = ManuallyDrop::new(self);
-        Handle {
-            cache: this.cache.id,
-            node: this.node,
-        }
+        Handle { cache: this.cache.id, node: this.node }
     }
 
     pub(crate) fn place(&self) -> Place {
@@ -111,11 +108,7 @@ impl<'a, H: Hooks> Ref<'a, H> {
             }
         }
 
-        let recycle = Recycle {
-            cache,
-            place,
-            node: self.node,
-        };
+        let recycle = Recycle { cache, place, node: self.node };
         let put = |value: &mut _| cache.hooks.put(self.name(), value);
         // SAFETY: the count is zero, and only active and evicted entries hand out references. The
         // node reaches the pool when `recycle` drops, after the name and the value are let go.
@@ -154,12 +147,7 @@ impl<H: Hooks> ops::Deref for Ref<'_, H> {
 
 impl<H: Hooks> fmt::Debug for Ref<'_, H> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "Ref({}, \"{}\")",
-            self.node.0,
-            self.name().escape_ascii()
-        )
+        write!(f, "Ref({}, \"{}\")", self.node.0, self.name().escape_ascii())
     }
 }
 
@@ -171,10 +159,7 @@ impl<H: Hooks> Cache<H> {
     #[inline]
     #[track_caller]
     pub fn attach(&self, handle: Handle) -> Ref<'_, H> {
-        Ref {
-            cache: self,
-            node: self.node_of(&handle),
-        }
+        Ref { cache: self, node: self.node_of(&handle) }
     }
 
     /// A further reference to the entry that `handle` keeps.
@@ -192,10 +177,7 @@ impl<H: Hooks> Cache<H> {
     #[inline]
     #[track_caller]
     fn node_of(&self, handle: &Handle) -> NodeIndex {
-        assert!(
-            handle.cache == self.id,
-            "the handle belongs to another cache"
-        );
+        assert!(handle.cache == self.id, "the handle belongs to another cache");
         handle.node
     }
 
@@ -250,8 +232,7 @@ impl<H: Hooks> Cache<H> {
         // SAFETY: the node is fresh from the pool, so nothing else leads to it.
         unsafe {
             self.nodes.set_key(node, place, name);
-            self.nodes
-                .with_value_mut(node, |value| self.hooks.init(name, value));
+            self.nodes.with_value_mut(node, |value| self.hooks.init(name, value));
         }
         mem::forget(unclaim);
         let indexed = shard.index_mut().insert(place.hash, node.0);

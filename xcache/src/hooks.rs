@@ -32,7 +32,7 @@ pub trait Hooks: Sized {
     /// The entry is put only after a call during which no other reference to it existed, so that
     /// call saw its final state. Otherwise the hook runs again when the last reference goes, which
     /// may be at once: a hook that always takes and drops a reference never ends. Calls for one
-    /// entry never overlap.
+    /// entry never overlap, but another thread may reinsert it during one.
     fn finalize(&self, entry: &Ref<'_, Self>) {}
 
     /// The entry is gone for good.

@@ -3,10 +3,7 @@
 
 mod builder;
 mod cache;
-#[expect(
-    unsafe_code,
-    reason = "the reference count decides who may touch a node"
-)]
+#[expect(unsafe_code, reason = "the reference count decides who may touch a node")]
 mod entry;
 mod error;
 mod evict;

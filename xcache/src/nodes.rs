@@ -70,12 +70,7 @@ impl Node {
             refs: RefCount::new(),
             links: Links::new(),
             state: AtomicU8::new(State::Unlisted as u8),
-            key: UnsafeCell::new(Key {
-                hash: 0,
-                shard: 0,
-                len: 0,
-                inline,
-            }),
+            key: UnsafeCell::new(Key { hash: 0, shard: 0, len: 0, inline }),
         }
     }
 
@@ -142,14 +137,7 @@ impl<V> Nodes<V> {
         home.copy_from_slice(name);
         let Place { hash, shard } = place;
         // SAFETY: the caller owns the node.
-        self[index].key.with_mut(|key| unsafe {
-            *key = Key {
-                hash,
-                shard,
-                len,
-                inline,
-            }
-        });
+        self[index].key.with_mut(|key| unsafe { *key = Key { hash, shard, len, inline } });
     }
 
     /// # Safety
@@ -194,18 +182,14 @@ impl<V> ops::Index<NodeIndex> for Nodes<V> {
 
 fn collect<T>(count: u32, item: impl FnMut(u32) -> T) -> Result<Box<[T]>, BuildError> {
     let mut items = Vec::new();
-    items
-        .try_reserve_exact(count as usize)
-        .map_err(|_| BuildError::OutOfMemory)?;
+    items.try_reserve_exact(count as usize).map_err(|_| BuildError::OutOfMemory)?;
     items.extend((0..count).map(item));
     Ok(items.into())
 }
 
 /// Zeroed by the allocator, which for a large block means pages that are not yet resident.
 fn long_names(count: usize) -> Option<Box<[LongName]>> {
-    let layout = Layout::array::<LongName>(count)
-        .ok()
-        .filter(|layout| layout.size() > 0)?;
+    let layout = Layout::array::<LongName>(count).ok().filter(|layout| layout.size() > 0)?;
     // SAFETY: the layout is not empty.
     let start = ptr::NonNull::new(unsafe { alloc_zeroed(layout) })?;
     // SAFETY: the global allocator gave this block for exactly this slice, and zeros are valid bytes.

@@ -28,8 +28,7 @@ impl Pool {
     pub(crate) fn new(capacity: usize, nodes: u32) -> Self {
         let mut free = Deque::new(nodes as usize);
         for index in 0..nodes {
-            free.push_front(index)
-                .expect("there is room for every node");
+            free.push_front(index).expect("there is room for every node");
         }
         Self {
             capacity,
@@ -71,15 +70,12 @@ impl Pool {
     /// Of several threads that found the cache full, lets only one make room.
     pub(crate) fn deactivate_if_full(&self) -> bool {
         let full = self.capacity;
-        self.active
-            .compare_exchange(full, full - 1, Relaxed, Relaxed)
-            .is_ok()
+        self.active.compare_exchange(full, full - 1, Relaxed, Relaxed).is_ok()
     }
 
     pub(crate) fn release(&self, node: NodeIndex) {
         let mut free = lock(&self.free);
-        free.push_back(node.0)
-            .expect("there is room for every node");
+        free.push_back(node.0).expect("there is room for every node");
         self.free_len.store(free.len(), Relaxed);
     }
 }

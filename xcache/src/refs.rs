@@ -43,8 +43,7 @@ impl RefCount {
                 // Pairs with the Release below, so the last holder sees all that the others did.
                 self.0.compare_exchange(seen, ONE, Acquire, Relaxed)
             } else {
-                self.0
-                    .compare_exchange(seen, (seen - ONE) | RELEASED, Release, Relaxed)
+                self.0.compare_exchange(seen, (seen - ONE) | RELEASED, Release, Relaxed)
             };
             match swapped {
                 Ok(_) => return !last,

@@ -23,11 +23,7 @@ pub(crate) struct Links {
 
 impl Links {
     pub(crate) fn new() -> Self {
-        Self {
-            older: AtomicU32::new(END),
-            newer: AtomicU32::new(END),
-            stamp: AtomicU64::new(0),
-        }
+        Self { older: AtomicU32::new(END), newer: AtomicU32::new(END), stamp: AtomicU64::new(0) }
     }
 }
 
@@ -51,11 +47,7 @@ pub(crate) struct Shard {
 impl Shard {
     pub(crate) fn new(index: Index) -> Self {
         Self {
-            contents: Mutex::new(Contents {
-                index,
-                newest: END,
-                oldest: END,
-            }),
+            contents: Mutex::new(Contents { index, newest: END, oldest: END }),
             oldest_stamp: AtomicU64::new(NO_STAMP),
             name_freed: Condvar::new(),
         }
@@ -68,11 +60,7 @@ impl Shard {
 
     #[inline]
     pub(crate) fn lock<'a>(&'a self, nodes: &'a [Node]) -> Locked<'a> {
-        Locked {
-            contents: sync::lock(&self.contents),
-            shard: self,
-            nodes,
-        }
+        Locked { contents: sync::lock(&self.contents), shard: self, nodes }
     }
 }
 
@@ -158,24 +146,13 @@ impl Locked<'_> {
         let mut list = Vec::new();
         let mut previous = END;
         for node in iter::successors(self.oldest(), newer) {
-            assert_eq!(
-                self.links(node).older.load(Relaxed),
-                previous,
-                "back link of {node:?}"
-            );
+            assert_eq!(self.links(node).older.load(Relaxed), previous, "back link of {node:?}");
             list.push(node);
             previous = node.0;
         }
         assert_eq!(self.contents.newest, previous, "newest node");
-        assert_eq!(
-            self.shard.oldest_stamp(),
-            self.stamp(self.contents.oldest),
-            "oldest stamp"
-        );
-        assert!(
-            list.is_sorted_by_key(|node| self.stamp(node.0)),
-            "stamps out of order"
-        );
+        assert_eq!(self.shard.oldest_stamp(), self.stamp(self.contents.oldest), "oldest stamp");
+        assert!(list.is_sorted_by_key(|node| self.stamp(node.0)), "stamps out of order");
         list
     }
 }

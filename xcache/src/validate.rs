@@ -19,10 +19,7 @@ impl<H: Hooks> Cache<H> {
             assert_eq!(shard.index().validate(), Ok(()));
             let list = shard.checked_list();
             indexed.extend(shard.index().values().map(NodeIndex));
-            assert!(
-                list.iter().all(|node| indexed.contains(node)),
-                "listed but not indexed"
-            );
+            assert!(list.iter().all(|node| indexed.contains(node)), "listed but not indexed");
             listed.extend(list);
         }
         assert_eq!(listed.len(), self.len(), "active entries");

@@ -40,10 +40,7 @@ impl fmt::Display for Error {
                 "the hash table needs more memory than there is, or more than {MAX_CAPACITY} entries"
             ),
             Self::MemoryTooSmall { needed, given } => {
-                write!(
-                    f,
-                    "the hash table needs {needed} bytes but was given {given}"
-                )
+                write!(f, "the hash table needs {needed} bytes but was given {given}")
             }
             Self::Invalid(reason) => write!(f, "not a valid hash table: {reason}"),
         }

@@ -69,14 +69,7 @@ impl<K: Key + ?Sized> Shape<K> {
         let entry_bytes = (entry::KEY + max_key_len).next_multiple_of(8);
         // With the total in range, no offset below it can overflow.
         capacity.checked_mul(entry_bytes)?.checked_add(entries_at)?;
-        Some(Self {
-            capacity,
-            max_key_len,
-            slots,
-            entries_at,
-            entry_bytes,
-            key: PhantomData,
-        })
+        Some(Self { capacity, max_key_len, slots, entries_at, entry_bytes, key: PhantomData })
     }
 
     /// The most entries the table can hold.
@@ -103,9 +96,7 @@ impl<K: Key + ?Sized> Shape<K> {
 
     pub(crate) fn check_key(&self, key: &[u8]) -> Result<(), Error> {
         let (len, max) = (key.len(), self.max_key_len);
-        (len <= max)
-            .then_some(())
-            .ok_or(Error::KeyTooLong { len, max })
+        (len <= max).then_some(()).ok_or(Error::KeyTooLong { len, max })
     }
 
     /// Makes `memory` an empty table.
@@ -126,10 +117,7 @@ impl<K: Key + ?Sized> Shape<K> {
     pub(crate) fn parse(memory: &[u8]) -> Result<(Self, Seed), Error> {
         check_size(memory, header::BYTES)?;
         let field = |at| get_u32(memory, at);
-        ensure(
-            get_u64(memory, header::MAGIC) == MAGIC,
-            "wrong magic number",
-        )?;
+        ensure(get_u64(memory, header::MAGIC) == MAGIC, "wrong magic number")?;
         ensure(field(header::VERSION) == VERSION, "unknown format version")?;
         let max_key_len = field(header::MAX_KEY_LEN) as usize;
         let same_kind =
@@ -145,9 +133,7 @@ impl<K: Key + ?Sized> Shape<K> {
 
 fn check_size(memory: &[u8], needed: usize) -> Result<(), Error> {
     let given = memory.len();
-    (given >= needed)
-        .then_some(())
-        .ok_or(Error::MemoryTooSmall { needed, given })
+    (given >= needed).then_some(()).ok_or(Error::MemoryTooSmall { needed, given })
 }
 
 impl<K: ?Sized> Clone for Shape<K> {

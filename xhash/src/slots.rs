@@ -156,8 +156,7 @@ impl Slots {
     }
 
     pub(crate) fn values(self, memory: &[u8]) -> impl Iterator<Item = u32> {
-        self.occupied(memory)
-            .map(|(_, slot)| get_u32(memory, slot.0 + VALUES_AT))
+        self.occupied(memory).map(|(_, slot)| get_u32(memory, slot.0 + VALUES_AT))
     }
 
     /// Checks that `len` slots are occupied and that every pass count is exact.
@@ -208,12 +207,7 @@ mod tests {
         }
 
         let passed = |memory: &[u8], g| get_u32(memory, slots.passes_at(g)) != 0;
-        let visits = |n| {
-            1 + slots
-                .probe(hash(n))
-                .take_while(|&g| passed(memory, g))
-                .count()
-        };
+        let visits = |n| 1 + slots.probe(hash(n)).take_while(|&g| passed(memory, g)).count();
         let total: usize = (END..END + 1000).map(visits).sum();
         assert!(total < 2500, "1000 misses visited {total} groups");
 

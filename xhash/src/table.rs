@@ -33,11 +33,7 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>> Table<K, M> {
     /// [checking](Self::validate) it.
     pub fn open(memory: M) -> Result<Self, Error> {
         let (shape, seed) = Shape::parse(memory.as_ref())?;
-        let table = Self {
-            memory,
-            shape,
-            seed,
-        };
+        let table = Self { memory, shape, seed };
         table.validate()?;
         Ok(table)
     }
@@ -52,8 +48,7 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>> Table<K, M> {
 
     /// Every key and its value, in an order that does not depend on the seed.
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (K::Item<'_>, u64)> {
-        self.entries()
-            .map(|entry| (K::decode(key_of::<K>(entry)), get_u64(entry, entry::VALUE)))
+        self.entries().map(|entry| (K::decode(key_of::<K>(entry)), get_u64(entry, entry::VALUE)))
     }
 
     /// The number of entries.
@@ -81,9 +76,7 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>> Table<K, M> {
         let (len, slots) = (self.len(), self.shape.slots);
         ensure(len <= self.shape.capacity(), "more entries than capacity")?;
         slots.validate(self.slot_memory(), len)?;
-        let in_range = slots
-            .values(self.slot_memory())
-            .all(|at| (at as usize) < len);
+        let in_range = slots.values(self.slot_memory()).all(|at| (at as usize) < len);
         ensure(in_range, "a slot points past the entries")?;
         let keys_fit = self.entries().all(|entry| {
             let key_len = get_u32(entry, entry::KEY_LEN) as usize;
@@ -93,9 +86,7 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>> Table<K, M> {
         let reachable = self.entries().zip(0..).all(|(entry, position)| {
             let (key, hash) = (key_of::<K>(entry), get_u32(entry, entry::HASH));
             hash == self.hash(key)
-                && self
-                    .find(hash, key)
-                    .is_some_and(|(_, (at, _))| at == position)
+                && self.find(hash, key).is_some_and(|(_, (at, _))| at == position)
         });
         ensure(reachable, "a key does not lead to its entry")
     }
@@ -135,11 +126,7 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>> Table<K, M> {
     /// Any alignment works; 64 bytes is fastest.
     pub fn create_in(mut memory: M, shape: Shape<K>, seed: Seed) -> Result<Self, Error> {
         shape.format(memory.as_mut(), seed)?;
-        Ok(Self {
-            memory,
-            shape,
-            seed,
-        })
+        Ok(Self { memory, shape, seed })
     }
 
     /// Sets the value of `key`, and returns the one it replaced.
@@ -223,9 +210,7 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>> Table<K, M> {
         set_u32(entry, entry::HASH, hash);
         set_u32(entry, entry::KEY_LEN, key.len() as u32);
         entry[entry::KEY..][..key.len()].copy_from_slice(key);
-        self.shape
-            .slots
-            .insert(&mut memory[header::BYTES..], hash, position);
+        self.shape.slots.insert(&mut memory[header::BYTES..], hash, position);
         set_u32(memory, header::LEN, position + 1);
         Ok(())
     }
