@@ -1,5 +1,9 @@
-use crate::slots::Slots;
-use crate::{Error, MAX_CAPACITY, Owned};
+use crate::memory::{get_u32, set_u32};
+use crate::slots::{CONTENTS as VALUE, Slots};
+use crate::{Error, Owned};
+
+/// A hash and a value, so that a group of slots is one cache line.
+const SLOT_BYTES: usize = VALUE + 4;
 
 /// A table from hashes to `u32`s, for callers that keep the keys themselves.
 ///
@@ -30,24 +34,17 @@ pub struct Index {
 impl Index {
     /// Allocates an index for `capacity` entries, or fails with [`Error::TooLarge`].
     pub fn new(capacity: usize) -> Result<Self, Error> {
-        if capacity > MAX_CAPACITY {
-            return Err(Error::TooLarge);
-        }
-        let slots = Slots::new(capacity);
-        Ok(Self {
-            memory: Owned::new(slots.bytes().ok_or(Error::TooLarge)?)?,
-            slots,
-            len: 0,
-            capacity,
-        })
+        let slots = Slots::new(capacity, SLOT_BYTES).ok_or(Error::TooLarge)?;
+        Ok(Self { memory: Owned::new(slots.bytes())?, slots, len: 0, capacity })
     }
 
     /// A value stored under `hash` for which `is_match` holds.
     #[inline]
     pub fn find(&self, hash: u32, mut is_match: impl FnMut(u32) -> bool) -> Option<u32> {
-        let accept = |value| is_match(value).then_some(value);
-        let (_, value) = self.slots.find(self.memory.as_ref(), hash, accept)?;
-        Some(value)
+        let memory = self.memory.as_ref();
+        self.slots.prefetch(memory, hash);
+        let (_, slot) = self.slots.find(memory, hash, |slot| is_match(get_u32(slot, VALUE)))?;
+        Some(get_u32(slot, VALUE))
     }
 
     /// Adds an entry without looking for an equal one, or fails with [`Error::Full`].
@@ -55,24 +52,26 @@ impl Index {
         if self.is_full() {
             return Err(Error::Full);
         }
-        self.slots.insert(self.memory.as_mut(), hash, value);
+        set_u32(self.slots.insert(self.memory.as_mut(), hash), VALUE, value);
         self.len += 1;
         Ok(())
     }
 
     /// Removes one entry with this hash and value, and says whether there was one.
     pub fn remove(&mut self, hash: u32, value: u32) -> bool {
-        let Some(slot) = self.slots.locate(self.memory.as_ref(), hash, value) else {
+        let is_match = |slot: &[u8]| get_u32(slot, VALUE) == value;
+        let Some((slot, _)) = self.slots.find(self.memory.as_ref(), hash, is_match) else {
             return false;
         };
-        self.slots.vacate(self.memory.as_mut(), slot);
+        self.slots.vacate(self.memory.as_mut(), hash, slot);
         self.len -= 1;
         true
     }
 
     /// Every value, in no particular order.
     pub fn values(&self) -> impl Iterator<Item = u32> {
-        self.slots.values(self.memory.as_ref())
+        let slots = self.slots.occupied(self.memory.as_ref());
+        slots.map(|(_, _, slot)| get_u32(slot, VALUE))
     }
 
     /// The number of entries.

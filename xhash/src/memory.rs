@@ -46,7 +46,7 @@ impl fmt::Debug for Owned {
 }
 
 #[inline]
-pub(crate) fn array<const N: usize>(bytes: &[u8], at: usize) -> &[u8; N] {
+fn array<const N: usize>(bytes: &[u8], at: usize) -> &[u8; N] {
     &bytes[at..at + N].as_chunks().0[0]
 }
 

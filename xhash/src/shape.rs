@@ -1,13 +1,12 @@
-//! How a table lies in memory: a header, the slots, then the entries packed without gaps.
+//! How a table lies in memory: a header, then the slots, each of which holds a whole entry.
 
 use std::fmt;
 use std::marker::PhantomData;
-use std::ops::Range;
 
 use crate::error::ensure;
 use crate::memory::{CACHE_LINE_BYTES, get_u32, get_u64, set_u32, set_u64};
 use crate::slots::Slots;
-use crate::{Error, Key, MAX_CAPACITY, Seed};
+use crate::{Error, Key, Seed};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"xhashtbl");
 const VERSION: u32 = 1;
@@ -24,12 +23,11 @@ pub(crate) mod header {
     pub(crate) const BYTES: usize = super::CACHE_LINE_BYTES;
 }
 
-/// Byte offsets in an entry.
+/// Byte offsets in a slot.
 pub(crate) mod entry {
-    pub(crate) const VALUE: usize = 0;
-    pub(crate) const HASH: usize = 8;
-    pub(crate) const KEY_LEN: usize = 12;
-    pub(crate) const KEY: usize = 16;
+    pub(crate) const KEY_LEN: usize = crate::slots::CONTENTS;
+    pub(crate) const VALUE: usize = KEY_LEN + 4;
+    pub(crate) const KEY: usize = VALUE + 8;
 }
 
 static_assertions::const_assert!(header::LEN + 4 <= header::BYTES);
@@ -39,37 +37,32 @@ pub struct Shape<K: ?Sized> {
     capacity: usize,
     max_key_len: usize,
     pub(crate) slots: Slots,
-    entries_at: usize,
-    entry_bytes: usize,
     key: PhantomData<fn(&K)>,
 }
 
 impl Shape<u64> {
     /// Room for `capacity` integer keys, or [`Error::TooLarge`].
     pub fn integers(capacity: usize) -> Result<Self, Error> {
-        Self::new(capacity, size_of::<u64>()).ok_or(Error::TooLarge)
+        Self::new(capacity, 8).ok_or(Error::TooLarge)
     }
 }
 
 impl Shape<[u8]> {
     /// Room for `capacity` keys of up to `max_key_len` bytes each, or [`Error::TooLarge`].
     pub fn strings(capacity: usize, max_key_len: u16) -> Result<Self, Error> {
-        Self::new(capacity, max_key_len.into()).ok_or(Error::TooLarge)
+        Self::new(capacity, max_key_len).ok_or(Error::TooLarge)
     }
 }
 
 impl<K: Key + ?Sized> Shape<K> {
-    fn new(capacity: usize, max_key_len: usize) -> Option<Self> {
-        if capacity > MAX_CAPACITY || max_key_len > u16::MAX.into() {
-            return None;
-        }
-        let slots = Slots::new(capacity);
-        let entries_at = (header::BYTES.checked_add(slots.bytes()?)?)
-            .checked_next_multiple_of(CACHE_LINE_BYTES)?;
-        let entry_bytes = (entry::KEY + max_key_len).next_multiple_of(8);
-        // With the total in range, no offset below it can overflow.
-        capacity.checked_mul(entry_bytes)?.checked_add(entries_at)?;
-        Some(Self { capacity, max_key_len, slots, entries_at, entry_bytes, key: PhantomData })
+    fn new(capacity: usize, max_key_len: u16) -> Option<Self> {
+        let slot_bytes = entry::KEY + usize::from(max_key_len).next_multiple_of(8);
+        Some(Self {
+            capacity,
+            max_key_len: max_key_len.into(),
+            slots: Slots::new(capacity, slot_bytes)?,
+            key: PhantomData,
+        })
     }
 
     /// The most entries the table can hold.
@@ -84,14 +77,7 @@ impl<K: Key + ?Sized> Shape<K> {
 
     /// The bytes of memory that the table needs.
     pub fn bytes(&self) -> usize {
-        self.entries_at + self.capacity * self.entry_bytes
-    }
-
-    /// Where the entry at `position` lies.
-    #[inline]
-    pub(crate) fn entry(&self, position: u32) -> Range<usize> {
-        let start = self.entries_at + position as usize * self.entry_bytes;
-        start..start + self.entry_bytes
+        header::BYTES + self.slots.bytes()
     }
 
     pub(crate) fn check_key(&self, key: &[u8]) -> Result<(), Error> {
@@ -102,7 +88,8 @@ impl<K: Key + ?Sized> Shape<K> {
     /// Makes `memory` an empty table.
     pub(crate) fn format(&self, memory: &mut [u8], seed: Seed) -> Result<(), Error> {
         check_size(memory, self.bytes())?;
-        memory[..self.entries_at].fill(0);
+        memory[..header::BYTES].fill(0);
+        self.slots.clear(&mut memory[header::BYTES..]);
         set_u64(memory, header::MAGIC, MAGIC);
         set_u32(memory, header::VERSION, VERSION);
         set_u32(memory, header::KIND, K::KIND);
@@ -123,7 +110,9 @@ impl<K: Key + ?Sized> Shape<K> {
         let same_kind =
             field(header::KIND) == K::KIND && K::FIXED_LEN.is_none_or(|len| len == max_key_len);
         ensure(same_kind, "it holds another kind of key")?;
-        let shape = Self::new(field(header::CAPACITY) as usize, max_key_len)
+        let shape = u16::try_from(max_key_len)
+            .ok()
+            .and_then(|len| Self::new(field(header::CAPACITY) as usize, len))
             .ok_or(Error::Invalid("impossible capacity or key length"))?;
         check_size(memory, shape.bytes())?;
         let seed = [header::SEED, header::SEED + 8].map(|at| get_u64(memory, at));

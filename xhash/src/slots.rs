@@ -1,79 +1,103 @@
 //! The probing that [`Index`](crate::Index) and [`Table`](crate::Table) share.
 //!
-//! A slot holds a 32-bit hash and a `u32`. Eight slots make a group, one cache line, and a probe
-//! moves from group to group by the recurrence of Python's dict.
+//! A slot begins with a 32-bit hash; its owner decides what follows. Eight slots make a group, and
+//! a probe moves from group to group by the recurrence of Python's dict. Apart from the slots, a
+//! group has a one-byte tag for each, so that one word tells which are worth reading.
 //!
 //! Each group also counts the entries that found it full and *passed* on. A search ends at the
 //! first group that nobody passed. The count does a tombstone's work, but falls again when those
 //! entries leave, so a deleted slot is free at once and nothing is ever swept.
 
-use crate::Error;
+use std::ops::Range;
+
 use crate::error::ensure;
-use crate::memory::{CACHE_LINE_BYTES, array, get_u32, set_u32};
+use crate::memory::{CACHE_LINE_BYTES, get_u32, get_u64, set_u32};
+use crate::{Error, MAX_CAPACITY};
 
 const LANES: usize = 8;
-/// A group is its eight hashes, then its eight values.
-const VALUES_AT: usize = LANES * 4;
-const GROUP_BYTES: usize = 2 * VALUES_AT;
-const VACANT: u32 = 0;
+/// A group's control record is its tags, then its pass count.
+const CONTROL_BYTES: usize = LANES + 4;
+/// Set in the tag of every occupied slot.
+const OCCUPIED: u8 = 0x80;
+const LOW_BITS: u64 = u64::from_le_bytes([1; LANES]);
+const HIGH_BITS: u64 = u64::from_le_bytes([OCCUPIED; LANES]);
 const PERTURB_SHIFT: u32 = 5;
 
-static_assertions::const_assert_eq!(GROUP_BYTES, CACHE_LINE_BYTES);
+/// Where a slot's contents begin, after its hash.
+pub(crate) const CONTENTS: usize = 4;
 
-/// The part of a hash that a slot stores.
+/// The high bits of the hash, since the low ones pick the group.
 #[inline]
-fn stored(hash: u32) -> u32 {
-    hash.max(VACANT + 1)
+fn tag(hash: u32) -> u8 {
+    (hash >> 25) as u8 | OCCUPIED
 }
 
-/// The lanes of `group` whose hash is `wanted`, compared all at once so that no branch is missed.
+/// The slots of `group` whose byte in `word` has its high bit set.
 #[inline]
-fn lanes(group: &[u8; GROUP_BYTES], wanted: u32) -> impl Iterator<Item = usize> {
-    let mut mask = 0u32;
-    for lane in 0..LANES {
-        mask |= u32::from(get_u32(group, lane * 4) == wanted) << lane;
-    }
+fn marked(group: usize, word: u64) -> impl Iterator<Item = Slot> {
+    let mut marks = word & HIGH_BITS;
     std::iter::from_fn(move || {
-        let lane = (mask != 0).then(|| mask.trailing_zeros() as usize % LANES);
-        mask &= mask.wrapping_sub(1);
-        lane
+        let lane = (marks != 0).then(|| marks.trailing_zeros() as usize / 8)?;
+        marks &= marks - 1;
+        Some(Slot(group * LANES + lane))
     })
 }
 
-/// Where a slot's hash lies, in bytes from the first group.
-#[derive(Debug, Clone, Copy)]
+/// The number of a slot.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Slot(usize);
 
 impl Slot {
     fn group(self) -> usize {
-        self.0 / GROUP_BYTES
+        self.0 / LANES
     }
 
-    pub(crate) fn set_value(self, memory: &mut [u8], value: u32) {
-        set_u32(memory, self.0 + VALUES_AT, value);
+    fn tag_at(self) -> usize {
+        self.group() * CONTROL_BYTES + self.0 % LANES
     }
 }
 
-/// The layout of an array of groups followed by their pass counts. Zeroed memory is empty.
+#[inline]
+fn tags(memory: &[u8], group: usize) -> u64 {
+    get_u64(memory, group * CONTROL_BYTES)
+}
+
+#[inline]
+fn passes_at(group: usize) -> usize {
+    group * CONTROL_BYTES + LANES
+}
+
+/// The layout of the control records and of the slots that follow them. Zeroed memory is empty.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Slots {
     groups: usize,
+    first_at: usize,
+    slot_bytes: usize,
 }
 
 impl Slots {
     /// The fewest groups that `capacity` entries fill to at most two thirds.
-    pub(crate) fn new(capacity: usize) -> Self {
+    pub(crate) fn new(capacity: usize, slot_bytes: usize) -> Option<Self> {
+        if capacity > MAX_CAPACITY {
+            return None;
+        }
         let groups = (capacity * 3).div_ceil(2 * LANES).next_power_of_two();
-        Self { groups }
+        let first_at = (groups * CONTROL_BYTES).next_multiple_of(CACHE_LINE_BYTES);
+        // With the total in range, no offset below it can overflow.
+        let bytes = (groups * LANES).checked_mul(slot_bytes)?.checked_add(first_at)?;
+        isize::try_from(bytes).ok()?;
+        Some(Self { groups, first_at, slot_bytes })
     }
 
-    pub(crate) fn bytes(self) -> Option<usize> {
-        self.groups.checked_mul(GROUP_BYTES + 4)
+    pub(crate) fn bytes(self) -> usize {
+        self.first_at + self.groups * LANES * self.slot_bytes
     }
 
+    /// Where a slot lies.
     #[inline]
-    fn passes_at(self, group: usize) -> usize {
-        self.groups * GROUP_BYTES + group * 4
+    pub(crate) fn range(self, slot: Slot) -> Range<usize> {
+        let start = self.first_at + slot.0 * self.slot_bytes;
+        start..start + self.slot_bytes
     }
 
     /// The groups to try, in order. Once the hash is shifted away, `5i + 1` visits every group.
@@ -93,83 +117,86 @@ impl Slots {
         self.probe(hash).take_while(move |&g| g != slot.group())
     }
 
-    /// Offers the value of each slot with this hash to `accept`, until it returns something.
+    /// Starts to load the first slots of a probe, so that they arrive together with their tags.
     #[inline]
-    pub(crate) fn find<T>(
+    pub(crate) fn prefetch(self, memory: &[u8], hash: u32) {
+        let first = Slot((hash as usize & (self.groups - 1)) * LANES);
+        std::hint::black_box(memory[self.range(first).start]);
+    }
+
+    /// The first slot with this hash whose bytes satisfy `is_match`.
+    #[inline(always)]
+    pub(crate) fn find(
         self,
         memory: &[u8],
         hash: u32,
-        mut accept: impl FnMut(u32) -> Option<T>,
-    ) -> Option<(Slot, T)> {
-        let hash = stored(hash);
-        for g in self.probe(hash) {
-            let group = array(memory, g * GROUP_BYTES);
-            for lane in lanes(group, hash) {
-                if let Some(found) = accept(get_u32(group, VALUES_AT + lane * 4)) {
-                    return Some((Slot(g * GROUP_BYTES + lane * 4), found));
+        mut is_match: impl FnMut(&[u8]) -> bool,
+    ) -> Option<(Slot, &[u8])> {
+        let wanted = LOW_BITS * u64::from(tag(hash));
+        for group in self.probe(hash) {
+            // Marks each zero byte. A borrow may mark a byte of 1 too: an occupied slot, which the
+            // stored hash then rules out.
+            let difference = tags(memory, group) ^ wanted;
+            for slot in marked(group, difference.wrapping_sub(LOW_BITS) & !difference) {
+                let bytes = &memory[self.range(slot)];
+                if get_u32(bytes, 0) == hash && is_match(bytes) {
+                    return Some((slot, bytes));
                 }
             }
-            if get_u32(memory, self.passes_at(g)) == 0 {
+            if get_u32(memory, passes_at(group)) == 0 {
                 break;
             }
         }
         None
     }
 
-    /// The slot that holds exactly this pair.
-    pub(crate) fn locate(self, memory: &[u8], hash: u32, value: u32) -> Option<Slot> {
-        let found = self.find(memory, hash, |held| (held == value).then_some(()));
-        found.map(|(slot, ())| slot)
-    }
-
-    /// Fills a vacant slot. The caller keeps the load within two thirds.
-    pub(crate) fn insert(self, memory: &mut [u8], hash: u32, value: u32) {
-        let hash = stored(hash);
-        let vacancy = self.probe(hash).find_map(|g| {
-            let lane = lanes(array(memory, g * GROUP_BYTES), VACANT).next()?;
-            Some(Slot(g * GROUP_BYTES + lane * 4))
-        });
+    /// Occupies a slot and returns its bytes. The caller keeps the load within two thirds.
+    pub(crate) fn insert(self, memory: &mut [u8], hash: u32) -> &mut [u8] {
+        let vacancy = self.probe(hash).find_map(|g| marked(g, !tags(memory, g)).next());
         let slot = vacancy.expect("a third of the slots are vacant");
-        set_u32(memory, slot.0, hash);
-        slot.set_value(memory, value);
+        memory[slot.tag_at()] = tag(hash);
         self.count_passes(memory, hash, slot, 1);
+        let bytes = &mut memory[self.range(slot)];
+        set_u32(bytes, 0, hash);
+        bytes
     }
 
-    pub(crate) fn vacate(self, memory: &mut [u8], slot: Slot) {
-        self.count_passes(memory, get_u32(memory, slot.0), slot, -1);
-        set_u32(memory, slot.0, VACANT);
+    pub(crate) fn vacate(self, memory: &mut [u8], hash: u32, slot: Slot) {
+        memory[slot.tag_at()] = 0;
+        self.count_passes(memory, hash, slot, -1);
+    }
+
+    pub(crate) fn clear(self, memory: &mut [u8]) {
+        memory[..self.first_at].fill(0);
     }
 
     fn count_passes(self, memory: &mut [u8], hash: u32, slot: Slot, change: i32) {
-        for group in self.passed(hash, slot) {
-            let at = self.passes_at(group);
+        for at in self.passed(hash, slot).map(passes_at) {
             set_u32(memory, at, get_u32(memory, at).wrapping_add_signed(change));
         }
     }
 
-    /// The hash and place of every occupied slot.
-    fn occupied(self, memory: &[u8]) -> impl Iterator<Item = (u32, Slot)> {
-        (0..self.groups * LANES)
-            .map(|n| Slot(n / LANES * GROUP_BYTES + n % LANES * 4))
-            .map(|slot| (get_u32(memory, slot.0), slot))
-            .filter(|&(hash, _)| hash != VACANT)
+    /// Every occupied slot, with its hash and its bytes.
+    pub(crate) fn occupied(self, memory: &[u8]) -> impl Iterator<Item = (Slot, u32, &[u8])> {
+        let slots = (0..self.groups).flat_map(|group| marked(group, tags(memory, group)));
+        slots.map(move |slot| {
+            let bytes = &memory[self.range(slot)];
+            (slot, get_u32(bytes, 0), bytes)
+        })
     }
 
-    pub(crate) fn values(self, memory: &[u8]) -> impl Iterator<Item = u32> {
-        self.occupied(memory).map(|(_, slot)| get_u32(memory, slot.0 + VALUES_AT))
-    }
-
-    /// Checks that `len` slots are occupied and that every pass count is exact.
+    /// Checks that `len` slots are occupied, and that their tags and all pass counts are exact.
     pub(crate) fn validate(self, memory: &[u8], len: usize) -> Result<(), Error> {
         let occupied = self.occupied(memory).count();
         ensure(occupied == len, "the length disagrees with the slots")?;
         let mut passes = vec![0u32; self.groups];
-        for (hash, slot) in self.occupied(memory) {
+        for (slot, hash, _) in self.occupied(memory) {
+            ensure(memory[slot.tag_at()] == tag(hash), "a tag disagrees with its slot")?;
             for group in self.passed(hash, slot) {
                 passes[group] = passes[group].wrapping_add(1);
             }
         }
-        let exact = (0..self.groups).all(|g| passes[g] == get_u32(memory, self.passes_at(g)));
+        let exact = (0..self.groups).all(|g| passes[g] == get_u32(memory, passes_at(g)));
         ensure(exact, "a pass count disagrees with the slots")
     }
 }
@@ -181,7 +208,7 @@ mod tests {
 
     #[test]
     fn a_probe_reaches_every_group() {
-        let slots = Slots::new(1000);
+        let slots = Slots::new(1000, 8).unwrap();
         for hash in [1, 31, 0x8000_0000, 0xdead_beef, u32::MAX] {
             let seen: std::collections::HashSet<_> = slots.probe(hash).collect();
             assert_eq!(seen.len(), slots.groups);
@@ -192,21 +219,22 @@ mod tests {
     fn churn_at_full_load_keeps_misses_short_and_leaves_nothing_behind() {
         const LIVE: u32 = 1365;
         const END: u32 = 200 * LIVE;
-        let slots = Slots::new(LIVE as usize);
+        let slots = Slots::new(LIVE as usize, 8).unwrap();
         assert_eq!(slots.groups * LANES * 2 / 3, LIVE as usize);
-        let memory = &mut vec![0; slots.bytes().unwrap()];
+        let memory = &mut vec![0; slots.bytes()];
         let hash = |n: u32| Seed::fixed(1).hash(&n.to_le_bytes()) as u32;
         let remove = |memory: &mut [u8], n| {
-            slots.vacate(memory, slots.locate(memory, hash(n), n).unwrap());
+            let (slot, _) = slots.find(memory, hash(n), |s| get_u32(s, CONTENTS) == n).unwrap();
+            slots.vacate(memory, hash(n), slot);
         };
         for n in 0..END {
             if let Some(old) = n.checked_sub(LIVE) {
                 remove(memory, old);
             }
-            slots.insert(memory, hash(n), n);
+            set_u32(slots.insert(memory, hash(n)), CONTENTS, n);
         }
 
-        let passed = |memory: &[u8], g| get_u32(memory, slots.passes_at(g)) != 0;
+        let passed = |memory: &[u8], g| get_u32(memory, passes_at(g)) != 0;
         let visits = |n| 1 + slots.probe(hash(n)).take_while(|&g| passed(memory, g)).count();
         let total: usize = (END..END + 1000).map(visits).sum();
         assert!(total < 2500, "1000 misses visited {total} groups");

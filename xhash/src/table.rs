@@ -39,16 +39,17 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>> Table<K, M> {
     }
 
     /// The value of `key`.
-    #[inline]
+    #[inline(always)] // Out of line, an integer lookup takes a fifth longer.
     pub fn get(&self, key: &K) -> Option<u64> {
         let key = key.encode();
-        let (_, (_, value)) = self.find(self.hash(key.as_ref()), key.as_ref())?;
+        let (_, value) = self.find(self.hash(key.as_ref()), key.as_ref())?;
         Some(value)
     }
 
-    /// Every key and its value, in an order that does not depend on the seed.
-    pub fn iter(&self) -> impl ExactSizeIterator<Item = (K::Item<'_>, u64)> {
-        self.entries().map(|entry| (K::decode(key_of::<K>(entry)), get_u64(entry, entry::VALUE)))
+    /// Every key and its value, in no particular order.
+    pub fn iter(&self) -> impl Iterator<Item = (K::Item<'_>, u64)> {
+        self.entries()
+            .map(|(_, _, entry)| (K::decode(key_of::<K>(entry)), get_u64(entry, entry::VALUE)))
     }
 
     /// The number of entries.
@@ -76,17 +77,14 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>> Table<K, M> {
         let (len, slots) = (self.len(), self.shape.slots);
         ensure(len <= self.shape.capacity(), "more entries than capacity")?;
         slots.validate(self.slot_memory(), len)?;
-        let in_range = slots.values(self.slot_memory()).all(|at| (at as usize) < len);
-        ensure(in_range, "a slot points past the entries")?;
-        let keys_fit = self.entries().all(|entry| {
+        let keys_fit = self.entries().all(|(_, _, entry)| {
             let key_len = get_u32(entry, entry::KEY_LEN) as usize;
             key_len <= self.shape.max_key_len() && K::FIXED_LEN.is_none_or(|len| len == key_len)
         });
         ensure(keys_fit, "a key has an impossible length")?;
-        let reachable = self.entries().zip(0..).all(|(entry, position)| {
-            let (key, hash) = (key_of::<K>(entry), get_u32(entry, entry::HASH));
-            hash == self.hash(key)
-                && self.find(hash, key).is_some_and(|(_, (at, _))| at == position)
+        let reachable = self.entries().all(|(slot, hash, entry)| {
+            let key = key_of::<K>(entry);
+            hash == self.hash(key) && self.find(hash, key).is_some_and(|(found, _)| found == slot)
         });
         ensure(reachable, "a key does not lead to its entry")
     }
@@ -101,22 +99,16 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>> Table<K, M> {
         &self.memory.as_ref()[header::BYTES..]
     }
 
-    #[inline]
-    fn entry(&self, position: u32) -> &[u8] {
-        &self.memory.as_ref()[self.shape.entry(position)]
+    fn entries(&self) -> impl Iterator<Item = (Slot, u32, &[u8])> {
+        self.shape.slots.occupied(self.slot_memory())
     }
 
-    fn entries(&self) -> impl ExactSizeIterator<Item = &[u8]> {
-        (0..self.len() as u32).map(|position| self.entry(position))
-    }
-
-    /// The slot of `key`, with its entry's position and value.
-    #[inline]
-    fn find(&self, hash: u32, key: &[u8]) -> Option<(Slot, (u32, u64))> {
-        self.shape.slots.find(self.slot_memory(), hash, |position| {
-            let entry = self.entry(position);
-            (key_of::<K>(entry) == key).then(|| (position, get_u64(entry, entry::VALUE)))
-        })
+    /// The slot and value of `key`.
+    #[inline(always)]
+    fn find(&self, hash: u32, key: &[u8]) -> Option<(Slot, u64)> {
+        let is_match = |entry: &[u8]| key_of::<K>(entry) == key;
+        let (slot, entry) = self.shape.slots.find(self.slot_memory(), hash, is_match)?;
+        Some((slot, get_u64(entry, entry::VALUE)))
     }
 }
 
@@ -150,27 +142,17 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>> Table<K, M> {
     /// Deletes `key`, and returns its value.
     pub fn remove(&mut self, key: &K) -> Option<u64> {
         let key = key.encode();
-        let (slot, (hole, value)) = self.find(self.hash(key.as_ref()), key.as_ref())?;
-        let (shape, last) = (self.shape, self.len() as u32 - 1);
-
-        // The last entry fills the hole, which keeps the entries packed.
-        let last_hash = get_u32(self.entry(last), entry::HASH);
-        let last_slot = (shape.slots.locate(self.slot_memory(), last_hash, last))
-            .expect("every entry has a slot");
-        let memory = self.memory.as_mut();
-        memory.copy_within(shape.entry(last), shape.entry(hole).start);
-        last_slot.set_value(&mut memory[header::BYTES..], hole);
-        shape.slots.vacate(&mut memory[header::BYTES..], slot);
-        set_u32(memory, header::LEN, last);
+        let hash = self.hash(key.as_ref());
+        let (slot, value) = self.find(hash, key.as_ref())?;
+        self.shape.slots.vacate(self.slot_memory_mut(), hash, slot);
+        self.set_len(self.len() - 1);
         Some(value)
     }
 
     /// Deletes every entry.
     pub fn clear(&mut self) {
-        let slots_end = self.shape.entry(0).start;
-        let memory = self.memory.as_mut();
-        memory[header::BYTES..slots_end].fill(0);
-        set_u32(memory, header::LEN, 0);
+        self.shape.slots.clear(self.slot_memory_mut());
+        self.set_len(0);
     }
 
     /// Moves every entry to a new table of another shape in `memory`, and leaves this one empty.
@@ -182,18 +164,17 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>> Table<K, M> {
         N: AsRef<[u8]> + AsMut<[u8]>,
     {
         let mut moved = Table::create_in(memory, shape, self.seed)?;
-        for entry in self.entries() {
-            let (hash, value) = (get_u32(entry, entry::HASH), get_u64(entry, entry::VALUE));
-            moved.append(hash, key_of::<K>(entry), value)?;
+        for (_, hash, entry) in self.entries() {
+            moved.append(hash, key_of::<K>(entry), get_u64(entry, entry::VALUE))?;
         }
         self.clear();
         Ok(moved)
     }
 
     fn replace(&mut self, hash: u32, key: &[u8], value: u64) -> Option<u64> {
-        let (_, (position, old)) = self.find(hash, key)?;
-        let entry = &mut self.memory.as_mut()[self.shape.entry(position)];
-        set_u64(entry, entry::VALUE, value);
+        let (slot, old) = self.find(hash, key)?;
+        let entry = self.shape.slots.range(slot);
+        set_u64(&mut self.slot_memory_mut()[entry], entry::VALUE, value);
         Some(old)
     }
 
@@ -203,16 +184,20 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>> Table<K, M> {
         if self.len() == self.shape.capacity() {
             return Err(Error::Full);
         }
-        let position = self.len() as u32;
-        let memory = self.memory.as_mut();
-        let entry = &mut memory[self.shape.entry(position)];
-        set_u64(entry, entry::VALUE, value);
-        set_u32(entry, entry::HASH, hash);
+        let entry = self.shape.slots.insert(self.slot_memory_mut(), hash);
         set_u32(entry, entry::KEY_LEN, key.len() as u32);
+        set_u64(entry, entry::VALUE, value);
         entry[entry::KEY..][..key.len()].copy_from_slice(key);
-        self.shape.slots.insert(&mut memory[header::BYTES..], hash, position);
-        set_u32(memory, header::LEN, position + 1);
+        self.set_len(self.len() + 1);
         Ok(())
+    }
+
+    fn set_len(&mut self, len: usize) {
+        set_u32(self.memory.as_mut(), header::LEN, len as u32);
+    }
+
+    fn slot_memory_mut(&mut self) -> &mut [u8] {
+        &mut self.memory.as_mut()[header::BYTES..]
     }
 }
 

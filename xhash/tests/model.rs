@@ -120,7 +120,7 @@ proptest! {
         prop_assert_eq!(table.iter().collect::<BTreeMap<_, _>>(), model);
     }
 
-    /// So few hashes that groups overflow all the time. Zero, which marks a vacant slot, is one.
+    /// So few hashes that groups overflow all the time.
     #[test]
     fn index_survives_colliding_hashes(
         others in vec(any::<u32>(), 2),
