@@ -29,3 +29,5 @@ pub const MAX_NAME_LEN: usize = 255;
 pub const MAX_NODES: usize = xhash::MAX_CAPACITY;
 /// The most shards in one cache.
 pub const MAX_SHARDS: usize = 256;
+
+static_assertions::const_assert!(MAX_NODES <= xq::MAX_CAPACITY);
