@@ -39,7 +39,8 @@ coded! {
         /// Answers with the identity of the store behind the port, which is never 0.
         Ping = 1,
         /// Fills the buffer with `len` bytes from `offset`. What was never written reads as zeros,
-        /// and so does an object that does not exist.
+        /// and so does an object that does not exist, unless [`Flags::FROZEN`] is set: then that
+        /// is [`Fault::NotFound`].
         Read = 2,
         /// Stores `len` bytes of the buffer at `offset`, creating the object if need be.
         Write = 3,
@@ -49,8 +50,10 @@ coded! {
         Zero = 5,
         /// Replaces the object, whole or not at all, with the one in the same namespace whose name
         /// is the first `len` bytes of the buffer. If that one does not exist, or `len` is 0, the
-        /// object exists afterwards and is empty. With [`Flags::FROZEN`], `arg` is the source's
-        /// epoch.
+        /// object exists afterwards and is empty.
+        ///
+        /// With [`Flags::FROZEN`], `arg` is the source's epoch, and a missing source changes
+        /// nothing: the copy counts as made if the object exists, and is [`Fault::NotFound`] if not.
         Copy = 6,
         /// Removes the object, if it exists.
         Delete = 7,
@@ -77,6 +80,9 @@ coded! {
         /// A hint that `len` bytes from `offset` will be read soon. A cache answers once it has
         /// them, and a blocker at once.
         Prefetch = 15,
+        /// Gives `volume` a share of a cache: a quota of `offset` bytes, of which `arg` may be
+        /// dirty (0: no limit of its own). A peer that is no cache answers at once.
+        Configure = 16,
     }
 }
 
@@ -153,6 +159,10 @@ impl Flags {
     pub const FROZEN: Self = Self(2);
     /// Take the lease even if somebody else holds it.
     pub const FORCE: Self = Self(4);
+    /// A cache should not keep what this writes. It implies [`FUA`](Self::FUA).
+    pub const WRITE_AROUND: Self = Self(8 | 1);
+    /// The flags say all about this write's policy: a cache should not apply its own default.
+    pub const OWN_POLICY: Self = Self(16);
 
     /// Whether all of `other` is set.
     pub fn contains(self, other: Self) -> bool {
@@ -236,7 +246,7 @@ impl Header {
             Op::Acquire | Op::Release => self.volume != 0 && data_bytes >= Lease::BYTES,
             Op::Scan => Census::bytes(len) <= data_bytes && end <= 1 << 32,
             Op::Swap => len <= data_bytes && self.offset.saturating_add(8) <= self.len.into(),
-            Op::Ping | Op::Delete | Op::Info | Op::Flush | Op::Status => true,
+            Op::Ping | Op::Delete | Op::Info | Op::Flush | Op::Status | Op::Configure => true,
         }
     }
 

@@ -1,1 +1,25 @@
-//! Thin volumes cut into objects.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod catalog;
+mod context;
+mod disk;
+mod driver;
+mod error;
+mod manager;
+mod map;
+mod ops;
+mod pending;
+mod settings;
+mod volume;
+mod volumes;
+
+pub use catalog::{VolumeInfo, check_name};
+pub use disk::{Disk, Extent};
+pub use driver::{Command, Done, Driver, MAX_PIECE_BYTES, Piece};
+pub use error::{Error, IoError};
+pub use manager::Manager;
+pub use pending::Pending;
+pub use settings::{Settings, WritePolicy};
+pub use volume::Activity;
+pub use volumes::{Config, Volumes};

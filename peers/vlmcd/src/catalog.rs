@@ -1,0 +1,253 @@
+//! The catalog: one object that says which volumes exist and which layers they stand on.
+//!
+//! It is replaced whole, by compare-and-swap, so each command takes effect at one instant even
+//! when several hosts share the store. `docs/formats.md` gives its layout.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use crate::{Error, Settings};
+
+pub(crate) const OBJECT_NAME: &[u8] = b"catalog";
+pub(crate) const HEADER_BYTES: usize = 32;
+pub(crate) const TOKEN_OFFSET: usize = 16;
+pub(crate) const MAX_BYTES: usize = 4 << 20;
+/// A volume's map takes four bytes of address space an object.
+const MAX_OBJECTS: u64 = 1 << 26;
+pub(crate) const MAX_DEPTH: usize = 4000;
+const MAGIC: &[u8; 8] = b"ARCHVOLS";
+const VERSION: u32 = 1;
+const MAX_NAME_BYTES: usize = 128;
+
+/// A volume or a snapshot, as the catalog has it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct VolumeInfo {
+    /// Its name.
+    pub name: String,
+    /// The number that its requests carry. A rename does not change it.
+    pub id: u64,
+    /// Its size.
+    pub size_bytes: u64,
+    /// The size of the objects that it is cut into.
+    pub object_size_bytes: u64,
+    /// Whether it is a snapshot.
+    pub read_only: bool,
+    /// The nearest snapshot that it descends from.
+    pub parent: Option<String>,
+    /// Its own policy and limits.
+    pub settings: Settings,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct VolumeRecord {
+    pub(crate) id: u64,
+    pub(crate) size_bytes: u64,
+    pub(crate) object_bytes: u64,
+    /// Its top layer, which is sealed if this is a snapshot.
+    pub(crate) layer: u64,
+    pub(crate) settings: Settings,
+}
+
+impl VolumeRecord {
+    pub(crate) fn objects(&self) -> u32 {
+        self.size_bytes.div_ceil(self.object_bytes) as u32
+    }
+}
+
+/// A set of objects named after the layer's id. Where it has none, its parent's show through.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct LayerRecord {
+    pub(crate) parent: Option<u64>,
+    /// The parent's objects from this number on are hidden: the volume was once that short.
+    pub(crate) inherits: u32,
+    /// The layer has no object from this number on.
+    pub(crate) objects: u32,
+    /// Set once the layer can no longer change, to the epoch under which it was last written.
+    pub(crate) sealed_epoch: Option<u64>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Catalog {
+    /// Differs in every version that is stored; 0 if none has been.
+    #[serde(skip)]
+    pub(crate) token: u64,
+    pub(crate) volumes: BTreeMap<String, VolumeRecord>,
+    /// A layer stays here until its objects are gone, so that a crash cannot leak them.
+    pub(crate) layers: BTreeMap<u64, LayerRecord>,
+}
+
+/// Checks that `name` can be a volume's.
+pub fn check_name(name: &str) -> Result<(), Error> {
+    let good = (1..=MAX_NAME_BYTES).contains(&name.len())
+        && name.trim() == name
+        && !name.starts_with(['-', '.'])
+        && !name.contains(|c: char| c.is_control() || c == '/' || c == '=');
+    if good { Ok(()) } else { Err(Error::BadName(name.to_owned())) }
+}
+
+pub(crate) fn check_sizes(size: u64, object_bytes: u64) -> Result<(), Error> {
+    if !object_bytes.is_power_of_two() || !(4096..=xseg::MAX_OBJECT_BYTES).contains(&object_bytes) {
+        return Err(Error::BadObjectSize(object_bytes));
+    }
+    let max = MAX_OBJECTS * object_bytes;
+    if (1..=max).contains(&size) { Ok(()) } else { Err(Error::BadSize { size, max }) }
+}
+
+fn damaged(why: impl ToString) -> Error {
+    Error::Damaged(why.to_string())
+}
+
+fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
+    std::array::from_fn(|index| bytes[at + index])
+}
+
+impl Catalog {
+    /// How long the catalog that begins with `head` is.
+    pub(crate) fn stored_len(head: &[u8]) -> Result<usize, Error> {
+        if head.len() < HEADER_BYTES || !head.starts_with(MAGIC) {
+            return Err(damaged("wrong magic number"));
+        }
+        match u32::from_le_bytes(field(head, 8)) {
+            VERSION => {}
+            0 => return Err(damaged("format version 0")),
+            newer => return Err(Error::Newer(newer)),
+        }
+        let len = usize::try_from(u64::from_le_bytes(field(head, 24))).ok();
+        len.filter(|len| (HEADER_BYTES..=MAX_BYTES).contains(len)).ok_or(damaged("wrong length"))
+    }
+
+    pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Error> {
+        let bytes = bytes.get(..Self::stored_len(bytes)?).ok_or(damaged("cut short"))?;
+        if crc32fast::hash(&bytes[TOKEN_OFFSET..]) != u32::from_le_bytes(field(bytes, 12)) {
+            return Err(damaged("wrong checksum"));
+        }
+        let mut catalog: Self = serde_json::from_slice(&bytes[HEADER_BYTES..]).map_err(damaged)?;
+        catalog.token = u64::from_le_bytes(field(bytes, TOKEN_OFFSET));
+        catalog.validate()?;
+        Ok(catalog)
+    }
+
+    pub(crate) fn encode(&self) -> Result<Vec<u8>, Error> {
+        let mut bytes = vec![0; HEADER_BYTES];
+        serde_json::to_writer(&mut bytes, self).map_err(damaged)?;
+        let len = bytes.len();
+        if len > MAX_BYTES {
+            return Err(Error::Limit("the volume catalog is full; remove volumes or snapshots"));
+        }
+        bytes[..8].copy_from_slice(MAGIC);
+        bytes[8..12].copy_from_slice(&VERSION.to_le_bytes());
+        bytes[TOKEN_OFFSET..24].copy_from_slice(&self.token.to_le_bytes());
+        bytes[24..32].copy_from_slice(&(len as u64).to_le_bytes());
+        let checksum = crc32fast::hash(&bytes[TOKEN_OFFSET..]);
+        bytes[12..16].copy_from_slice(&checksum.to_le_bytes());
+        Ok(bytes)
+    }
+
+    /// Establishes what the rest of the crate takes for granted: chains end, and numbers fit.
+    fn validate(&self) -> Result<(), Error> {
+        for (&id, layer) in &self.layers {
+            let parent_is_sealed = layer.parent.is_none_or(|parent| {
+                self.layers.get(&parent).is_some_and(|parent| parent.sealed_epoch.is_some())
+            });
+            if !parent_is_sealed
+                || u64::from(layer.objects) > MAX_OBJECTS
+                || self.chain(id).nth(MAX_DEPTH).is_some()
+            {
+                return Err(damaged(format_args!("layer {id:016x} is inconsistent")));
+            }
+        }
+        let mut taken = BTreeSet::from([0]);
+        for (name, volume) in &self.volumes {
+            check_name(name).map_err(damaged)?;
+            check_sizes(volume.size_bytes, volume.object_bytes).map_err(damaged)?;
+            let layer = self.layers.get(&volume.layer);
+            if layer.is_none_or(|layer| layer.objects < volume.objects())
+                || !taken.insert(volume.id)
+                || !taken.insert(volume.layer)
+            {
+                return Err(damaged(format_args!("volume {name:?} is inconsistent")));
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn volume(&self, name: &str) -> Result<&VolumeRecord, Error> {
+        self.volumes.get(name).ok_or_else(|| Error::NotFound(name.to_owned()))
+    }
+
+    /// The record of a volume that was opened as `id`, unless the name has passed to another.
+    pub(crate) fn volume_mut(&mut self, name: &str, id: u64) -> Result<&mut VolumeRecord, Error> {
+        let record = self.volumes.get_mut(name).filter(|record| record.id == id);
+        record.ok_or_else(|| Error::NotFound(name.to_owned()))
+    }
+
+    pub(crate) fn add_volume(&mut self, name: &str, record: VolumeRecord) -> Result<(), Error> {
+        check_name(name)?;
+        if self.volumes.contains_key(name) {
+            return Err(Error::Exists(name.to_owned()));
+        }
+        self.volumes.insert(name.to_owned(), record);
+        Ok(())
+    }
+
+    /// Adds a writable layer that shows the first `objects` objects of `parent`.
+    pub(crate) fn add_layer(
+        &mut self,
+        id: u64,
+        parent: Option<u64>,
+        objects: u32,
+    ) -> Result<(), Error> {
+        if parent.is_some_and(|parent| self.chain(parent).count() >= MAX_DEPTH) {
+            return Err(Error::Limit(
+                "a volume stands on 4000 layers at most; copy it to a new one",
+            ));
+        }
+        let layer = LayerRecord { parent, inherits: objects, objects, sealed_epoch: None };
+        self.layers.insert(id, layer);
+        Ok(())
+    }
+
+    /// Layer `top` and its ancestors, nearest first.
+    pub(crate) fn chain(&self, top: u64) -> impl Iterator<Item = (u64, &LayerRecord)> {
+        let entry = |id| Some((id, self.layers.get(&id)?));
+        std::iter::successors(entry(top), move |(_, layer)| entry(layer.parent?))
+    }
+
+    pub(crate) fn is_snapshot(&self, record: &VolumeRecord) -> bool {
+        self.layers[&record.layer].sealed_epoch.is_some()
+    }
+
+    /// The name of the volume or snapshot on top of each layer that has one.
+    pub(crate) fn names_by_layer(&self) -> BTreeMap<u64, &str> {
+        self.volumes.iter().map(|(name, record)| (record.layer, name.as_str())).collect()
+    }
+
+    pub(crate) fn info(&self, name: &str) -> Result<VolumeInfo, Error> {
+        Ok(self.describe(name, self.volume(name)?, &self.names_by_layer()))
+    }
+
+    pub(crate) fn list(&self) -> Vec<VolumeInfo> {
+        let names = self.names_by_layer();
+        self.volumes.iter().map(|(name, record)| self.describe(name, record, &names)).collect()
+    }
+
+    fn describe(
+        &self,
+        name: &str,
+        record: &VolumeRecord,
+        names: &BTreeMap<u64, &str>,
+    ) -> VolumeInfo {
+        let parent = self.chain(record.layer).skip(1).find_map(|(id, _)| names.get(&id));
+        VolumeInfo {
+            name: name.to_owned(),
+            id: record.id,
+            size_bytes: record.size_bytes,
+            object_size_bytes: record.object_bytes,
+            read_only: self.is_snapshot(record),
+            parent: parent.map(|&name| name.to_owned()),
+            settings: record.settings,
+        }
+    }
+}

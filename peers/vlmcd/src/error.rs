@@ -1,0 +1,90 @@
+//! How commands and I/O fail.
+
+use xseg::Fault;
+
+/// Why a command on the volumes failed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A name breaks the rule.
+    #[error(
+        "bad volume name {0:?}: use 1 to 128 bytes with no '/', '=' or control character, no space \
+         at either end, and no '-' or '.' in front"
+    )]
+    BadName(String),
+    /// A size is out of range.
+    #[error("a volume's size is 1 to {max} bytes, not {size}")]
+    BadSize {
+        /// The size asked for.
+        size: u64,
+        /// The largest that the object size allows.
+        max: u64,
+    },
+    /// An object size is out of range.
+    #[error("the object size must be a power of two from 4 KiB to 64 MiB, not {0} bytes")]
+    BadObjectSize(u64),
+    /// There is no such volume.
+    #[error("there is no volume {0:?}; `archip volume list` shows those that exist")]
+    NotFound(String),
+    /// The name is taken.
+    #[error("volume {0:?} exists already; choose another name")]
+    Exists(String),
+    /// Clients have the volume open.
+    #[error("volume {0:?} is in use; disconnect its clients first")]
+    InUse(String),
+    /// The command needs a writable volume.
+    #[error("{0:?} is a snapshot and cannot change; clone it first")]
+    IsSnapshot(String),
+    /// The command needs a snapshot.
+    #[error("{0:?} is not a snapshot; take one of it first")]
+    NotSnapshot(String),
+    /// Another writer has the volume's lease.
+    #[error(
+        "volume {name:?} is held by {holder}; close it there or, if that writer is gone for good, \
+         use --force and lose what it had not flushed"
+    )]
+    Held {
+        /// The volume.
+        name: String,
+        /// The writer's host and run directory.
+        holder: String,
+    },
+    /// A limit of the format is reached.
+    #[error("{0}")]
+    Limit(&'static str),
+    /// The catalog cannot be trusted.
+    #[error("the store's volume catalog is damaged ({0}); restore it from a backup")]
+    Damaged(String),
+    /// The catalog is of a later format.
+    #[error("the store's volume catalog has format version {0}, newer than this build's; upgrade")]
+    Newer(u32),
+    /// The store failed a request.
+    #[error("cannot {action}: {fault}")]
+    Store {
+        /// What was being done.
+        action: &'static str,
+        /// The store's answer.
+        fault: Fault,
+    },
+    /// The manager has stopped, or is about to.
+    #[error("the server is stopping")]
+    Stopping,
+    /// A port could not be set up.
+    #[error(transparent)]
+    Segment(#[from] xseg::Error),
+}
+
+/// Why a read, write or [`Command`](crate::Command) failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum IoError {
+    /// It reaches past the end of the volume.
+    #[error("the request reaches past the end of the volume")]
+    OutOfRange,
+    /// It would change a snapshot.
+    #[error("the volume is read-only")]
+    ReadOnly,
+    /// The cache or the store failed it.
+    #[error(transparent)]
+    Store(#[from] Fault),
+}

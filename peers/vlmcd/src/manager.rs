@@ -1,0 +1,118 @@
+//! The peer that runs commands and closes idle volumes.
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use xseg::{Endpoint, Event, Peer};
+
+use crate::context::{Context, Task};
+use crate::ops;
+use crate::volume::Closing;
+
+/// A cache that was restarted or plugged in learns the volumes' shares within this time.
+const REMINDER: Duration = Duration::from_secs(1);
+
+/// Carries out the commands given to [`Volumes`](crate::Volumes). Run it on any thread.
+///
+/// Dropping it without [`Volumes::shut_down`](crate::Volumes::shut_down) is like a crash: leases
+/// stay held for the same holder to take back.
+pub struct Manager {
+    context: Arc<Context>,
+    endpoint: Endpoint,
+    tasks: Vec<Task>,
+    next_reminder: Option<Instant>,
+}
+
+impl Manager {
+    pub(crate) fn new(context: Arc<Context>, endpoint: Endpoint) -> Self {
+        Self { context, endpoint, tasks: Vec::new(), next_reminder: None }
+    }
+
+    /// Starts closing the volumes whose time has come, and reminds the cache of the others.
+    fn tend_volumes(&mut self, now: Instant) {
+        let context = &self.context;
+        let remind = self.next_reminder.is_none_or(|next| now >= next);
+        if remind {
+            self.next_reminder = Some(now + REMINDER);
+        }
+        for volume in context.open.lock().values() {
+            let mut state = volume.state.lock();
+            if state.settings.has_share() {
+                if remind {
+                    ops::send_share(context, volume.id, &state.settings);
+                }
+                context.desk.lock().wake_at(self.next_reminder.unwrap_or(now));
+            }
+            if state.activity.clients > 0 || context.stopping.load(SeqCst) {
+                continue;
+            }
+            let due = match state.closing {
+                Closing::Started => continue,
+                Closing::Retrying(when) => when,
+                _ if state.written == state.flushed => now,
+                Closing::Lingering(when) => when,
+                Closing::No => {
+                    state.closing = Closing::Lingering(now + context.config.linger);
+                    now + context.config.linger
+                }
+            };
+            if now >= due {
+                state.closing = Closing::Started;
+                self.tasks.push(Box::pin(ops::close_idle(context.clone(), volume.clone())));
+                context.stirred.store(true, SeqCst);
+            } else {
+                context.desk.lock().wake_at(due);
+            }
+        }
+    }
+}
+
+impl Peer for Manager {
+    fn endpoint(&mut self) -> &mut Endpoint {
+        &mut self.endpoint
+    }
+
+    fn poll(&mut self, now: Instant) -> bool {
+        let mut desk = self.context.desk.lock();
+        desk.now = Some(now);
+        let mut stirred = desk.alarm.take_if(|alarm| now >= *alarm).is_some();
+        while let Some(event) = self.endpoint.receive() {
+            stirred = true;
+            if let Event::Reply(reply) = event
+                && let Some(slot) = desk.replies.get_mut(&reply.tag)
+            {
+                *slot = Some(reply);
+            }
+        }
+        drop(desk);
+        self.tend_volumes(now);
+        stirred |= self.context.stirred.swap(false, SeqCst);
+        if stirred {
+            self.tasks.extend(self.context.inbox.lock().iter_mut().flat_map(std::mem::take));
+            let mut poll_context = std::task::Context::from_waker(Waker::noop());
+            self.tasks.retain_mut(|task| task.as_mut().poll(&mut poll_context).is_pending());
+        }
+        self.context.desk.lock().sender.flush();
+        stirred
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.context.desk.lock().alarm
+    }
+}
+
+impl Drop for Manager {
+    fn drop(&mut self) {
+        let never_started = self.context.inbox.lock().take();
+        drop(never_started);
+    }
+}
+
+impl fmt::Debug for Manager {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Manager").field("tasks", &self.tasks.len()).finish_non_exhaustive()
+    }
+}

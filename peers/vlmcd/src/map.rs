@@ -1,0 +1,138 @@
+//! Which layer each object of an open volume comes from.
+//!
+//! The map is never stored. An object belongs to the topmost layer in which it exists, and a copy
+//! appears whole or not at all, so the store cannot disagree with a map that is rebuilt from it.
+
+use std::io::Write;
+
+use xseg::payload::Presence;
+use xseg::{Namespace, ObjectName};
+
+/// One layer of an open volume.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Layer {
+    pub(crate) id: u64,
+    pub(crate) sealed_epoch: Option<u64>,
+    prefix: [u8; 17],
+}
+
+impl Layer {
+    pub(crate) fn new(id: u64, sealed_epoch: Option<u64>) -> Self {
+        let mut prefix = [0; _];
+        write!(&mut prefix[..], "{id:016x}.").expect("sixteen digits and a dot fit");
+        Self { id, sealed_epoch, prefix }
+    }
+
+    pub(crate) fn prefix(&self) -> ObjectName {
+        ObjectName::new(Namespace::DATA, &self.prefix).expect("the prefix is short")
+    }
+
+    #[inline]
+    pub(crate) fn object(&self, number: u32) -> ObjectName {
+        ObjectName::numbered(Namespace::DATA, &self.prefix, number).expect("the prefix is short")
+    }
+}
+
+/// What is known of one object. All zeros is a hole, so a huge thin volume costs no memory.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Slot {
+    /// The topmost layer that has the object, counted from 1 at the bottom; 0 for none.
+    pub(crate) level: u32,
+    /// It has no bytes there.
+    pub(crate) empty: bool,
+    /// A lower layer may have it too, so deleting it would uncover old data.
+    pub(crate) shadows: bool,
+    /// It is being copied, emptied or deleted; writes wait.
+    pub(crate) busy: bool,
+    /// Writes in flight to it.
+    pub(crate) writers: u32,
+}
+
+const LEVEL_BITS: u32 = 12;
+const _: () = assert!(crate::catalog::MAX_DEPTH < 1 << LEVEL_BITS);
+
+impl Slot {
+    pub(crate) fn has_data(self) -> bool {
+        self.level != 0 && !self.empty
+    }
+
+    /// The same object, now found in `level`.
+    pub(crate) fn raised(self, level: u32, empty: bool) -> Self {
+        let shadows = if self.level == level { self.shadows } else { self.level != 0 };
+        Self { level, empty, shadows, ..self }
+    }
+
+    fn unpack(bits: u32) -> Self {
+        let flag = |index: u32| bits >> (LEVEL_BITS + index) & 1 == 1;
+        let (level, writers) = (bits % (1 << LEVEL_BITS), bits >> (LEVEL_BITS + 3));
+        Self { level, empty: flag(0), shadows: flag(1), busy: flag(2), writers }
+    }
+
+    fn pack(self) -> u32 {
+        let flags =
+            u32::from(self.empty) | u32::from(self.shadows) << 1 | u32::from(self.busy) << 2;
+        self.level | (flags | self.writers << 3) << LEVEL_BITS
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Map {
+    /// Bottom first.
+    layers: Vec<Layer>,
+    slots: Vec<u32>,
+}
+
+impl Map {
+    pub(crate) fn new(layers: Vec<Layer>, objects: u32) -> Self {
+        Self { layers, slots: vec![0; objects as usize] }
+    }
+
+    /// Notes an object found in the store. Levels must come bottom first.
+    pub(crate) fn found(&mut self, level: u32, number: u32, presence: Presence) {
+        self.set(number, self.slot(number).raised(level, presence == Presence::Empty));
+    }
+
+    #[inline]
+    pub(crate) fn slot(&self, number: u32) -> Slot {
+        Slot::unpack(self.slots[number as usize])
+    }
+
+    #[inline]
+    pub(crate) fn set(&mut self, number: u32, slot: Slot) {
+        self.slots[number as usize] = slot.pack();
+    }
+
+    pub(crate) fn top_level(&self) -> u32 {
+        self.layers.len() as u32
+    }
+
+    pub(crate) fn layer(&self, level: u32) -> &Layer {
+        &self.layers[level as usize - 1]
+    }
+
+    pub(crate) fn top(&self) -> &Layer {
+        self.layer(self.top_level())
+    }
+
+    /// Seals the top layer and puts a new one on it. Every object is now inherited.
+    pub(crate) fn push_layer(&mut self, id: u64, epoch: u64) {
+        let top = self.layers.len() - 1;
+        self.layers[top].sealed_epoch = Some(epoch);
+        self.layers.push(Layer::new(id, None));
+    }
+
+    pub(crate) fn resize(&mut self, objects: u32) {
+        // Copying only what is set leaves the pages of holes untouched.
+        let mut slots = vec![0; objects as usize];
+        for (new, &old) in slots.iter_mut().zip(&self.slots).filter(|(_, old)| **old != 0) {
+            *new = old;
+        }
+        self.slots = slots;
+    }
+
+    /// Where the run of objects like `from`, with data or without, ends; `limit` at most.
+    pub(crate) fn run_end(&self, from: u32, limit: u32) -> u32 {
+        let has_data = self.slot(from).has_data();
+        (from..limit).find(|&number| self.slot(number).has_data() != has_data).unwrap_or(limit)
+    }
+}

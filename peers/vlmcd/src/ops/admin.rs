@@ -1,0 +1,115 @@
+//! The commands that only edit the catalog.
+
+use super::lease::{close_locked, open_locked, send_share};
+use super::reclaim::reclaim;
+use super::store::update;
+use crate::catalog::{VolumeRecord, check_name, check_sizes};
+use crate::context::Context;
+use crate::settings::Pacer;
+use crate::{Error, Settings, VolumeInfo};
+
+pub(crate) async fn create(context: &Context, name: &str, size: u64) -> Result<VolumeInfo, Error> {
+    let object_bytes = context.config.object_bytes;
+    check_name(name)?;
+    check_sizes(size, object_bytes)?;
+    let (id, layer, settings) = (context.random(), context.random(), Settings::default());
+    let record = VolumeRecord { id, size_bytes: size, object_bytes, layer, settings };
+    let catalog = update(context, |catalog| {
+        catalog.add_layer(layer, None, record.objects())?;
+        catalog.add_volume(name, record.clone())
+    });
+    catalog.await?.info(name)
+}
+
+pub(crate) async fn clone(
+    context: &Context,
+    source: &str,
+    name: &str,
+) -> Result<VolumeInfo, Error> {
+    let (id, layer) = (context.random(), context.random());
+    let catalog = update(context, |catalog| {
+        let snapshot = catalog.volume(source)?.clone();
+        if !catalog.is_snapshot(&snapshot) {
+            return Err(Error::NotSnapshot(source.to_owned()));
+        }
+        catalog.add_layer(layer, Some(snapshot.layer), snapshot.objects())?;
+        let settings = Settings::default();
+        catalog.add_volume(name, VolumeRecord { id, layer, settings, ..snapshot })
+    });
+    catalog.await?.info(name)
+}
+
+pub(crate) async fn rename(context: &Context, old: &str, new: &str) -> Result<VolumeInfo, Error> {
+    check_name(new)?;
+    let _first = context.lock(old.min(new)).await;
+    let _second = if old == new { None } else { Some(context.lock(old.max(new)).await) };
+    let disk = open_locked(context, old).await?;
+    let id = disk.volume().id;
+    let edit = update(context, |catalog| {
+        let record = catalog.volume_mut(old, id)?.clone();
+        catalog.add_volume(new, record)?;
+        catalog.volumes.remove(old);
+        Ok(())
+    });
+    let result = edit.await;
+    // One volume must never be open twice, so its entry follows what the store now says.
+    let stored = super::live::what_was_stored(context, &result).await?;
+    if stored.volumes.get(new).is_some_and(|record| record.id == id) {
+        let mut open = context.open.lock();
+        disk.volume().state.lock().name = new.to_owned();
+        let entry = open.remove(old).map(|volume| (new.to_owned(), volume));
+        open.extend(entry);
+    }
+    result?.info(new)
+}
+
+pub(crate) async fn configure(
+    context: &Context,
+    name: &str,
+    edit: impl Fn(&mut Settings),
+) -> Result<VolumeInfo, Error> {
+    let _lock = context.lock(name).await;
+    let disk = open_locked(context, name).await?;
+    let id = disk.volume().id;
+    let catalog = update(context, |catalog| {
+        edit(&mut catalog.volume_mut(name, id)?.settings);
+        Ok(())
+    });
+    let info = catalog.await?.info(name)?;
+    send_share(context, id, &info.settings);
+    let mut state = disk.volume().state.lock();
+    (state.settings, state.pacer) = (info.settings, Pacer::default());
+    Ok(info)
+}
+
+pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
+    let lock = context.lock(name).await;
+    // The lease shows that no other host is writing.
+    drop(open_locked(context, name).await?);
+    let volume = context.open.lock().remove(name).ok_or(Error::Stopping)?;
+    let result = if volume.state.lock().activity.clients > 0 {
+        Err(Error::InUse(name.to_owned()))
+    } else {
+        let edit = update(context, |catalog| {
+            catalog.volume_mut(name, volume.id)?;
+            catalog.volumes.remove(name);
+            Ok(())
+        });
+        edit.await.map(drop)
+    };
+    if let Err(error) = result {
+        // If it is gone after all, its objects will be reclaimed, and must not be written to.
+        if !matches!(error, Error::InUse(_)) {
+            volume.state.lock().fenced = true;
+        }
+        context.open.lock().insert(name.to_owned(), volume);
+        return Err(error);
+    }
+    // Deleting first spares writing the volume's dirty data back.
+    let reclaimed = reclaim(context).await;
+    volume.state.lock().fenced = true;
+    context.open.lock().insert(name.to_owned(), volume.clone());
+    let closed = close_locked(context, name, &volume).await;
+    drop(lock);
+    reclaimed.and(closed)
+}

@@ -1,0 +1,102 @@
+//! Deleting the objects that nothing can read.
+//!
+//! Only a layer with no volume or snapshot on top has such objects. Nothing can come to need one
+//! again: new layers start only from named ones, and an object that hides another is emptied
+//! rather than deleted. So the work may stop, or run on two hosts, at any point.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use xseg::{Header, Op};
+
+use super::lease::flush;
+use super::store::{delete, load, scan, update};
+use crate::Error;
+use crate::catalog::Catalog;
+use crate::context::Context;
+use crate::map::Layer;
+
+/// Each scanned layer's objects.
+type Contents = BTreeMap<u64, BTreeSet<u32>>;
+
+pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
+    let _turn = context.lock("/reclaim").await;
+    let catalog = load(context).await?;
+    let names = catalog.names_by_layer();
+    let unnamed = |id: &u64| !names.contains_key(id);
+    // An unnamed layer is read only through the layers above it.
+    let mut contents = Contents::new();
+    for (&id, layer) in &catalog.layers {
+        if unnamed(&id) || layer.parent.is_some_and(|parent| unnamed(&parent)) {
+            let found = scan(context, &Layer::new(id, None), 0..layer.objects).await?;
+            contents.insert(id, found.into_iter().map(|(number, _)| number).collect());
+        }
+    }
+    let (mut deleted, mut emptied, mut flushed) = (0, Vec::new(), BTreeSet::new());
+    for (&id, objects) in contents.iter().filter(|(id, _)| unnamed(id)) {
+        let readers = readers_of(&catalog, &names, id);
+        let is_needed = |number| readers.iter().any(|reader| reader.sees(number, &contents));
+        let garbage: Vec<_> =
+            objects.iter().copied().filter(|&number| !is_needed(number)).collect();
+        // The copy that hides an object may so far exist only in the cache.
+        for reader in readers.iter().filter(|_| !garbage.is_empty()) {
+            if flushed.insert(reader.volume) {
+                flush(context, reader.volume).await?;
+            }
+        }
+        delete(context, Header::new(Op::Delete), &Layer::new(id, None), &garbage).await?;
+        deleted += garbage.len() as u64;
+        if garbage.len() == objects.len() {
+            emptied.push(id);
+        }
+    }
+    if !emptied.is_empty() {
+        let splice_all = |catalog: &mut Catalog| {
+            emptied.iter().for_each(|&id| splice_out(catalog, id));
+            Ok(())
+        };
+        update(context, splice_all).await?;
+    }
+    Ok(deleted)
+}
+
+/// A volume or snapshot that reaches an unnamed layer with no other named layer in between.
+struct Reader {
+    volume: u64,
+    /// It sees none of the layer's objects from this number on.
+    limit: u32,
+    /// The layers above the unnamed one, up to the reader's own.
+    above: Vec<u64>,
+}
+
+impl Reader {
+    fn sees(&self, number: u32, contents: &Contents) -> bool {
+        number < self.limit && !self.above.iter().any(|id| contents[id].contains(&number))
+    }
+}
+
+fn readers_of(catalog: &Catalog, names: &BTreeMap<u64, &str>, layer: u64) -> Vec<Reader> {
+    let reader = |record: &crate::catalog::VolumeRecord| {
+        let mut reader = Reader { volume: record.id, limit: record.objects(), above: Vec::new() };
+        for (id, stored) in catalog.chain(record.layer) {
+            if id == layer {
+                return Some(reader);
+            }
+            if id != record.layer && names.contains_key(&id) {
+                break;
+            }
+            reader.above.push(id);
+            reader.limit = reader.limit.min(stored.inherits);
+        }
+        None
+    };
+    catalog.volumes.values().filter_map(reader).collect()
+}
+
+/// Takes a layer that has no objects out of the chains that pass through it.
+fn splice_out(catalog: &mut Catalog, id: u64) {
+    let Some(gone) = catalog.layers.remove(&id) else { return };
+    for child in catalog.layers.values_mut().filter(|layer| layer.parent == Some(id)) {
+        child.parent = gone.parent;
+        child.inherits = child.inherits.min(gone.inherits);
+    }
+}

@@ -1,0 +1,183 @@
+//! The commands on a store's volumes.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use xseg::{PortId, PortOptions, Segment};
+
+use crate::context::{Context, Desk};
+use crate::{Activity, Disk, Error, Manager, Pending, Settings, VolumeInfo, catalog, ops, pending};
+
+/// The manager's port, and the prefix of the drivers'.
+pub(crate) const PORT: &str = "vlmcd";
+
+/// How to run the volumes.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// Who holds the leases. A restart under the same name takes them back unaided, so the name
+    /// must lead to the same cache: a host and a run directory.
+    pub holder: String,
+    /// Take leases from other holders, who lose what they had not flushed.
+    pub force: bool,
+    /// The object size of new volumes; 4 MiB.
+    pub object_bytes: u64,
+    /// How long a volume with unflushed writes stays open after its last client; 30 s.
+    pub linger: Duration,
+    /// Makes ids repeatable, for a simulation. Never use one twice with the same store.
+    pub seed: Option<u64>,
+}
+
+impl Config {
+    /// The defaults, for `holder`.
+    pub fn new(holder: impl Into<String>) -> Self {
+        let linger = Duration::from_secs(30);
+        Self { holder: holder.into(), force: false, object_bytes: 4 << 20, linger, seed: None }
+    }
+}
+
+/// A handle on the volumes of one store. Each command returns at once; the [`Manager`] runs it.
+#[derive(Clone)]
+pub struct Volumes(pub(crate) Arc<Context>);
+
+impl Volumes {
+    /// Binds port `vlmcd`, and keeps volumes in the cache or blocker at `target`.
+    pub fn new(
+        segment: &Segment,
+        target: PortId,
+        config: Config,
+    ) -> Result<(Self, Manager), Error> {
+        catalog::check_sizes(1, config.object_bytes)?;
+        let buffers =
+            segment.geometry().buffer_bytes_per_port().min(catalog::MAX_BYTES + (1 << 20));
+        let reminders = segment.geometry().requests_per_port() / 2;
+        let port =
+            segment.bind(PORT, &PortOptions::default().buffers(buffers).reserve(reminders, 0))?;
+        let endpoint = port.endpoint()?;
+        let context = Arc::new(Context {
+            desk: Mutex::new(Desk::new(port.endpoint()?, config.seed)),
+            config,
+            segment: segment.clone(),
+            target,
+            manager: endpoint.waker(),
+            drivers: Mutex::default(),
+            open: Mutex::default(),
+            inbox: Mutex::new(Some(Vec::new())),
+            stopping: AtomicBool::new(false),
+            stirred: AtomicBool::new(false),
+        });
+        Ok((Self(context.clone()), Manager::new(context, endpoint)))
+    }
+
+    fn run<T, F>(&self, command: impl FnOnce(Arc<Context>) -> F) -> Pending<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, Error>> + Send + 'static,
+    {
+        let (mut promise, pending) = pending::channel();
+        let (context, command) = (self.0.clone(), command(self.0.clone()));
+        self.0.spawn(async move {
+            ops::outlast_predecessors(&context).await;
+            promise.keep(command.await);
+        });
+        pending
+    }
+
+    /// Every volume and snapshot, by name.
+    pub fn list(&self) -> Pending<Vec<VolumeInfo>> {
+        self.run(|context| async move { Ok(ops::load(&context).await?.list()) })
+    }
+
+    /// One volume or snapshot.
+    pub fn info(&self, name: &str) -> Pending<VolumeInfo> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::load(&context).await?.info(&name) })
+    }
+
+    /// Takes the volume's lease, unless it is a snapshot, and reads its map.
+    pub fn open(&self, name: &str) -> Pending<Disk> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::open(&context, &name).await })
+    }
+
+    /// Creates a volume that reads as zeros and takes no space.
+    pub fn create(&self, name: &str, size_bytes: u64) -> Pending<VolumeInfo> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::create(&context, &name, size_bytes).await })
+    }
+
+    /// Freezes the volume as `snapshot`, with every write acknowledged so far. I/O pauses meanwhile.
+    pub fn snapshot(&self, name: &str, snapshot: &str) -> Pending<VolumeInfo> {
+        let (name, snapshot) = (name.to_owned(), snapshot.to_owned());
+        self.run(|context| async move { ops::snapshot(&context, &name, &snapshot).await })
+    }
+
+    /// Creates a volume that starts as `snapshot` and shares its objects.
+    pub fn clone_snapshot(&self, snapshot: &str, name: &str) -> Pending<VolumeInfo> {
+        let (snapshot, name) = (snapshot.to_owned(), name.to_owned());
+        self.run(|context| async move { ops::clone(&context, &snapshot, &name).await })
+    }
+
+    /// Grows a volume with zeros, or cuts its end off. It may be open.
+    pub fn resize(&self, name: &str, size_bytes: u64) -> Pending<VolumeInfo> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::resize(&context, &name, size_bytes).await })
+    }
+
+    /// Renames a volume or snapshot. It may be open.
+    pub fn rename(&self, old: &str, new: &str) -> Pending<VolumeInfo> {
+        let (old, new) = (old.to_owned(), new.to_owned());
+        self.run(|context| async move { ops::rename(&context, &old, &new).await })
+    }
+
+    /// Edits the volume's settings. They are stored, and take effect at once.
+    pub fn configure(
+        &self,
+        name: &str,
+        edit: impl Fn(&mut Settings) + Send + Sync + 'static,
+    ) -> Pending<VolumeInfo> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::configure(&context, &name, edit).await })
+    }
+
+    /// Removes a volume or snapshot that no client has open, and the objects that only it needed.
+    pub fn remove(&self, name: &str) -> Pending<()> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::remove(&context, &name).await })
+    }
+
+    /// Deletes the objects that no volume or snapshot can read, and says how many there were.
+    /// A server does this when it starts, to finish a removal that a crash cut short.
+    pub fn reclaim(&self) -> Pending<u64> {
+        self.run(|context| async move { ops::reclaim(&context).await })
+    }
+
+    /// Makes every acknowledged write durable. Volumes with no client then close.
+    pub fn flush(&self) -> Pending<()> {
+        self.run(|context| async move { ops::flush_all(&context).await })
+    }
+
+    /// Flushes everything and gives up every lease of this holder. Stop the drivers first. If it
+    /// fails, the leases stay, and with them the right to write the dirty data back later.
+    pub fn shut_down(&self) -> Pending<()> {
+        self.0.stopping.store(true, SeqCst);
+        self.run(|context| async move { ops::shut_down(&context).await })
+    }
+
+    /// The open volumes, by name, with their ids. This does not wait for the store.
+    pub fn activity(&self) -> BTreeMap<String, (u64, Activity)> {
+        let open = self.0.open.lock();
+        let entries = open.iter();
+        entries.map(|(name, open)| (name.clone(), (open.id, open.state.lock().activity))).collect()
+    }
+}
+
+impl fmt::Debug for Volumes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Volumes").field("config", &self.0.config).finish_non_exhaustive()
+    }
+}
