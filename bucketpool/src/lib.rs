@@ -1,1 +1,25 @@
-//! Preallocated data buckets that outlive their process.
+#![doc = include_str!("../README.md")]
+
+mod bucket;
+mod error;
+mod file;
+mod layout;
+mod memory;
+mod owner;
+mod pool;
+mod recover;
+mod sectors;
+mod sync;
+mod tree;
+
+pub use bucket::{Bucket, BucketMut};
+pub use error::Error;
+pub use layout::{Geometry, MAX_LABEL_BYTES, MAX_POSITIONS};
+pub use owner::Owner;
+pub use pool::Pool;
+pub use sectors::{Counts, Masks, SECTOR_BYTES, Sectors, State};
+
+static_assertions::assert_impl_all!(Pool: Send, Sync, Clone);
+static_assertions::assert_impl_all!(Owner: Send, Sync);
+// An owner is the proof of sole access to its buckets.
+static_assertions::assert_not_impl_any!(Owner: Clone);

@@ -1,0 +1,110 @@
+//! A pool's file: creating it whole, locking it, and checking its header.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+
+use rustix::fs::{CWD, FallocateFlags, RenameFlags};
+
+use crate::error::failed;
+use crate::layout::{MAGIC, VERSION, header};
+use crate::{Error, Geometry};
+
+pub(crate) type Tag = [u64; header::TAG_WORDS];
+
+/// A file that no other process has open as a pool.
+#[derive(Debug)]
+pub(crate) struct Locked(pub(crate) File);
+
+impl Locked {
+    fn new(file: File) -> Result<Self, Error> {
+        match file.try_lock() {
+            Ok(()) => Ok(Self(file)),
+            Err(TryLockError::WouldBlock) => Err(Error::InUse),
+            Err(TryLockError::Error(cause)) => Err(failed("lock the pool")(cause)),
+        }
+    }
+}
+
+impl Drop for Locked {
+    /// Closing is not enough while a child, between fork and exec, shares the file.
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
+}
+
+fn checksum(words: &[u64; header::WORDS]) -> u64 {
+    let bytes = words.map(u64::to_ne_bytes);
+    crc32fast::hash(bytes[..header::CHECKSUM].as_flattened()).into()
+}
+
+/// The file gets its name last, so a kill leaves a whole pool or none.
+pub(crate) fn create(path: &Path, geometry: Geometry, tag: Tag) -> Result<Locked, Error> {
+    let draft = path.with_added_extension("new");
+    let mut options = OpenOptions::new();
+    options.read(true).write(true).create(true).truncate(false).mode(0o600);
+    let locked = Locked::new(options.open(&draft).map_err(failed("create the pool"))?)?;
+    let mut words = [0; header::WORDS];
+    words[header::MAGIC] = MAGIC;
+    words[header::VERSION] = VERSION;
+    words[header::BUCKET_BYTES] = geometry.bucket_bytes() as u64;
+    words[header::BUCKETS] = geometry.buckets() as u64;
+    words[header::OWNERS] = geometry.owners() as u64;
+    words[header::TAG..][..header::TAG_WORDS].copy_from_slice(&tag);
+    words[header::CHECKSUM] = checksum(&words);
+    let fill = |file: &File| {
+        file.set_len(0).map_err(failed("create the pool"))?;
+        reserve(file, geometry).map_err(failed("reserve the pool's memory"))?;
+        let header = words.map(u64::to_ne_bytes);
+        file.write_all_at(header.as_flattened(), 0).map_err(failed("write the pool's header"))?;
+        rustix::fs::renameat_with(CWD, &draft, CWD, path, RenameFlags::NOREPLACE)
+            .map_err(failed("name the pool"))
+    };
+    fill(&locked.0).inspect_err(|_| drop(fs::remove_file(&draft)))?;
+    Ok(locked)
+}
+
+/// Backs every byte now, so that a full file system is an error here and no `SIGBUS` later.
+fn reserve(file: &File, geometry: Geometry) -> io::Result<()> {
+    let bytes = geometry.total_bytes() as u64;
+    // Otherwise tmpfs would take all the memory that it can before it gave up.
+    let room = rustix::fs::fstatvfs(file)?;
+    if room.f_blocks > 0 && room.f_bavail.saturating_mul(room.f_frsize) < bytes {
+        return Err(rustix::io::Errno::NOSPC.into());
+    }
+    Ok(rustix::io::retry_on_intr(|| {
+        rustix::fs::fallocate(file, FallocateFlags::empty(), 0, bytes)
+    })?)
+}
+
+pub(crate) fn open(path: &Path) -> Result<Option<(Locked, Geometry, Tag)>, Error> {
+    let locked = match OpenOptions::new().read(true).write(true).open(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+        other => Locked::new(other.map_err(failed("open the pool"))?)?,
+    };
+    let len = locked.0.metadata().map_err(failed("inspect the pool"))?.len();
+    let mut bytes = [[0; 8]; header::WORDS];
+    if len < size_of_val(&bytes) as u64 {
+        return Err(Error::Damaged("it is cut short"));
+    }
+    locked.0.read_exact_at(bytes.as_flattened_mut(), 0).map_err(failed("read the pool"))?;
+    let words = bytes.map(u64::from_ne_bytes);
+    if words[header::MAGIC] != MAGIC {
+        return Err(Error::Damaged("wrong magic number"));
+    }
+    if words[header::VERSION] > VERSION {
+        return Err(Error::Newer(words[header::VERSION]));
+    }
+    if words[header::CHECKSUM] != checksum(&words) {
+        return Err(Error::Damaged("wrong checksum in the header"));
+    }
+    let size = |index: usize| words[index] as usize;
+    let geometry =
+        Geometry::new(size(header::BUCKET_BYTES), size(header::BUCKETS), size(header::OWNERS));
+    let geometry = geometry.map_err(|_| Error::Damaged("impossible dimensions"))?;
+    if len != geometry.total_bytes() as u64 {
+        return Err(Error::Damaged("its length does not match its header"));
+    }
+    Ok(Some((locked, geometry, std::array::from_fn(|index| words[header::TAG + index]))))
+}

@@ -1,0 +1,141 @@
+//! The mappings behind a pool, and the order of the stores to them.
+
+use std::fmt;
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, compiler_fence};
+
+use memmap2::{Advice, MmapOptions, MmapRaw};
+
+use crate::error::failed;
+use crate::file::Locked;
+use crate::layout::{bucket, owner};
+use crate::{Error, Geometry, tree};
+
+pub(crate) type Observer = Box<dyn Fn() + Send + Sync>;
+
+pub(crate) struct Memory {
+    pub(crate) geometry: Geometry,
+    pub(crate) observer: OnceLock<Observer>,
+    data_start: usize,
+    /// The records and the buckets.
+    lasting: MmapRaw,
+    /// The loading and writing masks, and the owners' trees: sized for the worst case, but
+    /// anonymous, so only the pages in use cost memory.
+    passing: MmapRaw,
+    nodes: MmapRaw,
+    /// Declared last, so that the lock outlasts the mapping.
+    _file: Option<Locked>,
+}
+
+fn anonymous(bytes: usize) -> Result<MmapRaw, Error> {
+    let map = MmapOptions::new().len(bytes).no_reserve_swap().map_anon();
+    map.map(MmapRaw::from).map_err(failed("map the pool"))
+}
+
+/// # Safety
+/// `T` must be an atomic integer, and nothing but such slices may reach the first `count` of them.
+#[inline]
+unsafe fn atomics<T>(map: &MmapRaw, count: usize) -> &[T] {
+    debug_assert!(count * size_of::<T>() <= map.len());
+    // SAFETY: a mapping starts on a page and stays while it is borrowed, and each caller's count
+    // is what the mapping was sized from. Any bits are a valid atomic integer.
+    unsafe { std::slice::from_raw_parts(map.as_ptr().cast(), count) }
+}
+
+impl Memory {
+    pub(crate) fn new(geometry: Geometry, file: Option<Locked>) -> Result<Self, Error> {
+        let bytes = geometry.total_bytes();
+        let lasting = match &file {
+            Some(file) => {
+                MmapOptions::new().len(bytes).map_raw(&file.0).map_err(failed("map the pool"))?
+            }
+            None => anonymous(bytes)?,
+        };
+        // Advice: where huge pages are off, the pool works all the same.
+        let _ = lasting.advise(Advice::HugePage);
+        Ok(Self {
+            geometry,
+            observer: OnceLock::new(),
+            data_start: geometry.data_start(),
+            lasting,
+            passing: anonymous(geometry.buckets() * geometry.mask_words() * 8)?,
+            nodes: anonymous(tree::max_nodes(geometry.buckets()) * tree::FAN_OUT * 4)?,
+            _file: file,
+        })
+    }
+
+    pub(crate) fn prefault(&self) {
+        // In steps, since each holds a lock that the process's other page faults need.
+        const STEP: usize = 8 << 20;
+        for start in (0..self.lasting.len()).step_by(STEP) {
+            let len = STEP.min(self.lasting.len() - start);
+            // Kernels before 5.14 refuse, and fault each page in at its first use.
+            let _ = self.lasting.advise_range(Advice::PopulateWrite, start, len);
+        }
+    }
+
+    #[inline]
+    fn records(&self) -> &[AtomicU64] {
+        // SAFETY: the buckets, which alone are reached in another way, begin at `data_start`.
+        unsafe { atomics(&self.lasting, self.data_start / 8) }
+    }
+
+    pub(crate) fn owner(&self, index: u32) -> &[AtomicU64] {
+        &self.records()[self.geometry.owner_record(index as usize)..][..owner::WORDS]
+    }
+
+    #[inline]
+    pub(crate) fn bucket(&self, index: u32) -> &[AtomicU64] {
+        let words = bucket::MASKS + self.geometry.mask_words();
+        &self.records()[self.geometry.bucket_record(index as usize)..][..words]
+    }
+
+    /// Loading bits in the low half and writing bits in the high half of each word.
+    #[inline]
+    pub(crate) fn passing(&self, bucket: u32) -> &[AtomicU64] {
+        let words = self.geometry.mask_words();
+        // SAFETY: this is the only way to that mapping.
+        let all = unsafe { atomics(&self.passing, self.passing.len() / 8) };
+        &all[bucket as usize * words..][..words]
+    }
+
+    #[inline]
+    pub(crate) fn node(&self, index: u32) -> &[AtomicU32] {
+        // SAFETY: this is the only way to that mapping.
+        let all = unsafe { atomics(&self.nodes, self.nodes.len() / 4) };
+        &all[index as usize * tree::FAN_OUT..][..tree::FAN_OUT]
+    }
+
+    /// The address of a bucket's `bucket_bytes`, all within the mapping.
+    #[inline]
+    pub(crate) fn data(&self, bucket: u32) -> *mut u8 {
+        assert!((bucket as usize) < self.geometry.buckets());
+        let offset = self.data_start + bucket as usize * self.geometry.bucket_bytes();
+        self.lasting.as_mut_ptr().wrapping_add(offset)
+    }
+
+    /// Stores a word of a record after all that the code before it stores, and before all that
+    /// follows. A kill stops a thread between two instructions and loses none of its earlier
+    /// stores, so only the compiler has to be kept from reordering them.
+    #[inline]
+    pub(crate) fn commit(&self, word: &AtomicU64, value: u64) {
+        self.observe();
+        compiler_fence(SeqCst);
+        word.store(value, Relaxed);
+        compiler_fence(SeqCst);
+    }
+
+    #[inline]
+    pub(crate) fn observe(&self) {
+        if let Some(observer) = self.observer.get() {
+            observer();
+        }
+    }
+}
+
+impl fmt::Debug for Memory {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Memory").field("geometry", &self.geometry).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,189 @@
+//! An owner: a labelled, sparse array of buckets.
+
+use std::fmt;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::layout::{self, bucket, owner};
+use crate::pool::Shared;
+use crate::tree::Tree;
+use crate::{Bucket, BucketMut, Counts, MAX_LABEL_BYTES, MAX_POSITIONS, Masks, State};
+
+/// How many buckets are released under one hold of the pool's lock.
+const BATCH: usize = 64;
+
+/// The sole holder of some buckets, each at a position, such as the cached parts of one object.
+///
+/// Only [`release`](Self::release) gives them back. An owner that is dropped leaves them in the
+/// pool, as a kill does, for [`Pool::open`](crate::Pool::open) to find.
+pub struct Owner {
+    pub(crate) pool: Arc<Shared>,
+    pub(crate) tree: Tree,
+    pub(crate) counts: Counts,
+    /// Buckets with a sector loading or writing. While there is none, those masks need no look.
+    pub(crate) in_transit: u32,
+    index: u32,
+}
+
+impl Owner {
+    pub(crate) fn new(pool: Arc<Shared>, index: u32) -> Self {
+        Self { pool, tree: Tree::default(), counts: Counts::default(), in_transit: 0, index }
+    }
+
+    /// The label that it was claimed with.
+    pub fn label<'a>(&self, into: &'a mut [u8; MAX_LABEL_BYTES]) -> &'a [u8] {
+        let record = self.pool.memory.owner(self.index);
+        let len = layout::sealed_len(record[owner::SEAL].load(Relaxed)).min(MAX_LABEL_BYTES);
+        let chunks = &mut into.as_chunks_mut().0[..len.div_ceil(8)];
+        for (chunk, word) in chunks.iter_mut().zip(&record[owner::LABEL..]) {
+            *chunk = word.load(Relaxed).to_ne_bytes();
+        }
+        &into[..len]
+    }
+
+    /// The one word of its record that can change.
+    pub fn note(&self) -> u64 {
+        self.pool.memory.owner(self.index)[owner::NOTE].load(Relaxed)
+    }
+
+    /// Changes the note.
+    pub fn set_note(&mut self, note: u64) {
+        self.pool.memory.commit(&self.pool.memory.owner(self.index)[owner::NOTE], note);
+    }
+
+    /// Its buckets, by state.
+    #[inline]
+    pub fn counts(&self) -> Counts {
+        self.counts
+    }
+
+    /// The bucket at `position`.
+    #[inline]
+    pub fn get(&self, position: u32) -> Option<Bucket<'_>> {
+        Some(Bucket::new(self, self.tree.get(&self.pool.memory, position)?))
+    }
+
+    /// The bucket at `position`, to change.
+    #[inline]
+    pub fn get_mut(&mut self, position: u32) -> Option<BucketMut<'_>> {
+        let index = self.tree.get(&self.pool.memory, position)?;
+        Some(BucketMut::new(self, index))
+    }
+
+    /// The buckets among `positions`, in order.
+    pub fn iter(&self, mut positions: Range<u32>) -> impl Iterator<Item = (u32, Bucket<'_>)> {
+        std::iter::from_fn(move || {
+            let (position, index) = self.advance(&mut positions)?;
+            Some((position, Bucket::new(self, index)))
+        })
+    }
+
+    /// Visits the buckets among `positions`, in order.
+    pub fn for_each_mut(
+        &mut self,
+        mut positions: Range<u32>,
+        mut visit: impl FnMut(u32, BucketMut<'_>),
+    ) {
+        while let Some((position, index)) = self.advance(&mut positions) {
+            visit(position, BucketMut::new(self, index));
+        }
+    }
+
+    fn advance(&self, positions: &mut Range<u32>) -> Option<(u32, u32)> {
+        let next = self.tree.next(&self.pool.memory, positions.start);
+        let (position, index) = next.filter(|&(position, _)| position < positions.end)?;
+        positions.start = position + 1;
+        Some((position, index))
+    }
+
+    /// Puts an invalid bucket at each of `positions` that has none, in order, while the pool has
+    /// some. Returns the first position left without, or `positions.end`.
+    ///
+    /// # Panics
+    /// If the range goes beyond [`MAX_POSITIONS`].
+    pub fn claim(&mut self, positions: Range<u32>) -> u32 {
+        assert!(positions.end <= MAX_POSITIONS, "the position is too high");
+        let (memory, books) = (&self.pool.memory, &self.pool.books);
+        let mut free = books.free.lock();
+        let (mut claimed, mut reached) = (Counts::default(), positions.end);
+        for position in positions {
+            if self.tree.get(memory, position).is_some() {
+                continue;
+            }
+            let Some(index) = free.buckets.pop_back() else {
+                reached = position;
+                break;
+            };
+            // The masks go first: they still describe the last owner's data.
+            let record = memory.bucket(index);
+            record[bucket::MASKS..].iter().for_each(|word| memory.commit(word, 0));
+            memory.commit(&record[bucket::PLACE], layout::place(index, self.index, position));
+            self.tree.insert(memory, &mut free.nodes, position, index);
+            claimed.0[State::Invalid as usize] += 1;
+        }
+        books.free_buckets.store(free.buckets.len() as u32, Relaxed);
+        self.counts.0[State::Invalid as usize] += claimed.0[State::Invalid as usize];
+        books.add_all(claimed);
+        reached
+    }
+
+    /// Gives back those buckets among `positions` that `unwanted` picks, and says how many.
+    pub fn release_if(
+        &mut self,
+        mut positions: Range<u32>,
+        mut unwanted: impl FnMut(&Masks) -> bool,
+    ) -> usize {
+        let (mut batch, mut len, mut total) = ([(0, 0); BATCH], 0, 0);
+        while let Some((position, index)) = self.advance(&mut positions) {
+            if unwanted(&Bucket::new(self, index).masks()) {
+                batch[len] = (position, index);
+                (len, total) = (len + 1, total + 1);
+            }
+            if len == BATCH {
+                self.give_back(&batch[..std::mem::take(&mut len)]);
+            }
+        }
+        if len > 0 {
+            self.give_back(&batch[..len]);
+        }
+        total
+    }
+
+    fn give_back(&mut self, batch: &[(u32, u32)]) {
+        let (memory, books) = (&self.pool.memory, &self.pool.books);
+        let mut released = Counts::default();
+        for &(_, index) in batch {
+            let masks = Bucket::new(self, index).masks();
+            if !(masks.loading | masks.writing).is_empty() {
+                memory.passing(index).iter().for_each(|word| word.store(0, Relaxed));
+                self.in_transit -= 1;
+            }
+            memory.commit(&memory.bucket(index)[bucket::PLACE], 0);
+            self.counts.0[masks.state() as usize] -= 1;
+            released.0[masks.state() as usize] += 1;
+        }
+        books.subtract_all(released);
+        let mut free = books.free.lock();
+        for &(position, index) in batch {
+            self.tree.remove(memory, &mut free.nodes, position);
+            free.buckets.push_back(index).expect("each bucket is released once");
+        }
+        books.free_buckets.store(free.buckets.len() as u32, Relaxed);
+    }
+
+    /// Gives back every bucket, and the owner's record. To a later process they all go at once.
+    pub fn release(mut self) {
+        self.pool.memory.commit(&self.pool.memory.owner(self.index)[owner::SEAL], 0);
+        self.release_if(0..MAX_POSITIONS, |_| true);
+        let mut free = self.pool.books.free.lock();
+        free.owners.push_back(self.index).expect("each owner is released once");
+    }
+}
+
+impl fmt::Debug for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("Owner");
+        fields.field("index", &self.index).field("counts", &self.counts).finish_non_exhaustive()
+    }
+}

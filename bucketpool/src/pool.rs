@@ -1,0 +1,160 @@
+//! The pool: what all owners draw on.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use xq::Deque;
+
+use crate::file::{self, Locked, Tag};
+use crate::layout::{self, owner};
+use crate::memory::Memory;
+use crate::sync::{AtomicU32, Mutex};
+use crate::tree::FreeNodes;
+use crate::{Counts, Error, Geometry, MAX_LABEL_BYTES, Owner, State};
+
+#[derive(Debug)]
+pub(crate) struct Free {
+    pub(crate) buckets: Deque,
+    pub(crate) owners: Deque,
+    pub(crate) nodes: FreeNodes,
+}
+
+/// Changes with every claim, so it is kept off the cache lines that a hit reads.
+#[derive(Debug)]
+#[repr(align(128))]
+pub(crate) struct Books {
+    pub(crate) free: Mutex<Free>,
+    /// The length of `free.buckets`, for reading without the lock.
+    pub(crate) free_buckets: AtomicU32,
+    counts: [AtomicU32; 5],
+}
+
+impl Books {
+    #[inline]
+    pub(crate) fn shift(&self, from: State, to: State) {
+        self.counts[to as usize].fetch_add(1, Relaxed);
+        self.counts[from as usize].fetch_sub(1, Relaxed);
+    }
+
+    pub(crate) fn add_all(&self, added: Counts) {
+        for (total, count) in self.counts.iter().zip(added.0).filter(|&(_, count)| count > 0) {
+            total.fetch_add(count, Relaxed);
+        }
+    }
+
+    pub(crate) fn subtract_all(&self, removed: Counts) {
+        for (total, count) in self.counts.iter().zip(removed.0).filter(|&(_, count)| count > 0) {
+            total.fetch_sub(count, Relaxed);
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Shared {
+    pub(crate) memory: Memory,
+    pub(crate) books: Books,
+    tag: Tag,
+}
+
+/// A fixed number of equal buckets. Clones are handles on the same pool.
+#[derive(Clone, Debug)]
+pub struct Pool(pub(crate) Arc<Shared>);
+
+impl Pool {
+    /// A pool that ends with the process.
+    pub fn anonymous(geometry: Geometry) -> Result<Self, Error> {
+        Ok(Self::load(geometry, None, Tag::default())?.0)
+    }
+
+    /// A pool in a new file, which must not exist. `tag` is the caller's to define, and says for
+    /// instance which store the data belongs to.
+    ///
+    /// The file is locked while the pool or an owner lives; nothing else may change it meanwhile.
+    pub fn create(
+        path: impl AsRef<Path>,
+        geometry: Geometry,
+        tag: [u64; 4],
+    ) -> Result<Self, Error> {
+        Ok(Self::load(geometry, Some(file::create(path.as_ref(), geometry, tag)?), tag)?.0)
+    }
+
+    /// The pool in a file and its owners, as the last process left them; `None` if there is no
+    /// such file. Sectors that were loading are invalid, and those that were writing are dirty.
+    pub fn open(path: impl AsRef<Path>) -> Result<Option<(Self, Vec<Owner>)>, Error> {
+        let found = file::open(path.as_ref())?;
+        found.map(|(file, geometry, tag)| Self::load(geometry, Some(file), tag)).transpose()
+    }
+
+    fn load(
+        geometry: Geometry,
+        file: Option<Locked>,
+        tag: Tag,
+    ) -> Result<(Self, Vec<Owner>), Error> {
+        let memory = Memory::new(geometry, file)?;
+        let (buckets, owners) = (Deque::new(geometry.buckets()), Deque::new(geometry.owners()));
+        let books = Books {
+            free: Mutex::new(Free { buckets, owners, nodes: FreeNodes::default() }),
+            free_buckets: AtomicU32::new(0),
+            counts: std::array::from_fn(|_| AtomicU32::new(0)),
+        };
+        let pool = Self(Arc::new(Shared { memory, books, tag }));
+        let owners = crate::recover::recover(&pool.0)?;
+        Ok((pool, owners))
+    }
+
+    /// The pool's dimensions.
+    #[inline]
+    pub fn geometry(&self) -> Geometry {
+        self.0.memory.geometry
+    }
+
+    /// The tag that it was created with.
+    pub fn tag(&self) -> [u64; 4] {
+        self.0.tag
+    }
+
+    /// How many buckets are free.
+    #[inline]
+    pub fn free_buckets(&self) -> usize {
+        self.0.books.free_buckets.load(Relaxed) as usize
+    }
+
+    /// The claimed buckets, by state. While owners are at work, it is only close.
+    #[inline]
+    pub fn counts(&self) -> Counts {
+        Counts(self.0.books.counts.each_ref().map(|count| count.load(Relaxed)))
+    }
+
+    /// A new owner, with no buckets; `None` if there are as many as the pool allows. It appears in
+    /// the file with its `label` and `note`, or not at all.
+    ///
+    /// # Panics
+    /// If the label is longer than [`MAX_LABEL_BYTES`].
+    pub fn claim_owner(&self, label: &[u8], note: u64) -> Option<Owner> {
+        assert!(label.len() <= MAX_LABEL_BYTES, "the label is too long");
+        let index = self.0.books.free.lock().owners.pop_back()?;
+        let memory = &self.0.memory;
+        let record = memory.owner(index);
+        for (word, chunk) in record[owner::LABEL..].iter().zip(label.chunks(8)) {
+            let mut bytes = [0; 8];
+            bytes[..chunk.len()].copy_from_slice(chunk);
+            word.store(u64::from_ne_bytes(bytes), Relaxed);
+        }
+        memory.commit(&record[owner::NOTE], note);
+        memory.commit(&record[owner::SEAL], layout::seal(label));
+        Some(Owner::new(self.0.clone(), index))
+    }
+
+    /// Maps every page now, so that no bucket's first use faults. It takes a while, and may run
+    /// on another thread while the pool is in use.
+    pub fn prefault(&self) {
+        self.0.memory.prefault();
+    }
+
+    /// Calls `observer` at every point where a kill would leave the file in a new state, the middle
+    /// of a copy included. A crash test copies the file there. Only the first observer counts.
+    pub fn observe(&self, observer: impl Fn() + Send + Sync + 'static) {
+        self.0.memory.observer.get_or_init(|| Box::new(observer));
+    }
+}

@@ -1,0 +1,135 @@
+//! An owner's sparse table from positions to buckets: a radix tree whose nodes are one cache line.
+//!
+//! Entries hold an index plus one, or 0. A node belongs to one tree at a time, and passes between
+//! threads under the pool's lock, so relaxed accesses are enough.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::MAX_POSITIONS;
+use crate::memory::Memory;
+
+pub(crate) const FAN_OUT: usize = 1 << BITS;
+const BITS: u32 = 4;
+const MAX_HEIGHT: u32 = MAX_POSITIONS.ilog2().div_ceil(BITS);
+
+/// Every node is on the way to a bucket, so this many never run out.
+pub(crate) fn max_nodes(buckets: usize) -> usize {
+    buckets * MAX_HEIGHT as usize
+}
+
+/// The nodes in no tree. They are all zeros but for the link in their first entry.
+#[derive(Debug, Default)]
+pub(crate) struct FreeNodes {
+    list: u32,
+    /// Nodes from here on have never been touched, and so cost no memory.
+    fresh: u32,
+}
+
+impl FreeNodes {
+    fn take(&mut self, memory: &Memory) -> u32 {
+        let Some(index) = self.list.checked_sub(1) else {
+            self.fresh += 1;
+            return self.fresh;
+        };
+        let link = &memory.node(index)[0];
+        self.list = link.load(Relaxed);
+        link.store(0, Relaxed);
+        index + 1
+    }
+
+    fn give(&mut self, memory: &Memory, node: u32) {
+        memory.node(node - 1)[0].store(std::mem::replace(&mut self.list, node), Relaxed);
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Tree {
+    root: u32,
+    height: u32,
+}
+
+#[inline]
+fn digit(position: u32, level: u32) -> usize {
+    (position >> (BITS * level)) as usize % FAN_OUT
+}
+
+impl Tree {
+    #[inline]
+    fn spans(&self, position: u32) -> bool {
+        position >> (BITS * self.height) == 0
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, memory: &Memory, position: u32) -> Option<u32> {
+        let mut entry = if self.spans(position) { self.root } else { 0 };
+        for level in (0..self.height).rev() {
+            entry = memory.node(entry.checked_sub(1)?)[digit(position, level)].load(Relaxed);
+        }
+        entry.checked_sub(1)
+    }
+
+    /// The first position from `from` on that has a bucket, and the bucket.
+    pub(crate) fn next(&self, memory: &Memory, from: u32) -> Option<(u32, u32)> {
+        fn search(memory: &Memory, entry: u32, height: u32, from: u32) -> Option<(u32, u32)> {
+            let index = entry.checked_sub(1)?;
+            let Some(level) = height.checked_sub(1) else { return Some((from, index)) };
+            let base = from >> (BITS * height) << (BITS * height);
+            (digit(from, level)..FAN_OUT).find_map(|digit| {
+                let start = base | (digit as u32) << (BITS * level);
+                search(memory, memory.node(index)[digit].load(Relaxed), level, from.max(start))
+            })
+        }
+        self.spans(from).then(|| search(memory, self.root, self.height, from))?
+    }
+
+    /// `position` must be vacant and below [`MAX_POSITIONS`].
+    pub(crate) fn insert(
+        &mut self,
+        memory: &Memory,
+        free: &mut FreeNodes,
+        position: u32,
+        bucket: u32,
+    ) {
+        while self.height == 0 || !self.spans(position) {
+            if self.root != 0 {
+                let taller = free.take(memory);
+                memory.node(taller - 1)[0].store(self.root, Relaxed);
+                self.root = taller;
+            }
+            self.height += 1;
+        }
+        if self.root == 0 {
+            self.root = free.take(memory);
+        }
+        let mut node = self.root;
+        for level in (1..self.height).rev() {
+            let entry = &memory.node(node - 1)[digit(position, level)];
+            if entry.load(Relaxed) == 0 {
+                entry.store(free.take(memory), Relaxed);
+            }
+            node = entry.load(Relaxed);
+        }
+        memory.node(node - 1)[digit(position, 0)].store(bucket + 1, Relaxed);
+    }
+
+    /// `position` must have a bucket.
+    pub(crate) fn remove(&mut self, memory: &Memory, free: &mut FreeNodes, position: u32) {
+        /// Returns whether `node` became empty, and was freed.
+        fn clear(memory: &Memory, free: &mut FreeNodes, node: u32, level: u32, at: u32) -> bool {
+            let entries = memory.node(node - 1);
+            let entry = &entries[digit(at, level)];
+            if level > 0 && !clear(memory, free, entry.load(Relaxed), level - 1, at) {
+                return false;
+            }
+            entry.store(0, Relaxed);
+            let empty = entries.iter().all(|entry| entry.load(Relaxed) == 0);
+            if empty {
+                free.give(memory, node);
+            }
+            empty
+        }
+        if clear(memory, free, self.root, self.height - 1, position) {
+            *self = Self::default();
+        }
+    }
+}
