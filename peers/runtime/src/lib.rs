@@ -1,1 +1,26 @@
-//! Threads, signals, logs and flags shared by the peers.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod client;
+mod delay;
+mod flags;
+mod lease;
+mod notify;
+mod ports;
+mod program;
+mod shutdown;
+mod thread;
+mod throttle;
+mod units;
+
+pub use client::{Answer, CallError, Client};
+pub use delay::Delay;
+pub use flags::{Common, default_run_dir, default_store_dir};
+pub use lease::{LeaseRecord, holder_name};
+pub use notify::{notify_ready, notify_stopping};
+pub use ports::{bind, wait_for_port};
+pub use program::{main, print_line, usage};
+pub use shutdown::Shutdown;
+pub use thread::{spawn, warm_up};
+pub use throttle::Throttle;
+pub use units::{ParseError, format_size, parse_duration, parse_size};

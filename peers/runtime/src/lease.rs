@@ -1,0 +1,145 @@
+//! What a store keeps about a volume's lease, and the rules for changing it.
+
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use xseg::payload::Lease;
+use xseg::{Fault, Flags};
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+const MAGIC: [u8; 8] = *b"ARCHLEAS";
+const VERSION: u32 = 1;
+
+/// A volume's lease as it is stored. The rules here touch no store: a blocker reads the record,
+/// asks for the next one, and stores that atomically if it differs.
+///
+/// ```
+/// use std::time::SystemTime;
+/// use runtime::LeaseRecord;
+/// use xseg::{Data, Flags, payload::Lease};
+///
+/// let mut buffer = [0; Lease::BYTES];
+/// let request = Lease(Data::from_slice(&mut buffer));
+/// request.set_holder(b"host:/run");
+///
+/// let granted = LeaseRecord::vacant().acquire(request, Flags::NONE, SystemTime::now())?;
+/// let stored = LeaseRecord::decode(granted.encode())?;
+/// assert_eq!(stored.admit(granted.epoch()), Ok(()));
+/// # Ok::<(), xseg::Fault>(())
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct LeaseRecord {
+    magic: [u8; 8],
+    version: U32,
+    epoch: U64,
+    held: u8,
+    holder_len: u8,
+    holder: [u8; Lease::MAX_HOLDER_BYTES],
+    /// CRC-32 of all before it.
+    checksum: U32,
+}
+
+static_assertions::const_assert_eq!(LeaseRecord::BYTES, 281);
+
+impl LeaseRecord {
+    /// The length of a stored record.
+    pub const BYTES: usize = size_of::<Self>();
+
+    /// Stands for the lease of a volume that never had one.
+    pub fn vacant() -> Self {
+        Self::new(0, None)
+    }
+
+    fn new(epoch: u64, holder: Option<&[u8]>) -> Self {
+        let name = holder.unwrap_or_default();
+        let mut this = Self {
+            magic: MAGIC,
+            version: VERSION.into(),
+            epoch: epoch.into(),
+            held: holder.is_some().into(),
+            holder_len: name.len() as u8,
+            holder: [0; _],
+            checksum: 0.into(),
+        };
+        this.holder[..name.len()].copy_from_slice(name);
+        this.checksum = crc32fast::hash(&this.as_bytes()[..Self::BYTES - size_of::<U32>()]).into();
+        this
+    }
+
+    /// Reads a stored record. Anything but a sound one of this version is [`Fault::Damaged`].
+    pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
+        let record = Self::read_from_bytes(bytes).ok();
+        record.filter(|it| *it == Self::new(it.epoch(), it.holder())).ok_or(Fault::Damaged)
+    }
+
+    /// The bytes to store.
+    pub fn encode(&self) -> &[u8] {
+        self.as_bytes()
+    }
+
+    /// The epoch of the last grant, or 0.
+    pub fn epoch(&self) -> u64 {
+        self.epoch.get()
+    }
+
+    /// Who holds the lease, if anybody does.
+    pub fn holder(&self) -> Option<&[u8]> {
+        (self.held != 0).then(|| &self.holder[..self.holder_len.into()])
+    }
+
+    /// Lets a change under `epoch` through, or answers [`Fault::Fenced`].
+    pub fn admit(&self, epoch: u64) -> Result<(), Fault> {
+        (self.holder().is_some() && self.epoch() == epoch).then_some(()).ok_or(Fault::Fenced)
+    }
+
+    /// The record after an [`Acquire`](xseg::Op::Acquire). It also fills in `request`'s previous
+    /// epoch, or its rival in the case of [`Fault::Busy`].
+    pub fn acquire(
+        &self,
+        request: Lease<'_>,
+        flags: Flags,
+        now: SystemTime,
+    ) -> Result<Self, Fault> {
+        let mut name = [0; _];
+        let asker = request.holder(&mut name);
+        let epoch = match self.holder() {
+            Some(holder) if holder == asker => self.epoch(),
+            Some(rival) if !flags.contains(Flags::FORCE) => {
+                request.set_rival(rival);
+                return Err(Fault::Busy);
+            }
+            // A store restored from a backup has forgotten its later epochs, but the clock has not.
+            _ => self.epoch().checked_add(1).ok_or(Fault::Damaged)?.max(microseconds(now)),
+        };
+        request.set_previous_epoch(self.epoch());
+        Ok(Self::new(epoch, Some(asker)))
+    }
+
+    /// The record after a [`Release`](xseg::Op::Release), or `None` if there is nothing to write.
+    pub fn release(&self, request: Lease<'_>) -> Option<Self> {
+        (self.holder()? == request.holder(&mut [0; _])).then(|| Self::new(self.epoch(), None))
+    }
+}
+
+fn microseconds(time: SystemTime) -> u64 {
+    let elapsed = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    elapsed.as_micros().try_into().unwrap_or(0)
+}
+
+/// The name under which the peers of `run_dir`, which must exist, hold leases: `hostname:directory`.
+/// One that is too long, or not UTF-8, is cut short and ends in a hash of the whole.
+pub fn holder_name(run_dir: impl AsRef<Path>) -> io::Result<String> {
+    let (system, directory) = (rustix::system::uname(), run_dir.as_ref().canonicalize()?);
+    let whole = [system.nodename().to_bytes(), b":", directory.as_os_str().as_bytes()].concat();
+    let name = String::from_utf8_lossy(&whole);
+    if name.as_bytes() == whole && whole.len() <= Lease::MAX_HOLDER_BYTES {
+        return Ok(name.into_owned());
+    }
+    let hash = format!("#{:016x}", siphasher::sip::SipHasher24::new().hash(&whole));
+    let kept = name.floor_char_boundary(Lease::MAX_HOLDER_BYTES - hash.len());
+    Ok(format!("{}{hash}", &name[..kept]))
+}
