@@ -1,1 +1,26 @@
-//! A write-back RAM cache peer that survives being killed.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod accounts;
+mod config;
+mod dispatch;
+mod engine;
+mod error;
+mod evict;
+mod label;
+mod ledger;
+mod object;
+mod pool_file;
+mod report;
+mod service;
+mod slots;
+mod throttle;
+mod visit;
+mod worker;
+
+pub use config::{Config, Policy};
+pub use engine::Cached;
+pub use error::Error;
+pub use pool_file::{PoolReport, discard_pool, inspect_pool, pool_path};
+pub use report::{Report, Traffic, VolumeReport};
+pub use worker::Worker;

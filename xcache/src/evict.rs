@@ -13,6 +13,34 @@ impl<H: Hooks> Cache<H> {
         Some(self.acquire(&shard, node))
     }
 
+    /// The least recently used entry whose node `wanted` picks. The LRU order does not change.
+    ///
+    /// It takes time for each older entry that is passed over. `wanted` runs with a shard locked,
+    /// so it must not call the cache.
+    pub fn peek_lru_where(&self, mut wanted: impl FnMut(NodeIndex) -> bool) -> Option<Ref<'_, H>> {
+        let mut best: Option<(u64, Ref<'_, H>)> = None;
+        for shard in &self.shards {
+            let limit = best.as_ref().map_or(u64::MAX, |&(stamp, _)| stamp);
+            let shard = shard.lock(self.nodes.headers());
+            let found =
+                shard.list().take_while(|&(stamp, _)| stamp < limit).find(|&(_, at)| wanted(at));
+            let found = found.map(|(stamp, node)| (stamp, self.acquire(&shard, node)));
+            drop(shard);
+            best = found.or(best);
+        }
+        best.map(|(_, entry)| entry)
+    }
+
+    /// Makes `entry` the next to be evicted, unless it is used again first. Returns `false` if it
+    /// is not active in this cache.
+    pub fn demote(&self, entry: &Ref<'_, H>) -> bool {
+        let Some((mut shard, State::Active)) = self.lock_entry(entry) else {
+            return false;
+        };
+        shard.demote(entry.index());
+        true
+    }
+
     /// Evicts the least recently used entry. Returns `false` only if no entry is active.
     pub fn evict_lru(&self) -> bool {
         let Some((shard, node)) = self.lock_oldest() else {

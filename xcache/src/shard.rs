@@ -90,6 +90,26 @@ impl Locked<'_> {
         link(self.contents.oldest)
     }
 
+    /// The listed nodes with their stamps, oldest first.
+    pub(crate) fn list(&self) -> impl Iterator<Item = (u64, NodeIndex)> {
+        let newer = |&node: &NodeIndex| link(self.links(node).newer.load(Relaxed));
+        iter::successors(self.oldest(), newer).map(|node| (self.stamp(node.0), node))
+    }
+
+    /// Makes a listed node the oldest, of every shard.
+    pub(crate) fn demote(&mut self, node: NodeIndex) {
+        self.unlink(node);
+        let (links, newer) = (self.links(node), self.contents.oldest);
+        links.older.store(END, Relaxed);
+        links.newer.store(newer, Relaxed);
+        links.stamp.store(0, Relaxed);
+        match link(newer) {
+            Some(newer) => self.links(newer).older.store(node.0, Relaxed),
+            None => self.contents.newest = node.0,
+        }
+        self.set_newer(END, node.0);
+    }
+
     /// Makes a listed node the newest.
     #[inline]
     pub(crate) fn touch(&mut self, node: NodeIndex, stamp: u64) {
@@ -142,10 +162,9 @@ impl Locked<'_> {
 
     /// The list from its oldest node. Panics if the links or the stamps disagree.
     pub(crate) fn checked_list(&self) -> Vec<NodeIndex> {
-        let newer = |&node: &NodeIndex| link(self.links(node).newer.load(Relaxed));
         let mut list = Vec::new();
         let mut previous = END;
-        for node in iter::successors(self.oldest(), newer) {
+        for (_, node) in self.list() {
             assert_eq!(self.links(node).older.load(Relaxed), previous, "back link of {node:?}");
             list.push(node);
             previous = node.0;

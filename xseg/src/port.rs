@@ -1,10 +1,9 @@
 //! A bound port: what one peer's threads share.
 
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
-use parking_lot::Mutex;
 use zerocopy::FromZeros;
 
 use crate::arena::Arena;
@@ -13,7 +12,7 @@ use crate::host::Lock;
 use crate::layout::{PAGE_BYTES, port};
 use crate::message::HEADER_WORDS;
 use crate::state::Phase;
-use crate::sync::fence;
+use crate::sync::{AtomicBool, fence};
 use crate::{Endpoint, Error, PortId, Segment, Waker};
 
 /// The most endpoints that one port gives out in its life.
@@ -81,13 +80,14 @@ pub(crate) enum Custody {
 pub(crate) struct Binding {
     pub(crate) segment: Segment,
     pub(crate) id: PortId,
-    /// The general arena, then the reserve.
-    pub(crate) arenas: Mutex<[Arena; 2]>,
+    /// The general arena, then the reserve. The lock is std's, since parking_lot's allocates when
+    /// a thread first waits for it.
+    arenas: Mutex<[Arena; 2]>,
     pub(crate) memos: Box<[Memo]>,
     pub(crate) wakers: Box<[OnceLock<Waker>]>,
     /// Whether an endpoint listens for the doorbell.
     pub(crate) has_doorkeeper: AtomicBool,
-    pub(crate) abandoned: AtomicBool,
+    pub(crate) abandoned: std::sync::atomic::AtomicBool,
     settled: AtomicBool,
     settling: AtomicBool,
     life: Option<Lock>,
@@ -99,17 +99,28 @@ impl Binding {
         &self.segment.0
     }
 
+    #[inline]
+    pub(crate) fn arenas(&self) -> MutexGuard<'_, [Arena; 2]> {
+        self.arenas.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     /// Whether all that a dead predecessor sent has come back. Until then the port stays silent:
     /// its buffers are still in use, and an old write could land on top of a new one.
     #[inline]
     pub(crate) fn is_settled(&self) -> bool {
-        self.settled.load(Acquire) || self.try_settle()
+        self.settle() == Some(true)
+    }
+
+    /// Like `is_settled`, but `None` if another thread is at it, and may have looked too early.
+    #[inline]
+    pub(crate) fn settle(&self) -> Option<bool> {
+        if self.settled.load(Acquire) { Some(true) } else { self.try_settle() }
     }
 
     #[cold]
-    fn try_settle(&self) -> bool {
-        if self.settling.swap(true, Acquire) {
-            return false;
+    fn try_settle(&self) -> Option<bool> {
+        if self.settling.compare_exchange(false, true, Acquire, Relaxed).is_err() {
+            return None;
         }
         let board = self.board();
         if !self.settled.load(Relaxed) && board.take_back(self.id) {
@@ -119,7 +130,7 @@ impl Binding {
             self.wakers().for_each(Waker::wake);
         }
         self.settling.store(false, Release);
-        self.settled.load(Acquire)
+        Some(self.settled.load(Acquire))
     }
 
     pub(crate) fn wakers(&self) -> impl Iterator<Item = &Waker> {
@@ -169,6 +180,10 @@ impl Port {
         {
             return Err(Error::Identity(name.to_owned()));
         }
+        if board.flags(id) & port::BOUND != 0 {
+            // The predecessor died after the burial above, and nobody else will notice now.
+            board.ask_all_to_rescan();
+        }
         let finishes = if options.finish_writes { port::FINISHES_WRITES } else { 0 };
         words[port::FLAGS].store(port::NAMED | port::BOUND | port::UNSETTLED | finishes, Release);
         board.host.reserve(id, bytes)?;
@@ -190,7 +205,7 @@ impl Port {
             memos,
             wakers: (0..MAX_ENDPOINTS).map(|_| OnceLock::new()).collect(),
             has_doorkeeper: AtomicBool::new(false),
-            abandoned: AtomicBool::new(false),
+            abandoned: false.into(),
             settled: AtomicBool::new(false),
             settling: AtomicBool::new(false),
             life: Some(life),
@@ -218,14 +233,24 @@ impl Port {
     /// The route outlives the process: if the peer dies, requests wait for its successor.
     ///
     /// Requests that `target` had accepted go on; see [`is_sole_sender`](Self::is_sole_sender).
+    ///
+    /// A port stands in front of one other at most, and routes do not stack: when the inner peer
+    /// left, traffic would flow around the outer one as well.
     pub fn plug(&self, target: PortId) -> Result<(), Error> {
         let board = self.0.board();
         if !board.has(target) || target == self.id() {
             return Err(Error::Limit("a port plugs in front of another port of its segment"));
         }
         let _lock = board.host.lock_directory()?;
-        if board.link(target, port::ROUTE).is_some_and(|plugged| plugged != self.id()) {
-            return Err(Error::AlreadyPlugged(self.segment().name(target)));
+        if board.behind(self.id()).is_some_and(|behind| behind != target) {
+            return Err(Error::Limit(
+                "a port plugs in front of one port at a time; unplug it first",
+            ));
+        }
+        let diverted = |id| board.link(id, port::ROUTE).is_some_and(|to| to != self.id());
+        let rival = [target, self.id()].into_iter().find(|&id| diverted(id));
+        if let Some(id) = rival.or_else(|| board.behind(target)) {
+            return Err(Error::AlreadyPlugged(self.segment().name(id)));
         }
         board.set_link(self.id(), port::FALLBACK, None);
         board.set_link(target, port::ROUTE, Some(self.id()));
@@ -239,7 +264,8 @@ impl Port {
     }
 
     /// After [`plug`](Self::plug): whether `target` has answered every request that went around
-    /// this port. Once true, it stays so.
+    /// this port. One `true` is final. A later call may say `false` for the instant in which
+    /// `target` turns a late request away.
     pub fn is_sole_sender(&self, target: PortId) -> bool {
         // Pairs with the fence in `Endpoint::accept`: either `target` sees the route when it
         // accepts a request, or this sees the request held.
@@ -256,6 +282,12 @@ impl Port {
     /// are passed on to the former target.
     pub fn unplug(&self) {
         self.0.board().unplug(self.id());
+    }
+
+    /// Whether no request waits at this port, is held by it, or has to come back through it.
+    pub fn is_clear(&self) -> bool {
+        let board = self.0.board();
+        !board.travelling().any(|(id, state)| state.position(self.id(), board.owner(id)).is_some())
     }
 
     /// Makes the end of this port look like a kill: requests dropped from now on are not

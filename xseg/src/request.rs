@@ -10,7 +10,7 @@ use crate::board::{Board, Lane};
 use crate::layout::{PAGE_BYTES, port, request};
 use crate::port::{Binding, Custody};
 use crate::state::State;
-use crate::{Data, Fault, Header, MAX_DATA_BYTES, Namespace, ObjectName, Op, Outcome, PortId};
+use crate::{Data, Fault, Flags, Header, MAX_DATA_BYTES, Namespace, ObjectName, Op, Outcome, PortId};
 
 /// One endpoint's reference to its port. Requests count references on this rather than on the
 /// port, so that threads do not fight over one cache line.
@@ -120,7 +120,7 @@ impl Request {
         if self.path.depth() > 0 {
             return answer(binding.board(), self.id, self.path, outcome);
         }
-        let mut arenas = binding.arenas.lock();
+        let mut arenas = binding.arenas();
         let arena = usize::from(!arenas[0].owns(self.id));
         arenas[arena].free(self.id, self.buffer.page, self.buffer.bytes as usize);
         None
@@ -163,6 +163,14 @@ impl Request {
         let board = self.anchor.0.board();
         let area = board.buffers_start + board.owner(self.id).index() * board.geometry.buffer_bytes;
         board.host.data(area + self.buffer.page as usize * PAGE_BYTES, self.buffer.bytes as usize)
+    }
+
+    /// Adds [`Flags::FUA`] before the request is passed on. It is the one change that any holder may
+    /// make, since a request that is delivered again is none the worse for it.
+    pub fn require_durability(&mut self) {
+        self.header.flags = self.header.flags | Flags::FUA;
+        let word = &self.anchor.0.board().request(self.id)[request::HEADER];
+        word.store(self.header.encode()[0], Relaxed);
     }
 
     /// Says what a request of this port's own asks, and of which object.

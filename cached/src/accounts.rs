@@ -1,0 +1,249 @@
+//! What the cache knows of each volume: its share, its traffic, and which of its data is current.
+//!
+//! Data cached under one lease is good under the next only if nobody wrote in between, which the
+//! store vouches for by naming the previous epoch. An account keeps the first and the last epoch
+//! of its unbroken run of leases. Objects are stamped with the first, so renewing a lease touches
+//! no object, and a break makes them all stale at once.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use bucketpool::{Owner, Pool};
+use crossbeam_utils::CachePadded;
+use parking_lot::Mutex;
+use xhash::{Shape, Table};
+
+use crate::Error;
+use crate::label::Label;
+use crate::report::Meter;
+
+/// Set in a recorded epoch once the store has fenced it.
+const FENCED: u64 = 1 << 63;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct AccountId(pub(crate) u16);
+
+/// The parts that are read without the lock. Sizes are in buckets; a limit of 0 is none.
+#[derive(Debug, Default)]
+pub(crate) struct Account {
+    pub(crate) volume: AtomicU64,
+    pub(crate) quota: AtomicU32,
+    pub(crate) dirty_limit: AtomicU32,
+    /// The epoch whose dirty data was set aside, or 0.
+    pub(crate) fenced: AtomicU64,
+    pub(crate) used: CachePadded<AtomicU32>,
+    pub(crate) unstored: AtomicU32,
+    pub(crate) meter: Meter,
+}
+
+impl Account {
+    /// How many more buckets it may claim.
+    pub(crate) fn room(&self) -> usize {
+        headroom(&self.quota, &self.used)
+    }
+
+    /// Whether other volumes must leave its objects alone.
+    pub(crate) fn is_protected(&self) -> bool {
+        (self.used.load(Relaxed).max(1)..).contains(&self.quota.load(Relaxed))
+    }
+
+    /// How many more buckets it may make dirty.
+    pub(crate) fn dirty_room(&self) -> usize {
+        headroom(&self.dirty_limit, &self.unstored)
+    }
+
+    pub(crate) fn has_dirty_limit(&self) -> bool {
+        self.dirty_limit.load(Relaxed) != 0
+    }
+
+    /// Whether its own limit calls for write-back.
+    pub(crate) fn is_pressed(&self) -> bool {
+        let limit = self.dirty_limit.load(Relaxed) as usize;
+        limit != 0 && self.unstored.load(Relaxed) as usize > crate::throttle::early_mark(limit)
+    }
+
+    pub(crate) fn is_fenced(&self, epoch: u64) -> bool {
+        epoch != 0 && self.fenced.load(Relaxed) == epoch
+    }
+}
+
+fn headroom(limit: &AtomicU32, used: &AtomicU32) -> usize {
+    match limit.load(Relaxed) {
+        0 => usize::MAX,
+        limit => limit.saturating_sub(used.load(Relaxed)) as usize,
+    }
+}
+
+/// An unbroken run of leases.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Run {
+    pub(crate) since: u64,
+    pub(crate) epoch: u64,
+}
+
+impl Run {
+    /// The stamp for data cached under `epoch`.
+    pub(crate) fn stamp(self, epoch: u64) -> u64 {
+        if epoch == self.epoch { self.since } else { epoch }
+    }
+
+    /// The last epoch under which data with `stamp` is known to be current.
+    pub(crate) fn last_epoch(self, stamp: u64) -> u64 {
+        if stamp == self.since { self.epoch } else { stamp }
+    }
+}
+
+#[derive(Debug, Default)]
+struct Entry {
+    objects: u32,
+    run: Run,
+    record: Option<Owner>,
+}
+
+struct Book {
+    index: Table<u64>,
+    entries: Box<[Entry]>,
+    /// Where the search for an account to reuse goes on.
+    hand: usize,
+}
+
+pub(crate) struct Accounts {
+    accounts: Box<[Account]>,
+    book: Mutex<Book>,
+    /// How many accounts have a quota. While none has, eviction is plain LRU.
+    quotas: AtomicU32,
+}
+
+impl Accounts {
+    pub(crate) fn new(count: usize) -> Result<Self, Error> {
+        let index = Shape::integers(count).and_then(Table::new);
+        let index = index.map_err(|error| Error::Index(error.to_string()))?;
+        let entries = (0..count).map(|_| Entry::default()).collect();
+        Ok(Self {
+            accounts: (0..count).map(|_| Account::default()).collect(),
+            book: Mutex::new(Book { index, entries, hand: 0 }),
+            quotas: AtomicU32::new(0),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, id: AccountId) -> &Account {
+        &self.accounts[usize::from(id.0)]
+    }
+
+    pub(crate) fn has_quotas(&self) -> bool {
+        self.quotas.load(Relaxed) > 0
+    }
+
+    pub(crate) fn find(&self, volume: u64) -> Option<AccountId> {
+        self.book.lock().index.get(&volume).map(|slot| AccountId(slot as u16))
+    }
+
+    /// The accounts in use.
+    pub(crate) fn list(&self) -> Vec<AccountId> {
+        self.book.lock().index.iter().map(|(_, slot)| AccountId(slot as u16)).collect()
+    }
+
+    /// The volume's account, made if need be from one that has no objects.
+    pub(crate) fn open(&self, volume: u64) -> Option<AccountId> {
+        self.open_in(&mut self.book.lock(), volume)
+    }
+
+    fn open_in(&self, book: &mut Book, volume: u64) -> Option<AccountId> {
+        if let Some(slot) = book.index.get(&volume) {
+            return Some(AccountId(slot as u16));
+        }
+        let count = book.entries.len();
+        let slot =
+            (book.hand..count).chain(0..book.hand).find(|&at| book.entries[at].objects == 0)?;
+        book.hand = (slot + 1) % count;
+        let (id, account) = (AccountId(slot as u16), &self.accounts[slot]);
+        let former = account.volume.swap(volume, Relaxed);
+        if book.index.get(&former) == Some(slot as u64) {
+            book.index.remove(&former);
+        }
+        std::mem::take(&mut book.entries[slot]).record.into_iter().for_each(Owner::release);
+        self.set_share(id, 0, 0);
+        account.fenced.store(0, Relaxed);
+        account.meter.reset();
+        book.index.insert(&volume, slot as u64).ok().map(|_| id)
+    }
+
+    /// Charges one more object to the volume. Its account stays until [`leave`](Self::leave).
+    pub(crate) fn join(&self, volume: u64) -> Option<(AccountId, Run)> {
+        let mut book = self.book.lock();
+        let id = self.open_in(&mut book, volume)?;
+        let entry = &mut book.entries[usize::from(id.0)];
+        entry.objects += 1;
+        Some((id, entry.run))
+    }
+
+    pub(crate) fn leave(&self, id: AccountId) {
+        self.book.lock().entries[usize::from(id.0)].objects -= 1;
+    }
+
+    pub(crate) fn run(&self, id: AccountId) -> Run {
+        self.book.lock().entries[usize::from(id.0)].run
+    }
+
+    pub(crate) fn set_share(&self, id: AccountId, quota: u32, dirty_limit: u32) {
+        let account = self.get(id);
+        account.dirty_limit.store(dirty_limit, Relaxed);
+        let had_quota = account.quota.swap(quota, Relaxed) != 0;
+        self.quotas.fetch_add(u32::from(quota != 0).wrapping_sub(had_quota.into()), Relaxed);
+    }
+
+    /// Records that the store has granted `epoch` after `previous`. A kill before it is recorded
+    /// only makes the volume's clean data look stale.
+    pub(crate) fn leased(&self, pool: &Pool, volume: u64, previous: u64, epoch: u64) {
+        let mut book = self.book.lock();
+        let Some(id) = self.open_in(&mut book, volume) else { return };
+        let entry = &mut book.entries[usize::from(id.0)];
+        // Data that was set aside is marked clean, and must never pass for the store's.
+        let fenced = self.get(id).is_fenced(previous);
+        match &mut entry.record {
+            Some(_) if entry.run.epoch == epoch => {}
+            Some(record) if entry.run.epoch == previous && !fenced => record.set_note(epoch),
+            record => {
+                record.take().into_iter().for_each(Owner::release);
+                entry.run.since = if previous == 0 || fenced { epoch } else { previous };
+                *record = claim_record(pool, volume, entry.run.since, epoch);
+            }
+        }
+        entry.run.epoch = epoch;
+    }
+
+    /// Records that the store has refused `epoch`, so that no flush under it can succeed.
+    pub(crate) fn fence(&self, pool: &Pool, id: AccountId, epoch: u64) {
+        let mut book = self.book.lock();
+        let entry = &mut book.entries[usize::from(id.0)];
+        let account = self.get(id);
+        account.fenced.fetch_max(epoch, Relaxed);
+        match &mut entry.record {
+            Some(record) if entry.run.epoch == epoch => record.set_note(epoch | FENCED),
+            Some(_) => {}
+            record => {
+                entry.run = Run { since: epoch, epoch };
+                *record = claim_record(pool, account.volume.load(Relaxed), epoch, epoch | FENCED);
+            }
+        }
+    }
+
+    /// Takes a volume's record back from the pool. Returns false if there is no place for it.
+    pub(crate) fn restore(&self, volume: u64, since: u64, record: Owner) -> bool {
+        let mut book = self.book.lock();
+        let is_new = book.index.get(&volume).is_none() && book.index.len() < book.entries.len();
+        let Some(id) = is_new.then(|| self.open_in(&mut book, volume)).flatten() else {
+            return false;
+        };
+        let epoch = record.note() & !FENCED;
+        self.get(id).fenced.store(if record.note() & FENCED == 0 { 0 } else { epoch }, Relaxed);
+        let entry = Entry { objects: 0, run: Run { since, epoch }, record: Some(record) };
+        book.entries[usize::from(id.0)] = entry;
+        true
+    }
+}
+
+fn claim_record(pool: &Pool, volume: u64, since: u64, note: u64) -> Option<Owner> {
+    pool.claim_owner(Label::Volume { volume, since }.encode(&mut [0; _]), note)
+}

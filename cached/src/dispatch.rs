@@ -1,0 +1,215 @@
+//! Sending each request and reply to where it is dealt with: an object's work queue, the ledger,
+//! or the blocker.
+
+use xseg::payload::{Census, Lease, Presence};
+use xseg::{Fault, Flags, Namespace, ObjectName, Op, Outcome, Reply, Request};
+
+use crate::engine::{Entry, Mode, Shortage, Waiter};
+use crate::ledger::Scope;
+use crate::object::data_name;
+use crate::slots::Task;
+use crate::visit::{Job, Visit};
+use crate::worker::Turn;
+
+/// The tag of a request that is only passing through.
+const PASSING: u64 = 0;
+/// The tag of a request that has a [`Flight`](crate::slots::Flight).
+pub(crate) const FLYING: u64 = 1;
+
+/// The source that a copy names.
+pub(crate) fn copy_source(request: &Request) -> ObjectName {
+    let name = &mut [0; ObjectName::MAX_BYTES][..request.header().len as usize];
+    request.data().read(name);
+    data_name(name)
+}
+
+impl Turn<'_> {
+    #[inline]
+    pub(crate) fn accept(&mut self, request: Request) {
+        let (engine, header) = (self.engine, *request.header());
+        let object = request.object();
+        let is_cached = object.namespace() == Namespace::DATA;
+        match header.op {
+            Op::Status => self.report(request),
+            _ if engine.mode() == Mode::Bypassing => self.pass(request),
+            Op::Configure => self.configure(request),
+            Op::Flush | Op::Release => {
+                match (header.volume, engine.shared().accounts.find(header.volume)) {
+                    (0, _) => self.flush(request, Scope::All),
+                    (_, Some(account)) => self.flush(request, Scope::Volume(account)),
+                    (_, None) => self.flushed(Task::new(request), Ok(0)),
+                }
+            }
+            Op::Scan if is_cached => self.scan(request, &object),
+            Op::Info if is_cached => self.flush_object(request, &object),
+            Op::Copy if is_cached && header.len > 0 && !header.flags.contains(Flags::FROZEN) => {
+                let source = copy_source(&request);
+                self.flush_object(request, &source);
+            }
+            Op::Read | Op::Prefetch | Op::Write | Op::WriteExtents | Op::Zero if is_cached => {
+                self.route_to(&object, Task::new(request));
+            }
+            Op::Copy | Op::Delete | Op::Swap if is_cached => {
+                self.route_to(&object, Task::new(request))
+            }
+            // Maps are shared with other hosts, under no lease, so they are never cached.
+            _ => self.pass(request),
+        }
+    }
+
+    pub(crate) fn land(&mut self, reply: Reply) {
+        let engine = self.engine;
+        if reply.tag == FLYING {
+            let id = reply.request.id() as u32;
+            if let Some(entry) =
+                engine.flights.peek(id, |flight| engine.objects.get(&flight.object))
+            {
+                self.visit(&entry, Job::Land(reply));
+            }
+            return;
+        }
+        let header = reply.request.header();
+        if let (Op::Acquire, Ok(epoch)) = (header.op, reply.outcome) {
+            let (shared, previous) =
+                (engine.shared(), Lease(reply.request.data()).previous_epoch());
+            shared.accounts.leased(&shared.pool, header.volume, previous, epoch);
+        }
+        self.local.endpoint.reply(reply.request, reply.outcome);
+    }
+
+    fn pass(&mut self, request: Request) {
+        self.local.endpoint.submit(request, self.engine.blocker, PASSING);
+    }
+
+    /// Takes a task to the object that its request names.
+    pub(crate) fn route(&mut self, mut task: Task) {
+        task.detour = None;
+        self.route_to(&task.request.object(), task);
+    }
+
+    #[inline]
+    pub(crate) fn route_to(&mut self, object: &ObjectName, task: Task) {
+        match self.entry(object.as_bytes()) {
+            Some(entry) => self.visit(&entry, Job::Run(task)),
+            None => self.wait(Shortage::Entry, task),
+        }
+    }
+
+    /// Runs `job` on the object now, or leaves it to the thread that is there.
+    #[inline]
+    pub(crate) fn visit(&mut self, entry: &Entry<'_>, job: Job) {
+        let (engine, local) = (self.engine, &mut *self.local);
+        let run = |object: &mut _, job| Visit::new(Turn { engine, local }, entry, object).run(job);
+        if entry.queue.submit(&engine.jobs, job, run).is_err() {
+            unreachable!("the job pool has a place for every request, round and eviction");
+        }
+    }
+
+    pub(crate) fn wait(&mut self, shortage: Shortage, task: Task) {
+        if task.is_read_ahead && !matches!(shortage, Shortage::Buckets) {
+            return self.finish(task, Ok(0));
+        }
+        let id = task.request.id() as u32;
+        self.engine.tasks.put(id, task);
+        self.enqueue(shortage, Waiter::Task(id));
+    }
+
+    pub(crate) fn enqueue(&mut self, shortage: Shortage, waiter: Waiter) {
+        if self.engine.waits.of(shortage).park(waiter).is_err() {
+            unreachable!("a wait queue has a place for every request and round");
+        }
+    }
+
+    /// Answers a task. A read-ahead's request, being the cache's own, is freed.
+    #[inline]
+    pub(crate) fn finish(&mut self, task: Task, outcome: Outcome) {
+        self.local.endpoint.reply(task.request, outcome);
+        if task.is_read_ahead {
+            self.engine.read_aheads.fetch_sub(1, std::sync::atomic::Ordering::Relaxed);
+            self.engine.shared().relieve();
+        }
+    }
+
+    /// For a request that the store can answer only once it has all of `object`.
+    fn flush_object(&mut self, request: Request, object: &ObjectName) {
+        match self.engine.objects.peek(object.as_bytes()) {
+            Some(entry) => self.flush(request, Scope::Object(entry.index().get())),
+            None => self.flushed(Task::new(request), Ok(0)),
+        }
+    }
+
+    fn flush(&mut self, request: Request, scope: Scope) {
+        let (id, shared) = (request.id() as u32, self.engine.shared());
+        self.engine.tasks.put(id, Task::new(request));
+        shared.ledger.lock().flush(id, scope);
+        shared.poke_ledger();
+        self.answer_flushes();
+    }
+
+    pub(crate) fn answer_flushes(&mut self) {
+        let engine = self.engine;
+        let next = || engine.shared().ledger.lock().take_flush();
+        while let Some((id, outcome)) = next() {
+            engine.tasks.take(id).into_iter().for_each(|task| self.flushed(task, outcome));
+        }
+    }
+
+    fn flushed(&mut self, task: Task, outcome: Outcome) {
+        let (header, accounts) = (*task.request.header(), &self.engine.shared().accounts);
+        let is_fenced = || {
+            accounts.find(header.volume).is_some_and(|id| accounts.get(id).is_fenced(header.epoch))
+        };
+        match (header.op, outcome) {
+            (Op::Flush, Ok(_)) if is_fenced() => self.finish(task, Err(Fault::Fenced)),
+            (Op::Copy, Ok(_)) => self.route(task),
+            (Op::Info | Op::Release, Ok(_)) | (Op::Release, Err(Fault::Fenced)) => {
+                self.pass(task.request)
+            }
+            _ => self.finish(task, outcome),
+        }
+    }
+
+    /// Marks the dirty objects before the store looks: one that is written back in between is then
+    /// seen twice, and never missed.
+    fn scan(&mut self, request: Request, prefix: &ObjectName) {
+        let (header, census) = (request.header(), Census(request.data()));
+        let ledger = self.engine.shared().ledger.lock();
+        for object in ledger.objects() {
+            let number =
+                ObjectName::number_of(self.engine.objects.get(object).name(), prefix.as_bytes());
+            let index = number.and_then(|number| u64::from(number).checked_sub(header.offset));
+            if let Some(index) = index.filter(|&index| index < header.len.into()) {
+                census.mark(index as usize, Presence::Data);
+            }
+        }
+        drop(ledger);
+        self.pass(request);
+    }
+
+    fn configure(&mut self, request: Request) {
+        let (header, shared) = (request.header(), self.engine.shared());
+        let buckets = |bytes: u64| {
+            bytes.div_ceil(self.engine.bucket_bytes() as u64).min(u32::MAX.into()) as u32
+        };
+        let quota = buckets(header.offset);
+        // A quota has its own share of dirty data, or writes could leave it nothing to evict.
+        let share =
+            (u64::from(quota) * u64::from(self.engine.config.dirty_limit)).div_ceil(100) as u32;
+        let dirty_limit = [share, buckets(header.arg)].into_iter().filter(|&limit| limit > 0).min();
+        if let Some(id) = shared.accounts.open(header.volume) {
+            shared.accounts.set_share(id, quota, dirty_limit.unwrap_or(0));
+            self.enforce_quota(id);
+            shared.poke_ledger();
+            shared.relieve();
+        }
+        self.local.endpoint.reply(request, Ok(0));
+    }
+
+    fn report(&mut self, request: Request) {
+        self.publish_tally();
+        let json = serde_json::to_vec(&self.engine.report(self.local.now)).ok();
+        let json = json.filter(|json| json.len() <= request.data().len()).ok_or(Fault::Invalid);
+        let outcome = json.inspect(|json| request.data().write(json)).map(|json| json.len() as u64);
+        self.local.endpoint.reply(request, outcome);
+    }
+}

@@ -1,0 +1,67 @@
+//! Why the cache cannot start or stop.
+
+use std::path::PathBuf;
+
+use runtime::format_size;
+use xseg::Fault;
+
+/// A failure to start or to drain the cache. None of them changes a pool that has dirty data.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The [`Config`](crate::Config) is out of range.
+    #[error("{0}")]
+    Config(&'static str),
+    /// The pool cannot be created or opened.
+    #[error("{}: {cause}; {}", path.display(), way_out(cause))]
+    Pool {
+        /// The pool's file.
+        path: PathBuf,
+        /// What is wrong.
+        cause: bucketpool::Error,
+    },
+    /// The pool has dirty data that this start could not write back.
+    #[error("{} holds {} of dirty data {problem}", path.display(), format_size(*dirty_bytes))]
+    Dirty {
+        /// The pool's file.
+        path: PathBuf,
+        /// How much.
+        dirty_bytes: u64,
+        /// Why it cannot be used, and what to do.
+        problem: String,
+    },
+    /// The peer below would not say which store it serves.
+    #[error("the blocker does not identify its store: {0}")]
+    Blocker(Fault),
+    /// The store would not take the dirty data.
+    #[error(
+        "{why}; {} of dirty data is still in the pool, {}; mend the store and start again with the \
+         same run directory",
+        format_size(*dirty_bytes),
+        path.display()
+    )]
+    Undrained {
+        /// The pool's file.
+        path: PathBuf,
+        /// How much is left.
+        dirty_bytes: u64,
+        /// What the store did.
+        why: String,
+    },
+    /// The index does not fit in memory.
+    #[error("cannot build the cache's index: {0}; lower --max-objects")]
+    Index(String),
+    /// A port cannot be set up.
+    #[error(transparent)]
+    Segment(#[from] xseg::Error),
+}
+
+fn way_out(cause: &bucketpool::Error) -> &'static str {
+    use bucketpool::Error::{Damaged, InUse, Newer};
+    match cause {
+        InUse => "stop the cache that has it",
+        Newer(_) => "run the build that made it, and stop that cleanly",
+        Damaged(_) => "removing it loses the writes that were not flushed, and nothing else",
+        _ => "give a smaller --cache-size, or a --run-dir with room",
+    }
+}

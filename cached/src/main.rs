@@ -1,0 +1,74 @@
+//! The cache as a process of its own.
+
+use std::process::ExitCode;
+use std::time::Duration;
+
+use cached::{Cached, Config};
+use runtime::Shutdown;
+use xseg::{Peer, Runner, Segment};
+
+/// A write-back RAM cache in front of a blocker
+///
+/// On SIGTERM it writes its dirty data back and exits. After a kill, the next start finds every
+/// acknowledged write in the run directory.
+#[derive(clap::Parser)]
+#[command(version, after_help = EXAMPLES)]
+struct Args {
+    /// The port to serve
+    #[arg(long, value_name = "NAME", default_value = "cached")]
+    port: String,
+    /// The port of the blocker, or of another peer that stands for a store
+    #[arg(long, value_name = "PORT", default_value = "blocker")]
+    blocker: String,
+    /// Step in front of the blocker while others use it, and step out again on SIGTERM
+    #[arg(long)]
+    plug: bool,
+    /// How long to wait, when stopping, for a store that takes no data
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = runtime::parse_duration)]
+    drain_timeout: Duration,
+    #[command(flatten)]
+    common: runtime::Common,
+    #[command(flatten)]
+    cache: Config,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  filed --store /srv/disks & cached --cache-size 4G & archip serve --store port:cached
+  archip serve --no-cache & cached --plug";
+
+fn main() -> ExitCode {
+    runtime::main(run)
+}
+
+fn run(args: Args) -> anyhow::Result<()> {
+    args.cache.validate().map_err(runtime::usage)?;
+    if args.port == args.blocker {
+        return Err(runtime::usage("--port and --blocker must differ"));
+    }
+    let shutdown = Shutdown::on_signals()?;
+    let segment = Segment::open(&args.common.run_dir)?;
+    let port = runtime::bind(&segment, &args.port, &Cached::port_options(&segment))?;
+    let Some(blocker) = runtime::wait_for_port(&segment, &args.blocker, &shutdown) else {
+        return Ok(());
+    };
+    let pool = cached::pool_path(&args.common.run_dir, &args.port);
+    let (threads, runner) = (args.cache.threads, Runner::default().spin(args.cache.spin));
+    let Some(cache) = Cached::start(port, blocker, &pool, args.cache, args.plug, &shutdown)? else {
+        return Ok(());
+    };
+    let spawn = |number| {
+        let (mut worker, shutdown) = (cache.worker()?, shutdown.clone());
+        shutdown.register(worker.endpoint().waker());
+        let work = move || runner.run(&mut [&mut worker], || shutdown.is_requested());
+        anyhow::Ok(runtime::spawn(format!("cached.{number}"), work)?)
+    };
+    let workers = (0..threads).map(spawn).collect::<Result<Vec<_>, _>>()?;
+    tracing::info!("serving port {} in front of {}", args.port, args.blocker);
+    runtime::notify_ready();
+    for worker in workers {
+        worker.join().map_err(|_| anyhow::anyhow!("a worker thread panicked"))?;
+    }
+    runtime::notify_stopping();
+    Ok(cache.worker()?.drain(args.drain_timeout)?)
+}

@@ -1,0 +1,166 @@
+//! Starting in front of a blocker, and stopping without losing anything.
+
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use runtime::Shutdown;
+use xseg::{Event, Peer, Port, PortId, Request};
+
+use crate::engine::Mode;
+use crate::worker::Turn;
+use crate::{Cached, Config, Error, Worker, pool_file};
+
+/// How often a wait looks at what no wake-up announces.
+const GLANCE: Duration = Duration::from_millis(10);
+
+/// Pings the blocker from the cache's own port, the one that no route diverts. Returns the store's
+/// identity and the requests that came meanwhile, or `None` at shutdown.
+fn identify(
+    port: &Port,
+    blocker: PortId,
+    shutdown: &Shutdown,
+) -> Result<Option<(u64, Vec<Request>)>, Error> {
+    let (mut endpoint, mut early, mut sent) = (port.endpoint()?, Vec::new(), false);
+    while !shutdown.is_requested() {
+        if let Some(ping) = (!sent).then(|| endpoint.alloc(0)).flatten() {
+            endpoint.submit(ping, blocker, 0);
+            sent = true;
+        }
+        match endpoint.receive() {
+            Some(Event::Request(request)) => early.push(request),
+            Some(Event::Reply(reply)) => {
+                let store =
+                    reply.outcome.inspect_err(|_| port.abandon()).map_err(Error::Blocker)?;
+                return Ok(Some((store, early)));
+            }
+            None => {
+                endpoint.wait(GLANCE);
+                port.segment().reap();
+            }
+        }
+    }
+    port.abandon();
+    Ok(None)
+}
+
+impl Cached {
+    /// [Opens](Self::open) a cache once `blocker` has said which store it serves, and maps its pool
+    /// in. With `plug`, everybody's requests for `blocker` come through the cache from then on.
+    ///
+    /// This blocks. It returns `None` if `shutdown` comes first.
+    pub fn start(
+        port: Port,
+        blocker: PortId,
+        pool: &Path,
+        config: Config,
+        plug: bool,
+        shutdown: &Shutdown,
+    ) -> Result<Option<Self>, Error> {
+        let Some((store, early)) = identify(&port, blocker, shutdown)? else { return Ok(None) };
+        let open = || {
+            // Traffic has been flowing around this pool, so what is clean in it may be stale.
+            let is_clean = || {
+                Ok::<_, Error>(
+                    pool_file::inspect_pool(pool)?.is_some_and(|found| found.dirty_objects == 0),
+                )
+            };
+            if plug && !port.is_plugged(blocker) && is_clean()? {
+                pool_file::remove(pool)?;
+            }
+            let cached = Self::open(port.clone(), blocker, store, pool, config, Instant::now())?;
+            cached.map_pool_in();
+            if plug {
+                port.plug(blocker)?;
+            }
+            Ok::<_, Error>(cached)
+        };
+        let cached = open().inspect_err(|_| port.abandon())?;
+        // A write that went around the cache must land before the cache can load what it covers.
+        while port.is_plugged(blocker) && !port.is_sole_sender(blocker) {
+            port.segment().reap();
+            std::thread::sleep(GLANCE / 10);
+            if shutdown.is_requested() {
+                port.abandon();
+                return Ok(None);
+            }
+        }
+        let mut worker = cached.worker()?;
+        let mut turn = Turn { engine: &worker.engine, local: &mut worker.local };
+        early.into_iter().for_each(|request| turn.accept(request));
+        turn.publish_tally();
+        Ok(Some(cached))
+    }
+
+    /// A new pool is mapped in first, so that first writes are as fast as later ones. One with data
+    /// has clients waiting, and is mapped in beside them.
+    fn map_pool_in(&self) {
+        let pool = self.pool().clone();
+        if pool.counts().claimed() == 0 {
+            pool.prefault();
+        } else if let Err(error) = runtime::spawn("prefault", move || pool.prefault()) {
+            tracing::warn!("the pool is mapped in as it is used: {error}");
+        }
+    }
+}
+
+impl Worker {
+    /// Takes one step towards stopping, and returns whether the cache is there. Call it between
+    /// polls, once this is the cache's only worker.
+    ///
+    /// Writes go to the store from now on, so the dirty data runs out however many come. A cache
+    /// that is plugged in then removes its pool, lets traffic flow around it, and sees the requests
+    /// that it still has through. Any other keeps its pool, clean, for a successor.
+    pub fn wind_down(&mut self) -> Result<bool, Error> {
+        let (engine, port) = (&self.engine, &self.engine.port);
+        match engine.mode() {
+            Mode::Serving => engine.set_mode(Mode::Draining),
+            Mode::Draining if engine.shared().ledger.lock().len() > 0 => {}
+            Mode::Draining if !port.is_plugged(engine.blocker) => return Ok(true),
+            Mode::Draining => {
+                pool_file::remove(&engine.pool_path)?;
+                engine.set_mode(Mode::Bypassing);
+                port.unplug();
+            }
+            Mode::Bypassing => return Ok(port.is_clear()),
+        }
+        Ok(false)
+    }
+
+    /// Runs this worker, the cache's only one, until it has [wound down](Self::wind_down). It gives
+    /// up if the store takes no dirty data for `patience`.
+    pub fn drain(&mut self, patience: Duration) -> Result<(), Error> {
+        let progress = |worker: &Self| {
+            let shared = worker.engine.shared();
+            (shared.pool.counts().unstored(), shared.ledger.lock().len())
+        };
+        let (mut last, mut deadline) = (progress(self), Instant::now() + patience);
+        while !self.wind_down()? {
+            let now = Instant::now();
+            if !self.poll(now) {
+                self.endpoint().wait(GLANCE);
+                self.engine.port.segment().reap();
+            }
+            self.endpoint().flush();
+            if std::mem::replace(&mut last, progress(self)) != last {
+                deadline = now + patience;
+            } else if now >= deadline {
+                return self.give_up(now);
+            }
+        }
+        Ok(())
+    }
+
+    fn give_up(&self, now: Instant) -> Result<(), Error> {
+        let report = self.engine.report(now);
+        if report.dirty_objects == 0 {
+            // Only requests in flight are left, and the segment delivers those again.
+            return Ok(());
+        }
+        let why = report.store_error.unwrap_or_else(|| "the store does not answer".to_owned());
+        Err(Error::Undrained {
+            path: self.engine.pool_path.clone(),
+            dirty_bytes: report.dirty_bytes,
+            why,
+        })
+    }
+}

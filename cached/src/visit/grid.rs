@@ -1,0 +1,34 @@
+//! Converting between an object's bytes and its buckets.
+
+use std::ops::Range;
+
+/// The size of a bucket, as a power of two.
+#[derive(Clone, Copy)]
+pub(super) struct Grid(pub(super) u32);
+
+impl Grid {
+    /// The position of the bucket that has byte `offset`.
+    #[inline]
+    pub(super) fn position(self, offset: u32) -> u32 {
+        offset >> self.0
+    }
+
+    #[inline]
+    pub(super) fn start(self, position: u32) -> u32 {
+        position << self.0
+    }
+
+    /// The positions that `bytes` touch.
+    #[inline]
+    pub(super) fn positions(self, bytes: &Range<u32>) -> Range<u32> {
+        self.position(bytes.start)..bytes.end.div_ceil(1 << self.0)
+    }
+
+    /// The part of `bytes` that is in the bucket at `position`, from the bucket's start.
+    #[inline]
+    pub(super) fn part(self, position: u32, bytes: &Range<u32>) -> Range<usize> {
+        let within =
+            |offset: u32| offset.saturating_sub(self.start(position)).min(1 << self.0) as usize;
+        within(bytes.start)..within(bytes.end)
+    }
+}

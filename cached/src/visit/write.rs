@@ -1,0 +1,177 @@
+//! The changes that are acknowledged from the cache: writes, and copies of frozen objects.
+
+use bucketpool::{SECTOR_BYTES, Sectors};
+use xseg::{Flags, Header};
+
+use super::Visit;
+use crate::Policy;
+use crate::dispatch::copy_source;
+use crate::engine::{Mode, Shortage};
+use crate::label::{Label, Source};
+use crate::object::Base;
+use crate::report::Count;
+use crate::slots::Task;
+use crate::throttle::early_mark;
+
+/// Why a write stopped short.
+enum Stop {
+    /// It covers part of a sector that has to be loaded first.
+    Partial,
+    Short(Shortage),
+}
+
+impl Visit<'_> {
+    #[inline]
+    pub(super) fn policy(&self, header: &Header) -> Policy {
+        let engine = self.turn.engine;
+        let default = if header.flags.contains(Flags::OWN_POLICY) {
+            Policy::WriteBack
+        } else {
+            engine.config.policy
+        };
+        match default {
+            _ if engine.mode() != Mode::Serving || header.flags.contains(Flags::WRITE_AROUND) => {
+                Policy::WriteAround
+            }
+            Policy::WriteBack if header.flags.contains(Flags::FUA) => Policy::WriteThrough,
+            policy => policy,
+        }
+    }
+
+    /// Whether a change may be acknowledged before the store has it. It may not under a lease that
+    /// is known to be lost, nor under another than the one that it would be written back with.
+    #[inline]
+    fn may_defer(&self, header: &Header) -> bool {
+        self.policy(header) == Policy::WriteBack
+            && header.epoch == self.object.epoch
+            && !self.account().is_fenced(header.epoch)
+    }
+
+    #[inline]
+    pub(super) fn write(&mut self, mut task: Task) {
+        let (header, start) = (*task.request.header(), task.cursor);
+        // Writing no bytes creates the object, which only the store can do.
+        if !self.may_defer(&header) || header.len == 0 {
+            return self.direct(task);
+        }
+        let result = self.copy_in(&mut task);
+        if task.cursor > start {
+            self.take_ticket();
+        }
+        match result {
+            Ok(()) => {
+                self.turn.count(
+                    header.volume,
+                    [(Count::Writes, 1), (Count::WriteBytes, header.len.into())],
+                );
+                self.turn.finish(task, Ok(0));
+            }
+            Err(Stop::Partial) => {
+                let end = task.cursor + 1;
+                self.load(task, end);
+            }
+            Err(Stop::Short(shortage)) => self.turn.wait(shortage, task),
+        }
+    }
+
+    /// Advances the task bucket by bucket.
+    #[inline]
+    fn copy_in(&mut self, task: &mut Task) -> Result<(), Stop> {
+        let (grid, range) = (self.grid(), task.range());
+        // The buckets before this position have been claimed, and admitted as dirty.
+        let mut admitted = 0;
+        while task.cursor < range.end {
+            let position = grid.position(task.cursor);
+            let mut part = grid.part(position, &(task.cursor..range.end));
+            let bucket = self.object.owner.as_mut().and_then(|owner| owner.get_mut(position));
+            let masks = bucket.as_ref().map(|bucket| bucket.masks()).unwrap_or_default();
+            let partial = Sectors::touching(part.clone()) - Sectors::within(part.clone());
+            if let Some(unknown) = (partial - masks.valid).runs().next() {
+                part.end = unknown.start.max(part.start);
+                if part.is_empty() {
+                    return Err(Stop::Partial);
+                }
+            }
+            match bucket.filter(|_| !masks.dirty.is_empty() || position < admitted) {
+                Some(mut bucket) => {
+                    let data = task.request.data().slice((task.cursor - range.start) as usize..);
+                    bucket.write(part.clone(), |offset, into| {
+                        data.slice(offset - part.start..).read(into)
+                    });
+                    task.cursor += part.len() as u32;
+                }
+                // A last, partial sector is not claimed for: it may have to wait for a load.
+                None => {
+                    let whole_end = range.end - range.end % SECTOR_BYTES as u32;
+                    admitted = self
+                        .admit(position, grid.positions(&(0..whole_end)).end.max(position + 1))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Gets room, and buckets, for dirty data at some of the positions `first..last`, and returns
+    /// where those end.
+    #[inline(never)]
+    fn admit(&mut self, first: u32, last: u32) -> Result<u32, Stop> {
+        self.bill();
+        let (shared, throttle, now) =
+            (self.shared(), &self.turn.engine.throttle, self.turn.local.now);
+        let dirty = shared.pool.counts().unstored();
+        let room = throttle.allowance(dirty, now).unwrap_or_else(|until| {
+            self.turn.local.throttled_until = until.or(self.turn.local.throttled_until);
+            0
+        });
+        let count = room.min(self.account().dirty_room()).min((last - first) as usize);
+        let end = match count {
+            0 => Err(Shortage::DirtyRoom),
+            _ => Some(self.claim(first..first + count as u32))
+                .filter(|&end| end > first)
+                .ok_or(Shortage::Buckets),
+        };
+        let added = end.map_or(0, |end| (end - first) as usize);
+        throttle.charge(dirty + added, added, now);
+        if dirty + added > early_mark(throttle.limit) || self.account().has_dirty_limit() {
+            shared.poke_ledger();
+        }
+        end.map_err(Stop::Short)
+    }
+
+    /// Makes sure that a flush from now on covers the object. It must precede the acknowledgement.
+    #[inline]
+    fn take_ticket(&mut self) {
+        if !self.object.ticketed || self.object.deleted {
+            (self.object.ticketed, self.object.deleted) = (true, false);
+            let (shared, node, now) =
+                (self.shared(), self.entry.index().get(), self.turn.local.now);
+            shared
+                .ledger
+                .lock()
+                .enter(node, self.account_id(), now, || self.entry.clone().detach());
+            shared.poke_ledger();
+        }
+    }
+
+    /// A copy of a frozen object is only noted. Its first round of write-back makes it.
+    pub(super) fn copy(&mut self, task: Task) {
+        let (header, name) = (*task.request.header(), copy_source(&task.request));
+        let source = Source { name: name.as_bytes(), epoch: header.arg };
+        let can_note = self.may_defer(&header)
+            && header.flags.contains(Flags::FROZEN)
+            && ![&[], self.entry.name()].contains(&source.name)
+            && Label::fits(self.entry.name(), source.name);
+        // Dirty data cannot be swapped for the note in one step, and a kill must find one of them.
+        if !can_note || self.object.is_in_ledger() {
+            return self.direct(task);
+        }
+        if !self.object.flights.is_empty() {
+            self.object.reserved = 0..u32::MAX;
+            return self.park(task);
+        }
+        self.drop_contents();
+        self.record(source, Base::CopyPending);
+        self.take_ticket();
+        self.turn.finish(task, Ok(0));
+    }
+}
