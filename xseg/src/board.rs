@@ -71,16 +71,20 @@ impl Board {
         self.port(id)[word].store(to.map_or(0, |to| u64::from(to.0) + 1), Release);
     }
 
-    /// Where a request for `target` goes: along the routes, but never to a port that it has passed.
+    /// Where a request for `target` goes: along its route, but never to a port that it has passed.
+    ///
+    /// Routes do not stack. One that does is damage, and could send a request round in circles.
     #[inline]
-    pub(crate) fn resolve(&self, mut target: PortId, path: State, owner: PortId) -> PortId {
-        for _ in 0..self.geometry.ports {
-            match self.link(target, port::ROUTE) {
-                Some(next) if path.position(next, owner).is_none() => target = next,
-                _ => break,
-            }
-        }
-        target
+    pub(crate) fn resolve(&self, target: PortId, path: State, owner: PortId) -> PortId {
+        self.link(target, port::ROUTE)
+            .filter(|&next| path.position(next, owner).is_none())
+            .filter(|&next| self.link(next, port::ROUTE).is_none())
+            .unwrap_or(target)
+    }
+
+    /// The port that `plugged` stands in front of.
+    pub(crate) fn behind(&self, plugged: PortId) -> Option<PortId> {
+        self.named_ports().find(|&id| self.link(id, port::ROUTE) == Some(plugged))
     }
 
     #[inline]
@@ -132,14 +136,23 @@ impl Board {
     /// Tells a port which requests to look at.
     pub(crate) fn hint(&self, id: PortId, lane: Lane, requests: &[u32]) {
         if self.queue(id, lane).push_batch(requests) < requests.len() {
-            self.port(id)[port::RESCAN].store(1, Release);
+            self.mark_rescan(id);
         }
+    }
+
+    /// Not a plain store: the Acquire in `Endpoint::refill` has to pair with every caller.
+    fn mark_rescan(&self, id: PortId) {
+        self.port(id)[port::RESCAN].swap(1, Release);
     }
 
     /// Makes a port search all descriptors, for when a hint may have been lost.
     pub(crate) fn ask_rescan(&self, id: PortId) {
-        self.port(id)[port::RESCAN].store(1, Release);
+        self.mark_rescan(id);
         self.wake(id);
+    }
+
+    pub(crate) fn ask_all_to_rescan(&self) {
+        self.named_ports().for_each(|id| self.ask_rescan(id));
     }
 
     /// Rings a port's doorbell unless one of its threads is polling.

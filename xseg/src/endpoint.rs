@@ -16,6 +16,8 @@ use crate::{Error, Fault, MAX_DATA_BYTES, Outcome, Port, PortId, Request, Waker}
 
 /// How many hints are taken from one queue at a time.
 const BATCH: usize = 16;
+/// More batches of stale hints than the largest queue holds, so only damage reaches it.
+const MAX_REFILLS: usize = 4096;
 /// A backlog this long wakes another thread even when the processors are all busy.
 const LONG_BACKLOG: usize = 64;
 
@@ -49,7 +51,7 @@ pub struct Endpoint {
     anchor: Arc<Anchor>,
     waker: Waker,
     outbox: Outbox,
-    hints: [u32; 2 * BATCH],
+    hints: [u32; 3 * BATCH],
     unread: std::ops::Range<usize>,
     /// The descriptors that a search for lost hints has yet to look at.
     search: std::ops::Range<u32>,
@@ -99,6 +101,7 @@ impl Endpoint {
     ///
     /// `None` means that requests or buffers are short for now, or that a dead predecessor's
     /// requests are still out. A buffer over [`MAX_DATA_BYTES`], or the port's memory, never comes.
+    /// A thread that frees a request wakes nobody who is short of one.
     #[inline]
     pub fn alloc(&mut self, bytes: usize) -> Option<Request> {
         self.alloc_from(0, bytes)
@@ -114,7 +117,7 @@ impl Endpoint {
         if bytes > MAX_DATA_BYTES || !self.binding().is_settled() {
             return None;
         }
-        let (id, page) = self.binding().arenas.lock()[arena].alloc(bytes)?;
+        let (id, page) = self.binding().arenas()[arena].alloc(bytes)?;
         Some(Request::fresh(&self.anchor, id, Buffer { page, bytes: bytes as u32 }))
     }
 
@@ -165,12 +168,15 @@ impl Endpoint {
     /// awake, and must keep calling this or sleep in [`wait`](Self::wait) or a runner.
     #[inline]
     pub fn receive(&mut self) -> Option<Event> {
-        if self.unread.is_empty() {
+        for _ in 0..MAX_REFILLS {
+            while let Some(index) = self.unread.next() {
+                if let Some(event) = self.take(self.hints[index]) {
+                    return Some(event);
+                }
+            }
             self.refill();
-        }
-        while let Some(index) = self.unread.next() {
-            if let Some(event) = self.take(self.hints[index]) {
-                return Some(event);
+            if self.unread.is_empty() {
+                break;
             }
         }
         None
@@ -183,8 +189,12 @@ impl Endpoint {
         let rescan = &board.port(me)[port::RESCAN];
         let total = board.geometry.total_requests() as u32;
         if !binding.is_settled() {
-            // Settling ends with a search, so these hints only have to be cleared away.
-            board.queue(me, Lane::Replies).pop_batch(&mut self.hints);
+            // Settling ends with a search, so these hints only have to be cleared away. But another
+            // thread may have settled the port just now, and then they can be newer than that.
+            let count = board.queue(me, Lane::Replies).pop_batch(&mut self.hints);
+            if count > 0 && binding.is_settled() {
+                self.unread = 0..count;
+            }
             return;
         }
         if self.search.is_empty() && rescan.load(Relaxed) != 0 && rescan.swap(0, AcqRel) != 0 {
@@ -201,14 +211,12 @@ impl Endpoint {
             self.hints[count] = id;
             count += 1;
         }
-        if count == 0 {
-            count = board.queue(me, Lane::Replies).pop_batch(&mut self.hints[..BATCH]);
-            let into = &mut self.hints[count..count + BATCH];
-            let requests = board.queue(me, Lane::Requests).pop_batch(into);
-            count += requests;
-            if requests == BATCH {
-                self.recruit();
-            }
+        // Also during a search: a queue that is left full would ask for one search after another.
+        count += board.queue(me, Lane::Replies).pop_batch(&mut self.hints[count..][..BATCH]);
+        let requests = board.queue(me, Lane::Requests).pop_batch(&mut self.hints[count..][..BATCH]);
+        count += requests;
+        if requests == BATCH {
+            self.recruit();
         }
         self.unread = 0..count;
         for &id in self.hints[..count].iter().filter(|&&id| id < total) {
@@ -295,7 +303,9 @@ impl Endpoint {
     /// Tells senders that they must ring. Returns false if there is work, and so no sleep.
     pub(crate) fn prepare_sleep(&mut self) -> bool {
         self.flush();
-        self.doorkeeper = self.doorkeeper || !self.binding().has_doorkeeper.swap(true, AcqRel);
+        let door = &self.anchor.0.has_doorkeeper;
+        self.doorkeeper =
+            self.doorkeeper || door.compare_exchange(false, true, AcqRel, Acquire).is_ok();
         self.set_awake(false);
         // Pairs with the fence in `Board::wake`.
         fence(SeqCst);
@@ -314,11 +324,29 @@ impl Endpoint {
         if !board.queue(me, Lane::Replies).is_empty() {
             return true;
         }
-        binding.is_settled()
-            && (!self.unread.is_empty()
-                || !self.search.is_empty()
-                || !board.queue(me, Lane::Requests).is_empty()
-                || board.port(me)[port::RESCAN].load(Relaxed) != 0)
+        // A thread that is settling the port may have missed a reply whose hint this one cleared.
+        binding.settle().is_none_or(|settled| {
+            settled
+                && (!self.unread.is_empty()
+                    || !self.search.is_empty()
+                    || !board.queue(me, Lane::Requests).is_empty()
+                    || board.port(me)[port::RESCAN].load(Relaxed) != 0)
+        })
+    }
+
+    /// Stops listening. The port's other threads inherit the doorbell, and the hints taken here.
+    pub(crate) fn step_back(&mut self) {
+        self.flush();
+        let listened = self.awake || self.doorkeeper;
+        self.set_awake(false);
+        if std::mem::take(&mut self.doorkeeper) {
+            self.binding().has_doorkeeper.store(false, Release);
+        }
+        if listened {
+            let binding = self.binding();
+            binding.board().ask_rescan(binding.id);
+            binding.wakers().for_each(Waker::wake);
+        }
     }
 
     /// The port, if this endpoint is the one that listens for its doorbell.
@@ -343,20 +371,8 @@ impl Endpoint {
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
-        if self.binding().abandoned.load(Relaxed) {
-            return;
-        }
-        self.flush();
-        let listened = self.awake || self.doorkeeper;
-        self.set_awake(false);
-        let binding = self.binding();
-        if self.doorkeeper {
-            binding.has_doorkeeper.store(false, Release);
-        }
-        // The port's other threads inherit the doorbell and the hints that this one took.
-        if listened {
-            binding.board().ask_rescan(binding.id);
-            binding.wakers().for_each(Waker::wake);
+        if !self.binding().abandoned.load(Relaxed) {
+            self.step_back();
         }
     }
 }

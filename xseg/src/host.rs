@@ -13,7 +13,7 @@ use std::time::Duration;
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use rustix::event::EventfdFlags;
 use rustix::fs::{FallocateFlags, FileType, Mode, OFlags};
-use rustix::io::Errno;
+use rustix::io::{Errno, retry_on_intr};
 
 use crate::layout::{MAGIC, MAX_PORTS, VERSION, header};
 use crate::sync::AtomicU64;
@@ -83,11 +83,16 @@ fn read_geometry(file: &File) -> Option<Geometry> {
     (word(header::MAGIC) == MAGIC && word(header::VERSION) == VERSION && whole).then_some(geometry)
 }
 
+fn allocate(file: &File, start: usize, bytes: usize) -> Result<(), Errno> {
+    let (start, bytes) = (start as u64, bytes as u64);
+    retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), start, bytes))
+}
+
 /// The header goes in last, so a creator that is killed leaves a file that the next one redoes.
 fn format(file: &File, geometry: Geometry) -> io::Result<()> {
     file.set_len(0)?;
     file.set_len(geometry.buffers_start(geometry.ports) as u64)?;
-    rustix::fs::fallocate(file, FallocateFlags::empty(), 0, geometry.buffers_start(0) as u64)?;
+    allocate(file, 0, geometry.buffers_start(0))?;
     let mut words = [0; header::WORDS];
     words[header::MAGIC] = MAGIC;
     words[header::VERSION] = VERSION;
@@ -102,6 +107,11 @@ impl Host {
         let directory = open_private_directory(run_dir)?;
         let path = run_dir.join(FILE_NAME);
         let file = open_file(&directory, OFlags::CREATE).map_err(failed("open", &path))?;
+        // The directory may be writable by a group.
+        let status = file.metadata().map_err(failed("inspect", &path))?;
+        if status.uid() != rustix::process::geteuid().as_raw() {
+            return Err(Error::NotPrivate(run_dir.to_owned()));
+        }
         let (gate, users) =
             (LockByte(file.as_fd(), DIRECTORY_BYTE), LockByte(file.as_fd(), USERS_BYTE));
         gate.lock().map_err(failed("lock", &path))?;
@@ -139,9 +149,16 @@ impl Host {
         unsafe { Data::from_raw(NonNull::new_unchecked(self.map.as_mut_ptr().add(start)), len) }
     }
 
+    /// A description of its own for one lock. A lock on a file that has taken the segment's name
+    /// would exclude nobody here, and make a live peer look dead.
+    fn reopen(&self) -> io::Result<File> {
+        let file = open_file(&self.directory, OFlags::empty())?;
+        let same = file.metadata()?.ino() == self.file.metadata()?.ino();
+        if same { Ok(file) } else { Err(Errno::STALE.into()) }
+    }
+
     pub(crate) fn lock_directory(&self) -> Result<Lock, Error> {
-        let file = open_file(&self.directory, OFlags::empty());
-        let file = file.map_err(failed("open", &self.path))?;
+        let file = self.reopen().map_err(failed("reopen", &self.path))?;
         LockByte(file.as_fd(), DIRECTORY_BYTE).lock().map_err(failed("lock", &self.path))?;
         Ok(Lock(file, DIRECTORY_BYTE))
     }
@@ -152,7 +169,7 @@ impl Host {
     }
 
     fn try_lock(&self, byte: usize) -> io::Result<Option<Lock>> {
-        let file = open_file(&self.directory, OFlags::empty())?;
+        let file = self.reopen()?;
         Ok(LockByte(file.as_fd(), byte).try_lock()?.then(|| Lock(file, byte)))
     }
 
@@ -170,8 +187,7 @@ impl Host {
     pub(crate) fn reserve(&self, port: PortId, bytes: usize) -> Result<(), Error> {
         if bytes > 0 {
             let start = self.geometry.buffers_start(port.index());
-            rustix::fs::fallocate(&self.file, FallocateFlags::empty(), start as u64, bytes as u64)
-                .map_err(failed("reserve buffers in", &self.path))?;
+            allocate(&self.file, start, bytes).map_err(failed("reserve buffers in", &self.path))?;
             // Only saves page faults later; kernels before 5.14 refuse it.
             let _ = self.map.advise_range(Advice::PopulateWrite, start, bytes);
         }
@@ -200,6 +216,10 @@ impl Host {
         }
         let flags = OFlags::RDWR | OFlags::NONBLOCK | OFlags::CLOEXEC | OFlags::NOFOLLOW;
         let bell = rustix::fs::openat(&self.directory, &name[..], flags, Mode::empty())?;
+        // Any other kind of file is always readable, and its peer would never sleep.
+        if FileType::from_raw_mode(rustix::fs::fstat(&bell)?.st_mode) != FileType::Fifo {
+            return Err(Errno::EXIST.into());
+        }
         Ok(slot.get_or_init(|| bell))
     }
 

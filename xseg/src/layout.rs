@@ -46,7 +46,8 @@ pub(crate) mod port {
 
     /// The name is complete. A port keeps its name for the life of the segment.
     pub(crate) const NAMED: u64 = 1;
-    /// A peer bound the port, and its death has not been noticed.
+    /// A peer bound the port, and its death has not been noticed. On a dead port it thus means
+    /// that a request may have been handed over with nobody told.
     pub(crate) const BOUND: u64 = 2;
     /// Requests sent by a dead holder of the port may still be out.
     pub(crate) const UNSETTLED: u64 = 4;

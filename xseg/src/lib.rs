@@ -1,4 +1,6 @@
 #![doc = include_str!("../README.md")]
+// The models leave out the file, its header and the runner.
+#![cfg_attr(loom, allow(dead_code))]
 
 mod arena;
 mod board;
@@ -38,12 +40,12 @@ pub use segment::{PortId, PortInfo, Segment};
 pub use sys::Gather;
 pub use waker::Waker;
 
-/// The atomics that live in the segment, swapped for loom's under `cfg(loom)`.
+/// The atomics that threads meet on, swapped for loom's under `cfg(loom)`.
 mod sync {
     #[cfg(loom)]
-    pub(crate) use loom::sync::atomic::{AtomicU64, fence};
+    pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64, fence};
     #[cfg(not(loom))]
-    pub(crate) use std::sync::atomic::{AtomicU64, fence};
+    pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 }
 
 static_assertions::assert_impl_all!(Segment: Send, Sync, Clone);

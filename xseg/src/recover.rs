@@ -9,9 +9,20 @@ use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use crate::board::Board;
 use crate::host::Lock;
 use crate::layout::{port, request};
-use crate::state::{Phase, State};
+use crate::state::{MAX_DEPTH, Phase, State};
 use crate::sync::fence;
-use crate::{Op, PortId};
+use crate::{Fault, Op, PortId};
+
+/// What taking one request back from a dead port came to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    /// It is home, or was never beyond the port.
+    Done,
+    /// It now waits for the port's successor.
+    Requeued,
+    /// It is still beyond the port, in somebody else's hands.
+    Wait,
+}
 
 impl Board {
     pub(crate) fn reap(&self) {
@@ -33,12 +44,12 @@ impl Board {
         let dead_ports = || self.named_ports().filter(move |id| dead >> id.0 & 1 == 1);
         for id in dead_ports().filter(|&id| self.flags(id) & port::BOUND != 0) {
             // It may have died between handing a request over and saying so.
-            self.named_ports().for_each(|other| self.ask_rescan(other));
+            self.ask_all_to_rescan();
             let flags = &self.port(id)[port::FLAGS];
             flags.store(flags.load(Relaxed) & !port::BOUND | port::UNSETTLED, Release);
         }
         // One port's requests may have to come back through another's, a hop in each pass.
-        for _ in dead_ports() {
+        for _ in 0..=MAX_DEPTH {
             for id in dead_ports().filter(|&id| self.flags(id) & port::UNSETTLED != 0) {
                 if self.take_back(id) {
                     self.port(id)[port::RESERVED_BYTES].store(0, Relaxed);
@@ -52,36 +63,36 @@ impl Board {
 
     /// Undoes what port `dead` was in the middle of. Returns whether all that it sent is back.
     pub(crate) fn take_back(&self, dead: PortId) -> bool {
-        let mut settled = true;
+        let (mut settled, mut requeued) = (true, false);
         for (id, _) in self.travelling() {
             // A lost race means that the request has moved on, which it does only a few times.
-            settled &= (0..4).find_map(|_| self.take_back_one(id, dead)).unwrap_or(false);
+            let step = (0..4).find_map(|_| self.take_back_one(id, dead)).unwrap_or(Step::Wait);
+            settled &= step != Step::Wait;
+            requeued |= step == Step::Requeued;
+        }
+        if requeued {
+            // Their senders may be dead too, with successors that wait to take them further back.
+            self.ask_all_to_rescan();
         }
         settled
     }
 
-    /// Whether the request is no longer beyond `dead`; `None` if it moved meanwhile.
-    fn take_back_one(&self, id: u32, dead: PortId) -> Option<bool> {
+    /// `None` if the request moved meanwhile.
+    fn take_back_one(&self, id: u32, dead: PortId) -> Option<Step> {
         let (state, owner) = (self.state(id), self.owner(id));
-        let Some(position) = state.position(dead, owner) else { return Some(true) };
+        let Some(position) = state.position(dead, owner) else { return Some(Step::Done) };
         let hops_beyond = state.depth() - position;
-        let requeued = state.back_to(position, Phase::Queued);
-        let next = match (state.phase(), hops_beyond) {
-            (Phase::Home, _) => return Some(true),
-            (Phase::Queued, 0) if position > 0 => return Some(true),
-            (Phase::Queued, 1) if self.must_be_finished(id, state) => return Some(false),
-            (Phase::Queued, 1) | (_, 0) if position == 0 => State::HOME,
-            (Phase::Held, 0) => requeued.interrupted(),
-            (Phase::Queued, 1) | (_, 0) => requeued,
-            _ => return Some(false),
-        };
-        self.shift(id, state, next).then(|| {
-            if next != State::HOME {
-                // Its sender may be dead too, and waiting to take it further back.
-                self.named_ports().for_each(|other| self.ask_rescan(other));
+        let (next, step) = match (state.phase(), hops_beyond) {
+            (Phase::Home, _) => return Some(Step::Done),
+            (Phase::Queued, 0) if position > 0 => return Some(Step::Done),
+            (Phase::Queued, 1) if self.must_be_finished(id, state) => return Some(Step::Wait),
+            (Phase::Queued, 1) | (_, 0) if position == 0 => (State::HOME, Step::Done),
+            (Phase::Queued, 1) | (_, 0) => {
+                (state.back_to(position, Phase::Queued).interrupted(), Step::Requeued)
             }
-            true
-        })
+            _ => return Some(Step::Wait),
+        };
+        self.shift(id, state, next).then_some(step)
     }
 
     /// A write that a cache died halfway through is its successor's only means to mend the sector.
@@ -94,11 +105,11 @@ impl Board {
             && self.flags(holder) & port::FINISHES_WRITES != 0
     }
 
-    /// Removes the routes that lead to `plugged`.
+    /// Removes the route that leads to `plugged`.
     pub(crate) fn unplug(&self, plugged: PortId) {
-        for id in self.named_ports().filter(|&id| self.link(id, port::ROUTE) == Some(plugged)) {
-            self.set_link(plugged, port::FALLBACK, Some(id));
-            self.set_link(id, port::ROUTE, None);
+        if let Some(target) = self.behind(plugged) {
+            self.set_link(plugged, port::FALLBACK, Some(target));
+            self.set_link(target, port::ROUTE, None);
         }
         fence(SeqCst);
     }
@@ -106,14 +117,24 @@ impl Board {
     /// A sender may have read a route just before it was removed, and its peer has left since.
     fn pass_on_latecomers(&self, gone: PortId) {
         let Some(target) = self.link(gone, port::FALLBACK) else { return };
+        // It may have died between the two stores of its unplug.
+        self.unplug(gone);
+        let flags = &self.port(gone)[port::FLAGS];
         for (id, state) in self.travelling() {
-            let waits = state.phase() == Phase::Queued && state.holder(self.owner(id)) == gone;
-            if waits
-                && state.depth() > 0
-                && self.shift(id, state, state.queued_at(state.depth(), target))
-            {
-                self.ask_rescan(target);
+            let (owner, depth) = (self.owner(id), state.depth());
+            if state.phase() != Phase::Queued || depth == 0 || state.holder(owner) != gone {
+                continue;
             }
+            let next = match state.position(target, owner) {
+                None => state.queued_at(depth, target),
+                Some(_) => state.replied_to(depth - 1, Some(Fault::Unreachable)),
+            };
+            // If this process dies before it has told the new holder, the next burial does.
+            flags.fetch_or(port::BOUND, Relaxed);
+            if self.shift(id, state, next) && self.has(next.holder(owner)) {
+                self.ask_rescan(next.holder(owner));
+            }
+            flags.fetch_and(!port::BOUND, Release);
         }
     }
 }

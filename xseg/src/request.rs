@@ -10,7 +10,9 @@ use crate::board::{Board, Lane};
 use crate::layout::{PAGE_BYTES, port, request};
 use crate::port::{Binding, Custody};
 use crate::state::State;
-use crate::{Data, Fault, Flags, Header, MAX_DATA_BYTES, Namespace, ObjectName, Op, Outcome, PortId};
+use crate::{
+    Data, Fault, Flags, Header, MAX_DATA_BYTES, Namespace, ObjectName, Op, Outcome, PortId,
+};
 
 /// One endpoint's reference to its port. Requests count references on this rather than on the
 /// port, so that threads do not fight over one cache line.

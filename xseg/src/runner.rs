@@ -21,6 +21,9 @@ pub trait Peer {
 
     /// Does a bounded amount of work, and says whether there was any. The caller flushes the
     /// endpoint afterwards.
+    ///
+    /// A runner does not sleep while the port has something to [receive](Endpoint::receive), so a
+    /// peer that is short of room should accept requests all the same, and park them.
     fn poll(&mut self, now: Instant) -> bool;
 
     /// When the peer has to be polled even if nothing arrives.
@@ -84,6 +87,12 @@ impl Runner {
                 sleep(peers, next_tick);
             } else if idle >= YIELD_AFTER {
                 std::thread::yield_now();
+            }
+        }
+        for endpoint in peers.iter_mut().map(|peer| peer.endpoint()) {
+            // Or else the port's other threads would sleep on, trusting this one to poll.
+            if endpoint.binding().wakers().nth(1).is_some() {
+                endpoint.step_back();
             }
         }
     }

@@ -131,7 +131,10 @@ impl Segment {
     pub fn retire(&self, id: PortId) -> Result<(), Error> {
         let board = &self.0;
         let lock = board.host.lock_directory()?;
-        if !board.has(id) || self.is_alive(id) {
+        if !board.has(id) {
+            return Err(Error::Limit("the port to retire is not in this segment"));
+        }
+        if self.is_alive(id) {
             return Err(Error::PortBusy(self.name(id)));
         }
         board.port(id)[port::FLAGS].fetch_and(!port::FINISHES_WRITES, Release);

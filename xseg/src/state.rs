@@ -10,7 +10,7 @@ const INTERRUPTED: u64 = 1 << 5;
 const FAULT_SHIFT: u32 = 8;
 const PATH_SHIFT: u32 = 16;
 const HOP_BITS: u32 = 6;
-const MAX_DEPTH: u32 = 7;
+pub(crate) const MAX_DEPTH: u32 = 7;
 
 static_assertions::const_assert!(PATH_SHIFT + MAX_DEPTH * HOP_BITS <= u64::BITS);
 static_assertions::const_assert_eq!(1 << HOP_BITS, crate::layout::MAX_PORTS);
