@@ -1,0 +1,204 @@
+//! The races between peers, and between a port's threads. Sleeps have no time limit here, so a lost
+//! wake-up is a deadlock.
+#![cfg(loom)]
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use loom::sync::atomic::AtomicBool;
+use loom::thread;
+use xseg::{Endpoint, Event, Geometry, PortId, PortOptions, Segment};
+
+fn model(preemptions: usize, body: fn(Segment)) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound.get_or_insert(preemptions);
+    builder.max_branches = 10_000;
+    builder.check(move || body(Segment::open_with("", Geometry::new(3, 1, 0).unwrap()).unwrap()));
+}
+
+/// An endpoint that has had its first search, so that only a hint or a new search finds anything.
+/// It is abandoned from the start: a tidy exit would only multiply the interleavings.
+fn bind(segment: &Segment, name: &str) -> Endpoint {
+    let port = segment.bind(name, &PortOptions::default()).unwrap();
+    port.abandon();
+    let mut endpoint = port.endpoint().unwrap();
+    assert!(endpoint.receive().is_none());
+    endpoint
+}
+
+fn send(client: &mut Endpoint, target: PortId) {
+    let request = client.alloc(0).unwrap();
+    client.submit(request, target, 7);
+    client.flush();
+}
+
+fn next_event(endpoint: &mut Endpoint) -> Event {
+    loop {
+        match endpoint.receive() {
+            Some(event) => return event,
+            None => endpoint.wait(Duration::MAX),
+        }
+    }
+}
+
+fn answer(server: &mut Endpoint, event: Event) {
+    let Event::Request(request) = event else { panic!("not a request") };
+    server.reply(request, Ok(9));
+    server.flush();
+}
+
+#[test]
+fn a_submit_or_a_reply_wakes_a_sleeper() {
+    model(3, |segment| {
+        let [mut server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
+        let target = server.port().id();
+        let serving = thread::spawn(move || {
+            let event = next_event(&mut server);
+            answer(&mut server, event);
+            server
+        });
+        send(&mut client, target);
+        let Event::Reply(reply) = next_event(&mut client) else { panic!("not a reply") };
+        assert_eq!((reply.outcome, reply.tag), (Ok(9), 7));
+        serving.join().unwrap();
+    });
+}
+
+#[test]
+fn a_waker_ends_or_cancels_a_sleep() {
+    model(4, |segment| {
+        let mut sleeper = bind(&segment, "sleeper");
+        let (waker, work) = (sleeper.waker(), Arc::new(AtomicBool::new(false)));
+        let posted = work.clone();
+        let waking = thread::spawn(move || {
+            posted.store(true, Relaxed);
+            waker.wake();
+        });
+        while !work.load(Relaxed) {
+            sleeper.wait(Duration::MAX);
+        }
+        waking.join().unwrap();
+    });
+}
+
+#[test]
+fn one_of_two_threads_keeps_the_door() {
+    model(3, |segment| {
+        let [first, mut client] = ["server", "client"].map(|name| bind(&segment, name));
+        let (target, second) = (first.port().id(), first.port().endpoint().unwrap());
+        let (wakers, served) = ([second.waker(), first.waker()], Arc::new(AtomicBool::new(false)));
+        let threads = [first, second].into_iter().zip(wakers).map(|(mut endpoint, other)| {
+            let served = served.clone();
+            thread::spawn(move || {
+                while !served.load(Relaxed) {
+                    if endpoint.receive().is_some() {
+                        served.store(true, Relaxed);
+                        other.wake();
+                        return 1;
+                    }
+                    endpoint.wait(Duration::MAX);
+                }
+                0
+            })
+        });
+        let threads: Vec<_> = threads.collect();
+        send(&mut client, target);
+        assert_eq!(threads.into_iter().map(|thread| thread.join().unwrap()).sum::<u32>(), 1);
+    });
+}
+
+#[test]
+fn a_doorkeeper_that_leaves_hands_the_door_over() {
+    model(3, |segment| {
+        let mut client = bind(&segment, "client");
+        let port = segment.bind("server", &PortOptions::default()).unwrap();
+        let [mut leaver, mut stayer] = [(); 2].map(|()| port.endpoint().unwrap());
+        leaver.wait(Duration::MAX);
+        assert!(leaver.receive().is_none());
+        let staying = thread::spawn(move || (next_event(&mut stayer), stayer));
+        drop(leaver);
+        send(&mut client, port.id());
+        assert!(matches!(staying.join().unwrap().0, Event::Request(_)));
+    });
+}
+
+#[test]
+fn a_request_that_races_a_plug_is_diverted_or_waited_for() {
+    model(3, |segment| {
+        let [mut store, mut cache, mut client] = ["s", "p", "c"].map(|name| bind(&segment, name));
+        let target = store.port().id();
+        send(&mut client, target);
+        let accepting = thread::spawn(move || {
+            let event = store.receive();
+            store.flush();
+            (event, store)
+        });
+        cache.port().plug(target).unwrap();
+        let sole = cache.port().is_sole_sender(target);
+        let (accepted, _store) = accepting.join().unwrap();
+        assert!(!(sole && accepted.is_some()), "a request went around the cache unseen");
+        assert_ne!(accepted.is_some(), cache.receive().is_some());
+    });
+}
+
+#[test]
+fn a_dead_senders_request_is_taken_back_or_accepted_but_not_both() {
+    model(3, |segment| {
+        let [mut server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
+        send(&mut client, server.port().id());
+        drop(client);
+        let accepting = thread::spawn(move || (server.receive(), server));
+        let reused = bind(&segment, "client").alloc(0).is_some();
+        assert_ne!(reused, accepting.join().unwrap().0.is_some());
+    });
+}
+
+/// A server that holds a dead client's request, and two threads of that client's successor.
+fn unsettled(segment: &Segment) -> (Endpoint, Event, [Endpoint; 2]) {
+    let [mut server, mut client] = ["server", "client"].map(|name| bind(segment, name));
+    send(&mut client, server.port().id());
+    let held = server.receive().unwrap();
+    drop(client);
+    let successor = bind(segment, "client");
+    let sibling = successor.port().endpoint().unwrap();
+    (server, held, [successor, sibling])
+}
+
+#[test]
+fn clearing_a_predecessors_hints_loses_no_new_reply() {
+    model(3, |segment| {
+        let (mut server, held, [mut clearer, mut sender]) = unsettled(&segment);
+        let clearing = thread::spawn(move || (clearer.receive(), clearer));
+        answer(&mut server, held);
+        let request = loop {
+            match sender.alloc(0) {
+                Some(request) => break request,
+                None => thread::yield_now(),
+            }
+        };
+        assert!(sender.receive().is_none());
+        sender.submit(request, server.port().id(), 7);
+        sender.flush();
+        let event = next_event(&mut server);
+        answer(&mut server, event);
+        let (seen, _clearer) = clearing.join().unwrap();
+        assert!(seen.or_else(|| sender.receive()).is_some(), "the reply was lost");
+    });
+}
+
+#[test]
+fn a_successor_does_not_sleep_through_its_settling() {
+    model(4, |segment| {
+        let (mut server, held, [mut sleeper, mut sibling]) = unsettled(&segment);
+        // The port has no buffers, so all that this does is try to settle it.
+        let trying = thread::spawn(move || (sibling.alloc(1), sibling));
+        answer(&mut server, held);
+        while sleeper.alloc(0).is_none() {
+            assert!(sleeper.receive().is_none());
+            sleeper.wait(Duration::MAX);
+            thread::yield_now();
+        }
+        trying.join().unwrap();
+    });
+}
