@@ -129,6 +129,9 @@ impl Endpoint {
     #[inline]
     pub fn submit(&mut self, request: Request, target: PortId, tag: u64) {
         assert!(request.belongs_to(&self.anchor), "the request is another port's");
+        if self.binding().abandoned.load(Relaxed) {
+            return;
+        }
         let board = self.anchor.0.board();
         let (id, path) = (request.id, request.path);
         let owner = board.owner(id);
@@ -153,7 +156,9 @@ impl Endpoint {
     #[inline]
     pub fn reply(&mut self, mut request: Request, outcome: Outcome) {
         assert!(request.belongs_to(&self.anchor), "the request is another port's");
-        if let Some(sender) = request.conclude(outcome) {
+        if !self.binding().abandoned.load(Relaxed)
+            && let Some(sender) = request.conclude(outcome)
+        {
             self.outbox.push(self.anchor.0.board(), sender, Lane::Replies, request.id);
         }
     }

@@ -290,8 +290,8 @@ impl Port {
         !board.travelling().any(|(id, state)| state.position(self.id(), board.owner(id)).is_some())
     }
 
-    /// Makes the end of this port look like a kill: requests dropped from now on are not
-    /// answered, and stay for a successor.
+    /// Makes the end of this port look like a kill: from now on it submits and answers nothing,
+    /// and the requests that it holds stay for a successor.
     pub fn abandon(&self) {
         self.0.abandoned.store(true, Relaxed);
     }
