@@ -1,0 +1,1 @@
+//! The tests that every blocker must pass.

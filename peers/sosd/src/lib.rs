@@ -1,0 +1,1 @@
+//! A blocker that keeps objects in Ceph RADOS.

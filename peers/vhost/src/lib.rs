@@ -1,0 +1,1 @@
+//! Serves volumes to guests as vhost-user-blk devices.

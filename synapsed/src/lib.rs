@@ -1,0 +1,1 @@
+//! Bridges xseg peers between hosts over TCP.
