@@ -1,0 +1,121 @@
+//! The real cache, as a process that can be killed between any two stores to its pool.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use cached::{Cached, Worker};
+use xseg::{Peer, PortId, Segment};
+
+use crate::env::Env;
+use crate::store::IDENTITY;
+
+pub(crate) const PORT: &str = "cached";
+
+/// A kill that is yet to come. The code cannot be stopped in mid-call, so at the fatal store its
+/// port falls silent and its pool is copied; the copy is put back when the call has returned.
+#[derive(Debug, Default)]
+struct Fuse {
+    stores_left: AtomicU64,
+    pool_at_death: OnceLock<Option<Vec<u8>>>,
+}
+
+/// Dropping it is a kill.
+#[derive(Debug)]
+pub(crate) struct Cache {
+    cached: Cached,
+    workers: Vec<Worker>,
+    pool: PathBuf,
+    fuse: Arc<Fuse>,
+    /// It has plugged in, and waits for the requests that went around it.
+    joining: Option<PortId>,
+    stopping: bool,
+}
+
+/// How a cache's step ended.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Alive,
+    Killed,
+    Stopped,
+}
+
+impl Cache {
+    pub(crate) fn start(env: &mut Env, segment: &Segment, run_dir: &Path, blocker: PortId) -> Self {
+        let port =
+            segment.bind(PORT, &Cached::port_options(segment)).expect("the cache's port is free");
+        let (pool, config) = (cached::pool_path(run_dir, PORT), env.plan.cache.clone());
+        let cached = Cached::open(port.clone(), blocker, IDENTITY, &pool, config, env.now)
+            .expect("the pool opens");
+        let workers =
+            (0..env.plan.cache.threads).map(|_| cached.worker().expect("a worker")).collect();
+        if env.plan.plugs {
+            port.plug(blocker).expect("nobody else plugs in");
+        }
+        let fuse = Arc::<Fuse>::default();
+        let (lit, path) = (fuse.clone(), pool.clone());
+        cached.pool().observe(move || {
+            if lit.stores_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)) == Ok(1) {
+                port.abandon();
+                lit.pool_at_death.get_or_init(|| fs::read(&path).ok());
+            }
+        });
+        Self {
+            cached,
+            workers,
+            pool,
+            fuse,
+            joining: env.plan.plugs.then_some(blocker),
+            stopping: false,
+        }
+    }
+
+    /// Kills the cache just before its `stores`th store to the pool from now.
+    pub(crate) fn doom(&self, stores: u64) {
+        self.fuse.stores_left.store(stores, Relaxed);
+    }
+
+    /// As on SIGTERM.
+    pub(crate) fn stop(&mut self) {
+        if !self.stopping && self.joining.is_none() {
+            self.stopping = true;
+            self.workers = vec![self.cached.worker().expect("a worker")];
+        }
+    }
+
+    pub(crate) fn poll(&mut self, env: &mut Env) -> Fate {
+        self.joining.take_if(|blocker| self.cached.port().is_sole_sender(*blocker));
+        if self.joining.is_some() {
+            return Fate::Alive;
+        }
+        let index = env.rng.usize(..self.workers.len());
+        let worker = &mut self.workers[index];
+        worker.poll(env.now);
+        if self.fuse.pool_at_death.get().is_some() {
+            return Fate::Killed;
+        }
+        worker.endpoint().flush();
+        let stopped = self.stopping && worker.wind_down().expect("the pool can be removed");
+        if stopped { Fate::Stopped } else { Fate::Alive }
+    }
+
+    pub(crate) fn report(&self, env: &Env) -> cached::Report {
+        self.cached.report(env.now)
+    }
+
+    /// Ends the process, and keeps count of what it did.
+    pub(crate) fn bury(self, env: &mut Env) {
+        let traffic = self.report(env).traffic;
+        env.add("bytes read from the cache", traffic.read_hit_bytes);
+        env.add("bytes missed", traffic.read_miss_bytes);
+        env.add("bytes set aside", traffic.set_aside_bytes);
+        self.cached.port().abandon();
+        let Self { cached, workers, pool, fuse, .. } = self;
+        drop((workers, cached));
+        if let Some(Some(bytes)) = fuse.pool_at_death.get() {
+            fs::write(pool, bytes).expect("the pool is put back");
+        }
+    }
+}

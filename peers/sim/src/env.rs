@@ -1,0 +1,106 @@
+//! Chance, time, and the dimensions that a seed gives its life.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use cached::Policy;
+use fastrand::Rng;
+
+/// How often each kind of event happened, so that a test can tell that its seeds reach them.
+pub type Coverage = BTreeMap<&'static str, u64>;
+
+#[derive(Debug)]
+pub(crate) struct Env {
+    pub(crate) rng: Rng,
+    /// The checker's clock.
+    pub(crate) step: u64,
+    /// The peers' clock.
+    pub(crate) now: Instant,
+    pub(crate) tracing: bool,
+    /// No new fault is injected.
+    pub(crate) calm: bool,
+    pub(crate) plan: Plan,
+    pub(crate) coverage: Coverage,
+}
+
+#[derive(Debug)]
+pub(crate) struct Plan {
+    pub(crate) cache: cached::Config,
+    pub(crate) requests_per_port: usize,
+    pub(crate) buffer_bytes: usize,
+    pub(crate) drivers: usize,
+    pub(crate) depth: usize,
+    pub(crate) steps: u64,
+    /// The cache plugs in and out, rather than being the server's target.
+    pub(crate) plugs: bool,
+    pub(crate) two_hosts: bool,
+    /// One in this many: steps bring a disaster or a command; store requests fail.
+    pub(crate) disasters: u32,
+    pub(crate) commands: u32,
+    pub(crate) store_faults: u32,
+    /// The most steps that a store request usually takes.
+    pub(crate) store_delay: u64,
+}
+
+impl Env {
+    pub(crate) fn new(seed: u64, tracing: bool) -> Self {
+        let mut rng = Rng::with_seed(seed);
+        let plan = Plan::new(&mut rng);
+        // Later than any real clock that a peer reads while it is built.
+        let now = Instant::now() + Duration::from_secs(1 << 20);
+        Self { rng, step: 0, now, tracing, calm: false, plan, coverage: Coverage::new() }
+    }
+
+    pub(crate) fn one_in(&mut self, odds: u32) -> bool {
+        self.rng.u32(..odds) == 0
+    }
+
+    pub(crate) fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
+        pick(&mut self.rng, choices)
+    }
+
+    pub(crate) fn note(&mut self, event: &'static str) {
+        trace!(self, "{event}");
+        self.add(event, 1);
+    }
+
+    pub(crate) fn add(&mut self, event: &'static str, count: u64) {
+        *self.coverage.entry(event).or_default() += count;
+    }
+}
+
+fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())]
+}
+
+impl Plan {
+    fn new(rng: &mut Rng) -> Self {
+        const NEVER: u32 = u32::MAX;
+        let mut cache = cached::Config::default();
+        cache.object_size = pick(rng, &[4096, 8192, 16384, 32768]);
+        cache.bucket_size = pick(rng, &[512, 1024, 4096, 4096, 32768]).min(cache.object_size);
+        cache.cache_size = cache.bucket_size * pick(rng, &[1, 2, 5, 16, 16, 64, 256]);
+        cache.cache_size = cache.cache_size.min(256 << 10);
+        cache.max_objects = Some(pick(rng, &[1, 2, 4, 64]));
+        cache.threads = rng.u16(1..=3);
+        let policies = [Policy::WriteThrough, Policy::WriteAround, Policy::WriteBack];
+        cache.policy = policies[rng.usize(..8).min(2)];
+        cache.dirty_limit = pick(rng, &[10, 50, 75, 100]);
+        cache.dirty_age = Duration::from_millis(pick(rng, &[0, 20, 30_000, 30_000]));
+        cache.seed = Some(rng.u64(..));
+        Self {
+            buffer_bytes: pick(rng, &[48 << 10, 256 << 10]).max(cache.object_size as usize * 5),
+            cache,
+            requests_per_port: pick(rng, &[8, 16, 64]),
+            drivers: rng.usize(1..=2),
+            depth: pick(rng, &[1, 4, 12]),
+            steps: rng.u64(300..3000),
+            plugs: rng.u8(..5) == 0,
+            two_hosts: rng.u8(..4) == 0,
+            disasters: pick(rng, &[NEVER, 600, 150]),
+            commands: pick(rng, &[NEVER, 200, 30]),
+            store_faults: pick(rng, &[NEVER, NEVER, 50, 8]),
+            store_delay: pick(rng, &[1, 10, 60]),
+        }
+    }
+}

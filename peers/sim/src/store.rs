@@ -1,0 +1,115 @@
+//! The model store: what every host's blocker reaches, and what no power cut touches.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use runtime::LeaseRecord;
+use xseg::payload::{Census, Extents, Lease, Presence};
+use xseg::{Data, Fault, Flags, Namespace, ObjectName, Op, Outcome, Request};
+
+pub(crate) const IDENTITY: u64 = 0x5704e;
+
+#[derive(Debug, Default)]
+pub(crate) struct Store {
+    objects: BTreeMap<(Namespace, Vec<u8>), Vec<u8>>,
+    leases: BTreeMap<u64, LeaseRecord>,
+    grants: u64,
+}
+
+fn bytes_of(data: Data<'_>, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    data.read(&mut bytes);
+    bytes
+}
+
+fn read(object: &[u8], offset: usize, len: usize) -> Vec<u8> {
+    let mut bytes = object[offset.min(object.len())..(offset + len).min(object.len())].to_vec();
+    bytes.resize(len, 0);
+    bytes
+}
+
+fn write(object: &mut Vec<u8>, offset: usize, data: Data<'_>) {
+    object.resize(object.len().max(offset + data.len()), 0);
+    data.read(&mut object[offset..offset + data.len()]);
+}
+
+pub(crate) fn is_change(op: Op) -> bool {
+    matches!(op, Op::Write | Op::WriteExtents | Op::Zero | Op::Copy | Op::Delete | Op::Swap)
+}
+
+impl Store {
+    pub(crate) fn count(&self, namespace: Namespace) -> usize {
+        self.objects.keys().filter(|(other, _)| *other == namespace).count()
+    }
+
+    /// Carries a request out. Of many extents, only the first `extents` are written.
+    pub(crate) fn execute(&mut self, request: &Request, extents: usize) -> Outcome {
+        let (header, name, data) = (request.header(), request.object(), request.data());
+        let key = (name.namespace(), name.as_bytes().to_vec());
+        let (offset, len) = (header.offset as usize, header.len as usize);
+        let frozen = header.flags.contains(Flags::FROZEN);
+        let lease = self.leases.get(&header.volume).cloned().unwrap_or_else(LeaseRecord::vacant);
+        if is_change(header.op) && header.volume != 0 {
+            lease.admit(header.epoch)?;
+        }
+        let object = self.objects.get(&key);
+        match header.op {
+            Op::Ping => return Ok(IDENTITY),
+            Op::Info => return object.map(|object| object.len() as u64).ok_or(Fault::NotFound),
+            Op::Read if frozen && object.is_none() => return Err(Fault::NotFound),
+            Op::Read => data.write(&read(object.map_or(&[], Vec::as_slice), offset, len)),
+            Op::Write => write(self.objects.entry(key).or_default(), offset, data.slice(..len)),
+            Op::WriteExtents => {
+                for extent in Extents::new(data, header.arg as usize).take(extents) {
+                    let (offset, data) = extent?;
+                    write(self.objects.entry(key.clone()).or_default(), offset as usize, data);
+                }
+            }
+            Op::Zero => {
+                let bytes = self.objects.get_mut(&key).into_iter().flatten();
+                bytes.skip(offset).take(len).for_each(|byte| *byte = 0);
+            }
+            Op::Copy => match self.objects.get(&(key.0, bytes_of(data, len))) {
+                None if frozen => return object.map(|_| 0).ok_or(Fault::NotFound),
+                source => drop(self.objects.insert(key, source.cloned().unwrap_or_default())),
+            },
+            Op::Delete => drop(self.objects.remove(&key)),
+            Op::Swap => {
+                let (new, token) =
+                    (bytes_of(data, len), read(object.map_or(&[], Vec::as_slice), offset, 8));
+                if token != header.arg.to_le_bytes() && token != new[offset..offset + 8] {
+                    return Err(Fault::Conflict);
+                }
+                self.objects.insert(key, new);
+            }
+            Op::Scan => self.scan(&name, header.offset, len, Census(data)),
+            Op::Acquire => {
+                self.grants += 1;
+                let now = SystemTime::UNIX_EPOCH + Duration::from_millis(self.grants);
+                let granted = lease.acquire(Lease(data), header.flags, now)?;
+                return Ok(self.leases.entry(header.volume).insert_entry(granted).get().epoch());
+            }
+            Op::Release => {
+                self.leases.extend(lease.release(Lease(data)).map(|free| (header.volume, free)))
+            }
+            Op::Flush | Op::Prefetch | Op::Configure => {}
+            _ => return Err(Fault::Unsupported),
+        }
+        Ok(0)
+    }
+
+    fn scan(&self, prefix: &ObjectName, first: u64, count: usize, census: Census<'_>) {
+        for ((_, name), object) in
+            self.objects.iter().filter(|(key, _)| key.0 == prefix.namespace())
+        {
+            let number = ObjectName::number_of(name, prefix.as_bytes());
+            let index = number.and_then(|number| u64::from(number).checked_sub(first));
+            if let Some(index) = index.filter(|&index| index < count as u64) {
+                census.mark(
+                    index as usize,
+                    if object.is_empty() { Presence::Empty } else { Presence::Data },
+                );
+            }
+        }
+    }
+}

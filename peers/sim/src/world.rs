@@ -1,0 +1,232 @@
+//! One life: a stormy part with faults, then a calm one in which everything must come right.
+
+use std::time::Duration;
+
+use vlmcd::Pending;
+use xseg::Namespace;
+
+use crate::admin::Admin;
+use crate::clients::Clients;
+use crate::env::{Coverage, Env};
+use crate::host::{Host, Server};
+use crate::store::Store;
+
+/// Far more steps than any wait in the calm takes; reaching it is a deadlock.
+const PATIENCE: u64 = 200_000;
+
+pub(crate) struct World {
+    env: Env,
+    store: Store,
+    admin: Admin,
+    clients: Clients,
+    /// It runs on `hosts[0]`.
+    server: Option<Server>,
+    hosts: Vec<Host>,
+    /// A clean stop of the server, once it has been ordered.
+    stopping: Option<Option<Pending<()>>>,
+    /// The server dies with the cache, as when they are one process.
+    shared_fate: bool,
+}
+
+impl World {
+    pub(crate) fn new(seed: u64, tracing: bool) -> Self {
+        let mut env = Env::new(seed, tracing);
+        trace!(env, "{:#?}", env.plan);
+        let names = &["first", "second"][..1 + usize::from(env.plan.two_hosts)];
+        let hosts = names.iter().map(|name| Host::boot(&mut env, name)).collect();
+        let (store, admin, clients) = Default::default();
+        Self { env, store, admin, clients, server: None, hosts, stopping: None, shared_fate: false }
+    }
+
+    pub(crate) fn live(mut self) -> Coverage {
+        while self.env.step < self.env.plan.steps {
+            self.step();
+            self.stir();
+        }
+        self.env.calm = true;
+        self.until("the storm's work to end", |world| {
+            world.stopping.is_none() && world.admin.is_idle() && world.clients.is_idle(None)
+        });
+        // What the store failed during the storm may still be on its way back.
+        let quiet = self.env.step + 30 * self.env.plan.store_delay + 200;
+        self.until("the last faults", |world| world.env.step > quiet);
+        self.clients.flawless_from = Some(self.env.step);
+        self.audit();
+        self.cut_power();
+        self.audit();
+        self.until("the removals", |world| {
+            world.admin.remove_all(&mut world.env, &mut world.clients)
+        });
+        self.check_for_leaks();
+        for host in &mut self.hosts {
+            host.kill_cache(&mut self.env);
+        }
+        self.env.coverage
+    }
+
+    fn until(&mut self, what: &str, mut done: impl FnMut(&mut Self) -> bool) {
+        let limit = self.env.step + PATIENCE;
+        while !done(self) {
+            self.step();
+            if self.env.step > limit {
+                let (host, env) = (&self.hosts[0], &self.env);
+                let report = host.cache.as_ref().map(|cache| cache.report(env));
+                panic!("stuck waiting for {what}: {:#?} {report:#?}", host.segment.ports());
+            }
+        }
+    }
+
+    /// Lets time pass, and gives some of the peers a turn.
+    fn step(&mut self) {
+        let env = &mut self.env;
+        env.step += 1;
+        let micros = if env.one_in(300) { 700_000 } else { env.rng.u64(..500) };
+        env.now += Duration::from_micros(micros);
+        let mut killed = self.hosts.iter_mut().map(|host| host.poll(env, &mut self.store));
+        let cache_died = killed.next() == Some(true);
+        killed.for_each(drop);
+        if cache_died && self.shared_fate && !env.calm {
+            self.kill_server();
+        }
+        let env = &mut self.env;
+        let Some(server) = &mut self.server else {
+            if env.one_in(10) {
+                self.server = Some(self.hosts[0].start_server(env));
+            }
+            return;
+        };
+        if env.rng.bool() {
+            server.poll_manager(env);
+            self.admin.poll(env, &mut self.clients, &server.volumes);
+        }
+        if env.rng.bool() {
+            self.clients.collect(env, server);
+        }
+        self.continue_stop();
+    }
+
+    /// Starts new work, and perhaps a disaster.
+    fn stir(&mut self) {
+        let env = &mut self.env;
+        if let Some(server) =
+            self.server.as_mut().filter(|_| !self.admin.after_restart && self.stopping.is_none())
+        {
+            if self.clients.volumes.is_empty() || env.one_in(env.plan.commands) {
+                self.admin.act(env, &mut self.clients);
+            }
+            if env.rng.bool() {
+                self.clients.act(env, server);
+            }
+        }
+        if env.one_in(env.plan.disasters) {
+            self.disaster();
+        }
+    }
+
+    fn disaster(&mut self) {
+        let (env, host) = (&mut self.env, &mut self.hosts[0]);
+        let until = env.step + env.rng.u64(20..400);
+        match env.rng.u8(..14) {
+            0..4 => {
+                host.cache.iter().for_each(|cache| cache.doom(env.rng.u64(1..40)));
+                self.shared_fate = env.rng.bool();
+            }
+            4 => {
+                env.note("the cache is killed");
+                host.kill_cache(env);
+            }
+            5 => self.kill_server(),
+            6 => {
+                env.note("the blocker is killed");
+                host.blocker = None;
+            }
+            7 => {
+                env.note("every process is killed");
+                host.blocker = None;
+                host.kill_cache(env);
+                self.kill_server();
+            }
+            8 => self.cut_power(),
+            9 => host.blocker.iter_mut().for_each(|blocker| blocker.full_until = until),
+            10 => host.blocker.iter_mut().for_each(|blocker| blocker.hung_until = until),
+            11 => host.cache.iter_mut().for_each(|cache| cache.stop()),
+            12 if env.plan.two_hosts => self.take_over(),
+            _ if self.server.is_some() => drop(self.stopping.get_or_insert(None)),
+            _ => {}
+        }
+    }
+
+    fn kill_server(&mut self) {
+        if let Some(mut server) = self.server.take() {
+            self.env.note("the server is killed");
+            server.abandon();
+        }
+        self.admin.lose_server(&self.clients);
+        self.clients.lose_server();
+        self.stopping = None;
+    }
+
+    fn cut_power(&mut self) {
+        self.env.note("the power is cut");
+        self.kill_server();
+        self.hosts[0].cut_power(&mut self.env);
+        self.clients.volumes.values_mut().for_each(|volume| volume.checker.cut_power());
+    }
+
+    /// The other host takes the volumes by force, while this one's cache lives on with dirty data.
+    fn take_over(&mut self) {
+        // Only leases are fenced, so an operator does not do this under a command.
+        if self.admin.is_idle() && self.clients.is_idle(None) {
+            self.env.note("the other host takes over");
+            self.kill_server();
+            self.clients.volumes.values_mut().for_each(|volume| volume.checker.cut_power());
+            self.hosts.reverse();
+        }
+    }
+
+    /// After a clean stop, the other host must see every write.
+    fn continue_stop(&mut self) {
+        let (Some(stopping), Some(server)) = (&mut self.stopping, &self.server) else { return };
+        if stopping.is_none() && self.admin.is_idle() && self.clients.is_idle(None) {
+            self.clients.lose_server();
+            *stopping = Some(server.volumes.shut_down());
+        }
+        let Some(result) = stopping.as_ref().and_then(Pending::try_take) else { return };
+        self.kill_server();
+        if result.is_ok() {
+            self.env.note("the server stops cleanly");
+            self.hosts.reverse();
+        }
+    }
+
+    fn audit(&mut self) {
+        self.clients.order_audit();
+        self.until("the audit", |world| {
+            let server = world.server.as_mut().filter(|_| world.admin.is_idle());
+            server.is_some_and(|server| world.clients.audit(&mut world.env, server))
+        });
+    }
+
+    fn check_for_leaks(&mut self) {
+        let reclaim = self.server.as_ref().expect("it has just served").volumes.reclaim();
+        self.until("the reclaim", |_| {
+            reclaim.try_take().map(|result| result.expect("it is calm")).is_some()
+        });
+        self.until("every request to come home, and every bucket to be clean", |world| {
+            // Dirty data of a host that was taken over goes aside only when it is old.
+            world.env.now += Duration::from_secs(1);
+            let is_clean = |host: &Host| {
+                let report = host.cache.as_ref().map(|cache| cache.report(&world.env));
+                host.segment.ports().iter().all(|port| port.sent == 0 && port.settled)
+                    && report.is_none_or(|report| {
+                        let charged: u64 =
+                            report.volumes.iter().map(|volume| volume.used_bytes).sum();
+                        assert_eq!(charged, report.used_bytes, "buckets and accounts disagree");
+                        report.dirty_objects + report.dirty_bytes + report.waiting_requests == 0
+                    })
+            };
+            world.hosts.iter().all(is_clean)
+        });
+        assert_eq!(self.store.count(Namespace::DATA), 0, "objects are left with no volume");
+    }
+}

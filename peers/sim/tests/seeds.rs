@@ -1,0 +1,39 @@
+//! The fixed seeds that every test run lives through.
+
+fn live(seeds: std::ops::Range<u64>) {
+    let coverage = sim::live_all(seeds).unwrap_or_else(|seed| {
+        panic!("seed {seed} failed; trace it with `cargo run -p archip-sim -- --seed {seed}`")
+    });
+    for event in [
+        "reads checked",
+        "bytes read from the cache",
+        "bytes missed",
+        "bytes set aside",
+        "a clone is made",
+        "the store fails a request",
+        "the cache is killed between two stores",
+        "the cache unplugs",
+        "the blocker is killed",
+        "the other host takes over",
+        "the server stops cleanly",
+    ] {
+        assert!(coverage.get(event).is_some_and(|&count| count > 0), "no seed reached: {event}");
+    }
+}
+
+#[test]
+fn first_half() {
+    live(0..3000);
+}
+
+#[test]
+fn second_half() {
+    live(3000..6000);
+}
+
+#[test]
+fn a_seed_repeats_exactly() {
+    for seed in 0..50 {
+        assert_eq!(sim::live(seed, false), sim::live(seed, false), "seed {seed}");
+    }
+}
