@@ -135,6 +135,11 @@ impl Accounts {
         self.quotas.load(Relaxed) > 0
     }
 
+    /// Whether a volume with no quota, or one that is over it, has any bucket.
+    pub(crate) fn has_unprotected_buckets(&self) -> bool {
+        self.accounts.iter().any(|it| it.used.load(Relaxed) > 0 && !it.is_protected())
+    }
+
     pub(crate) fn find(&self, volume: u64) -> Option<AccountId> {
         self.book.lock().index.get(&volume).map(|slot| AccountId(slot as u16))
     }

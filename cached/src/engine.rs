@@ -11,7 +11,7 @@ use bucketpool::{Owner, Pool};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use xcache::{Cache, Handle, Hooks, NodeIndex};
-use xseg::{Port, PortId, PortOptions, Segment};
+use xseg::{Port, PortId, PortOptions, Request, Segment};
 use xwaitq::WaitQueue;
 use xworkq::{JobPool, WorkQueue};
 
@@ -157,6 +157,9 @@ pub(crate) struct Engine {
     pub(crate) load_bytes: usize,
     pub(crate) round_bytes: usize,
     pub(crate) bucket_shift: u32,
+    /// The requests that came before the cache [was open](crate::reopen).
+    pub(crate) early: Mutex<Vec<Request>>,
+    pub(crate) is_open: AtomicBool,
     mode: AtomicU8,
 }
 
@@ -292,6 +295,8 @@ impl Cached {
             load_bytes: (loads / 8).clamp(geometry.bucket_bytes(), 1 << 20),
             round_bytes: rounds.min(xseg::MAX_DATA_BYTES),
             bucket_shift: geometry.bucket_bytes().ilog2(),
+            early: Mutex::default(),
+            is_open: AtomicBool::new(false),
             mode: AtomicU8::new(Mode::Serving as u8),
             config,
             pool_path,

@@ -58,8 +58,7 @@ impl<'a> Turn<'a> {
         }
         // Victims that are still being written back will bring room. If there are none, the quotas
         // add up to the whole cache, and one has to give.
-        let draining = objects.nodes() - objects.free_nodes() > objects.len();
-        !draining && self.evict(objects.peek_lru())
+        !shared.accounts.has_unprotected_buckets() && self.evict(objects.peek_lru())
     }
 
     fn evict(&mut self, victim: Option<Entry<'_>>) -> bool {

@@ -11,6 +11,7 @@ mod label;
 mod ledger;
 mod object;
 mod pool_file;
+mod reopen;
 mod report;
 mod service;
 mod slots;

@@ -7,7 +7,6 @@ use runtime::Shutdown;
 use xseg::{Event, Peer, Port, PortId, Request};
 
 use crate::engine::Mode;
-use crate::worker::Turn;
 use crate::{Cached, Config, Error, Worker, pool_file};
 
 /// How often a wait looks at what no wake-up announces.
@@ -84,10 +83,7 @@ impl Cached {
                 return Ok(None);
             }
         }
-        let mut worker = cached.worker()?;
-        let mut turn = Turn { engine: &worker.engine, local: &mut worker.local };
-        early.into_iter().for_each(|request| turn.accept(request));
-        turn.publish_tally();
+        *cached.0.early.lock() = early;
         Ok(Some(cached))
     }
 

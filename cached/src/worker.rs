@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::time::Instant;
 
 use xseg::{Endpoint, Event, Peer};
@@ -71,6 +71,9 @@ impl Peer for Worker {
     fn poll(&mut self, now: Instant) -> bool {
         self.local.now = now;
         let mut turn = Turn { engine: &self.engine, local: &mut self.local };
+        if !turn.engine.is_open.load(Acquire) {
+            return turn.reopen();
+        }
         // Those who wait go before those who have just come.
         let mut worked = turn.resume_waiters();
         for _ in 0..EVENTS_PER_POLL {

@@ -229,6 +229,12 @@ impl Port {
         Endpoint::new(self)
     }
 
+    /// Whether all that a dead predecessor sent has come back. Until then the port can neither
+    /// allocate nor receive; from then on it receives what the predecessor left unanswered.
+    pub fn is_settled(&self) -> bool {
+        self.0.is_settled()
+    }
+
     /// Diverts everybody else's requests for `target` to this port, until [`unplug`](Self::unplug).
     /// The route outlives the process: if the peer dies, requests wait for its successor.
     ///

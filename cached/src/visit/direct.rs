@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use bucketpool::{SECTOR_BYTES, Sectors};
+use bucketpool::{BucketMut, SECTOR_BYTES, Sectors};
 use xseg::payload::Extents;
 use xseg::{Data, MAX_OBJECT_BYTES, Op, Reply, Request};
 
@@ -32,6 +32,31 @@ fn for_each_part(request: &Request, mut visit: impl FnMut(Range<u32>, Option<Dat
             }
         }
         _ => {}
+    }
+}
+
+/// Gives the bucket that starts at `start` its share of a change to `bytes`.
+fn filler<'a>(
+    start: u32,
+    bytes: &Range<u32>,
+    data: Option<Data<'a>>,
+) -> impl Fn(usize, &mut [u8]) + Copy + use<'a> {
+    let first = bytes.start as usize;
+    move |offset, into| match data {
+        Some(data) => data.slice(start as usize + offset - first..).read(into),
+        None => into.fill(0),
+    }
+}
+
+/// Overwrites what `sectors`, which are valid, have of `part`.
+fn overwrite(
+    bucket: &mut BucketMut<'_>,
+    sectors: Sectors,
+    part: Range<usize>,
+    fill: impl Fn(usize, &mut [u8]) + Copy,
+) {
+    for run in (Sectors::touching(part.clone()) & sectors).runs() {
+        bucket.write(run.start.max(part.start)..run.end.min(part.end), fill);
     }
 }
 
@@ -111,6 +136,18 @@ impl Visit<'_> {
         self.turn.local.endpoint.reply(request, outcome);
     }
 
+    /// Copies a change over the dirty sectors that it covers, and no others.
+    pub(super) fn mend(&mut self, request: &Request) {
+        let (grid, is_current) = (self.grid(), request.header().epoch == self.object.epoch);
+        let Some(owner) = self.object.owner.as_mut().filter(|_| is_current) else { return };
+        for_each_part(request, |bytes, data| {
+            owner.for_each_mut(grid.positions(&bytes), |position, mut bucket| {
+                let (part, dirty) = (grid.part(position, &bytes), bucket.masks().dirty);
+                overwrite(&mut bucket, dirty, part, filler(grid.start(position), &bytes, data));
+            });
+        });
+    }
+
     /// Brings the cache into line with a change that the store has made. A write that was
     /// acknowledged while the change was in flight counts as the earlier of the two.
     fn apply(&mut self, bytes: Range<u32>, data: Option<Data<'_>>, keep: bool) {
@@ -124,20 +161,13 @@ impl Visit<'_> {
         let Some(owner) = &mut self.object.owner else { return };
         owner.for_each_mut(positions.clone(), |position, mut bucket| {
             let (part, dirty) = (grid.part(position, &bytes), bucket.masks().dirty);
-            let fill = |offset: usize, into: &mut [u8]| match data {
-                Some(data) => data
-                    .slice(grid.start(position) as usize + offset - bytes.start as usize..)
-                    .read(into),
-                None => into.fill(0),
-            };
+            let fill = filler(grid.start(position), &bytes, data);
             let mut whole = Sectors::within(part.clone());
             if let Some(run) = (whole & dirty).runs().next().filter(|_| must_keep_one) {
                 (whole, must_keep_one) =
                     (whole - Sectors::within(run.start..run.start + SECTOR_BYTES), false);
             }
-            for run in ((Sectors::touching(part.clone()) - whole) & dirty).runs() {
-                bucket.write(run.start.max(part.start)..run.end.min(part.end), fill);
-            }
+            overwrite(&mut bucket, dirty - whole, part, fill);
             if keep { bucket.fill(whole, fill) } else { bucket.invalidate(whole) }
         });
         self.release_where(positions, |masks| (masks.valid | masks.loading).is_empty());

@@ -37,6 +37,8 @@ pub(crate) enum Job {
     ResumeRound,
     /// The object was evicted for its buckets.
     Shed,
+    /// A change that a kill may have cut short, by task id; see [`reopen`](crate::reopen).
+    Mend(u32),
 }
 
 /// One job's sole access to an object.
@@ -66,6 +68,7 @@ impl<'a> Visit<'a> {
             Job::BeginRound => self.begin_round(),
             Job::ResumeRound => self.continue_round(),
             Job::Shed => self.shed(),
+            Job::Mend(id) => drop(self.turn.engine.tasks.peek(id, |task| self.mend(&task.request))),
         }
         self.bill();
     }
