@@ -67,6 +67,10 @@ impl Host {
         self.segment.find(name).expect("the port was bound at boot")
     }
 
+    pub(crate) fn is_manager_quiet(&self) -> bool {
+        self.segment.ports().iter().all(|port| port.name != "vlmcd" || port.sent == 0)
+    }
+
     fn start_cache(&mut self, env: &mut Env) {
         trace!(env, "{}: the cache starts", self.name);
         self.cache =

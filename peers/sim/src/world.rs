@@ -175,8 +175,9 @@ impl World {
 
     /// The other host takes the volumes by force, while this one's cache lives on with dirty data.
     fn take_over(&mut self) {
-        // Only leases are fenced, so an operator does not do this under a command.
-        if self.admin.is_idle() && self.clients.is_idle(None) {
+        // Only leases are fenced, so an operator does not do this under a command. Nor can two hosts
+        // both be forcing a lease: the later would win.
+        if self.admin.is_idle() && self.clients.is_idle(None) && self.hosts[0].is_manager_quiet() {
             self.env.note("the other host takes over");
             self.kill_server();
             self.clients.volumes.values_mut().for_each(|volume| volume.checker.cut_power());

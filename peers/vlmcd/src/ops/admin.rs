@@ -1,6 +1,7 @@
 //! The commands that only edit the catalog.
 
 use super::lease::{close_locked, open_locked, send_share};
+use super::live::what_was_stored;
 use super::reclaim::reclaim;
 use super::store::update;
 use crate::catalog::{VolumeRecord, check_name, check_sizes};
@@ -53,7 +54,7 @@ pub(crate) async fn rename(context: &Context, old: &str, new: &str) -> Result<Vo
     });
     let result = edit.await;
     // One volume must never be open twice, so its entry follows what the store now says.
-    let stored = super::live::what_was_stored(context, &result).await?;
+    let stored = what_was_stored(context, &result).await?;
     if stored.volumes.get(new).is_some_and(|record| record.id == id) {
         let mut open = context.open.lock();
         disk.volume().state.lock().name = new.to_owned();
@@ -75,11 +76,13 @@ pub(crate) async fn configure(
         edit(&mut catalog.volume_mut(name, id)?.settings);
         Ok(())
     });
-    let info = catalog.await?.info(name)?;
-    send_share(context, id, &info.settings);
+    let result = catalog.await;
+    // A volume that is listed as write-through must be so, even if the command has failed.
+    let settings = what_was_stored(context, &result).await?.volume_mut(name, id)?.settings;
+    send_share(context, id, &settings);
     let mut state = disk.volume().state.lock();
-    (state.settings, state.pacer) = (info.settings, Pacer::default());
-    Ok(info)
+    (state.settings, state.pacer) = (settings, Pacer::default());
+    result?.info(name)
 }
 
 pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
