@@ -1,1 +1,24 @@
-//! A blocker that keeps objects as files in a directory.
+#![doc = include_str!("../README.md")]
+#![deny(unsafe_code)]
+
+mod check;
+mod error;
+mod files;
+mod header;
+mod leases;
+mod linux;
+mod objects;
+mod place;
+mod queue;
+mod server;
+mod store;
+mod syncs;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod worker;
+
+pub use check::Problem;
+pub use error::Error;
+pub use server::Filed;
+pub use store::Store;

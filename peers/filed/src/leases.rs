@@ -1,0 +1,70 @@
+//! Leases: one file each, under the rules of [`LeaseRecord`].
+
+use std::time::SystemTime;
+
+use runtime::LeaseRecord;
+use xseg::payload::Lease;
+use xseg::{Data, Fault, Header};
+
+use crate::error::Failure;
+use crate::files::{Lock, Node, Open};
+use crate::place::Place;
+use crate::tree::{Clerk, Guard};
+
+impl<N: Node> Clerk<N> {
+    /// Checks a change's epoch. The lease cannot pass to anybody while the guard lives.
+    pub(crate) fn fence(&self, header: &Header) -> Result<Option<Guard<'_, N>>, Failure> {
+        if header.volume == 0 {
+            return Ok(None);
+        }
+        let place = Place::lease(header.volume);
+        let guard = self.lock(place.key(), Lock::Shared)?;
+        self.read_lease(&place)?.0.admit(header.epoch)?;
+        Ok(Some(guard))
+    }
+
+    pub(crate) fn acquire(&self, header: &Header, request: Lease<'_>) -> Result<u64, Failure> {
+        let rule = |record: &LeaseRecord| record.acquire(request, header.flags, SystemTime::now());
+        self.change_lease(header.volume, rule).map(|record| record.epoch())
+    }
+
+    pub(crate) fn release(&self, header: &Header, request: Lease<'_>) -> Result<u64, Failure> {
+        let rule = |record: &LeaseRecord| Ok(record.release(request).unwrap_or(record.clone()));
+        self.change_lease(header.volume, rule).map(|_| 0)
+    }
+
+    fn change_lease(
+        &self,
+        volume: u64,
+        rule: impl Fn(&LeaseRecord) -> Result<LeaseRecord, Fault>,
+    ) -> Result<LeaseRecord, Failure> {
+        let place = Place::lease(volume);
+        let decide = || {
+            let (record, durable) = self.read_lease(&place)?;
+            let next = rule(&record)?;
+            Ok::<_, Failure>((next != record || !durable, next))
+        };
+        // A refusal, or a request that changes nothing, need not wait for the volume's writes.
+        if let (false, record) = decide()? {
+            return Ok(record);
+        }
+        let _guard = self.lock(place.key(), Lock::Exclusive)?;
+        let (must_write, record) = decide()?;
+        if must_write {
+            let mut bytes = [0; LeaseRecord::BYTES];
+            bytes.copy_from_slice(record.encode());
+            self.replace(&place, |file| file.write(Data::from_slice(&mut bytes), 0))?;
+        }
+        Ok(record)
+    }
+
+    /// The record, and whether it is known to be durable.
+    fn read_lease(&self, place: &Place) -> Result<(LeaseRecord, bool), Failure> {
+        let Some(file) = self.find(place, Open::Read)? else {
+            return Ok((LeaseRecord::vacant(), true));
+        };
+        let mut bytes = [0; LeaseRecord::BYTES + 1];
+        let len = file.read(Data::from_slice(&mut bytes), 0)?;
+        Ok((LeaseRecord::decode(&bytes[..len])?, file.stat()?.marked))
+    }
+}

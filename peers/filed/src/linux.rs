@@ -1,0 +1,175 @@
+//! The real file calls.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::num::NonZeroU64;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, RawDir, SeekFrom};
+use rustix::io::{Errno, Result, retry_on_intr};
+use xseg::Data;
+
+use crate::files::{Advice, Lock, Node, Open, Stat, optional};
+
+/// Linux gives the sticky bit no meaning on a file, and none that matters on a private directory.
+const MARK: Mode = Mode::SVTX;
+
+fn errno(error: io::Error) -> Errno {
+    Errno::from_io_error(&error).unwrap_or(Errno::IO)
+}
+
+fn summarize(stat: fs::Stat) -> Stat {
+    let marked = Mode::from_raw_mode(stat.st_mode).contains(MARK);
+    Stat { id: (stat.st_dev as _, stat.st_ino as _), size: stat.st_size as u64, marked }
+}
+
+fn expect_file(stat: fs::Stat) -> Result<fs::Stat> {
+    match FileType::from_raw_mode(stat.st_mode) {
+        FileType::RegularFile => Ok(stat),
+        FileType::Directory => Err(Errno::ISDIR),
+        FileType::Symlink => Err(Errno::LOOP),
+        _ => Err(Errno::NXIO),
+    }
+}
+
+impl Node for OwnedFd {
+    fn open(&self, name: &str, how: Open) -> Result<Self> {
+        let access = match how {
+            Open::Directory => OFlags::RDONLY | OFlags::DIRECTORY,
+            Open::Read => OFlags::RDONLY,
+            Open::Write => OFlags::RDWR,
+            Open::Create => OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
+        };
+        // A stray FIFO must not hold the thread. Regular files ignore `NONBLOCK`.
+        let flags = access | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK;
+        let file = retry_on_intr(|| fs::openat(self, name, flags, Mode::RUSR | Mode::WUSR))?;
+        if matches!(how, Open::Read | Open::Write) {
+            expect_file(fs::fstat(&file)?)?;
+            // This turns read-ahead off. Advice that is refused costs only memory.
+            let _ = fs::fadvise(&file, 0, None, fs::Advice::Random);
+        }
+        Ok(file)
+    }
+
+    fn stat_entry(&self, name: &str) -> Result<Stat> {
+        fs::statat(self, name, AtFlags::SYMLINK_NOFOLLOW).and_then(expect_file).map(summarize)
+    }
+
+    fn list(&self, mut visit: impl FnMut(&str) -> Result<()>) -> Result<()> {
+        let mut buffer = [MaybeUninit::uninit(); 32 << 10];
+        let mut entries = RawDir::new(self.open(".", Open::Directory)?, &mut buffer);
+        // A directory that has been removed says `ENOENT`.
+        while let Some(entry) = optional(entries.next().transpose())?.flatten() {
+            entry.file_name().to_str().map_or(Ok(()), &mut visit)?;
+        }
+        Ok(())
+    }
+
+    fn make_dir(&self, name: &str) -> Result<()> {
+        fs::mkdirat(self, name, Mode::RWXU)
+    }
+
+    fn remove_dir(&self, name: &str) -> Result<()> {
+        fs::unlinkat(self, name, AtFlags::REMOVEDIR)
+    }
+
+    fn remove(&self, name: &str) -> Result<()> {
+        fs::unlinkat(self, name, AtFlags::empty())
+    }
+
+    fn rename(&self, name: &str, to: &Self, new_name: &str) -> Result<()> {
+        fs::renameat(self, name, to, new_name)
+    }
+
+    fn sync_dir(&self) -> Result<()> {
+        fs::fsync(self)
+    }
+
+    fn stat(&self) -> Result<Stat> {
+        fs::fstat(self).map(summarize)
+    }
+
+    fn set_mark(&self, marked: bool) -> Result<()> {
+        let mut mode = Mode::from_raw_mode(fs::fstat(self)?.st_mode);
+        mode.set(MARK, marked);
+        fs::fchmod(self, mode)
+    }
+
+    #[expect(unsafe_code, reason = "rustix has no open file description locks")]
+    fn lock(&self, bytes: Range<u64>, kind: Lock) -> Result<()> {
+        let (command, kind) = match kind {
+            Lock::Shared => (libc::F_OFD_SETLKW, libc::F_RDLCK),
+            Lock::Exclusive => (libc::F_OFD_SETLKW, libc::F_WRLCK),
+            Lock::TryExclusive => (libc::F_OFD_SETLK, libc::F_WRLCK),
+            Lock::Unlock => (libc::F_OFD_SETLK, libc::F_UNLCK),
+        };
+        // SAFETY: `flock` is a C struct of integers, and these commands want `l_pid` zero.
+        let mut lock: libc::flock = unsafe { std::mem::zeroed() };
+        lock.l_type = kind as _;
+        lock.l_whence = libc::SEEK_SET as _;
+        lock.l_start = bytes.start as _;
+        lock.l_len = (bytes.end - bytes.start) as _;
+        // SAFETY: each of these commands reads one `flock`, which outlives the call.
+        retry_on_intr(|| match unsafe { libc::fcntl(self.as_raw_fd(), command, &raw const lock) } {
+            0 => Ok(()),
+            _ => Err(errno(io::Error::last_os_error())),
+        })
+    }
+
+    fn read_some(&self, into: Data<'_>, offset: u64) -> Result<usize> {
+        into.pread(self, offset).map_err(errno)
+    }
+
+    fn write_some(&self, from: Data<'_>, offset: u64) -> Result<usize> {
+        from.pwrite(self, offset).map_err(errno)
+    }
+
+    /// The kernel shares the blocks where the file system can.
+    fn copy_some(&self, source: &Self, range: Range<u64>) -> Result<usize> {
+        let (mut from, mut to, len) = (range.start, range.start, range.end - range.start);
+        let copy = || fs::copy_file_range(source, Some(&mut from), self, Some(&mut to), len as _);
+        retry_on_intr(copy).map_err(|errno| match errno {
+            // A seccomp filter that does not know the call says `EPERM`.
+            Errno::NOSYS | Errno::XDEV | Errno::INVAL | Errno::PERM => Errno::OPNOTSUPP,
+            other => other,
+        })
+    }
+
+    fn next_data(&self, offset: u64) -> Result<Option<Range<u64>>> {
+        match fs::seek(self, SeekFrom::Data(offset)) {
+            Err(Errno::NXIO) => Ok(None),
+            // A hole punched between the two calls must not pass for the end of the file.
+            Ok(start) => Ok(Some(start..fs::seek(self, SeekFrom::Hole(start))?.max(start + 1))),
+            Err(errno) => Err(errno),
+        }
+    }
+
+    fn punch(&self, range: Range<u64>) -> Result<()> {
+        let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        retry_on_intr(|| fs::fallocate(self, flags, range.start, range.end - range.start))
+            .map_err(|errno| if errno == Errno::NOSYS { Errno::OPNOTSUPP } else { errno })
+    }
+
+    fn set_size(&self, size: u64) -> Result<()> {
+        retry_on_intr(|| fs::ftruncate(self, size))
+    }
+
+    fn sync_data(&self) -> Result<()> {
+        fs::fdatasync(self)
+    }
+
+    fn advise(&self, range: Range<u64>, advice: Advice) {
+        let advice = match advice {
+            Advice::Fetch => fs::Advice::WillNeed,
+            Advice::Evict => fs::Advice::DontNeed,
+        };
+        // The kernel evicts only whole pages, and takes a length of 0 to mean all the rest.
+        let page = rustix::param::page_size() as u64;
+        let start = range.start - range.start % page;
+        let len = range.end.checked_next_multiple_of(page).map_or(0, |end| end - start);
+        if !range.is_empty() {
+            let _ = fs::fadvise(self, start, NonZeroU64::new(len), advice);
+        }
+    }
+}
