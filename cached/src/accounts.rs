@@ -29,7 +29,7 @@ pub(crate) struct Account {
     pub(crate) volume: AtomicU64,
     pub(crate) quota: AtomicU32,
     pub(crate) dirty_limit: AtomicU32,
-    /// The epoch whose dirty data was set aside, or 0.
+    /// The last epoch whose dirty data was set aside, or 0.
     pub(crate) fenced: AtomicU64,
     pub(crate) used: CachePadded<AtomicU32>,
     pub(crate) unstored: AtomicU32,
@@ -63,7 +63,7 @@ impl Account {
     }
 
     pub(crate) fn is_fenced(&self, epoch: u64) -> bool {
-        epoch != 0 && self.fenced.load(Relaxed) == epoch
+        (1..=self.fenced.load(Relaxed)).contains(&epoch)
     }
 }
 

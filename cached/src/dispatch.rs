@@ -40,7 +40,9 @@ impl Turn<'_> {
                     (_, None) => self.flushed(Task::new(request), Ok(0)),
                 }
             }
-            Op::Scan if is_cached => self.scan(request, &object),
+            Op::Scan if is_cached && !header.flags.contains(Flags::FUA) => {
+                self.scan(request, &object)
+            }
             Op::Info if is_cached => self.flush_object(request, &object),
             Op::Copy if is_cached && header.len > 0 && !header.flags.contains(Flags::FROZEN) => {
                 let source = copy_source(&request);
@@ -162,9 +164,7 @@ impl Turn<'_> {
         match (header.op, outcome) {
             (Op::Flush, Ok(_)) if is_fenced() => self.finish(task, Err(Fault::Fenced)),
             (Op::Copy, Ok(_)) => self.route(task),
-            (Op::Info | Op::Release, Ok(_)) | (Op::Release, Err(Fault::Fenced)) => {
-                self.pass(task.request)
-            }
+            (Op::Info | Op::Release, Ok(_)) => self.pass(task.request),
             _ => self.finish(task, outcome),
         }
     }

@@ -59,7 +59,8 @@ coded! {
         Delete = 7,
         /// Answers with the object's size, or [`Fault::NotFound`].
         Info = 8,
-        /// Answers once every write to `volume` (0: to any) answered before it is durable.
+        /// Answers once every write to `volume` (0: to any) answered before it is durable. It is
+        /// [`Fault::Fenced`] if writes under `epoch` had to be given up.
         Flush = 9,
         /// Takes the lease on `volume`, and answers with its epoch; see
         /// [`payload::Lease`](crate::payload::Lease).
@@ -69,7 +70,8 @@ coded! {
         Release = 11,
         /// Reports which of `len` [numbered](crate::ObjectName::numbered) objects exist, from
         /// number `offset` on. The request's name is their prefix; see
-        /// [`payload::Census`](crate::payload::Census).
+        /// [`payload::Census`](crate::payload::Census). With [`Flags::FUA`], those that so far
+        /// exist only in a cache are left out.
         Scan = 12,
         /// Replaces the object, whole or not at all, with `len` bytes of the buffer, if its token
         /// is `arg` or already the new one; otherwise answers [`Fault::Conflict`]. An object's
@@ -90,6 +92,29 @@ impl Op {
     /// The operation that a [`code`](Self::code) stands for.
     pub fn from_code(code: u8) -> Option<Self> {
         Self::decode(code)
+    }
+
+    /// Whether the target reads the buffer.
+    pub fn sends_data(self) -> bool {
+        self.flow().0
+    }
+
+    /// Whether the target writes the buffer.
+    pub fn returns_data(self) -> bool {
+        self.flow().1
+    }
+
+    /// Whether data goes towards the target, and whether it comes back.
+    fn flow(self) -> (bool, bool) {
+        match self {
+            Self::Write | Self::WriteExtents | Self::Copy | Self::Swap | Self::Release => {
+                (true, false)
+            }
+            Self::Read | Self::Status => (false, true),
+            Self::Acquire | Self::Scan => (true, true),
+            Self::Ping | Self::Zero | Self::Delete | Self::Info => (false, false),
+            Self::Flush | Self::Prefetch | Self::Configure => (false, false),
+        }
     }
 }
 
@@ -247,6 +272,29 @@ impl Header {
             Op::Scan => Census::bytes(len) <= data_bytes && end <= 1 << 32,
             Op::Swap => len <= data_bytes && self.offset.saturating_add(8) <= self.len.into(),
             Op::Ping | Op::Delete | Op::Info | Op::Flush | Op::Status | Op::Configure => true,
+        }
+    }
+
+    /// How much of a [valid](Self::is_valid) request's buffer of `data_bytes` the operation uses.
+    pub fn used_bytes(&self, data_bytes: usize) -> usize {
+        use crate::payload::{Census, Lease};
+        match self.op {
+            Op::Read | Op::Write | Op::Copy | Op::Swap => self.len as usize,
+            Op::Acquire | Op::Release => Lease::BYTES,
+            Op::Scan => Census::bytes(self.len as usize),
+            op if op.sends_data() || op.returns_data() => data_bytes,
+            _ => 0,
+        }
+    }
+
+    /// How many bytes at the start of that buffer belong to an answer with `outcome`.
+    pub fn answered_bytes(&self, data_bytes: usize, outcome: Outcome) -> usize {
+        let used = self.used_bytes(data_bytes);
+        match (self.op, outcome) {
+            (op, _) if !op.returns_data() => 0,
+            (Op::Status, Ok(len)) => len.min(used as u64) as usize,
+            (op, Err(_)) if !op.sends_data() => 0,
+            _ => used,
         }
     }
 

@@ -90,15 +90,6 @@ struct Flush {
     outcome: Outcome,
 }
 
-/// How a round ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Verdict {
-    Stored,
-    /// Its data will never reach its object, and is no longer dirty.
-    SetAside,
-    Failed(Fault),
-}
-
 #[derive(Debug)]
 pub(crate) struct Ledger {
     /// By node.
@@ -249,25 +240,28 @@ impl Ledger {
         }
     }
 
-    /// Ends the object's round. If that leaves it clean, returns the ledger's hold on it.
-    pub(crate) fn finish(&mut self, node: usize, verdict: Verdict, now: Instant) -> Option<Handle> {
+    /// Ends the object's round, which failed if there is a `fault`. If that leaves the object clean,
+    /// returns the ledger's hold on it.
+    pub(crate) fn finish(
+        &mut self,
+        node: usize,
+        fault: Option<Fault>,
+        now: Instant,
+    ) -> Option<Handle> {
         let entry = self.entries[node].as_mut()?;
         let mut awaited = entry.wanted;
         for flush in self.flushes.iter_mut().filter(|flush| entry.owes(flush, node)) {
             let owes_more = entry.pending.is_some_and(|ticket| ticket.get() <= flush.ticket);
             awaited |= owes_more;
-            match verdict {
-                Verdict::Failed(fault) => flush.outcome = Err(fault),
-                Verdict::SetAside if matches!(flush.scope, Scope::Volume(_)) => {
-                    flush.outcome = Err(Fault::Fenced)
-                }
-                _ => flush.owed -= usize::from(!owes_more),
+            match fault {
+                Some(fault) => flush.outcome = Err(fault),
+                None => flush.owed -= usize::from(!owes_more),
             }
         }
         let (ticket, account) = (entry.writing.take(), entry.account);
         self.rounds -= 1;
         self.volumes[usize::from(account.0)].rounds -= 1;
-        if let Verdict::Failed(fault) = verdict {
+        if let Some(fault) = fault {
             (entry.pending, entry.since, self.last_fault) = (ticket, now, Some(fault));
             self.shift(node, Place::Resting);
             return None;

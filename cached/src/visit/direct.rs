@@ -14,7 +14,7 @@ use super::read::whole_sectors;
 use crate::Policy;
 use crate::object::{Base, Round};
 use crate::report::Count;
-use crate::slots::{Awaits, Purpose, Task};
+use crate::slots::{Purpose, Task};
 
 const WHOLE: Range<u32> = 0..MAX_OBJECT_BYTES as u32;
 
@@ -77,9 +77,7 @@ impl Visit<'_> {
         // The store cannot change part of a copy that it has yet to make.
         let needs_copy = !replaces_object(header.op) && self.object.base() == Base::CopyPending;
         if needs_copy {
-            self.shared().urge(self.entry.index(), true);
-            task.awaits = Awaits::Round;
-            return self.park(task);
+            return self.await_round(task);
         }
         if matches!(self.object.round, Round::Yielding | Round::Sending)
             || self.first_conflict(&bytes).is_some()

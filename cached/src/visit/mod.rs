@@ -94,7 +94,7 @@ impl<'a> Visit<'a> {
     /// Makes the object's contents good for `epoch`, by dropping them if they may be stale.
     /// Returns the task if it can go on.
     #[inline(never)]
-    fn reconcile(&mut self, mut task: Task, epoch: u64) -> Option<Task> {
+    fn reconcile(&mut self, task: Task, epoch: u64) -> Option<Task> {
         let (accounts, header) = (&self.shared().accounts, *task.request.header());
         let is_read = matches!(header.op, Op::Read | Op::Prefetch);
         let frozen = task.detour.is_some() || is_read && header.flags.contains(Flags::FROZEN);
@@ -115,10 +115,8 @@ impl<'a> Visit<'a> {
             }
             if self.object.is_in_ledger() || !self.object.flights.is_empty() {
                 // Old dirty data goes out under its own epoch, for the store to take or fence.
-                self.shared().urge(self.entry.index(), true);
-                task.awaits = Awaits::Round;
                 self.object.reserved = 0..u32::MAX;
-                self.park(task);
+                self.await_round(task);
                 return None;
             }
             self.drop_contents();
@@ -277,6 +275,12 @@ impl<'a> Visit<'a> {
 
     fn park(&mut self, task: Task) {
         self.turn.engine.tasks.push(&mut self.object.parked, task.request.id() as u32, task);
+    }
+
+    /// Has the object written back now, and parks the task. If the round fails, so does the task.
+    fn await_round(&mut self, task: Task) {
+        self.shared().urge(self.entry.index(), true);
+        self.park(Task { awaits: Awaits::Round, ..task });
     }
 
     fn fly(&mut self, request: Request, purpose: Purpose, range: Range<u32>) {

@@ -99,6 +99,10 @@ impl Visit<'_> {
     /// Asks the store for the buckets from the task's cursor to `end`, or for as many as can be had
     /// now, and parks the task.
     pub(super) fn load(&mut self, mut task: Task, end: u32) {
+        if task.source_gone && self.object.base() == Base::CopyPending {
+            // An earlier attempt at the copy has replaced the source, if the store says so.
+            return self.await_round(task);
+        }
         let (engine, grid, wanted) = (self.turn.engine, self.grid(), task.cursor..end);
         let Range { start: first, end: mut last } = grid.positions(&wanted);
         last = last.min(first + grid.position(engine.load_bytes as u32));

@@ -9,7 +9,6 @@ use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Reply, Request};
 
 use super::{Grid, Visit};
 use crate::engine::{Shortage, Waiter};
-use crate::ledger::Verdict;
 use crate::object::{Base, Round, data_name};
 use crate::report::Count;
 use crate::slots::Purpose;
@@ -107,8 +106,7 @@ impl Visit<'_> {
     }
 
     fn is_fenced(&self) -> bool {
-        self.object.epoch != 0
-            && self.object.epoch <= self.account().fenced.load(std::sync::atomic::Ordering::Relaxed)
+        self.account().is_fenced(self.object.epoch)
     }
 
     /// A request for the round; without one, the round waits. A small one may come from the loads'
@@ -231,12 +229,7 @@ impl Visit<'_> {
 
     fn end_round(&mut self, fault: Option<Fault>) {
         let (engine, shared) = (self.turn.engine, self.shared());
-        let verdict = match fault {
-            Some(fault) => Verdict::Failed(fault),
-            None if self.is_fenced() => Verdict::SetAside,
-            None => Verdict::Stored,
-        };
-        if verdict == Verdict::SetAside && !self.object.ticketed {
+        if fault.is_none() && self.is_fenced() && !self.object.ticketed {
             // What looks clean now is not what the store has. Loads in flight find nothing to fill.
             self.drop_contents();
         }
@@ -244,7 +237,7 @@ impl Visit<'_> {
         self.object.ticketed |= fault.is_some();
         self.bill();
         let hold =
-            shared.ledger.lock().finish(self.entry.index().get(), verdict, self.turn.local.now);
+            shared.ledger.lock().finish(self.entry.index().get(), fault, self.turn.local.now);
         drop(hold.map(|hold| engine.objects.attach(hold)));
         shared.poke_ledger();
         self.turn.answer_flushes();

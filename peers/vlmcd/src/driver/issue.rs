@@ -69,7 +69,7 @@ fn tally(state: &mut State, kind: Kind, succeeded: bool, bytes: u64, nanos: u64)
     let activity = &mut state.activity;
     match kind {
         _ if !succeeded => activity.errors += 1,
-        Kind::Read => {
+        Kind::Read { .. } => {
             activity.reads += 1;
             activity.read_bytes += bytes;
             activity.read_nanos = activity.read_nanos.wrapping_add(nanos);
@@ -112,7 +112,12 @@ impl Step<'_> {
             let (number, offset) = self.volume.split(*self.cursor);
             let len = (self.volume.object_bytes - offset).min(self.end - *self.cursor) as u32;
             match kind {
-                Kind::Read => self.read(number, offset, len),
+                Kind::Read { copy_first } => {
+                    if copy_first {
+                        self.make_own(number)?;
+                    }
+                    self.read(number, offset, len);
+                }
                 Kind::Write { fua } => self.write(number, offset, len, fua)?,
                 Kind::Zero => self.zero(number, offset, len)?,
                 Kind::Prefetch => self.prefetch(number, offset, len)?,

@@ -2,7 +2,7 @@
 
 use xseg::{Fault, Flags, Reply};
 
-use super::Driver;
+use super::{Driver, Kind};
 use crate::map::Slot;
 
 /// What a request was sent for.
@@ -49,6 +49,11 @@ impl Driver {
                     || state.map.layer(slot.level).object(number) != request.object() =>
             {
                 (job.cursor, outcome) = (job.start, Ok(0));
+            }
+            // Or the copy that hides it was reported as failed. Copying again finds that out.
+            (Sent::Read, Err(Fault::NotFound)) if state.map_in_doubt && slot.level != top => {
+                (job.kind, job.cursor, outcome) =
+                    (Kind::Read { copy_first: true }, job.start, Ok(0));
             }
             (Sent::Prefetch, Err(Fault::NotFound)) => outcome = Ok(0),
             (Sent::Read | Sent::Prefetch, _) | (Sent::Flush, Err(_)) => {}

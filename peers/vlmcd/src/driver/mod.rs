@@ -82,8 +82,13 @@ pub struct Done {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Kind {
-    Read,
-    Write { fua: bool },
+    /// With `copy_first`, an inherited object is brought to the top layer.
+    Read {
+        copy_first: bool,
+    },
+    Write {
+        fua: bool,
+    },
     Flush,
     Zero,
     Prefetch,
@@ -178,7 +183,7 @@ impl Driver {
     /// # Panics
     /// If the piece is another driver's.
     pub fn read(&mut self, piece: Piece, tag: u64) {
-        self.start_piece(Kind::Read, piece, tag);
+        self.start_piece(Kind::Read { copy_first: false }, piece, tag);
     }
 
     /// Starts writing `piece` to the volume. With `fua` it is durable when it completes.

@@ -54,9 +54,9 @@ async fn release(context: &Context, id: u64) -> Result<(), Error> {
     reply.outcome.map(drop).map_err(|fault| Error::Store { action, fault })
 }
 
-/// Flushes volume `id`, or all for 0.
-pub(super) async fn flush(context: &Context, id: u64) -> Result<(), Error> {
-    let header = Header::new(Op::Flush).lease(id, 0);
+/// Flushes volume `id`, or all for 0. It fails if `epoch`, unless it is 0, has lost data to a rival.
+pub(super) async fn flush(context: &Context, id: u64, epoch: u64) -> Result<(), Error> {
+    let header = Header::new(Op::Flush).lease(id, epoch).flags(Flags::FUA);
     context.call("write dirty data back", header, None).await.map(drop)
 }
 
@@ -160,7 +160,7 @@ pub(super) async fn close_locked(
         return Ok(());
     }
     if !volume.is_read_only() {
-        match flush(context, volume.id).await {
+        match flush(context, volume.id, volume.epoch).await {
             // The cache has set the data aside, and there is no lease left to keep for it.
             Err(Error::Store { fault: Fault::Fenced, .. }) => {}
             other => other?,
@@ -183,7 +183,7 @@ pub(super) async fn close_locked(
 pub(crate) async fn flush_all(context: &Context) -> Result<(), Error> {
     let open: Vec<_> = context.open.lock().values().cloned().collect();
     let written: Vec<_> = open.iter().map(|volume| volume.state.lock().written).collect();
-    flush(context, 0).await?;
+    flush(context, 0, 0).await?;
     for (volume, written) in open.iter().zip(written) {
         let mut state = volume.state.lock();
         state.flushed = state.flushed.max(written);
@@ -192,7 +192,7 @@ pub(crate) async fn flush_all(context: &Context) -> Result<(), Error> {
 }
 
 pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
-    flush(context, 0).await?;
+    flush(context, 0, 0).await?;
     // A crash may have left leases on volumes that nobody has opened since.
     let catalog = load(context).await?;
     for (name, record) in catalog.volumes.iter().filter(|(_, record)| !catalog.is_snapshot(record))
@@ -201,7 +201,7 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
         let open = context.open.lock().remove(name);
         if let Some(volume) = open {
             volume.state.lock().fenced = true;
-            flush(context, record.id).await?;
+            flush(context, record.id, volume.epoch).await?;
         }
         release(context, record.id).await?;
     }

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use xseg::Op;
+use xseg::{Flags, Op};
 
 use super::lease::{flush, open_locked};
 use super::store::{build_map, delete, load, scan, update};
@@ -90,7 +90,7 @@ async fn open_writable(context: &Context, name: &str) -> Result<Disk, Error> {
 
 /// Flushes a paused volume, and makes sure that its map says what the store has.
 async fn settle(context: &Context, name: &str, volume: &Volume) -> Result<(), Error> {
-    flush(context, volume.id).await?;
+    flush(context, volume.id, volume.epoch).await?;
     if volume.state.lock().map_in_doubt {
         let mut catalog = load(context).await?;
         let record = catalog.volume_mut(name, volume.id)?.clone();
@@ -113,7 +113,7 @@ pub(crate) async fn snapshot(
     let disk = open_writable(context, name).await?;
     let volume = disk.volume();
     // Most of the dirty data can go while the clients still run.
-    flush(context, volume.id).await?;
+    flush(context, volume.id, volume.epoch).await?;
     let pause = Pause::begin(context, volume).await;
     settle(context, name, volume).await?;
     let (id, layer) = (context.random(), context.random());
@@ -160,7 +160,7 @@ pub(crate) async fn resize(context: &Context, name: &str, size: u64) -> Result<V
 /// Deletes the top layer's objects among `numbers`, which lie beyond the volume's end.
 async fn purge(context: &Context, volume: &Volume, numbers: Range<u32>) -> Result<(), Error> {
     let top = *volume.state.lock().map.top();
-    let found = scan(context, &top, numbers).await?;
+    let found = scan(context, &top, numbers, Flags::NONE).await?;
     let numbers: Vec<_> = found.into_iter().map(|(number, _)| number).collect();
     delete(context, volume.header(Op::Delete), &top, &numbers).await
 }

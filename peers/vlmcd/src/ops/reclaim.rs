@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use xseg::{Header, Op};
+use xseg::{Flags, Header, Op};
 
 use super::lease::flush;
 use super::store::{delete, load, scan, update};
@@ -27,25 +27,25 @@ pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
     let mut contents = Contents::new();
     for (&id, layer) in &catalog.layers {
         if unnamed(&id) || layer.parent.is_some_and(|parent| unnamed(&parent)) {
-            let found = scan(context, &Layer::new(id, None), 0..layer.objects).await?;
-            contents.insert(id, found.into_iter().map(|(number, _)| number).collect());
+            contents.insert(id, list(context, &catalog, id, Flags::NONE).await?);
         }
     }
-    let (mut deleted, mut emptied, mut flushed) = (0, Vec::new(), BTreeSet::new());
-    for (&id, objects) in contents.iter().filter(|(id, _)| unnamed(id)) {
+    let (mut deleted, mut emptied, mut settled) = (0, Vec::new(), BTreeSet::new());
+    for &id in catalog.layers.keys().filter(|id| unnamed(id)) {
         let readers = readers_of(&catalog, &names, id);
-        let is_needed = |number| readers.iter().any(|reader| reader.sees(number, &contents));
-        let garbage: Vec<_> =
-            objects.iter().copied().filter(|&number| !is_needed(number)).collect();
-        // The copy that hides an object may so far exist only in the cache.
-        for reader in readers.iter().filter(|_| !garbage.is_empty()) {
-            if flushed.insert(reader.volume) {
-                flush(context, reader.volume).await?;
+        // The copy that hides an object may so far exist only in the cache, and a lost lease would
+        // keep it from ever reaching the store.
+        if !garbage(id, &readers, &contents).is_empty() {
+            for reader in readers.iter().filter(|reader| settled.insert(reader.volume)) {
+                flush(context, reader.volume, 0).await?;
+                let stored = list(context, &catalog, reader.above[0], Flags::FUA).await?;
+                contents.entry(reader.above[0]).and_modify(|seen| *seen = &*seen & &stored);
             }
         }
+        let garbage = garbage(id, &readers, &contents);
         delete(context, Header::new(Op::Delete), &Layer::new(id, None), &garbage).await?;
         deleted += garbage.len() as u64;
-        if garbage.len() == objects.len() {
+        if garbage.len() == contents[&id].len() {
             emptied.push(id);
         }
     }
@@ -59,12 +59,28 @@ pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
     Ok(deleted)
 }
 
+async fn list(
+    context: &Context,
+    catalog: &Catalog,
+    id: u64,
+    flags: Flags,
+) -> Result<BTreeSet<u32>, Error> {
+    let found = scan(context, &Layer::new(id, None), 0..catalog.layers[&id].objects, flags).await?;
+    Ok(found.into_iter().map(|(number, _)| number).collect())
+}
+
+/// The objects of layer `id` that none of its `readers` sees.
+fn garbage(id: u64, readers: &[Reader], contents: &Contents) -> Vec<u32> {
+    let is_needed = |number| readers.iter().any(|reader| reader.sees(number, contents));
+    contents[&id].iter().copied().filter(|&number| !is_needed(number)).collect()
+}
+
 /// A volume or snapshot that reaches an unnamed layer with no other named layer in between.
 struct Reader {
     volume: u64,
     /// It sees none of the layer's objects from this number on.
     limit: u32,
-    /// The layers above the unnamed one, up to the reader's own.
+    /// The layers above the unnamed one, from the reader's own down.
     above: Vec<u64>,
 }
 

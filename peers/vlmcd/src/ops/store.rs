@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use xseg::payload::{Census, Presence};
-use xseg::{Fault, Header, Namespace, ObjectName, Op};
+use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op};
 
 use crate::Error;
 use crate::catalog::{self, Catalog, VolumeRecord};
@@ -73,17 +73,19 @@ pub(super) async fn update(
     Err(Error::Limit("other hosts keep changing the volume catalog; try again"))
 }
 
-/// The objects that `layer` has among `numbers`, ascending. Those only in the cache count too.
+/// The objects that `layer` has among `numbers`, ascending. Those only in the cache count too,
+/// unless `flags` has [`Flags::FUA`].
 pub(super) async fn scan(
     context: &Context,
     layer: &Layer,
     numbers: Range<u32>,
+    flags: Flags,
 ) -> Result<Vec<(u32, Presence)>, Error> {
     let mut found = Vec::new();
     let prefix = layer.prefix();
     for first in numbers.clone().step_by(SCAN_OBJECTS as usize) {
         let count = (numbers.end - first).min(SCAN_OBJECTS);
-        let header = Header::new(Op::Scan).range(first.into(), count);
+        let header = Header::new(Op::Scan).range(first.into(), count).flags(flags);
         let ticket = context.send(header, &prefix, Census::bytes(count as usize), |to| to.fill(0));
         let reply = ticket.await.succeed("list a volume's objects").await?;
         let census = Census(reply.request.data());
@@ -103,7 +105,7 @@ pub(super) async fn build_map(
     let mut contents = Vec::new();
     for (id, stored) in catalog.chain(record.layer) {
         let layer = Layer::new(id, stored.sealed_epoch);
-        contents.push(scan(context, &layer, 0..visible.min(stored.objects)).await?);
+        contents.push(scan(context, &layer, 0..visible.min(stored.objects), Flags::NONE).await?);
         layers.push(layer);
         visible = visible.min(stored.inherits);
     }
