@@ -1,1 +1,16 @@
-//! The command that serves and manages volumes.
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod cli;
+mod control;
+mod crew;
+mod job;
+mod output;
+mod probe;
+mod serve;
+mod status;
+mod store;
+mod volume;
+
+pub use cli::Cli;
+pub use status::{PortStatus, ServerStatus, Status, VolumeStatus};

@@ -1,0 +1,138 @@
+//! The server's end of the control socket.
+
+use std::fs::{self, File, Permissions, TryLockError};
+use std::io;
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail, ensure};
+use rustix::net::{self, sockopt};
+use serde_json::Value;
+
+use super::{Lines, Request, Response, SOCKET, at_socket, send};
+use crate::serve::Service;
+use crate::volume;
+
+const LOCK: &str = "serve.lock";
+/// How long a killed server may take to let go of its lock: it unmaps its memory first.
+const EXIT_TIME: Duration = Duration::from_secs(2);
+const RETRY: Duration = Duration::from_millis(20);
+
+const MAX_CONNECTIONS: usize = 64;
+const MAX_REQUEST_BYTES: u64 = 16 << 10;
+/// For a client to send its request, or to make room for a line.
+const CLIENT_TIME: Duration = Duration::from_secs(5);
+const DEFAULT_PATIENCE: Duration = Duration::from_secs(60);
+
+/// The control socket, and with it the right to be the run directory's one server.
+pub(crate) struct Socket {
+    listener: UnixListener,
+    path: PathBuf,
+    acceptor: Option<JoinHandle<()>>,
+    _lock: File,
+}
+
+impl Socket {
+    /// Commands wait in the backlog until [`serve`](Self::serve) is called.
+    pub(crate) fn bind(run_dir: &Path) -> anyhow::Result<Self> {
+        let (lock, path) = (lock(run_dir)?, run_dir.join(SOCKET));
+        let bind = |path: &Path| {
+            // Under the lock, a socket that is there is a dead server's. Binding says if it stays.
+            let _ = fs::remove_file(path);
+            let listener = UnixListener::bind(path)?;
+            fs::set_permissions(path, Permissions::from_mode(0o600)).map(|()| listener)
+        };
+        let listener = at_socket(run_dir, bind)
+            .with_context(|| format!("cannot listen on {}", path.display()))?;
+        Ok(Self { listener, path, acceptor: None, _lock: lock })
+    }
+
+    /// Answers commands, each on a thread of its own, until this is dropped.
+    pub(crate) fn serve(&mut self, service: Arc<Service>) -> io::Result<()> {
+        let listener = self.listener.try_clone()?;
+        self.acceptor = Some(runtime::spawn("control", move || accept(&listener, &service))?);
+        Ok(())
+    }
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        // A socket that stays is replaced at the next start.
+        let _ = fs::remove_file(&self.path);
+        if net::shutdown(&self.listener, net::Shutdown::Both).is_ok() {
+            self.acceptor.take().map(JoinHandle::join);
+        }
+    }
+}
+
+fn lock(run_dir: &Path) -> anyhow::Result<File> {
+    let path = run_dir.join(LOCK);
+    let failed = || format!("cannot lock {}", path.display());
+    let file = File::options().append(true).create(true).mode(0o600).open(&path);
+    let (file, deadline) = (file.with_context(failed)?, Instant::now() + EXIT_TIME);
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(file),
+            Err(TryLockError::WouldBlock) if Instant::now() < deadline => std::thread::sleep(RETRY),
+            Err(TryLockError::WouldBlock) => bail!(
+                "a server is already running in {}; stop it, or give another --run-dir",
+                run_dir.display()
+            ),
+            Err(TryLockError::Error(error)) => return Err(error).with_context(failed),
+        }
+    }
+}
+
+fn accept(listener: &UnixListener, service: &Arc<Service>) {
+    // Each connection holds a clone.
+    let seats = Arc::new(());
+    for socket in listener.incoming() {
+        let socket = match socket {
+            Ok(socket) => socket,
+            // The listener has been shut down.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
+            Err(_short_of_descriptors) => {
+                std::thread::sleep(RETRY);
+                continue;
+            }
+        };
+        if Arc::strong_count(&seats) > MAX_CONNECTIONS {
+            let full = format!("the server is busy with {MAX_CONNECTIONS} commands; try again");
+            let _ = send(&socket, Response::Error(full));
+            continue;
+        }
+        let (seat, service) = (seats.clone(), service.clone());
+        let work = move || {
+            // A client that has left needs no answer.
+            let _ = send(&socket, respond(converse(&socket, &service)));
+            drop(seat);
+        };
+        if let Err(error) = runtime::spawn("command", work) {
+            tracing::warn!("cannot start a thread for a command: {error}");
+        }
+    }
+}
+
+fn converse(socket: &UnixStream, service: &Service) -> anyhow::Result<Value> {
+    socket.set_write_timeout(Some(CLIENT_TIME))?;
+    // The socket's mode was wider for an instant after it was bound.
+    let user = sockopt::socket_peercred(socket)?.uid;
+    ensure!(user.is_root() || user == rustix::process::geteuid(), "the server is another user's");
+    let request = Lines::new(socket).receive(MAX_REQUEST_BYTES, CLIENT_TIME);
+    let Request { command, timeout_ms } = request.context("bad request")?;
+    let patience = timeout_ms.map_or(DEFAULT_PATIENCE, Duration::from_millis);
+    service
+        .execute(command, patience, &mut |progress| Ok(send(socket, Response::Progress(progress))?))
+}
+
+fn respond(result: anyhow::Result<Value>) -> Response {
+    match result {
+        Ok(value) => Response::Done(value),
+        Err(error) if volume::is_bad_usage(&error) => Response::Usage(format!("{error:#}")),
+        Err(error) => Response::Error(format!("{error:#}")),
+    }
+}

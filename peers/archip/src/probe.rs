@@ -1,0 +1,114 @@
+//! Asking the cache and the store how they are, whichever process runs them.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use cached::{Cached, Report};
+use parking_lot::Mutex;
+use runtime::{Answer, Client};
+use serde_json::Value;
+use xseg::{Fault, Header, Namespace, ObjectName, Op, PortId, Segment};
+
+use crate::store::BLOCKER;
+
+/// A peer answers for itself without waiting for its store.
+const ANSWER_TIME: Duration = Duration::from_secs(3);
+/// Room for the report of a cache that holds as many volumes as it can.
+const LONG_REPORT_BYTES: usize = 1 << 20;
+
+/// What the peers below the volumes say of themselves.
+#[derive(Debug, Default)]
+pub(crate) struct Reports {
+    pub(crate) cache: Option<Report>,
+    /// Each kind of blocker has fields of its own.
+    pub(crate) store: Option<Value>,
+    /// One line for each peer that did not answer.
+    pub(crate) silent: Vec<String>,
+}
+
+impl Reports {
+    /// Changes as long as the store gets work done.
+    pub(crate) fn pulse(&self) -> [u64; 3] {
+        let traffic = self.cache.as_ref().map(|cache| cache.traffic).unwrap_or_default();
+        let count =
+            |field| self.store.as_ref().and_then(|store| store[field].as_u64()).unwrap_or(0);
+        [count("served").wrapping_sub(count("failed")), traffic.store_reads, traffic.store_writes]
+    }
+
+    pub(crate) fn dirty_bytes(&self) -> u64 {
+        self.cache.as_ref().map_or(0, |cache| cache.dirty_bytes)
+    }
+}
+
+pub(crate) struct Probe {
+    pub(crate) segment: Segment,
+    /// The peer that stands for the store. It may be a cache, or have one plugged in front.
+    store: PortId,
+    /// A cache of this process, in front of that.
+    pub(crate) cache: Option<Cached>,
+    client: Mutex<Client>,
+}
+
+impl Probe {
+    pub(crate) fn new(
+        segment: &Segment,
+        store: PortId,
+        cache: Option<Cached>,
+    ) -> anyhow::Result<Self> {
+        let client = Mutex::new(Client::new(segment, "control")?);
+        Ok(Self { segment: segment.clone(), store, cache, client })
+    }
+
+    /// Where the volumes' requests go.
+    pub(crate) fn target(&self) -> PortId {
+        self.cache.as_ref().map_or(self.store, |cache| cache.port().id())
+    }
+
+    pub(crate) fn reports(&self) -> Reports {
+        let cache = self.cache.as_ref().map(|cache| cache.report(Instant::now()));
+        let mut reports = Reports { cache, ..Reports::default() };
+        self.add_report(self.store, &mut reports);
+        // Behind another process's cache there is a blocker, most likely on the usual port.
+        let behind = self.segment.find(BLOCKER).filter(|&port| port != self.store);
+        if let Some(blocker) = behind.filter(|_| reports.store.is_none()) {
+            self.add_report(blocker, &mut reports);
+        }
+        reports
+    }
+
+    fn add_report(&self, port: PortId, reports: &mut Reports) {
+        match self.ask(port) {
+            Ok(None) => {}
+            Ok(Some(report)) => match serde_json::from_value(report.clone()) {
+                Ok(cache) => _ = reports.cache.get_or_insert(cache),
+                Err(_) => reports.store = Some(report),
+            },
+            Err(error) => {
+                reports.silent.push(format!("{error:#}"));
+                reports.silent.dedup();
+            }
+        }
+    }
+
+    /// The report of whichever peer answers for `port`, if it makes one.
+    fn ask(&self, port: PortId) -> anyhow::Result<Option<Value>> {
+        let ports = self.segment.ports();
+        let find = |id| ports.iter().find(|info| info.id == id).context("a port has vanished");
+        let peer = find(find(port)?.route.unwrap_or(port))?;
+        let name = &peer.name;
+        if !peer.alive {
+            bail!("no peer serves port {name}, and requests wait for one; start it again");
+        }
+        let (mut client, none) = (self.client.lock(), ObjectName::empty(Namespace::DATA));
+        let mut call = |room: &[u8]| {
+            let deadline = Instant::now() + ANSWER_TIME;
+            let answer = client.call(port, Header::new(Op::Status), &none, room, deadline);
+            answer.with_context(|| format!("port {name}"))
+        };
+        let answer = match call(&[])? {
+            Answer { outcome: Err(Fault::Invalid), .. } => call(&vec![0; LONG_REPORT_BYTES])?,
+            answer => answer,
+        };
+        Ok(answer.outcome.ok().and_then(|_| serde_json::from_slice(&answer.buffer).ok()))
+    }
+}

@@ -1,0 +1,72 @@
+//! The flags of `archip serve`.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use runtime::{parse_duration, usage};
+
+use crate::store::{CACHED, Location};
+use crate::volume::{parse_name, parse_volume_size};
+
+#[derive(Debug, clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(crate) struct Args {
+    /// A directory, rados://POOL[/NAMESPACE], or another peer as port:NAME [default: ~/.local/share/archip]
+    #[arg(long, value_name = "STORE")]
+    pub(super) store: Option<Location>,
+    /// A volume to create if it is absent; may be repeated
+    #[arg(long = "volume", value_name = "NAME=SIZE", value_parser = parse_volume)]
+    pub(super) volumes: Vec<(String, u64)>,
+    /// Export every volume on unix:PATH or HOST:PORT; may be repeated [default: nbd.sock in the run directory]
+    #[arg(long, value_name = "ADDRESS")]
+    pub(super) nbd: Vec<nbd::Address>,
+    /// Send every request straight to the store
+    #[arg(long)]
+    no_cache: bool,
+    /// Take volumes from other writers, which lose what they have not flushed
+    #[arg(long)]
+    pub(super) force: bool,
+    /// Latency to add to each store request, to model a slow store
+    #[arg(long, value_name = "TIME", default_value = "0", value_parser = parse_duration)]
+    #[arg(allow_hyphen_values = true)]
+    pub(super) store_delay: Duration,
+    /// How long to wait, when stopping, for a store that takes no data
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
+    pub(super) drain_timeout: Duration,
+    #[command(flatten)]
+    pub(super) cache: cached::Config,
+}
+
+const EXAMPLES: &str = "\
+Examples:
+  archip serve --volume disk=10G
+  archip serve --store /srv/disks --cache-size 8G --threads 2 --nbd 127.0.0.1:10809
+  archip serve --store rados://rbd/disks --vhost-user disk=/run/disk.sock
+  archip serve --no-cache & cached --plug";
+
+fn parse_volume(text: &str) -> anyhow::Result<(String, u64)> {
+    let (name, size) = text.rsplit_once('=').context("expected NAME=SIZE, such as disk=10G")?;
+    Ok((parse_name(name)?, parse_volume_size(size)?))
+}
+
+impl Args {
+    /// Whether this process runs a cache.
+    pub(super) fn has_cache(&self) -> bool {
+        !self.no_cache && self.store.as_ref().is_none_or(|store| store.port() != CACHED)
+    }
+
+    /// Checks what no single flag's parser can.
+    pub(super) fn validate(&self) -> anyhow::Result<()> {
+        self.cache.validate().map_err(usage)?;
+        if matches!(self.store, Some(Location::Port(_))) && !self.store_delay.is_zero() {
+            return Err(usage("--store-delay cannot slow another peer down; give it to that peer"));
+        }
+        for (index, (name, size)) in self.volumes.iter().enumerate() {
+            if self.volumes[..index].iter().any(|earlier| earlier.0 == *name && earlier.1 != *size)
+            {
+                return Err(usage(format!("--volume gives {name} two sizes; keep one")));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,76 @@
+//! What stands behind the volumes: the store, and the cache or the lack of one.
+
+use std::path::Path;
+
+use anyhow::bail;
+use cached::Cached;
+use runtime::Shutdown;
+use xseg::{PortInfo, Segment};
+
+use super::Args;
+use crate::probe::Probe;
+use crate::store::{Blocker, CACHED, IfAbsent, Location};
+
+/// Starts the store and the cache. It returns `None` if `shutdown` comes first.
+pub(super) fn start(
+    args: &Args,
+    store: &Location,
+    segment: &Segment,
+    run_dir: &Path,
+    shutdown: &Shutdown,
+) -> anyhow::Result<Option<(Option<Blocker>, Probe)>> {
+    if !args.has_cache() {
+        // Before the store answers: from then on a `cached --plug` may open a pool of its own.
+        clear_the_way(store.port(), segment, run_dir)?;
+    }
+    let blocker = store.start(segment, args.store_delay, IfAbsent::Create)?;
+    let Some(port) = runtime::wait_for_port(segment, store.port(), shutdown) else {
+        return Ok(None);
+    };
+    let mut cache = None;
+    if args.has_cache() {
+        let own = match runtime::bind(segment, CACHED, &Cached::port_options(segment)) {
+            Err(xseg::Error::PortBusy(_)) => bail!(
+                "a cache is already running in {}; use it with --store port:cached, or stop it",
+                run_dir.display()
+            ),
+            bound => bound?,
+        };
+        if let Some(dead) = in_front_of(store.port(), segment).filter(|front| !front.alive) {
+            tracing::info!("waiting for a peer to serve port {}, in front of the store", dead.name);
+        }
+        let pool = cached::pool_path(run_dir, CACHED);
+        cache = Cached::start(own, port, &pool, args.cache.clone(), false, shutdown)?;
+        if cache.is_none() {
+            return Ok(None);
+        }
+    }
+    Ok(Some((blocker, Probe::new(segment, port, cache)?)))
+}
+
+fn in_front_of(name: &str, segment: &Segment) -> Option<PortInfo> {
+    let ports = segment.ports();
+    let route = ports.iter().find(|port| port.name == name)?.route?;
+    ports.into_iter().find(|port| port.id == route)
+}
+
+/// Gets rid of each cache that requests for `store` would flow around, or wait for in vain. Its
+/// pool would go stale. One that has dirty data stays, and is an error.
+fn clear_the_way(store: &str, segment: &Segment, run_dir: &Path) -> anyhow::Result<()> {
+    let front = in_front_of(store, segment);
+    let on_the_way = |name: &str| {
+        name == store || front.as_ref().is_some_and(|front| front.alive && front.name == name)
+    };
+    let plugged = front.iter().map(|front| front.name.as_str());
+    // A peer with no pool is no cache, and is not ours to retire.
+    let plugged = plugged.filter(|name| cached::pool_path(run_dir, name).exists());
+    for name in plugged.chain([CACHED]).filter(|name| !on_the_way(name)) {
+        cached::discard_pool(cached::pool_path(run_dir, name))?;
+        match segment.find(name).map(|port| segment.retire(port)) {
+            // A `cached --plug` that has come first, and waits for the store.
+            Some(Err(xseg::Error::PortBusy(_))) => {}
+            retired => retired.unwrap_or(Ok(()))?,
+        }
+    }
+    Ok(())
+}

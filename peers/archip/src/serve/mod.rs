@@ -1,0 +1,166 @@
+//! `archip serve`: the gateways, the volumes, the cache and the store in one process.
+
+mod args;
+mod backend;
+mod service;
+mod stop;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use nbd::{Address, Listener};
+use runtime::{Shutdown, format_size};
+use vlmcd::{Error, Volumes};
+use xseg::Segment;
+
+pub(crate) use args::Args;
+pub(crate) use service::Service;
+
+use crate::crew::{Crew, Team};
+use crate::job::Job;
+use crate::store::Location;
+use crate::{control, volume};
+
+const NBD_SOCKET: &str = "nbd.sock";
+/// A killed server closes its sockets at about the time that it lets go of the run directory.
+const SOCKET_TIME: Duration = Duration::from_millis(500);
+
+pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
+    args.validate()?;
+    let store = Location::or_default(args.store.as_ref())?;
+    let (shutdown, started) = (Shutdown::on_signals()?, Instant::now());
+    let segment = Segment::open(run_dir)?;
+    let mut control = control::Socket::bind(run_dir)?;
+    let listeners = listen(args, run_dir)?;
+    let Some((_blocker, probe)) = backend::start(args, &store, &segment, run_dir, &shutdown)?
+    else {
+        return Ok(());
+    };
+
+    let holder = runtime::holder_name(run_dir).context("cannot find the run directory")?;
+    let mut config = vlmcd::Config::new(&holder);
+    (config.force, config.object_bytes) = (args.force, args.cache.object_size);
+    let (volumes, manager) = Volumes::new(&segment, probe.target(), config)?;
+    let _manager = Crew::quiet("vlmcd", manager)?;
+    let service = Arc::new(Service {
+        volumes,
+        probe,
+        shutdown,
+        store: store.canonical(),
+        holder,
+        addresses: listeners.iter().map(|listener| listener.address().to_string()).collect(),
+        nbd: Default::default(),
+        started,
+        roll: Default::default(),
+    });
+
+    let mut crew = Crew::default();
+    let opened = open(args, &service, listeners, &mut control, &mut crew);
+    if opened.is_ok() {
+        service.shutdown.wait();
+    }
+    // A start that a signal has cut short is no failure.
+    let opened =
+        opened.or_else(|error| if service.shutdown.is_requested() { Ok(()) } else { Err(error) });
+    let patience = if opened.is_ok() {
+        args.drain_timeout
+    } else {
+        args.drain_timeout.min(Duration::from_secs(1))
+    };
+    let stopped = stop::stop(&service, crew, patience);
+    opened.and(stopped)
+}
+
+fn listen(args: &Args, run_dir: &Path) -> anyhow::Result<Vec<Listener>> {
+    let default = [Address::Unix(run_dir.join(NBD_SOCKET))];
+    let deadline = Instant::now() + SOCKET_TIME;
+    let bind = |address| loop {
+        match Listener::bind(address) {
+            Err(nbd::Error::InUse(_)) if Instant::now() < deadline => {
+                std::thread::sleep(SOCKET_TIME / 20)
+            }
+            bound => return Ok(bound?),
+        }
+    };
+    if args.nbd.is_empty() { &default[..] } else { &args.nbd }.iter().map(bind).collect()
+}
+
+/// Gets the volumes ready, lets clients in, and says so.
+fn open(
+    args: &Args,
+    service: &Arc<Service>,
+    listeners: Vec<Listener>,
+    control: &mut control::Socket,
+    crew: &mut Crew,
+) -> anyhow::Result<()> {
+    // Clients that come early wait in the backlog, and so find their volumes there.
+    if let Some(cache) = &service.probe.cache {
+        *crew = Crew::quiet("cached", cache.worker()?)?;
+    }
+    let names = prepare_volumes(args, service)?;
+    let uris = names.iter().flat_map(|name| listeners.iter().map(|listener| listener.uri(name)));
+    let uris: Vec<_> = uris.collect();
+
+    let (gateways, nbd) = nbd::gateways(listeners, &service.volumes, args.cache.threads.into())?;
+    let mut teams: Vec<Team> = gateways.into_iter().map(|it| vec![Box::new(it) as _]).collect();
+    *crew = Crew::default();
+    for (number, mut team) in teams.drain(..).enumerate() {
+        // Last in the round, so that a hit is served right after a gateway has sent it.
+        if let Some(cache) = &service.probe.cache {
+            team.push(Box::new(cache.worker()?));
+        }
+        crew.spawn(&format!("serve.{number}"), args.cache.spin, team)?;
+    }
+    service.nbd.get_or_init(|| nbd);
+    control.serve(service.clone()).context("cannot serve the control socket")?;
+    reclaim(&service.volumes)?;
+
+    if names.is_empty() {
+        tracing::info!("there is no volume yet; try `archip volume create NAME --size SIZE`");
+    }
+    uris.iter().try_for_each(runtime::print_line).context("cannot print the exports")?;
+    tracing::info!("ready: serving {} on {}", service.store, service.addresses.join(" and "));
+    runtime::notify_ready();
+    Ok(())
+}
+
+/// Creates each `--volume` that is absent, and returns the names of all that there are.
+fn prepare_volumes(args: &Args, service: &Service) -> anyhow::Result<Vec<String>> {
+    let volumes = &service.volumes;
+    let mut observer = |_| {
+        ensure!(!service.shutdown.is_requested(), Error::Stopping);
+        Ok(())
+    };
+    let mut job = Job::new(&service.probe, Duration::MAX, &mut observer);
+    for (name, size) in &args.volumes {
+        match job.wait(volumes.create(name, *size)) {
+            Ok(_) => continue,
+            Err(error) if matches!(error.downcast_ref(), Some(Error::Exists(_))) => {}
+            Err(error) if volume::is_bad_usage(&error) => return Err(runtime::usage(error)),
+            Err(error) => return Err(error),
+        }
+        // One volume that cannot be had is no reason to keep the others from their clients.
+        match job.answer(volumes.open(name))? {
+            Ok(disk) if disk.size() != *size => tracing::warn!(
+                "volume {name} keeps its size of {}; `archip volume resize` changes it",
+                format_size(disk.size())
+            ),
+            Ok(_) => {}
+            Err(error) => tracing::warn!("{error}"),
+        }
+    }
+    Ok(job.wait(volumes.list())?.into_iter().map(|volume| volume.name).collect())
+}
+
+/// Finishes, in the background, any removal that a crash cut short.
+fn reclaim(volumes: &Volumes) -> anyhow::Result<()> {
+    let pending = volumes.reclaim();
+    let report = move || match pending.wait() {
+        Ok(0) | Err(Error::Stopping) => {}
+        Ok(objects) => tracing::info!("deleted {objects} objects that no volume needs"),
+        Err(error) => tracing::warn!("unused objects stay until the next start: {error}"),
+    };
+    runtime::spawn("reclaim", report).map(drop).context("cannot start a thread")
+}

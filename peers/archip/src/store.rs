@@ -1,0 +1,102 @@
+//! `--store`: where the objects are kept, and the blocker that serves them.
+
+use std::fmt;
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use xseg::Segment;
+
+/// The port of a blocker that this program runs.
+pub(crate) const BLOCKER: &str = "blocker";
+/// The port of the cache.
+pub(crate) const CACHED: &str = "cached";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Location {
+    Directory(PathBuf),
+    /// Another peer of the run directory.
+    Port(String),
+}
+
+/// Whether a store that does not exist is an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum IfAbsent {
+    Create,
+    Fail,
+}
+
+/// A blocker's threads, which stop when this is dropped.
+pub(crate) type Blocker = Box<dyn Send>;
+
+impl Location {
+    /// The store that was given, or else the user's own.
+    pub(crate) fn or_default(given: Option<&Self>) -> anyhow::Result<Self> {
+        given.cloned().map_or_else(|| runtime::default_store_dir().map(Self::Directory), Ok)
+    }
+
+    /// The port that answers for the store.
+    pub(crate) fn port(&self) -> &str {
+        match self {
+            Self::Port(name) => name,
+            _ => BLOCKER,
+        }
+    }
+
+    /// A spelling that two processes agree on, whatever their working directories.
+    pub(crate) fn canonical(&self) -> String {
+        match self {
+            Self::Directory(path) => {
+                path.canonicalize().as_ref().unwrap_or(path).display().to_string()
+            }
+            _ => self.to_string(),
+        }
+    }
+
+    /// Serves the store on its [port](Self::port), unless that is another peer's job.
+    pub(crate) fn start(
+        &self,
+        segment: &Segment,
+        delay: Duration,
+        if_absent: IfAbsent,
+    ) -> anyhow::Result<Option<Blocker>> {
+        Ok(match self {
+            Self::Directory(path) => {
+                let store = match if_absent {
+                    IfAbsent::Create => filed::Store::open(path)?,
+                    IfAbsent::Fail => filed::Store::open_existing(path)?,
+                };
+                Some(Box::new(filed::Filed::start(store, segment, BLOCKER, delay)?))
+            }
+            Self::Port(_) => None,
+        })
+    }
+}
+
+impl FromStr for Location {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        if let Some(name) = text.strip_prefix("port:") {
+            let allowed = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
+            return match (1..=32).contains(&name.len()) && name.bytes().all(allowed) {
+                true => Ok(Self::Port(name.to_owned())),
+                false => Err(xseg::Error::PortName(name.to_owned()).to_string()),
+            };
+        }
+        // A mistyped scheme must not become a new, empty store in the working directory.
+        if text.is_empty() || text.contains("://") || text.starts_with("rados:") {
+            return Err("expected a directory, rados://POOL[/NAMESPACE] or port:NAME".to_owned());
+        }
+        Ok(Self::Directory(text.into()))
+    }
+}
+
+impl fmt::Display for Location {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Directory(path) => path.display().fmt(f),
+            Self::Port(name) => write!(f, "port:{name}"),
+        }
+    }
+}

@@ -1,0 +1,196 @@
+//! What can be done to volumes, as it is typed, sent to a server and carried out.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use runtime::{Client, format_size};
+use serde::{Deserialize, Serialize};
+use vlmcd::{Error, VolumeInfo, Volumes};
+use xseg::payload::Lease;
+use xseg::{Data, Flags, Header, Namespace, ObjectName, Op};
+
+use super::settings::Changes;
+use crate::job::Job;
+use crate::store::IfAbsent;
+
+/// How long a gateway is given to notice that a client has left.
+const LEAVING_TIME: Duration = Duration::from_secs(3);
+const RETRY: Duration = Duration::from_millis(20);
+/// A store that takes longer to hand a lease over is in trouble.
+const LEASE_TIME: Duration = Duration::from_secs(20);
+
+#[derive(Debug, clap::Subcommand, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Action {
+    /// Create a volume that reads as zeros and takes no space
+    Create {
+        /// The new volume
+        #[arg(value_parser = parse_name)]
+        name: String,
+        /// Its size, such as 10G
+        #[arg(long, env = "ARCHIP_VOLUME_SIZE", value_parser = parse_volume_size)]
+        #[arg(allow_hyphen_values = true)]
+        size: u64,
+    },
+    /// List the volumes and snapshots
+    #[command(alias = "ls")]
+    List,
+    /// Show a volume's size, parent and settings
+    Info {
+        /// A volume or snapshot
+        name: String,
+    },
+    /// Grow a volume with zeros, or cut its end off for good
+    Resize {
+        /// A volume, which may be in use
+        name: String,
+        /// Its new size, such as 20G
+        #[arg(long, env = "ARCHIP_VOLUME_SIZE", value_parser = parse_volume_size)]
+        #[arg(allow_hyphen_values = true)]
+        size: u64,
+    },
+    /// Remove a volume or snapshot, and free the space that only it needs
+    #[command(alias = "rm")]
+    Remove {
+        /// A volume or snapshot that no client has open
+        name: String,
+    },
+    /// Rename a volume or snapshot
+    Rename {
+        /// Its name; it may be in use
+        old: String,
+        /// Its new name
+        #[arg(value_parser = parse_name)]
+        new: String,
+    },
+    /// Freeze a volume, with every write acknowledged so far, as a read-only snapshot
+    Snapshot {
+        /// A volume, which may be in use
+        name: String,
+        /// The new snapshot
+        #[arg(value_parser = parse_name)]
+        snapshot: String,
+    },
+    /// Create a volume that starts as a snapshot and shares its data
+    Clone {
+        /// The snapshot to start from
+        snapshot: String,
+        /// The new volume
+        #[arg(value_parser = parse_name)]
+        name: String,
+    },
+    /// Change a volume's policy and limits, at once and for good
+    Set {
+        /// A volume, which may be in use
+        name: String,
+        #[command(flatten)]
+        changes: Changes,
+    },
+    /// Take a volume from a writer that is gone, which loses what it has not flushed
+    Takeover {
+        /// A volume that another host or run directory holds
+        name: String,
+    },
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(untagged)]
+pub(crate) enum Outcome {
+    List(Vec<VolumeInfo>),
+    One(VolumeInfo),
+    Removed { removed: String },
+}
+
+pub(crate) fn parse_name(text: &str) -> Result<String, Error> {
+    vlmcd::check_name(text).map(|()| text.to_owned())
+}
+
+pub(crate) fn parse_volume_size(text: &str) -> anyhow::Result<u64> {
+    Some(runtime::parse_size(text)?).filter(|&size| size > 0).context("a volume cannot be empty")
+}
+
+/// Whether `error` is about a name or size that only the volumes could judge.
+pub(crate) fn is_bad_usage(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(Error::BadName(_) | Error::BadSize { .. }))
+}
+
+impl Action {
+    /// What to say once it is done, unless its outcome says it all.
+    pub(super) fn summary(&self) -> Option<String> {
+        Some(match self {
+            Self::Create { name, size } => format!("created {name}, of {}", format_size(*size)),
+            Self::Resize { name, size } => format!("resized {name} to {}", format_size(*size)),
+            Self::Rename { old, new } => format!("renamed {old} to {new}"),
+            Self::Snapshot { name, snapshot } => format!("froze {name} as {snapshot}"),
+            Self::Clone { snapshot, name } => format!("cloned {snapshot} as {name}"),
+            Self::Takeover { name } => format!("no other writer holds {name} now"),
+            Self::List | Self::Info { .. } | Self::Set { .. } | Self::Remove { .. } => return None,
+        })
+    }
+
+    pub(super) fn if_absent(&self) -> IfAbsent {
+        if matches!(self, Self::Create { .. }) { IfAbsent::Create } else { IfAbsent::Fail }
+    }
+
+    pub(super) fn takes_lease(&self) -> bool {
+        !matches!(self, Self::Create { .. } | Self::List | Self::Info { .. } | Self::Clone { .. })
+    }
+
+    /// Carries it out on `volumes`, whose leases go to `holder`.
+    pub(crate) fn perform(
+        &self,
+        volumes: &Volumes,
+        holder: &str,
+        force: bool,
+        job: &mut Job<'_>,
+    ) -> anyhow::Result<Outcome> {
+        let mut force = force || matches!(self, Self::Takeover { .. });
+        let deadline = Instant::now() + LEAVING_TIME;
+        loop {
+            let result = self.attempt(volumes, job);
+            match result.as_ref().err().and_then(|error| error.downcast_ref()) {
+                Some(Error::InUse(_)) if Instant::now() < deadline => std::thread::sleep(RETRY),
+                Some(Error::Held { name, holder: rival }) if std::mem::take(&mut force) => {
+                    seize(job.wait(volumes.info(name))?.id, holder, job)?;
+                    tracing::warn!("took volume {name} from {rival}");
+                }
+                _ => return result,
+            }
+        }
+    }
+
+    fn attempt(&self, volumes: &Volumes, job: &mut Job<'_>) -> anyhow::Result<Outcome> {
+        let pending = match self {
+            Self::List => return job.wait(volumes.list()).map(Outcome::List),
+            Self::Remove { name } => {
+                job.wait(volumes.remove(name))?;
+                return Ok(Outcome::Removed { removed: name.clone() });
+            }
+            Self::Create { name, size } => volumes.create(name, *size),
+            Self::Info { name } => volumes.info(name),
+            Self::Resize { name, size } => volumes.resize(name, *size),
+            Self::Rename { old, new } => volumes.rename(old, new),
+            Self::Snapshot { name, snapshot } => volumes.snapshot(name, snapshot),
+            Self::Clone { snapshot, name } => volumes.clone_snapshot(snapshot, name),
+            &Self::Set { ref name, changes } => {
+                volumes.configure(name, move |it| changes.apply(it))
+            }
+            Self::Takeover { name } => {
+                job.wait(volumes.open(name))?;
+                volumes.info(name)
+            }
+        };
+        job.wait(pending).map(Outcome::One)
+    }
+}
+
+/// Forces one lease over to `holder`, so that its next request for it succeeds.
+fn seize(volume: u64, holder: &str, job: &Job<'_>) -> anyhow::Result<()> {
+    let mut lease = [0; Lease::BYTES];
+    Lease(Data::from_slice(&mut lease)).set_holder(holder.as_bytes());
+    let header = Header::new(Op::Acquire).lease(volume, 0).flags(Flags::FORCE);
+    let (none, deadline) = (ObjectName::empty(Namespace::DATA), Instant::now() + LEASE_TIME);
+    let mut client = Client::new(&job.probe.segment, "control")?;
+    let answer = client.call(job.probe.target(), header, &none, &lease, deadline)?;
+    answer.outcome.map(drop).context("cannot take the volume's lease")
+}

@@ -1,0 +1,95 @@
+//! A store's volumes for the length of one command.
+
+use std::path::Path;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, ensure};
+use runtime::Shutdown;
+use tempfile::TempDir;
+use vlmcd::Volumes;
+use xseg::Segment;
+
+use super::action::{Action, Outcome, is_bad_usage};
+use crate::crew::Crew;
+use crate::job::Job;
+use crate::output::Meter;
+use crate::probe::Probe;
+use crate::store::{Blocker, IfAbsent, Location};
+
+/// The fields are dropped in order, each before those that it relies on.
+pub(crate) struct Session {
+    _manager: Crew,
+    volumes: Volumes,
+    probe: Probe,
+    _blocker: Option<Blocker>,
+    _scratch: Option<TempDir>,
+    holder: String,
+    interrupted: Shutdown,
+}
+
+impl Session {
+    /// Only a store that is a port touches `run_dir`. Any other gets a segment of its own, so that
+    /// a server can start meanwhile, and what a killed one left is not disturbed.
+    pub(crate) fn open(
+        store: &Location,
+        run_dir: &Path,
+        if_absent: IfAbsent,
+    ) -> anyhow::Result<Self> {
+        let interrupted = Shutdown::on_signals()?;
+        let scratch =
+            (!matches!(store, Location::Port(_))).then(|| TempDir::with_prefix("archip-"));
+        let scratch = scratch.transpose().context("cannot create a directory in TMPDIR")?;
+        let segment =
+            Segment::open(scratch.as_ref().map_or(run_dir.to_owned(), |it| it.path().join("run")))?;
+        let blocker = store.start(&segment, Duration::ZERO, if_absent)?;
+        let port = segment.find(store.port()).filter(|&port| segment.is_alive(port));
+        let port = port.with_context(|| {
+            format!("no peer serves {store} in {}; start it first", run_dir.display())
+        })?;
+        let holder = unique_holder();
+        let (volumes, manager) = Volumes::new(&segment, port, vlmcd::Config::new(&holder))?;
+        Ok(Self {
+            _manager: Crew::quiet("vlmcd", manager)?,
+            volumes,
+            probe: Probe::new(&segment, port, None)?,
+            _blocker: blocker,
+            _scratch: scratch,
+            holder,
+            interrupted,
+        })
+    }
+
+    /// Carries `action` out, and gives back any lease that it took, even if it fails.
+    pub(crate) fn perform(
+        &self,
+        action: &Action,
+        force: bool,
+        patience: Duration,
+        meter: Meter,
+    ) -> anyhow::Result<Outcome> {
+        let mut observer = |progress| {
+            meter.show(progress);
+            ensure!(!self.interrupted.is_requested(), "interrupted");
+            Ok(())
+        };
+        let mut job = Job::new(&self.probe, patience, &mut observer);
+        let outcome = action.perform(&self.volumes, &self.holder, force, &mut job);
+        let outcome = outcome.map_err(|e| if is_bad_usage(&e) { runtime::usage(e) } else { e });
+        if !action.takes_lease() {
+            return outcome;
+        }
+        let released =
+            Job::new(&self.probe, patience, &mut |_| Ok(())).wait(self.volumes.shut_down());
+        let outcome = outcome?;
+        released
+            .context("the command is done, but its lease stays until `archip volume takeover`")?;
+        Ok(outcome)
+    }
+}
+
+/// Never a server's name: a server's lease may cover dirty data that this command cannot see.
+fn unique_holder() -> String {
+    let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let started = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos();
+    format!("{host}:archip-volume-{}-{started:x}", std::process::id())
+}
