@@ -1,0 +1,87 @@
+//! One client, from its handshake to its end.
+
+use std::time::Instant;
+
+use crate::control::Admission;
+use crate::engine::Engine;
+use crate::exports::Exports;
+use crate::limits;
+use crate::negotiation::Negotiation;
+use crate::roster::Seat;
+use crate::socket::Socket;
+use crate::transmission::Transmission;
+
+/// How a connection's turn ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Turn {
+    /// Nothing more can be done until the socket, a job, a lookup or the time says so.
+    Wait,
+    Again,
+    Close,
+}
+
+#[derive(Debug)]
+pub(crate) enum Phase {
+    Negotiation(Negotiation),
+    Transmission(Transmission),
+}
+
+/// The fields drop in order: a client that sees its socket close has let go of its volume and is
+/// no longer counted.
+#[derive(Debug)]
+pub(crate) struct Connection {
+    pub(crate) phase: Phase,
+    _admission: Admission,
+    pub(crate) socket: Socket,
+    /// Since when the socket has been too full to take a whole frame.
+    pub(crate) full_since: Option<Instant>,
+    /// When to give up on what a client sent before it hung up.
+    abandon_at: Option<Instant>,
+}
+
+impl Connection {
+    pub(crate) fn new(socket: Socket, admission: Admission, now: Instant) -> Self {
+        let phase = Phase::Negotiation(Negotiation::new(admission.refusal(), now));
+        Self { phase, _admission: admission, socket, full_since: None, abandon_at: None }
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        match &self.phase {
+            Phase::Negotiation(negotiation) => Some(negotiation.deadline),
+            Phase::Transmission(_) => self.abandon_at,
+        }
+    }
+
+    pub(crate) fn serve(
+        &mut self,
+        seat: Seat,
+        engine: &mut Engine,
+        exports: &Exports,
+        now: Instant,
+    ) -> Turn {
+        match &mut self.phase {
+            Phase::Negotiation(negotiation) => {
+                let turn = negotiation.serve(&mut self.socket, exports, now);
+                if let Some((disk, terms)) = negotiation.conclusion() {
+                    self.phase = Phase::Transmission(Transmission::new(seat, disk, terms, engine));
+                }
+                turn
+            }
+            Phase::Transmission(_) if self.abandon_at.is_some_and(|at| now >= at) => Turn::Close,
+            Phase::Transmission(transmission) => {
+                let turn = transmission.serve(&mut self.socket, engine);
+                if self.socket.is_hung_up() {
+                    self.abandon_at.get_or_insert(now + limits::HANG_UP_TIME);
+                }
+                turn
+            }
+        }
+    }
+
+    pub(crate) fn shut_down(&mut self, now: Instant) {
+        match &mut self.phase {
+            Phase::Negotiation(negotiation) => negotiation.shut_down(now),
+            Phase::Transmission(transmission) => transmission.shut_down(),
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Replies of the transmission phase, encoded.
+
+use super::ALLOCATION_ID;
+
+const SIMPLE_MAGIC: u32 = 0x6744_6698;
+const STRUCTURED_MAGIC: u32 = 0x668e_33ef;
+const FLAG_DONE: u16 = 1;
+
+const TYPE_NONE: u16 = 0;
+const TYPE_OFFSET_DATA: u16 = 1;
+const TYPE_BLOCK_STATUS: u16 = 5;
+const TYPE_ERROR: u16 = (1 << 15) + 1;
+
+const STATE_HOLE: u32 = 1 << 0;
+const STATE_ZERO: u32 = 1 << 1;
+
+pub(crate) const EXTENT_BYTES: usize = 8;
+
+/// The protocol's error values.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Code {
+    Permission = 1,
+    Io = 5,
+    Invalid = 22,
+    NoSpace = 28,
+    Shutdown = 108,
+}
+
+/// An error value, and the words that go with it in a structured reply.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Failure(pub(crate) Code, pub(crate) &'static str);
+
+impl Failure {
+    pub(crate) const READ_ONLY: Self = Self(Code::Permission, "the export is read-only");
+    pub(crate) const SHUTDOWN: Self = Self(Code::Shutdown, "the server is shutting down");
+}
+
+/// The fixed part of a reply or chunk, which its data, extents or message follow.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Head {
+    bytes: [u8; 28],
+    len: u8,
+}
+
+impl Head {
+    pub(crate) fn simple(cookie: u64, error: Option<Code>) -> Self {
+        let error = error.map_or(0, |code| code as u32);
+        let head = Self::default().with(SIMPLE_MAGIC.to_be_bytes());
+        head.with(error.to_be_bytes()).with(cookie.to_be_bytes())
+    }
+
+    pub(crate) fn none(cookie: u64) -> Self {
+        Self::chunk(cookie, TYPE_NONE, true, 0)
+    }
+
+    pub(crate) fn data(cookie: u64, offset: u64, len: usize, last: bool) -> Self {
+        Self::chunk(cookie, TYPE_OFFSET_DATA, last, 8 + len).with(offset.to_be_bytes())
+    }
+
+    pub(crate) fn status(cookie: u64, extent_bytes: usize) -> Self {
+        let head = Self::chunk(cookie, TYPE_BLOCK_STATUS, true, 4 + extent_bytes);
+        head.with(ALLOCATION_ID.to_be_bytes())
+    }
+
+    pub(crate) fn error(cookie: u64, Failure(code, message): Failure) -> Self {
+        let head = Self::chunk(cookie, TYPE_ERROR, true, 6 + message.len());
+        head.with((code as u32).to_be_bytes()).with((message.len() as u16).to_be_bytes())
+    }
+
+    fn chunk(cookie: u64, kind: u16, last: bool, len: usize) -> Self {
+        Self::default()
+            .with(STRUCTURED_MAGIC.to_be_bytes())
+            .with(if last { FLAG_DONE } else { 0 }.to_be_bytes())
+            .with(kind.to_be_bytes())
+            .with(cookie.to_be_bytes())
+            .with((len as u32).to_be_bytes())
+    }
+
+    fn with<const N: usize>(mut self, field: [u8; N]) -> Self {
+        self.bytes[self.len.into()..][..N].copy_from_slice(&field);
+        self.len += N as u8;
+        self
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.bytes[..self.len.into()]
+    }
+}
+
+/// One descriptor of a `base:allocation` chunk.
+pub(crate) fn extent(len: u32, allocated: bool) -> [u8; EXTENT_BYTES] {
+    let state = if allocated { 0 } else { STATE_HOLE | STATE_ZERO };
+    (u64::from(len) << 32 | u64::from(state)).to_be_bytes()
+}

@@ -1,0 +1,282 @@
+//! A real server in this process: gateways, vlmcd, cached and filed.
+#![allow(dead_code, unreachable_pub, reason = "each test program uses a part")]
+
+mod valve;
+
+use std::os::fd::BorrowedFd;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use cached::Cached;
+use filed::{Filed, Store};
+use nbd::{Address, Control, Gateway, Listener};
+use nbd_client::Client;
+use runtime::Shutdown;
+use tempfile::TempDir;
+use vlmcd::{Activity, Volumes};
+use xseg::{Endpoint, Geometry, Peer, PortId, PortOptions, Runner, Segment, Waker};
+
+pub use self::valve::Flow;
+use self::valve::Valve;
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+pub const GIB: u64 = 1 << 30;
+/// Every server starts with one volume of this size, called `disk`.
+pub const SIZE: u64 = 64 * MIB;
+/// The size of a volume's objects.
+pub const OBJECT: u64 = 4 * MIB;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    /// 0 leaves the cache out.
+    pub cache_bytes: u64,
+    pub threads: usize,
+    pub tcp: bool,
+    /// The requests and the buffer memory of a port.
+    pub port: (usize, u64),
+}
+
+pub const USUAL: Setup =
+    Setup { cache_bytes: 64 * MIB, threads: 1, tcp: false, port: (256, 32 * MIB) };
+pub const TCP: Setup = Setup { tcp: true, threads: 2, ..USUAL };
+pub const UNCACHED: Setup = Setup { cache_bytes: 0, ..USUAL };
+/// So small that every request of some size runs out of everything.
+pub const CRAMPED: Setup = Setup { cache_bytes: 4 * MIB, port: (32, 8 * MIB), ..USUAL };
+
+/// A gateway whose clock a test can put forward.
+struct Hurried {
+    gateway: Gateway,
+    lead_seconds: Arc<AtomicU64>,
+}
+
+impl Hurried {
+    fn lead(&self) -> Duration {
+        Duration::from_secs(self.lead_seconds.load(SeqCst))
+    }
+}
+
+impl Peer for Hurried {
+    fn endpoint(&mut self) -> &mut Endpoint {
+        self.gateway.endpoint()
+    }
+
+    fn poll(&mut self, now: Instant) -> bool {
+        self.gateway.poll(now + self.lead())
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.gateway.deadline().map(|deadline| deadline - self.lead())
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        self.gateway.descriptor()
+    }
+}
+
+/// The peers of one thread.
+pub struct Lane(Vec<Box<dyn Peer + Send>>);
+
+impl Lane {
+    pub fn peers(&mut self) -> Vec<&mut dyn Peer> {
+        self.0.iter_mut().map(|peer| &mut **peer as &mut dyn Peer).collect()
+    }
+}
+
+/// Dropping it is like a crash: nothing is flushed.
+pub struct Server {
+    pub volumes: Volumes,
+    pub control: Control,
+    pub cache: Option<Cached>,
+    pub address: Address,
+    /// The URI of the export `EXPORT`.
+    uri: String,
+    valve: Arc<Mutex<valve::State>>,
+    lead_seconds: Arc<AtomicU64>,
+    stop: Shutdown,
+    wakers: Vec<Waker>,
+    threads: Vec<JoinHandle<()>>,
+    _filed: Filed,
+    pub run_dir: TempDir,
+    store_dir: Arc<TempDir>,
+}
+
+impl Server {
+    pub fn start(setup: Setup) -> Self {
+        let (mut server, lanes) = Self::prepare(setup);
+        lanes.into_iter().for_each(|lane| server.spawn(lane));
+        server
+    }
+
+    /// A server whose gateways, with the cache's workers, are for the caller to run.
+    pub fn prepare(setup: Setup) -> (Self, Vec<Lane>) {
+        let (server, lanes) = Self::assemble(setup, Arc::new(tempfile::tempdir().unwrap()));
+        server.volumes.create("disk", SIZE).wait().unwrap();
+        (server, lanes)
+    }
+
+    /// Loses the cache, and starts again on the same store.
+    pub fn cut_power(self) -> Self {
+        let store_dir = self.store_dir.clone();
+        drop(self);
+        let (mut server, lanes) = Self::assemble(USUAL, store_dir);
+        lanes.into_iter().for_each(|lane| server.spawn(lane));
+        server
+    }
+
+    fn assemble(setup: Setup, store_dir: Arc<TempDir>) -> (Self, Vec<Lane>) {
+        let (run_dir, stop) = (tempfile::tempdir().unwrap(), Shutdown::new());
+        let geometry = Geometry::new(8, setup.port.0, setup.port.1 as usize).unwrap();
+        let segment = Segment::open_with(&run_dir, geometry).unwrap();
+        let store = Store::open(&*store_dir).unwrap();
+        let identity = store.identity();
+        let filed = Filed::start(store, &segment, "blocker", Duration::ZERO).unwrap();
+        let port = segment.bind("valve", &PortOptions::default()).unwrap();
+        let (endpoint, state) = (port.endpoint().unwrap(), Arc::<Mutex<_>>::default());
+        let valve = Valve { endpoint, store: filed.port_id(), state: state.clone() };
+        let cache = (setup.cache_bytes > 0)
+            .then(|| open_cache(&segment, &run_dir, port.id(), identity, setup.cache_bytes));
+        let target = cache.as_ref().map_or(port.id(), |cache| cache.port().id());
+        let (volumes, manager) =
+            Volumes::new(&segment, target, vlmcd::Config::new("test")).unwrap();
+
+        let unix = Address::Unix(run_dir.path().join("nbd sock"));
+        let address = if setup.tcp { "127.0.0.1:0".parse().unwrap() } else { unix };
+        let listener = Listener::bind(&address).unwrap();
+        let (address, uri) = (listener.address().clone(), listener.uri("EXPORT"));
+        let (gateways, control) = nbd::gateways([listener], &volumes, setup.threads).unwrap();
+        let mut server = Self {
+            volumes,
+            control,
+            cache,
+            address,
+            uri,
+            valve: state,
+            lead_seconds: Arc::default(),
+            stop,
+            wakers: Vec::new(),
+            threads: Vec::new(),
+            _filed: filed,
+            run_dir,
+            store_dir,
+        };
+        server.spawn(Lane(vec![Box::new(valve)]));
+        let manager = server.lane(manager);
+        server.spawn(manager);
+        let lead_seconds = &server.lead_seconds;
+        let hurried = |gateway| Hurried { gateway, lead_seconds: lead_seconds.clone() };
+        let lanes = gateways.into_iter().map(|gateway| server.lane(hurried(gateway))).collect();
+        (server, lanes)
+    }
+
+    /// `peer`, and after it a worker of the cache.
+    fn lane(&self, peer: impl Peer + Send + 'static) -> Lane {
+        let worker = self.cache.iter().map(|cache| Box::new(cache.worker().unwrap()) as _);
+        Lane([Box::new(peer) as _].into_iter().chain(worker).collect())
+    }
+
+    fn spawn(&mut self, mut lane: Lane) {
+        let (waker, stop) = (lane.0[0].endpoint().waker(), self.stop.clone());
+        stop.register(waker.clone());
+        self.wakers.push(waker);
+        // With no spinning, a lost wake-up shows.
+        let runner = Runner::default().spin(Duration::ZERO);
+        let run = move || runner.run(&mut lane.peers(), || stop.is_requested());
+        self.threads.push(runtime::spawn("lane", run).unwrap());
+    }
+
+    /// `export` is as it stands in a URI.
+    pub fn uri(&self, export: &str) -> String {
+        self.uri.replace("EXPORT", export)
+    }
+
+    pub fn connect(&self) -> Client {
+        Client::connect(&self.uri("disk")).unwrap()
+    }
+
+    /// A client with structured replies, and one with simple ones.
+    pub fn both_kinds(&self) -> [Client; 2] {
+        [self.connect(), Client::connect_simple(&self.uri("disk")).unwrap()]
+    }
+
+    pub fn set_flow(&self, flow: Flow) {
+        self.valve.lock().unwrap().flow = flow;
+        self.wakers.iter().for_each(Waker::wake);
+    }
+
+    /// Waits until the store has been sent `count` requests that it does not answer.
+    #[track_caller]
+    pub fn wait_until_held(&self, count: usize) {
+        wait_until("the store holds requests", || self.valve.lock().unwrap().held.len() >= count);
+    }
+
+    /// Puts the gateways' clocks forward.
+    pub fn skip_seconds(&self, seconds: u64) {
+        self.lead_seconds.fetch_add(seconds, SeqCst);
+        self.wakers.iter().for_each(Waker::wake);
+    }
+
+    pub fn report(&self) -> cached::Report {
+        self.cache.as_ref().unwrap().report(Instant::now())
+    }
+
+    pub fn activity(&self) -> Activity {
+        self.volumes.activity().get("disk").map(|(_, activity)| *activity).unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn wait_until_unused(&self) {
+        let is_unused = || self.control.connections() == 0 && self.activity().clients == 0;
+        wait_until("no client is left", is_unused);
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.stop.request();
+        let panicked = self.threads.drain(..).filter_map(|thread| thread.join().err()).count();
+        assert!(panicked == 0 || std::thread::panicking(), "a thread of the server panicked");
+    }
+}
+
+fn open_cache(segment: &Segment, dir: &TempDir, blocker: PortId, store: u64, bytes: u64) -> Cached {
+    let port = segment.bind("cached", &Cached::port_options(segment)).unwrap();
+    let mut config = cached::Config::default();
+    (config.cache_size, config.dirty_age) = (bytes, Duration::from_secs(3600));
+    let pool = cached::pool_path(dir, "cached");
+    Cached::open(port, blocker, store, &pool, config, Instant::now()).unwrap()
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !holds() {
+        assert!(Instant::now() < deadline, "timed out waiting until {what}");
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+/// Bytes that differ with `seed`, and do not repeat.
+pub fn noise(seed: u64, len: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len as usize];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// The reply type or error value that a call must have failed with.
+#[track_caller]
+pub fn code<T>(result: nbd_client::Result<T>) -> u32 {
+    let error = result.err().expect("the call succeeded");
+    error.code().unwrap_or_else(|| panic!("no error reply: {error}"))
+}
+
+/// Like `assert_eq!`, without printing megabytes.
+#[track_caller]
+pub fn assert_same(found: &[u8], expected: &[u8]) {
+    if found != expected {
+        let at = found.iter().zip(expected).position(|(found, expected)| found != expected);
+        panic!("{} bytes for {}, first differing at {at:?}", found.len(), expected.len());
+    }
+}
