@@ -85,6 +85,16 @@ coded! {
         /// Gives `volume` a share of a cache: a quota of `offset` bytes, of which `arg` may be
         /// dirty (0: no limit of its own). A peer that is no cache answers at once.
         Configure = 16,
+        /// Has a standby begin mirroring session `arg` for `volume`, whose lease has `epoch`; with
+        /// no volume it only asks. `offset` is the store's identity. The answer changes when the
+        /// standby loses its memory. The session's writes carry its number as their epoch.
+        Join = 17,
+        /// Has a standby drop some of an object, since the store has it. The first `len` bytes of
+        /// the buffer are a table of [ranges](crate::payload::Extents::ranges).
+        Forget = 18,
+        /// Has a standby take `volume` over, store what it holds and let go. It answers with the
+        /// bytes stored, or [`Fault::Conflict`] if the lease no longer endorses its session.
+        Promote = 19,
     }
 }
 
@@ -110,6 +120,8 @@ impl Op {
             Self::Write | Self::WriteExtents | Self::Copy | Self::Swap | Self::Release => {
                 (true, false)
             }
+            Self::Forget => (true, false),
+            Self::Join | Self::Promote => (false, false),
             Self::Read | Self::Status => (false, true),
             Self::Acquire | Self::Scan => (true, true),
             Self::Ping | Self::Zero | Self::Delete | Self::Info => (false, false),
@@ -188,6 +200,10 @@ impl Flags {
     pub const WRITE_AROUND: Self = Self(8 | 1);
     /// The flags say all about this write's policy: a cache should not apply its own default.
     pub const OWN_POLICY: Self = Self(16);
+    /// Do not take the lease, but note a [mirroring session](crate::payload::Lease::session) in it.
+    pub const ENDORSE: Self = Self(32);
+    /// Take the lease only if it notes that session; otherwise answer [`Fault::Conflict`].
+    pub const SUCCEED: Self = Self(64);
 
     /// Whether all of `other` is set.
     pub fn contains(self, other: Self) -> bool {
@@ -271,7 +287,9 @@ impl Header {
             Op::Acquire | Op::Release => self.volume != 0 && data_bytes >= Lease::BYTES,
             Op::Scan => Census::bytes(len) <= data_bytes && end <= 1 << 32,
             Op::Swap => len <= data_bytes && self.offset.saturating_add(8) <= self.len.into(),
+            Op::Forget => len <= data_bytes,
             Op::Ping | Op::Delete | Op::Info | Op::Flush | Op::Status | Op::Configure => true,
+            Op::Join | Op::Promote => true,
         }
     }
 
@@ -279,7 +297,7 @@ impl Header {
     pub fn used_bytes(&self, data_bytes: usize) -> usize {
         use crate::payload::{Census, Lease};
         match self.op {
-            Op::Read | Op::Write | Op::Copy | Op::Swap => self.len as usize,
+            Op::Read | Op::Write | Op::Copy | Op::Swap | Op::Forget => self.len as usize,
             Op::Acquire | Op::Release => Lease::BYTES,
             Op::Scan => Census::bytes(self.len as usize),
             op if op.sends_data() || op.returns_data() => data_bytes,

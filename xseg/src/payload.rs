@@ -18,7 +18,8 @@ pub struct Extents<'a> {
 impl<'a> Extents<'a> {
     /// The most extents in one request.
     pub const MAX_COUNT: usize = 8192;
-    const ENTRY_BYTES: usize = 8;
+    /// The length of one entry of the table.
+    pub const ENTRY_BYTES: usize = 8;
 
     /// How much of the buffer the table of `count` extents takes.
     pub const fn table_bytes(count: usize) -> usize {
@@ -32,6 +33,14 @@ impl<'a> Extents<'a> {
     pub fn new(data: Data<'a>, count: usize) -> Self {
         let table = data.slice(..count * Self::ENTRY_BYTES);
         Self { table, bytes: data.slice(Self::table_bytes(count)..), floor: 0 }
+    }
+
+    /// The offsets and lengths in a bare `table`, with no bytes after it. They are not checked.
+    pub fn ranges(table: Data<'a>) -> impl Iterator<Item = (u32, u32)> + use<'a> {
+        (0..table.len() / Self::ENTRY_BYTES).map(move |index| {
+            let entry = u64::from_le_bytes(table.slice(index * Self::ENTRY_BYTES..).read_array());
+            (entry as u32, (entry >> 32) as u32)
+        })
     }
 
     /// Writes entry `index` of the table in `data`.
@@ -111,12 +120,13 @@ pub struct Lease<'a>(pub Data<'a>);
 
 impl Lease<'_> {
     /// The buffer's length.
-    pub const BYTES: usize = Self::RIVAL + Self::FIELD_BYTES;
+    pub const BYTES: usize = Self::SESSION + 16;
     /// The longest name of a holder. A longer one is cut off.
     pub const MAX_HOLDER_BYTES: usize = 255;
     const FIELD_BYTES: usize = 1 + Self::MAX_HOLDER_BYTES;
     const HOLDER: usize = 8;
     const RIVAL: usize = Self::HOLDER + Self::FIELD_BYTES;
+    const SESSION: usize = Self::RIVAL + Self::FIELD_BYTES;
 
     /// Who asks.
     pub fn holder<'b>(&self, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {
@@ -147,6 +157,18 @@ impl Lease<'_> {
     /// Says which epoch the store had before the grant.
     pub fn set_previous_epoch(&self, epoch: u64) {
         self.0.write(&epoch.to_le_bytes());
+    }
+
+    /// With [`ENDORSE`](crate::Flags::ENDORSE) or [`SUCCEED`](crate::Flags::SUCCEED): the epoch
+    /// under which a mirroring session runs, and the session's number. Endorsing 0 ends one.
+    pub fn session(&self) -> (u64, u64) {
+        let word = |at| u64::from_le_bytes(self.0.slice(Self::SESSION + at..).read_array());
+        (word(0), word(8))
+    }
+
+    /// Says which session is meant.
+    pub fn set_session(&self, epoch: u64, session: u64) {
+        self.0.slice(Self::SESSION..).write([epoch, session].map(u64::to_le_bytes).as_flattened());
     }
 
     fn text<'b>(&self, at: usize, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {

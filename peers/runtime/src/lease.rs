@@ -36,6 +36,8 @@ pub struct LeaseRecord {
     magic: [u8; 8],
     version: U32,
     epoch: U64,
+    /// The mirroring session whose standby has all that the holder has acknowledged, or 0.
+    session: U64,
     held: u8,
     holder_len: u8,
     holder: [u8; Lease::MAX_HOLDER_BYTES],
@@ -43,7 +45,7 @@ pub struct LeaseRecord {
     checksum: U32,
 }
 
-static_assertions::const_assert_eq!(LeaseRecord::BYTES, 281);
+static_assertions::const_assert_eq!(LeaseRecord::BYTES, 289);
 
 impl LeaseRecord {
     /// The length of a stored record.
@@ -51,15 +53,16 @@ impl LeaseRecord {
 
     /// Stands for the lease of a volume that never had one.
     pub fn vacant() -> Self {
-        Self::new(0, None)
+        Self::new(0, 0, None)
     }
 
-    fn new(epoch: u64, holder: Option<&[u8]>) -> Self {
+    fn new(epoch: u64, session: u64, holder: Option<&[u8]>) -> Self {
         let name = holder.unwrap_or_default();
         let mut this = Self {
             magic: MAGIC,
             version: VERSION.into(),
             epoch: epoch.into(),
+            session: session.into(),
             held: holder.is_some().into(),
             holder_len: name.len() as u8,
             holder: [0; _],
@@ -73,7 +76,8 @@ impl LeaseRecord {
     /// Reads a stored record. Anything but a sound one of this version is [`Fault::Damaged`].
     pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
         let record = Self::read_from_bytes(bytes).ok();
-        record.filter(|it| *it == Self::new(it.epoch(), it.holder())).ok_or(Fault::Damaged)
+        let is_sound = |it: &Self| *it == Self::new(it.epoch(), it.session.get(), it.holder());
+        record.filter(is_sound).ok_or(Fault::Damaged)
     }
 
     /// The bytes to store.
@@ -97,7 +101,10 @@ impl LeaseRecord {
     }
 
     /// The record after an [`Acquire`](xseg::Op::Acquire). It also fills in `request`'s previous
-    /// epoch, or its rival in the case of [`Fault::Busy`].
+    /// epoch, or its rival in the case of a refusal.
+    ///
+    /// A holder that asks again while the lease endorses a session has lost its memory, or it would
+    /// have ended the session first. That is [`Fault::Conflict`]: the standby has newer data.
     pub fn acquire(
         &self,
         request: Lease<'_>,
@@ -105,23 +112,38 @@ impl LeaseRecord {
         now: SystemTime,
     ) -> Result<Self, Fault> {
         let mut name = [0; _];
-        let asker = request.holder(&mut name);
+        let (asker, forces) = (request.holder(&mut name), flags.contains(Flags::FORCE));
+        let refuse = |fault| {
+            request.set_rival(self.holder().unwrap_or_default());
+            Err(fault)
+        };
+        if flags.contains(Flags::ENDORSE) {
+            let (epoch, session) = request.session();
+            self.admit(epoch)?;
+            request.set_previous_epoch(epoch);
+            return Ok(Self::new(epoch, session, self.holder()));
+        }
+        // A successor keeps the session, so that it can ask again.
+        let session = flags.contains(Flags::SUCCEED).then(|| request.session().1);
+        if session.is_some_and(|session| session == 0 || session != self.session.get()) {
+            return refuse(Fault::Conflict);
+        }
         let epoch = match self.holder() {
-            Some(holder) if holder == asker => self.epoch(),
-            Some(rival) if !flags.contains(Flags::FORCE) => {
-                request.set_rival(rival);
-                return Err(Fault::Busy);
-            }
+            Some(holder) if holder == asker => match session {
+                None if self.session != 0 && !forces => return refuse(Fault::Conflict),
+                _ => self.epoch(),
+            },
+            Some(_) if !forces => return refuse(Fault::Busy),
             // A store restored from a backup has forgotten its later epochs, but the clock has not.
             _ => self.epoch().checked_add(1).ok_or(Fault::Damaged)?.max(microseconds(now)),
         };
         request.set_previous_epoch(self.epoch());
-        Ok(Self::new(epoch, Some(asker)))
+        Ok(Self::new(epoch, session.unwrap_or(0), Some(asker)))
     }
 
     /// The record after a [`Release`](xseg::Op::Release), or `None` if there is nothing to write.
     pub fn release(&self, request: Lease<'_>) -> Option<Self> {
-        (self.holder()? == request.holder(&mut [0; _])).then(|| Self::new(self.epoch(), None))
+        (self.holder()? == request.holder(&mut [0; _])).then(|| Self::new(self.epoch(), 0, None))
     }
 }
 

@@ -49,6 +49,12 @@ pub enum Error {
         /// The writer's host and run directory.
         holder: String,
     },
+    /// This host has lost its cache, and a standby still has what was in it.
+    #[error(
+        "a standby holds writes to volume {0:?} that this host has lost; run `archip promote` there, \
+         or use --force and lose them"
+    )]
+    Mirrored(String),
     /// A limit of the format is reached.
     #[error("{0}")]
     Limit(&'static str),

@@ -43,6 +43,7 @@ async fn acquire(context: &Context, name: &str, id: u64) -> Result<(u64, bool), 
             let holder = String::from_utf8_lossy(lease.rival(&mut [0; _])).into_owned();
             Err(Error::Held { name: name.to_owned(), holder: holder.escape_debug().to_string() })
         }
+        Err(Fault::Conflict) => Err(Error::Mirrored(name.to_owned())),
         Err(fault) => Err(Error::Store { action: "take the volume's lease", fault }),
     }
 }
