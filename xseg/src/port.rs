@@ -25,6 +25,7 @@ pub struct PortOptions {
     reserve_requests: usize,
     reserve_bytes: usize,
     identity: u64,
+    identify_later: bool,
     finish_writes: bool,
 }
 
@@ -47,6 +48,13 @@ impl PortOptions {
     #[must_use]
     pub fn identity(self, identity: u64) -> Self {
         Self { identity, ..self }
+    }
+
+    /// For a peer that learns its [identity](Self::identity) only after binding, and then calls
+    /// [`Port::identify`].
+    #[must_use]
+    pub fn identify_later(self) -> Self {
+        Self { identify_later: true, ..self }
     }
 
     /// A write that this peer dies halfway through is delivered to its successor even if the
@@ -175,9 +183,10 @@ impl Port {
         let life = board.host.claim(id)?.ok_or_else(|| Error::PortBusy(name.to_owned()))?;
         let words = board.port(id);
         let known = words[port::IDENTITY].load(Relaxed);
-        if ![0, options.identity].contains(&known)
-            && board.named_ports().any(|other| other != id && segment.is_alive(other))
-        {
+        let is_relied_on = || board.named_ports().any(|it| it != id && segment.is_alive(it));
+        let inherits = options.identify_later && is_relied_on();
+        let identity = if inherits { known } else { options.identity };
+        if ![0, identity].contains(&known) && is_relied_on() {
             return Err(Error::Identity(name.to_owned()));
         }
         if board.flags(id) & port::BOUND != 0 {
@@ -188,7 +197,7 @@ impl Port {
         words[port::FLAGS].store(port::NAMED | port::BOUND | port::UNSETTLED | finishes, Release);
         board.host.reserve(id, bytes)?;
         words[port::RESERVED_BYTES].fetch_max(bytes as u64, Relaxed);
-        words[port::IDENTITY].store(options.identity, Relaxed);
+        words[port::IDENTITY].store(identity, Relaxed);
         words[port::AWAKE].store(0, Relaxed);
         board.set_link(id, port::FALLBACK, None);
         drop(lock);
@@ -222,6 +231,16 @@ impl Port {
     /// The segment that the port is in.
     pub fn segment(&self) -> &Segment {
         &self.0.segment
+    }
+
+    /// Says what stands behind a port that was bound with [`PortOptions::identify_later`]. It fails
+    /// if this peer, or a predecessor that others still relied on, said something else.
+    pub fn identify(&self, identity: u64) -> Result<(), Error> {
+        let word = &self.0.board().port(self.id())[port::IDENTITY];
+        match word.compare_exchange(0, identity, Relaxed, Relaxed) {
+            Err(known) if known != identity => Err(Error::Identity(self.segment().name(self.id()))),
+            _ => Ok(()),
+        }
     }
 
     /// A way in and out of the port for one thread. A port gives out up to 256.

@@ -33,6 +33,15 @@ impl Data<'_> {
         retry(|| unsafe { libc::read(fd, self.as_ptr().cast(), self.len()) })
     }
 
+    /// Fills the view, and after it `next`, from a socket or pipe.
+    pub fn scatter_from(&self, next: Data<'_>, source: impl AsFd) -> io::Result<usize> {
+        let piece =
+            |view: Data<'_>| libc::iovec { iov_base: view.as_ptr().cast(), iov_len: view.len() };
+        let (fd, pieces) = (source.as_fd().as_raw_fd(), [piece(*self), piece(next)]);
+        // SAFETY: both views are writable for their whole length.
+        retry(|| unsafe { libc::readv(fd, pieces.as_ptr(), 2) })
+    }
+
     /// Fills the view from a file.
     pub fn pread(&self, file: impl AsFd, offset: u64) -> io::Result<usize> {
         let (fd, offset) = (file.as_fd().as_raw_fd(), file_offset(offset)?);

@@ -66,6 +66,18 @@ fn another_store_behind_a_port_in_use() {
 }
 
 #[test]
+fn another_store_behind_a_port_that_learns_its_identity_late() {
+    let (_dir, segment) = segment(2, 1);
+    let bridge = || segment.bind("bridge", &PortOptions::default().identify_later()).unwrap();
+    let user = bind(&segment, "user");
+    bridge().identify(1).unwrap();
+    refused(bridge().identify(2), "rely on port bridge");
+    bridge().identify(1).unwrap();
+    drop(user);
+    bridge().identify(2).unwrap();
+}
+
+#[test]
 fn routes_neither_stack_nor_loop() {
     let (_dir, segment) = segment(3, 1);
     let [store, cache, other] = ["store", "cache", "other"].map(|name| bind(&segment, name).port());
