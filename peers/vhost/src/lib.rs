@@ -1,1 +1,25 @@
-//! Serves volumes to guests as vhost-user-blk devices.
+#![doc = include_str!("../README.md")]
+#![deny(unsafe_code)]
+
+mod block;
+mod chain;
+mod control;
+mod device;
+mod doorman;
+mod engine;
+mod error;
+mod gateway;
+mod inflight;
+mod listener;
+mod memory;
+mod queue;
+mod ring;
+mod session;
+
+pub use control::Control;
+pub use error::Error;
+pub use gateway::{Gateway, gateways};
+pub use listener::{Export, Listener};
+
+static_assertions::assert_impl_all!(Gateway: Send);
+static_assertions::assert_impl_all!(Control: Send, Sync, Clone);

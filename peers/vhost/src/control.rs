@@ -1,0 +1,34 @@
+//! The handle by which other threads watch and stop the gateways.
+
+use std::sync::Arc;
+
+use crate::device::Device;
+
+/// Watches and stops a server's [`Gateway`](crate::Gateway)s, from any thread.
+#[derive(Clone, Debug)]
+pub struct Control(pub(crate) Arc<[Arc<Device>]>);
+
+impl Control {
+    /// How many front ends are connected.
+    pub fn connections(&self) -> usize {
+        self.0.iter().filter(|device| device.is_connected()).count()
+    }
+
+    /// Makes the gateways finish the requests that they have taken, for 5 s at most, and then
+    /// hang up. The other requests stay in the guests' rings for the next server.
+    ///
+    /// This returns at once. Keep the gateways running until [`is_stopped`](Self::is_stopped).
+    pub fn shut_down(&self) {
+        self.0.iter().for_each(|device| device.begin_closing());
+    }
+
+    /// Whether every gateway has shut down or been dropped. They are all woken when this turns
+    /// true, so it can end their runners.
+    pub fn is_stopped(&self) -> bool {
+        self.0.iter().all(|device| device.is_closed())
+    }
+
+    pub(crate) fn wake_all(&self) {
+        self.0.iter().for_each(|device| device.waker.wake());
+    }
+}

@@ -1,0 +1,149 @@
+//! The memory that a front end shares. Every access is checked, and no reference to data is formed.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::sync::Arc;
+
+use vhost_user::vhost_user::message::VhostUserMemoryRegion;
+use vm_memory::{AtomicInteger, FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
+use xseg::Data;
+
+pub(crate) const MAX_REGIONS: usize = 256;
+
+/// Part of a shared file, which stays mapped while any window on it is left.
+#[derive(Clone, Debug)]
+pub(crate) struct Window {
+    map: Arc<MmapRegion>,
+    start: usize,
+    len: usize,
+}
+
+impl Window {
+    pub(crate) fn map(file: File, offset: u64, len: u64) -> io::Result<Self> {
+        let about = file.metadata()?;
+        // To touch a page past the end of a file is a SIGBUS. A device has no length to check.
+        let fits = |&end: &u64| end <= if about.is_file() { about.len() } else { i64::MAX as u64 };
+        let end = offset.checked_add(len).filter(fits);
+        let end = end.ok_or_else(|| io::Error::other("shared memory ends past its file"))?;
+        // Huge pages are mapped whole, and a region may begin or end inside one.
+        let whole = usize::try_from(end.next_multiple_of(about.blksize().max(1)));
+        let map = MmapRegion::from_file(FileOffset::new(file, 0), whole.map_err(io::Error::other)?);
+        let map = Arc::new(map.map_err(io::Error::other)?);
+        Ok(Self { map, start: offset as usize, len: len as usize })
+    }
+
+    /// `None` if the part reaches outside, or does not start on a multiple of `align`.
+    pub(crate) fn part(&self, offset: usize, len: usize, align: usize) -> Option<Self> {
+        let inside = offset.checked_add(len)? <= self.len;
+        let start = self.start.checked_add(offset)?;
+        (inside && start.is_multiple_of(align)).then(|| Self { map: self.map.clone(), start, len })
+    }
+
+    /// # Panics
+    /// If [`part`](Self::part) did not vouch for the word's place.
+    #[inline]
+    pub(crate) fn word<T: AtomicInteger>(&self, offset: usize) -> &T {
+        assert!(offset + size_of::<T>() <= self.len, "a word lies inside its window");
+        self.map.get_atomic_ref(self.start + offset).expect("a window is mapped and aligned")
+    }
+
+    /// Up to `max` bytes from `offset`, and at least one.
+    #[inline]
+    fn bytes(&self, offset: u64, max: usize) -> Option<VolatileSlice<'_>> {
+        let offset = usize::try_from(offset).ok().filter(|&offset| offset < self.len)?;
+        self.map.get_slice(self.start + offset, max.min(self.len - offset)).ok()
+    }
+}
+
+#[derive(Clone, Debug)]
+struct Region {
+    guest_address: u64,
+    /// Where the front end has it mapped.
+    user_address: u64,
+    window: Window,
+}
+
+/// A guest's memory. Its regions are in the order of their guest addresses, and do not overlap.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Memory(Vec<Region>);
+
+impl Memory {
+    pub(crate) fn add(&mut self, region: &VhostUserMemoryRegion, file: File) -> io::Result<()> {
+        let (start, len) = (region.guest_phys_addr, region.memory_size);
+        let end = start.checked_add(len).filter(|_| len > 0);
+        let end = end.ok_or_else(|| io::Error::other("a memory region has a bad size"))?;
+        let at = self.0.partition_point(|old| old.guest_address + old.window.len as u64 <= start);
+        if self.0.get(at).is_some_and(|next| next.guest_address < end) {
+            return Err(io::Error::other("two memory regions overlap"));
+        }
+        if self.0.len() == MAX_REGIONS {
+            return Err(io::Error::other(format!("more than {MAX_REGIONS} memory regions")));
+        }
+        let window = Window::map(file, region.mmap_offset, len)?;
+        self.0.insert(at, Region { guest_address: start, user_address: region.user_addr, window });
+        Ok(())
+    }
+
+    pub(crate) fn remove(&mut self, region: &VhostUserMemoryRegion) -> io::Result<()> {
+        let wanted = (region.guest_phys_addr, region.memory_size);
+        let at = self.0.iter().position(|old| (old.guest_address, old.window.len as u64) == wanted);
+        self.0.remove(at.ok_or_else(|| io::Error::other("no such memory region to remove"))?);
+        Ok(())
+    }
+
+    /// Finds a part of a ring by the front end's own address. Gives its guest address too.
+    pub(crate) fn find(&self, address: u64, len: usize, align: usize) -> Option<(u64, Window)> {
+        self.0.iter().find_map(|region| {
+            let offset = address.checked_sub(region.user_address)?;
+            let window = region.window.part(offset.try_into().ok()?, len, align)?;
+            Some((region.guest_address + offset, window))
+        })
+    }
+
+    /// Visits `len` bytes from a guest address, a region at a time, with the count of those before.
+    /// Returns false at a gap.
+    #[inline]
+    pub(crate) fn visit(
+        &self,
+        address: u64,
+        len: usize,
+        mut visitor: impl FnMut(VolatileSlice<'_>, usize),
+    ) -> bool {
+        let mut done = 0;
+        while done < len {
+            // This cannot overflow: the bytes before it were in a region.
+            let at = address + done as u64;
+            let region = self.0[..self.0.partition_point(|next| next.guest_address <= at)].last();
+            let bytes = region.and_then(|it| it.window.bytes(at - it.guest_address, len - done));
+            let Some(bytes) = bytes else { return false };
+            visitor(bytes, done);
+            done += bytes.len();
+        }
+        true
+    }
+
+    #[inline]
+    pub(crate) fn read(&self, address: u64, into: Data<'_>) -> bool {
+        let copy = |bytes: VolatileSlice<'_>, done: usize| {
+            bytes.copy_to_volatile_slice(volatile(into.slice(done..)));
+        };
+        self.visit(address, into.len(), copy)
+    }
+
+    #[inline]
+    pub(crate) fn write(&self, address: u64, from: Data<'_>) -> bool {
+        let copy = |bytes: VolatileSlice<'_>, done: usize| {
+            volatile(from.slice(done..)).copy_to_volatile_slice(bytes);
+        };
+        self.visit(address, from.len(), copy)
+    }
+}
+
+#[inline]
+#[allow(unsafe_code)]
+fn volatile(data: Data<'_>) -> VolatileSlice<'_> {
+    // SAFETY: a view's bytes are mapped and writable for its lifetime, which the slice inherits,
+    // and no reference covers them.
+    unsafe { VolatileSlice::new(data.as_ptr(), data.len()) }
+}

@@ -1,0 +1,332 @@
+//! What one front end's control messages do.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use rustix::event::epoll::{self, EventData, EventFlags};
+use vhost_user::VhostUserMemoryRegionBase;
+use vhost_user::vhost_user::message::*;
+use vhost_user::vhost_user::{Error, GpuBackend, Result, VhostUserBackendReqHandlerMut};
+use vlmcd::Disk;
+
+use crate::block::{self, Block, MAX_QUEUES};
+use crate::device::Device;
+use crate::inflight::Inflight;
+use crate::memory::{MAX_REGIONS, Memory};
+use crate::queue::Queue;
+use crate::ring::{self, Layout, MAX_QUEUE_SIZE, Ring};
+
+const PROTOCOL_FEATURES: u64 = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+/// The file system of eventfds, from `linux/magic.h`.
+const ANON_INODE_FS_MAGIC: rustix::fs::FsWord = 0x0904_1934;
+
+/// A kick descriptor that wakes the gateway for as long as this lives.
+#[derive(Debug)]
+struct Kick {
+    eventfd: File,
+    epoll: Arc<OwnedFd>,
+}
+
+impl Drop for Kick {
+    fn drop(&mut self) {
+        // Closing it is not enough, since the front end has it open too.
+        let _ = epoll::delete(&self.epoll, &self.eventfd);
+    }
+}
+
+/// What the front end has said of one ring. It runs while it has a kick.
+#[derive(Debug, Default)]
+struct Vring {
+    layout: Layout,
+    enabled: bool,
+    kick: Option<Kick>,
+    call: Option<Arc<File>>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Session {
+    block: Block,
+    device: Arc<Device>,
+    kicks: Arc<OwnedFd>,
+    memory: Memory,
+    inflight: Option<Inflight>,
+    vrings: Vec<Vring>,
+    /// The size that the front end knows of. One that reconnects does not ask again.
+    known_sectors: Option<u64>,
+}
+
+fn refusal(cause: impl Into<String>) -> Error {
+    Error::ReqHandlerError(io::Error::other(cause.into()))
+}
+
+fn unsupported<T>(what: &str) -> Result<T> {
+    Err(refusal(format!("{what} is not supported")))
+}
+
+fn system(error: impl Into<io::Error>) -> Error {
+    Error::ReqHandlerError(error.into())
+}
+
+fn check_size(size: u32) -> Result<u16> {
+    match size.is_power_of_two() && size <= MAX_QUEUE_SIZE.into() {
+        true => Ok(size as u16),
+        false => Err(refusal(format!(
+            "a queue's size is a power of two up to {MAX_QUEUE_SIZE}, not {size}"
+        ))),
+    }
+}
+
+impl Session {
+    pub(crate) fn new(disk: Disk, device: Arc<Device>, kicks: Arc<OwnedFd>) -> Self {
+        let (block, memory) = (Block::new(disk), Memory::default());
+        let vrings = (0..MAX_QUEUES).map(|_| Vring::default()).collect();
+        Self { block, device, kicks, memory, inflight: None, vrings, known_sectors: None }
+    }
+
+    /// Whether the front end should be told to read the size again. A device whose rings are all
+    /// stopped may send nothing.
+    pub(crate) fn take_resize(&mut self) -> bool {
+        let sectors = Some(self.block.sectors());
+        self.vrings.iter().any(|vring| vring.kick.is_some())
+            && std::mem::replace(&mut self.known_sectors, sectors) != sectors
+    }
+
+    fn vring(&mut self, index: u32) -> Result<&mut Vring> {
+        let vring = self.vrings.get_mut(index as usize);
+        vring.ok_or_else(|| refusal(format!("a device has at most {MAX_QUEUES} queues")))
+    }
+
+    fn edit_memory(&mut self, edit: impl FnOnce(&mut Memory) -> io::Result<()>) -> Result<()> {
+        edit(&mut self.memory).map_err(system)?;
+        self.device.set_memory(self.memory.clone());
+        Ok(())
+    }
+
+    /// This does not wait for a kick: a dead server may have told the driver to send none.
+    fn start(&mut self, index: usize) -> Result<()> {
+        let Vring { layout, enabled, ref call, .. } = self.vrings[index];
+        let ring = Ring::new(layout, &self.memory, self.block.has_event_index());
+        let mut ring = ring.map_err(system)?;
+        let inherited = match self.inflight.as_ref().map(|it| it.marks(index, layout.size)) {
+            Some(Some(marks)) => ring.resume(marks),
+            Some(None) => return Err(refusal("the in-flight region is too small for a queue")),
+            None => Vec::new(),
+        };
+        ring.call = call.clone();
+        // It may also have died between a completion and its call.
+        call.as_deref().into_iter().for_each(ring::signal);
+        self.device
+            .start(index, Box::new(Queue::new(ring, inherited, self.block.clone(), enabled)));
+        Ok(())
+    }
+
+    /// Waits for the ring's requests, and gives the base to start it from again.
+    fn stop(&mut self, index: u32) -> Result<u16> {
+        if self.vring(index)?.kick.take().is_some() {
+            let queue = self.device.stop(index as usize).ok_or(Error::Disconnected)?;
+            self.vring(index)?.layout.base = queue.ring.stop();
+        }
+        Ok(self.vring(index)?.layout.base)
+    }
+}
+
+impl VhostUserBackendReqHandlerMut for Session {
+    fn set_owner(&mut self) -> Result<()> {
+        Ok(())
+    }
+
+    fn reset_owner(&mut self) -> Result<()> {
+        // The specification has deprecated it, and recommends doing nothing.
+        Ok(())
+    }
+
+    fn get_features(&mut self) -> Result<u64> {
+        Ok(self.block.offered_features() | PROTOCOL_FEATURES)
+    }
+
+    fn set_features(&mut self, features: u64) -> Result<()> {
+        // Bits that were never offered are ignored: QEMU passes on some that are its own business.
+        self.block.features = features & self.block.offered_features();
+        if features & PROTOCOL_FEATURES == 0 {
+            (0..MAX_QUEUES as u32).try_for_each(|index| self.set_vring_enable(index, true))?;
+        }
+        Ok(())
+    }
+
+    fn get_protocol_features(&mut self) -> Result<VhostUserProtocolFeatures> {
+        Ok(VhostUserProtocolFeatures::MQ
+            | VhostUserProtocolFeatures::CONFIG
+            | VhostUserProtocolFeatures::BACKEND_REQ
+            | VhostUserProtocolFeatures::INFLIGHT_SHMFD
+            | VhostUserProtocolFeatures::CONFIGURE_MEM_SLOTS)
+    }
+
+    fn set_protocol_features(&mut self, features: u64) -> Result<()> {
+        let offered = self.get_protocol_features()? | VhostUserProtocolFeatures::REPLY_ACK;
+        match features & !offered.bits() {
+            0 => Ok(()),
+            unknown => unsupported(&format!("protocol feature {}", unknown.trailing_zeros())),
+        }
+    }
+
+    fn get_queue_num(&mut self) -> Result<u64> {
+        Ok(MAX_QUEUES as u64)
+    }
+
+    fn get_config(&mut self, offset: u32, size: u32, _: VhostUserConfigFlags) -> Result<Vec<u8>> {
+        let space = block::config(*self.known_sectors.insert(self.block.sectors()));
+        // A newer front end knows of more fields.
+        let padded = space.into_iter().chain(std::iter::repeat(0));
+        Ok(padded.skip(offset as usize).take(size as usize).collect())
+    }
+
+    fn get_max_mem_slots(&mut self) -> Result<u64> {
+        Ok(MAX_REGIONS as u64)
+    }
+
+    fn set_mem_table(
+        &mut self,
+        regions: &[VhostUserMemoryRegion],
+        files: Vec<File>,
+        _: Option<bool>,
+    ) -> Result<Option<Vec<VhostUserMemoryRegionBase>>> {
+        self.edit_memory(|memory| {
+            *memory = Memory::default();
+            regions.iter().zip(files).try_for_each(|(region, file)| memory.add(region, file))
+        })?;
+        Ok(None)
+    }
+
+    fn add_mem_region(
+        &mut self,
+        region: &VhostUserSingleMemoryRegion,
+        file: File,
+        _: Option<bool>,
+    ) -> Result<Option<VhostUserMemoryRegionBase>> {
+        self.edit_memory(|memory| memory.add(region, file))?;
+        Ok(None)
+    }
+
+    fn remove_mem_region(&mut self, region: &VhostUserSingleMemoryRegion) -> Result<()> {
+        self.edit_memory(|memory| memory.remove(region))
+    }
+
+    fn get_inflight_fd(&mut self, shape: &VhostUserInflight) -> Result<(VhostUserInflight, File)> {
+        check_size(shape.queue_size.into())?;
+        self.vring(u32::from(shape.num_queues).wrapping_sub(1))?;
+        let (shape, file) = Inflight::create(shape).map_err(system)?;
+        self.set_inflight_fd(&shape, file.try_clone().map_err(system)?)?;
+        Ok((shape, file))
+    }
+
+    fn set_inflight_fd(&mut self, shape: &VhostUserInflight, file: File) -> Result<()> {
+        self.inflight = Some(Inflight::open(shape, file).map_err(system)?);
+        Ok(())
+    }
+
+    fn set_vring_num(&mut self, index: u32, size: u32) -> Result<()> {
+        self.vring(index)?.layout.size = check_size(size)?;
+        Ok(())
+    }
+
+    fn set_vring_addr(
+        &mut self,
+        index: u32,
+        _: VhostUserVringAddrFlags,
+        descriptors: u64,
+        used: u64,
+        available: u64,
+        _: u64,
+    ) -> Result<()> {
+        let layout = &mut self.vring(index)?.layout;
+        *layout = Layout { descriptors, available, used, ..*layout };
+        Ok(())
+    }
+
+    fn set_vring_base(&mut self, index: u32, base: u32) -> Result<()> {
+        self.vring(index)?.layout.base = base as u16;
+        Ok(())
+    }
+
+    fn get_vring_base(&mut self, index: u32) -> Result<VhostUserVringState> {
+        Ok(VhostUserVringState::new(index, self.stop(index)?.into()))
+    }
+
+    fn set_vring_kick(&mut self, index: u8, eventfd: Option<File>) -> Result<()> {
+        let Some(eventfd) = eventfd else { return unsupported("a queue with no kick descriptor") };
+        let edges = EventFlags::IN | EventFlags::ET;
+        epoll::add(&self.kicks, &eventfd, EventData::new_u64(0), edges).map_err(system)?;
+        let kick = Kick { eventfd, epoll: self.kicks.clone() };
+        if self.vring(index.into())?.kick.replace(kick).is_none() {
+            self.start(index.into())?;
+        }
+        // The old descriptor may have taken a kick with it.
+        self.device.waker.wake();
+        Ok(())
+    }
+
+    fn set_vring_call(&mut self, index: u8, eventfd: Option<File>) -> Result<()> {
+        // A write to a pipe, a socket or a file could block the gateway.
+        let kind = eventfd.as_ref().map(rustix::fs::fstatfs).transpose().map_err(system)?;
+        if kind.is_some_and(|kind| kind.f_type != ANON_INODE_FS_MAGIC) {
+            return unsupported("a call descriptor that is no eventfd");
+        }
+        let (call, vring) = (eventfd.map(Arc::new), self.vring(index.into())?);
+        let (running, _old) =
+            (vring.kick.is_some(), std::mem::replace(&mut vring.call, call.clone()));
+        self.device.adjust(index.into(), |queue| queue.ring.call = call.clone());
+        // A call may have gone to the old descriptor, or to none.
+        call.as_deref().filter(|_| running).into_iter().for_each(ring::signal);
+        Ok(())
+    }
+
+    fn set_vring_err(&mut self, _: u8, _: Option<File>) -> Result<()> {
+        // Errors go to the request that caused them.
+        Ok(())
+    }
+
+    fn set_vring_enable(&mut self, index: u32, enabled: bool) -> Result<()> {
+        self.vring(index)?.enabled = enabled;
+        self.device.adjust(index as usize, |queue| queue.enabled = enabled);
+        Ok(())
+    }
+
+    fn set_config(&mut self, _: u32, _: &[u8], _: VhostUserConfigFlags) -> Result<()> {
+        unsupported("changing the configuration")
+    }
+
+    fn reset_device(&mut self) -> Result<()> {
+        unsupported("RESET_DEVICE")
+    }
+
+    fn set_gpu_socket(&mut self, _: GpuBackend) -> Result<()> {
+        unsupported("a GPU")
+    }
+
+    fn get_shared_object(&mut self, _: VhostUserSharedMsg) -> Result<File> {
+        unsupported("a shared object")
+    }
+
+    fn get_shmem_config(&mut self) -> Result<VhostUserShMemConfig> {
+        unsupported("device memory")
+    }
+
+    fn set_log_base(&mut self, _: &VhostUserLog, _: File) -> Result<()> {
+        unsupported("migration")
+    }
+
+    fn set_device_state_fd(
+        &mut self,
+        _: VhostTransferStateDirection,
+        _: VhostTransferStatePhase,
+        _: File,
+    ) -> Result<Option<File>> {
+        unsupported("migration")
+    }
+
+    fn check_device_state(&mut self) -> Result<()> {
+        unsupported("migration")
+    }
+}
