@@ -115,7 +115,8 @@ impl<'a> BucketMut<'a> {
         self.set(Masks { valid, dirty, loading, ..self.masks });
     }
 
-    /// Fills `sectors` with what the store has, and leaves them valid and clean.
+    /// Fills `sectors` with what the store has, and leaves them valid and clean. What they held is
+    /// forgotten first, dirty or not, so a kill can leave them invalid.
     pub fn fill(&mut self, sectors: Sectors, mut fill: impl FnMut(usize, &mut [u8])) {
         let sectors = sectors & self.all();
         self.invalidate(sectors);

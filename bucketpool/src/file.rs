@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
 use rustix::fs::{CWD, FallocateFlags, RenameFlags};
@@ -18,11 +18,18 @@ pub(crate) type Tag = [u64; header::TAG_WORDS];
 pub(crate) struct Locked(pub(crate) File);
 
 impl Locked {
-    fn new(file: File) -> Result<Self, Error> {
-        match file.try_lock() {
-            Ok(()) => Ok(Self(file)),
-            Err(TryLockError::WouldBlock) => Err(Error::InUse),
-            Err(TryLockError::Error(cause)) => Err(failed("lock the pool")(cause)),
+    /// Locks the `file` that was opened at `path`. The last holder may have renamed or removed it
+    /// since: a draft would then be a pool with data in it, and a pool would be lost to a kill.
+    fn new(file: File, path: &Path) -> Result<Self, Error> {
+        let locked = match file.try_lock() {
+            Ok(()) => Self(file),
+            Err(TryLockError::WouldBlock) => return Err(Error::InUse),
+            Err(TryLockError::Error(cause)) => return Err(failed("lock the pool")(cause)),
+        };
+        let held = locked.0.metadata().map_err(failed("inspect the pool"))?;
+        match fs::metadata(path) {
+            Ok(named) if (named.dev(), named.ino()) == (held.dev(), held.ino()) => Ok(locked),
+            _ => Err(Error::InUse),
         }
     }
 }
@@ -44,7 +51,7 @@ pub(crate) fn create(path: &Path, geometry: Geometry, tag: Tag) -> Result<Locked
     let draft = path.with_added_extension("new");
     let mut options = OpenOptions::new();
     options.read(true).write(true).create(true).truncate(false).mode(0o600);
-    let locked = Locked::new(options.open(&draft).map_err(failed("create the pool"))?)?;
+    let locked = Locked::new(options.open(&draft).map_err(failed("create the pool"))?, &draft)?;
     let mut words = [0; header::WORDS];
     words[header::MAGIC] = MAGIC;
     words[header::VERSION] = VERSION;
@@ -68,9 +75,10 @@ pub(crate) fn create(path: &Path, geometry: Geometry, tag: Tag) -> Result<Locked
 /// Backs every byte now, so that a full file system is an error here and no `SIGBUS` later.
 fn reserve(file: &File, geometry: Geometry) -> io::Result<()> {
     let bytes = geometry.total_bytes() as u64;
+    let missing = bytes.saturating_sub(file.metadata()?.blocks() * 512);
     // Otherwise tmpfs would take all the memory that it can before it gave up.
     let room = rustix::fs::fstatvfs(file)?;
-    if room.f_blocks > 0 && room.f_bavail.saturating_mul(room.f_frsize) < bytes {
+    if room.f_blocks > 0 && room.f_bavail.saturating_mul(room.f_frsize) < missing {
         return Err(rustix::io::Errno::NOSPC.into());
     }
     Ok(rustix::io::retry_on_intr(|| {
@@ -81,11 +89,11 @@ fn reserve(file: &File, geometry: Geometry) -> io::Result<()> {
 pub(crate) fn open(path: &Path) -> Result<Option<(Locked, Geometry, Tag)>, Error> {
     let locked = match OpenOptions::new().read(true).write(true).open(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        other => Locked::new(other.map_err(failed("open the pool"))?)?,
+        other => Locked::new(other.map_err(failed("open the pool"))?, path)?,
     };
-    let len = locked.0.metadata().map_err(failed("inspect the pool"))?.len();
+    let metadata = locked.0.metadata().map_err(failed("inspect the pool"))?;
     let mut bytes = [[0; 8]; header::WORDS];
-    if len < size_of_val(&bytes) as u64 {
+    if metadata.len() < size_of_val(&bytes) as u64 {
         return Err(Error::Damaged("it is cut short"));
     }
     locked.0.read_exact_at(bytes.as_flattened_mut(), 0).map_err(failed("read the pool"))?;
@@ -99,12 +107,40 @@ pub(crate) fn open(path: &Path) -> Result<Option<(Locked, Geometry, Tag)>, Error
     if words[header::CHECKSUM] != checksum(&words) {
         return Err(Error::Damaged("wrong checksum in the header"));
     }
+    if words[header::VERSION] != VERSION {
+        return Err(Error::Damaged("impossible version"));
+    }
     let size = |index: usize| words[index] as usize;
     let geometry =
         Geometry::new(size(header::BUCKET_BYTES), size(header::BUCKETS), size(header::OWNERS));
     let geometry = geometry.map_err(|_| Error::Damaged("impossible dimensions"))?;
-    if len != geometry.total_bytes() as u64 {
+    if metadata.len() != geometry.total_bytes() as u64 {
         return Err(Error::Damaged("its length does not match its header"));
     }
+    // A copy of a pool may have holes.
+    if metadata.blocks() * 512 < metadata.len() {
+        reserve(&locked.0, geometry).map_err(failed("reserve the pool's memory"))?;
+    }
     Ok(Some((locked, geometry, std::array::from_fn(|index| words[header::TAG + index]))))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_that_lost_its_name_before_it_was_locked_is_refused() {
+        let directory = tempfile::tempdir().unwrap();
+        let [draft, path] = ["pool.new", "pool"].map(|name| directory.path().join(name));
+        let geometry = Geometry::new(512, 1, 1).unwrap();
+
+        let late_creator = File::create(&draft).unwrap();
+        drop(create(&path, geometry, Tag::default()).unwrap());
+        assert!(matches!(Locked::new(late_creator, &draft), Err(Error::InUse)));
+
+        let late_opener = File::open(&path).unwrap();
+        fs::remove_file(&path).unwrap();
+        drop(create(&path, geometry, Tag::default()).unwrap());
+        assert!(matches!(Locked::new(late_opener, &path), Err(Error::InUse)));
+    }
 }

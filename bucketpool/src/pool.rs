@@ -154,6 +154,7 @@ impl Pool {
 
     /// Calls `observer` at every point where a kill would leave the file in a new state, the middle
     /// of a copy included. A crash test copies the file there. Only the first observer counts.
+    /// It may run with the pool's lock held, so it must not claim or release.
     pub fn observe(&self, observer: impl Fn() + Send + Sync + 'static) {
         self.0.memory.observer.get_or_init(|| Box::new(observer));
     }
