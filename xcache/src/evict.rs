@@ -31,8 +31,8 @@ impl<H: Hooks> Cache<H> {
         best.map(|(_, entry)| entry)
     }
 
-    /// Makes `entry` the next to be evicted, unless it is used again first. Returns `false` if it
-    /// is not active in this cache.
+    /// Has `entry` evicted before all that are not demoted, unless it is used again first. Returns
+    /// `false` if it is not active in this cache.
     pub fn demote(&self, entry: &Ref<'_, H>) -> bool {
         let Some((mut shard, State::Active)) = self.lock_entry(entry) else {
             return false;

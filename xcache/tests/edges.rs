@@ -133,11 +133,23 @@ fn a_fixed_seed_fixes_even_the_ties() {
 }
 
 #[test]
+fn demoted_entries_of_every_shard_go_before_all_others() {
+    let cache = Cache::<Plain>::builder(64).shards(8).build(Plain::default()).unwrap();
+    (0..64).for_each(|name| drop(cache.insert(&[name])));
+    (40..60).for_each(|name| assert!(cache.demote(&cache.peek(&[name]).unwrap())));
+    cache.lookup(&[59]).unwrap();
+    cache.validate();
+    (100..120).for_each(|name| drop(cache.insert(&[name])));
+    let gone = (0..64).filter(|&name| cache.peek(&[name]).is_none());
+    assert!(gone.eq([0].into_iter().chain(40..59)));
+}
+
+#[test]
 fn another_cache_refuses_references_and_handles() {
     let (ours, theirs) = (plain(1), plain(1));
     let entry = ours.insert(b"a").unwrap();
     theirs.insert(b"a").unwrap();
-    assert!(!theirs.evict(&entry) && !theirs.remove(&entry));
+    assert!(!theirs.evict(&entry) && !theirs.remove(&entry) && !theirs.demote(&entry));
     let handle = entry.detach();
     assert!(catch_unwind(AssertUnwindSafe(|| theirs.get(&handle))).is_err());
     assert!(catch_unwind(AssertUnwindSafe(|| theirs.attach(handle))).is_err());

@@ -212,3 +212,29 @@ fn invalidate_against_eviction() {
         drain(&cache);
     });
 }
+
+/// A candidate from one shard may be evicted while the next is searched. If a better one turns up,
+/// dropping the first puts it, which locks its shard.
+#[test]
+fn peek_lru_where_and_demote_against_eviction() {
+    // Among these pairs, some share a shard and some do not.
+    for names in [b"ab", b"ba", b"ac", b"ca", b"ad", b"da"] {
+        model(3, move || {
+            let cache = cache(2, 0, 2, WriteBack::default());
+            let [older, newer] = names.map(|name| cache.insert(&[name]).unwrap().detach());
+            let older = cache.attach(older);
+            let evictor = spawn(&cache, |cache| {
+                let entry = cache.attach(newer);
+                assert!(cache.evict(&entry) && !cache.demote(&entry));
+            });
+            assert_eq!(cache.peek_lru_where(|_| true).unwrap().index(), older.index());
+            if let Some(entry) = cache.peek_lru_where(|node| node != older.index()) {
+                assert!(cache.demote(&entry) || entry.is_evicted());
+            }
+            evictor.join().unwrap();
+            assert_eq!(cache.peek_lru().unwrap().index(), older.index());
+            drop(older);
+            drain(&cache);
+        });
+    }
+}

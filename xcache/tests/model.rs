@@ -88,10 +88,13 @@ struct Entry {
 struct Model {
     capacity: usize,
     nodes: usize,
+    is_sharded: bool,
     made: Id,
     entries: BTreeMap<Id, Entry>,
     /// The active entries, oldest first.
     lru: Vec<Id>,
+    /// The entry that was demoted last, until it moves again.
+    demoted: Option<Id>,
     held: Vec<Id>,
     events: Vec<Event>,
 }
@@ -103,6 +106,7 @@ impl Model {
     }
 
     fn unlink(&mut self, id: Id) -> bool {
+        self.demoted.take_if(|demoted| *demoted == id);
         self.lru.extract_if(.., |listed| *listed == id).count() == 1
     }
 
@@ -133,6 +137,15 @@ impl Model {
         };
         self.lru.push(id);
         Ok(id)
+    }
+
+    fn demote(&mut self, id: Id) -> bool {
+        let active = self.unlink(id);
+        if active {
+            self.lru.insert(0, id);
+            self.demoted = Some(id);
+        }
+        active
     }
 
     fn evict(&mut self, id: Id) -> bool {
@@ -173,6 +186,7 @@ enum Op {
     Insert { hold: bool },
     Lookup,
     Peek,
+    PeekLruWhere { wanted: u16 },
     Invalidate,
     EvictLru,
     OnHeld(OnHeld),
@@ -181,6 +195,7 @@ enum Op {
 #[derive(Debug, Clone, Copy)]
 enum OnHeld {
     Release,
+    Demote,
     Evict,
     Remove,
     KeepOnce,
@@ -191,9 +206,11 @@ fn op() -> impl Strategy<Value = Op> {
         8 => any::<bool>().prop_map(|hold| Op::Insert { hold }),
         3 => Just(Op::Lookup),
         1 => Just(Op::Peek),
+        2 => any::<u16>().prop_map(|wanted| Op::PeekLruWhere { wanted }),
         1 => Just(Op::Invalidate),
         1 => Just(Op::EvictLru),
         5 => Just(Op::OnHeld(OnHeld::Release)),
+        2 => Just(Op::OnHeld(OnHeld::Demote)),
         1 => Just(Op::OnHeld(OnHeld::Evict)),
         1 => Just(Op::OnHeld(OnHeld::Remove)),
         2 => Just(Op::OnHeld(OnHeld::KeepOnce)),
@@ -217,6 +234,12 @@ fn apply(cache: &Cache<Recorder>, model: &mut Model, op: Op, pick: Index) {
         }
         Op::Lookup => assert_eq!(cache.lookup(name).map(id), model.lookup(name)),
         Op::Peek => assert_eq!(cache.peek(name).map(id), model.peek(name)),
+        Op::PeekLruWhere { wanted } => {
+            let is_wanted = |node: NodeIndex| wanted >> node.get() & 1 == 1;
+            let node = |id: &Id| cache.peek(&model.entries[id].name).unwrap().index();
+            let expected = model.lru.iter().copied().find(|id| is_wanted(node(id)));
+            assert_eq!(cache.peek_lru_where(is_wanted).map(id), expected);
+        }
         Op::Invalidate => {
             let expected = model.peek(name).is_some_and(|id| model.remove(id));
             assert_eq!(cache.invalidate(name), expected);
@@ -242,6 +265,9 @@ fn apply_to_held(cache: &Cache<Recorder>, model: &mut Model, op: OnHeld, at: usi
             model.held.remove(at);
             model.settle(id);
         }
+        // Demoted entries of different shards tie, so there the model has one at a time.
+        OnHeld::Demote if model.is_sharded && model.demoted.is_some_and(|it| it != id) => {}
+        OnHeld::Demote => assert_eq!(cache.demote(&entry), model.demote(id)),
         OnHeld::Evict => assert_eq!(cache.evict(&entry), model.evict(id)),
         OnHeld::Remove => assert_eq!(cache.remove(&entry), model.remove(id)),
         OnHeld::KeepOnce => {
@@ -255,10 +281,10 @@ fn check(capacity: usize, spare: usize, shards: usize, seed: u64, ops: Vec<(Op, 
     let builder = Cache::builder(capacity).spare_nodes(spare).shards(shards);
     let cache = builder.seed(seed).build(Recorder::default()).unwrap();
     let nodes = capacity + spare;
-    let mut model = Model { capacity, nodes, ..Model::default() };
+    let mut model = Model { capacity, nodes, is_sharded: shards > 1, ..Model::default() };
     for (op, pick) in ops {
         apply(&cache, &mut model, op, pick);
-        if shards > 1 {
+        if model.is_sharded {
             // Hits between two ticks tie across shards; a tick after every step orders them all.
             tick(&cache, &mut model);
         }

@@ -26,6 +26,9 @@ fn no_operation_allocates() {
                 0 => assert!(cache.remove(&cache.peek_lru().unwrap())),
                 1 => assert!(cache.invalidate(name)),
                 2 => assert!(cache.evict_lru()),
+                3 => {
+                    assert!(cache.demote(&cache.peek_lru_where(|at| at == entry.index()).unwrap()))
+                }
                 _ => {}
             }
             drop(cache.attach(handle));
