@@ -129,6 +129,10 @@ impl Host {
         Ok(Self { path, directory, file, map, geometry, control_words, bells })
     }
 
+    pub(crate) fn run_dir(&self) -> &Path {
+        self.path.parent().expect("the path ends in the file's name")
+    }
+
     pub(crate) fn geometry(&self) -> Geometry {
         self.geometry
     }

@@ -61,6 +61,12 @@ impl Segment {
         Ok(Self(Arc::new(Board::new(Host::open(run_dir.as_ref(), geometry)?))))
     }
 
+    /// The directory that the segment was opened in.
+    #[cfg(not(loom))]
+    pub fn run_dir(&self) -> &Path {
+        self.0.host.run_dir()
+    }
+
     /// The segment's dimensions.
     pub fn geometry(&self) -> Geometry {
         self.0.geometry
