@@ -1,0 +1,150 @@
+//! The peer: it takes requests in, and polls the futures that serve them.
+
+use std::collections::VecDeque;
+use std::io::Write;
+use std::os::fd::BorrowedFd;
+use std::pin::Pin;
+use std::task::Poll;
+use std::time::{Duration, Instant};
+
+use arrayvec::ArrayVec;
+use runtime::Delay;
+use xseg::{Data, Endpoint, Event, Fault, Op, Outcome, Peer, Request};
+
+use crate::blocker::Blocker;
+use crate::server::SLOTS;
+use crate::wait::{self, Bell};
+
+/// How many requests one poll accepts.
+const POLL_REQUESTS: usize = 64;
+
+/// Memory for one future, which is used again and again.
+type Slot<F> = Pin<Box<Option<F>>>;
+
+/// `serve` turns a request into a future of type `F`, which has no name.
+pub(crate) struct Front<'a, S, F> {
+    endpoint: Endpoint,
+    bell: &'a Bell,
+    blocker: &'a Blocker,
+    serve: S,
+    delay: Delay<Request>,
+    queued: VecDeque<Request>,
+    /// Each with the time that it began, oldest first.
+    running: Vec<(Instant, Slot<F>)>,
+    idle: Vec<Slot<F>>,
+}
+
+impl<'a, S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Front<'a, S, F> {
+    pub(crate) fn new(
+        endpoint: Endpoint,
+        delay: Duration,
+        bell: &'a Bell,
+        blocker: &'a Blocker,
+        serve: S,
+    ) -> Self {
+        let capacity = endpoint.port().segment().geometry().total_requests();
+        let (delay, queued) = (Delay::new(delay, capacity), VecDeque::with_capacity(capacity));
+        let idle = (0..SLOTS).map(|_| Box::pin(None)).collect();
+        let running = Vec::with_capacity(SLOTS);
+        Self { endpoint, bell, blocker, serve, delay, queued, running, idle }
+    }
+
+    /// Lets the requests that have begun go on, and returns whether none is left.
+    pub(crate) fn wind_down(&mut self) -> bool {
+        self.advance(0);
+        self.running.is_empty()
+    }
+
+    /// Polls the futures from number `first` on, and answers for those that end.
+    fn advance(&mut self, first: usize) {
+        let ended = self.running.extract_if(first.., |(_, slot)| {
+            let future = slot.as_mut().as_pin_mut().expect("a running slot is full");
+            let Poll::Ready((request, outcome)) = wait::poll(future) else { return false };
+            self.endpoint.reply(request, outcome);
+            slot.set(None);
+            true
+        });
+        self.idle.extend(ended.map(|(_, slot)| slot));
+    }
+
+    /// Begins as many requests as there are slots for, and returns whether there was any.
+    fn begin(&mut self, now: Instant) -> bool {
+        let first = self.running.len();
+        while !self.idle.is_empty()
+            && let Some(request) = self.queued.pop_front()
+        {
+            let mut slot = self.idle.pop().expect("it is not empty");
+            slot.set(Some((self.serve)(request)));
+            self.running.push((now, slot));
+        }
+        let began = self.running.len() > first;
+        self.advance(first);
+        began
+    }
+
+    fn accept(&mut self, request: Request, now: Instant) {
+        let outcome = match request.header().op {
+            Op::Ping => Ok(self.blocker.identity),
+            // Every change that was answered is durable already.
+            Op::Flush | Op::Prefetch | Op::Configure => Ok(0),
+            Op::Status => self.report(request.data(), now).ok_or(Fault::Invalid),
+            _ => return self.queued.extend(self.delay.hold(request, now)),
+        };
+        self.endpoint.reply(request, outcome);
+    }
+
+    /// Writes the answer to [`Op::Status`], if it fits. No text in it needs escaping.
+    fn report(&self, into: Data<'_>, now: Instant) -> Option<u64> {
+        let tally = &self.blocker.tally;
+        let oldest = self.running.first().map_or(now, |&(since, _)| since);
+        let numbers = [
+            ("queued", self.queued.len() as u64),
+            ("running", self.running.len() as u64),
+            ("longest_running_ms", now.saturating_duration_since(oldest).as_millis() as u64),
+            ("served", tally.served.get()),
+            ("failed", tally.failed.get()),
+            ("reconnects", tally.reconnects.get()),
+        ];
+        let mut json = ArrayVec::<u8, 512>::new();
+        write!(json, r#"{{"peer":"sosd","identity":"{:016x}","#, self.blocker.identity).ok()?;
+        numbers.iter().try_for_each(|(key, number)| write!(json, r#""{key}":{number},"#)).ok()?;
+        match tally.last_fault.get() {
+            Some(fault) => write!(json, r#""last_fault":"{fault}"}}"#).ok()?,
+            None => write!(json, r#""last_fault":null}}"#).ok()?,
+        }
+        (json.len() <= into.len()).then(|| into.write(&json)).map(|()| json.len() as u64)
+    }
+}
+
+impl<S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Peer for Front<'_, S, F> {
+    fn endpoint(&mut self) -> &mut Endpoint {
+        &mut self.endpoint
+    }
+
+    fn poll(&mut self, now: Instant) -> bool {
+        let rung = self.bell.silence();
+        if rung {
+            self.advance(0);
+            // Sending copies the new requests' data, which the answers need not wait for.
+            self.endpoint.flush();
+        }
+        self.queued.extend(std::iter::from_fn(|| self.delay.release(now)));
+        let mut accepted = 0;
+        // This port sends nothing, so no reply comes.
+        while accepted < POLL_REQUESTS
+            && let Some(Event::Request(request)) = self.endpoint.receive()
+        {
+            self.accept(request, now);
+            accepted += 1;
+        }
+        self.begin(now) || accepted > 0 || rung
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.delay.deadline()
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.bell.descriptor())
+    }
+}

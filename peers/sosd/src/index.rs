@@ -1,0 +1,147 @@
+//! Which numbered objects exist, without listing the pool.
+//!
+//! The index has one byte for each number. RADOS cannot change two objects at once, so whoever may
+//! create, empty or remove an object first sets its byte to [`CHANGING`], and says what became of
+//! it afterwards. A scan believes a byte that names a [`Presence`], and otherwise asks the object.
+//! So a crash at any point costs later scans one question, and never gives them a wrong answer.
+
+use arrayvec::ArrayVec;
+use rustix::io::Result;
+use xseg::payload::{Census, Presence};
+use xseg::{Data, ObjectName};
+
+use crate::objects::presence;
+use crate::oid::{Oid, split_number};
+use crate::rados::{Connection, Room};
+
+/// How many numbers one object of the index covers.
+pub(crate) const PAGE_BYTES: usize = 1 << 16;
+const QUESTIONS_AT_ONCE: usize = 32;
+
+const ABSENT: u8 = 0;
+const EMPTY: u8 = b'E';
+const DATA: u8 = b'D';
+/// One change is under way, and only its maker may settle the entry.
+const CHANGING: u8 = b'?';
+/// A second change began before the first was settled. Neither can know which is applied last,
+/// nor whether the other's maker is alive, so this stays for good.
+const CONTESTED: u8 = b'!';
+
+pub(crate) fn decode(byte: u8) -> Option<Presence> {
+    match byte {
+        ABSENT => Some(Presence::Absent),
+        EMPTY => Some(Presence::Empty),
+        DATA => Some(Presence::Data),
+        _ => None,
+    }
+}
+
+fn encode(presence: Presence) -> u8 {
+    match presence {
+        Presence::Absent => ABSENT,
+        Presence::Empty => EMPTY,
+        Presence::Data => DATA,
+    }
+}
+
+/// The byte of one object.
+#[derive(Debug)]
+pub(crate) struct Entry<'a> {
+    connection: &'a Connection,
+    pub(crate) page: Oid,
+    pub(crate) offset: u64,
+}
+
+impl<'a> Entry<'a> {
+    /// `None` unless the object is numbered.
+    pub(crate) fn of(connection: &'a Connection, name: &ObjectName) -> Option<Self> {
+        let (prefix, number) = split_number(name)?;
+        let page = Oid::index(&prefix, (number >> 16) as u16);
+        Some(Self { connection, page, offset: u64::from(number as u16) })
+    }
+
+    pub(crate) async fn read(&self) -> Result<u8> {
+        let mut byte = [ABSENT];
+        self.connection.read(&self.page, self.offset, Data::from_slice(&mut byte)).await?;
+        Ok(byte[0])
+    }
+
+    /// Makes scans ask the object. Returns whether the caller may [`settle`](Self::settle).
+    pub(crate) async fn unsettle(&self) -> Result<bool> {
+        loop {
+            let old = self.read().await?;
+            let new = if decode(old).is_some() { CHANGING } else { CONTESTED };
+            if old == new || self.swap(old, new).await? {
+                return Ok(new == CHANGING);
+            }
+        }
+    }
+
+    pub(crate) async fn settle(&self, presence: Presence) -> Result<()> {
+        self.swap(CHANGING, encode(presence)).await.map(drop)
+    }
+
+    async fn swap(&self, old: u8, new: u8) -> Result<bool> {
+        let change = self.connection.change().if_bytes(self.offset, &[old]);
+        change.write_slice(self.offset, &[new]).attempt(&self.page, Room::Taken).await
+    }
+
+    /// Removes the entry's page if that has no object left.
+    pub(crate) async fn sweep(&self, buffer: &mut [u8]) -> Result<()> {
+        if let Some(found) = self.connection.read(&self.page, 0, Data::from_slice(buffer)).await?
+            && buffer[..found.len].iter().all(|&byte| byte == ABSENT)
+        {
+            let change = self.connection.change().if_version(found.version).remove();
+            change.attempt(&self.page, Room::Taken).await?;
+        }
+        Ok(())
+    }
+}
+
+/// Adds to `census` the objects that are `prefix` and one of `count` numbers from `first`.
+pub(crate) async fn scan(
+    connection: &Connection,
+    prefix: &ObjectName,
+    (first, count): (u64, usize),
+    census: Census<'_>,
+    buffer: &mut [u8],
+) -> Result<()> {
+    let mut doubtful = ArrayVec::<_, QUESTIONS_AT_ONCE>::new();
+    let mut done = 0;
+    while done < count {
+        let number = first + done as u64;
+        let (page, offset) = (Oid::index(prefix, (number >> 16) as u16), number as u16);
+        let bytes = &mut buffer[..(PAGE_BYTES - usize::from(offset)).min(count - done)];
+        let found = connection.read(&page, offset.into(), Data::from_slice(bytes)).await?;
+        for (index, &byte) in (done..).zip(&bytes[..found.map_or(0, |found| found.len)]) {
+            match decode(byte) {
+                Some(known) => census.mark(index, known),
+                None => doubtful.push(index),
+            }
+            if doubtful.is_full() {
+                ask(connection, prefix, first, &doubtful.take(), census).await?;
+            }
+        }
+        done += bytes.len();
+    }
+    ask(connection, prefix, first, &doubtful, census).await
+}
+
+/// Adds to `census` what the objects at `indexes` say for themselves.
+async fn ask(
+    connection: &Connection,
+    prefix: &ObjectName,
+    first: u64,
+    indexes: &[usize],
+    census: Census<'_>,
+) -> Result<()> {
+    let questions = indexes.iter().filter_map(|&index| {
+        let number = (first + index as u64) as u32;
+        let name = ObjectName::numbered(prefix.namespace(), prefix.as_bytes(), number).ok()?;
+        Some((index, presence(connection, &Oid::object(&name))))
+    });
+    for (index, answer) in questions.collect::<ArrayVec<_, QUESTIONS_AT_ONCE>>() {
+        census.mark(index, answer.await?);
+    }
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! A small object that is only ever replaced whole, by compare-and-swap.
+//!
+//! It is a magic number, a version, a body, and the CRC-32 of those.
+
+use xseg::Data;
+
+use crate::error::Failure;
+use crate::oid::Oid;
+use crate::rados::{Change, Connection, Room};
+
+const VERSION: u32 = 1;
+const MAX_BYTES: usize = 64 << 10;
+
+pub(crate) type Magic = [u8; 8];
+
+/// A record as it was when it was read.
+#[derive(Debug)]
+pub(crate) struct Record<'a> {
+    connection: &'a Connection,
+    oid: &'a Oid,
+    magic: Magic,
+    /// The object's version in RADOS, and the body.
+    found: Option<(u64, Vec<u8>)>,
+}
+
+impl<'a> Record<'a> {
+    pub(crate) async fn read(
+        connection: &'a Connection,
+        oid: &'a Oid,
+        magic: Magic,
+    ) -> Result<Self, Failure> {
+        let mut bytes = vec![0; MAX_BYTES];
+        let found = match connection.read(oid, 0, Data::from_slice(&mut bytes)).await? {
+            Some(found) => Some((found.version, unseal(&bytes[..found.len], magic)?.to_vec())),
+            None => None,
+        };
+        Ok(Self { connection, oid, magic, found })
+    }
+
+    /// `None` if there is no such object.
+    pub(crate) fn body(&self) -> Option<&[u8]> {
+        self.found.as_ref().map(|(_, body)| &body[..])
+    }
+
+    /// Returns false, and changes nothing, if the record has changed since it was read.
+    pub(crate) async fn replace(&self, body: &[u8]) -> Result<bool, Failure> {
+        let change = self.if_unchanged().truncate(0).write_slice(0, &seal(body, self.magic));
+        Ok(change.attempt(self.oid, Room::Taken).await?)
+    }
+
+    /// Like [`replace`](Self::replace).
+    pub(crate) async fn remove(&self) -> Result<bool, Failure> {
+        Ok(self.if_unchanged().remove().attempt(self.oid, Room::Taken).await?)
+    }
+
+    fn if_unchanged(&self) -> Change<'a> {
+        match self.found {
+            Some((version, _)) => self.connection.change().if_exists().if_version(version),
+            None => self.connection.change().create_new(),
+        }
+    }
+}
+
+fn seal(body: &[u8], magic: Magic) -> Vec<u8> {
+    let mut bytes = [&magic[..], &VERSION.to_le_bytes(), body].concat();
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+fn unseal(bytes: &[u8], magic: Magic) -> Result<&[u8], Failure> {
+    let open = || {
+        let (sealed, &checksum) = bytes.split_last_chunk()?;
+        let (&version, body) = sealed.strip_prefix(&magic)?.split_first_chunk()?;
+        let is_sound = crc32fast::hash(sealed) == u32::from_le_bytes(checksum);
+        is_sound.then_some((u32::from_le_bytes(version), body))
+    };
+    match open() {
+        Some((VERSION, body)) => Ok(body),
+        Some((version, _)) if version > VERSION => Err(Failure::NewerVersion(version)),
+        _ => Err(xseg::Fault::Damaged.into()),
+    }
+}
+
+#[test]
+fn any_damage_is_noticed() {
+    let sealed = seal(b"body", *b"ARCHTEST");
+    assert_eq!(unseal(&sealed, *b"ARCHTEST"), Ok(&b"body"[..]));
+    assert!(unseal(&sealed, *b"ARCHELSE").is_err());
+    for place in 0..sealed.len() {
+        let mut flipped = sealed.clone();
+        flipped[place] ^= 2;
+        for bytes in [&flipped[..], &sealed[..place]] {
+            assert_eq!(unseal(bytes, *b"ARCHTEST"), Err(xseg::Fault::Damaged.into()));
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Serving a store on a port.
+
+use std::sync::mpsc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use runtime::Shutdown;
+use rustix::io::Errno;
+use xseg::{Port, PortId, PortOptions, Runner, Segment};
+
+use crate::blocker::Blocker;
+use crate::front::Front;
+use crate::oid::Oid;
+use crate::session::Session;
+use crate::store::patiently;
+use crate::wait::until;
+use crate::{Error, Store};
+
+/// How many requests are served at once. The rest wait in line.
+pub(crate) const SLOTS: usize = 256;
+/// How long a stop waits for the cluster.
+const STOP_TIME: Duration = Duration::from_secs(2);
+
+/// A store being served, on a thread of its own.
+///
+/// Dropping it stops the thread, and leaves unanswered requests to the port's next peer. That
+/// takes two seconds at most. If writes are still in flight then, the next peer shuts them out.
+#[derive(Debug)]
+pub struct Sosd {
+    port: Port,
+    shutdown: Shutdown,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Sosd {
+    /// Binds port `port_name` and serves `store` on it. Each request that reaches the cluster first
+    /// waits for `delay`, side by side with the others.
+    ///
+    /// If the port's last peer did not stop cleanly, it is put on the blocklist first.
+    pub fn start(
+        store: Store,
+        segment: &Segment,
+        port_name: &str,
+        delay: Duration,
+    ) -> Result<Self, Error> {
+        let identity = store.identity();
+        let Store { location, connection, .. } = store;
+        let port = runtime::bind(segment, port_name, &PortOptions::default().identity(identity))?;
+        // From here on a failure leaves the port's requests to a successor.
+        let mut this = Self { port, shutdown: Shutdown::new(), thread: None };
+        let endpoint = this.port.endpoint()?;
+        this.shutdown.register(endpoint.waker());
+
+        let errno = |error| Errno::from_io_error(&error).unwrap_or(Errno::IO);
+        let failed = |error| Error::of("serve", &location)(errno(error));
+        let seat = Oid::seat(&runtime::holder_name(segment.run_dir()).map_err(failed)?, port_name);
+        let session = patiently(&connection, Session::begin(connection.clone(), seat));
+        let session = session.map_err(Error::of("write to", &location))?;
+
+        let (shutdown, there, bell) =
+            (this.shutdown.clone(), location.clone(), connection.bell.clone());
+        // Nothing is sent: it disconnects once the thread has allocated all that it needs.
+        let (preparing, prepared) = mpsc::channel::<()>();
+        let run = move || {
+            let blocker = Blocker::new(there, identity, session);
+            let mut front = Front::new(endpoint, delay, &bell, &blocker, |it| blocker.serve(it));
+            drop(preparing);
+            // Next to a cluster's latency, spinning would save nothing and cost a processor.
+            let runner = Runner::default().spin(Duration::ZERO);
+            runner.run(&mut [&mut front], || shutdown.is_requested());
+            let leave = async {
+                until(|| front.wind_down().then_some(())).await;
+                blocker.session().end().await
+            };
+            if bell.block_on(STOP_TIME, leave) != Ok(Ok(())) {
+                tracing::info!("stopped without leaving the store; a successor will see to that");
+            }
+        };
+        this.thread = Some(runtime::spawn("sosd", run).map_err(failed)?);
+        let _ = prepared.recv();
+        Ok(this)
+    }
+
+    /// The address to send requests to.
+    pub fn port_id(&self) -> PortId {
+        self.port.id()
+    }
+}
+
+impl Drop for Sosd {
+    fn drop(&mut self) {
+        self.port.abandon();
+        self.shutdown.request();
+        // A thread that panicked has said so already.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}

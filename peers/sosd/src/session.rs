@@ -1,0 +1,196 @@
+//! One connection's right to write: its seat, and the leases that it has entered.
+//!
+//! A write is checked against its lease only here, in memory. That is enough, since nobody else
+//! is granted the lease, or told that it is released, before this connection is on the blocklist.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use runtime::LeaseRecord;
+use xseg::payload::Lease;
+use xseg::{Fault, Header};
+
+use crate::claim::Claim;
+use crate::error::Failure;
+use crate::oid::Oid;
+use crate::rados::Connection;
+use crate::server::SLOTS;
+use crate::wait::{Turns, until};
+
+/// The way in for the changes to one volume.
+#[derive(Debug)]
+struct Gate {
+    /// The epoch that it lets through, or `None` while the lease is being changed.
+    epoch: Option<u64>,
+    /// How many changes are in flight.
+    passes: usize,
+}
+
+/// While this lives, this connection does not give its volume's lease away.
+pub(crate) struct Pass<'a>(&'a Session, u64);
+
+impl Drop for Pass<'_> {
+    fn drop(&mut self) {
+        let mut gates = self.0.gates.borrow_mut();
+        let gate = gates.get_mut(&self.1).expect("a gate outlives its passes");
+        gate.passes -= 1;
+        if gate.epoch.is_none() {
+            self.0.connection.bell.ring();
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Session {
+    pub(crate) connection: Arc<Connection>,
+    /// The claim of whoever serves one port of one run directory. It covers what no lease does.
+    pub(crate) seat: Oid,
+    gates: RefCell<HashMap<u64, Gate>>,
+    /// By volume: the right to change its lease and its gate.
+    turns: Turns,
+    /// Those that this session has put on the blocklist. Each addition costs a new OSD map.
+    ousted: RefCell<HashSet<String>>,
+}
+
+impl Session {
+    /// Takes the seat, after which no write of an earlier occupant can land on one of ours.
+    pub(crate) async fn begin(connection: Arc<Connection>, seat: Oid) -> Result<Self, Failure> {
+        let turns = Turns::new(SLOTS, connection.bell.clone());
+        let (gates, ousted) = Default::default();
+        let this = Self { connection, seat, gates, turns, ousted };
+        loop {
+            let claim = Claim::read(&this.connection, &this.seat).await?;
+            if this.take_over(claim, &this.seat, true).await? {
+                return Ok(this);
+            }
+        }
+    }
+
+    /// Leaves every claim, so that the next to come has nobody to blocklist. Nothing may be in
+    /// flight, or be sent afterwards.
+    pub(crate) async fn end(&self) -> Result<(), Failure> {
+        let leases: Vec<_> = self.gates.borrow().keys().copied().map(Oid::lease).collect();
+        let me = std::slice::from_ref(&self.connection.address);
+        for oid in [&self.seat].into_iter().chain(&leases) {
+            Claim::strike(&self.connection, oid, me).await?;
+        }
+        Ok(())
+    }
+
+    /// Stores `claim`, with this connection in it if it `stays`, and shuts out all the others.
+    /// Returns false if the claim has changed since it was read.
+    ///
+    /// The claim is stored first. A rival that was blocklisted first would reconnect and enter it
+    /// again; and if we die in between, the rivals are still listed for whoever comes next.
+    async fn take_over(
+        &self,
+        mut claim: Claim<'_>,
+        oid: &Oid,
+        stays: bool,
+    ) -> Result<bool, Failure> {
+        let me = &self.connection.address;
+        claim.clients.retain(|client| client != me && !self.ousted.borrow().contains(client));
+        let rivals = claim.clients.clone();
+        claim.clients.extend(stays.then(|| me.clone()));
+        if !claim.store().await? {
+            return Ok(false);
+        }
+        let (connection, addresses) = (self.connection.clone(), rivals.clone());
+        let shut_out = move || {
+            addresses.iter().try_for_each(|address| connection.blocklist(address))?;
+            // Even with no rival: an earlier one may have been struck out only just now.
+            connection.catch_up()
+        };
+        self.connection.bell.offload(shut_out).await??;
+        if !rivals.is_empty() {
+            tracing::info!("blocklisted {} to take {:?} over", rivals.join(" and "), &**oid);
+            self.ousted.borrow_mut().extend(rivals.iter().cloned());
+            // If this fails, the next to come blocklists them once more.
+            let _ = Claim::strike(&self.connection, oid, &rivals).await;
+        }
+        Ok(true)
+    }
+
+    /// Lets a change through if its epoch is that of a lease still held.
+    pub(crate) async fn admit(&self, header: &Header) -> Result<Option<Pass<'_>>, Failure> {
+        let &Header { volume, epoch, .. } = header;
+        if volume == 0 {
+            return Ok(None);
+        }
+        if !self.is_open(volume, epoch) {
+            // The lease may have been granted through a predecessor, or an earlier connection.
+            let _turn = self.turns.take(volume).await;
+            if !self.is_open(volume, epoch) {
+                let rule =
+                    |record: &LeaseRecord| record.admit(epoch).map(|()| Some(record.clone()));
+                self.change_lease(volume, rule).await?;
+            }
+        }
+        self.gates.borrow_mut().get_mut(&volume).expect("the gate is open").passes += 1;
+        Ok(Some(Pass(self, volume)))
+    }
+
+    pub(crate) async fn acquire(&self, header: &Header, lease: Lease<'_>) -> Result<u64, Failure> {
+        let _turn = self.turns.take(header.volume).await;
+        let rule = |record: &LeaseRecord| record.acquire(lease, header.flags, SystemTime::now());
+        self.change_lease(header.volume, |record| rule(record).map(Some)).await
+    }
+
+    pub(crate) async fn release(&self, header: &Header, lease: Lease<'_>) -> Result<u64, Failure> {
+        let _turn = self.turns.take(header.volume).await;
+        self.change_lease(header.volume, |record| Ok(record.release(lease))).await.map(|_| 0)
+    }
+
+    /// Stores the record that `rule` gives, if any, and returns the epoch. If the lease is held
+    /// then, the gate is open. The caller has the volume's turn.
+    async fn change_lease(
+        &self,
+        volume: u64,
+        rule: impl Fn(&LeaseRecord) -> Result<Option<LeaseRecord>, Fault>,
+    ) -> Result<u64, Failure> {
+        let oid = Oid::lease(volume);
+        loop {
+            let mut claim = Claim::read(&self.connection, &oid).await?;
+            let record = lease_in(&claim)?;
+            let Some(next) = rule(&record)? else { return Ok(record.epoch()) };
+            let (epoch, held) = (next.epoch(), next.holder().is_some());
+            if next == record && self.is_open(volume, epoch) {
+                return Ok(epoch);
+            }
+            self.close(volume).await;
+            claim.subject = next.encode().to_vec();
+            if self.take_over(claim, &oid, held).await? {
+                if held {
+                    self.gates.borrow_mut().insert(volume, Gate { epoch: Some(epoch), passes: 0 });
+                }
+                return Ok(epoch);
+            }
+        }
+    }
+
+    fn is_open(&self, volume: u64, epoch: u64) -> bool {
+        self.gates.borrow().get(&volume).is_some_and(|gate| gate.epoch == Some(epoch))
+    }
+
+    /// Lets no more of the volume's changes in, and waits for those in flight.
+    async fn close(&self, volume: u64) {
+        let drained = || match self.gates.borrow_mut().get_mut(&volume) {
+            Some(gate) => {
+                gate.epoch = None;
+                gate.passes == 0
+            }
+            None => true,
+        };
+        until(|| drained().then_some(())).await;
+        self.gates.borrow_mut().remove(&volume);
+    }
+}
+
+pub(crate) fn lease_in(claim: &Claim<'_>) -> Result<LeaseRecord, Fault> {
+    match &claim.subject[..] {
+        [] => Ok(LeaseRecord::vacant()),
+        bytes => LeaseRecord::decode(bytes),
+    }
+}

@@ -1,0 +1,164 @@
+//! What a request can wait for.
+//!
+//! A request is served by a future, so that its steps read from top to bottom. There is no
+//! executor to speak of: whenever the bell has rung, one thread polls all the futures.
+
+use std::cell::RefCell;
+use std::future::poll_fn;
+use std::ops::{Deref, DerefMut};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::pin::{Pin, pin};
+use std::sync::{Arc, mpsc};
+use std::task::{Context, Poll, Waker};
+use std::time::{Duration, Instant};
+
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec};
+use rustix::io::{Errno, Result};
+
+/// How often a thread that blocks looks at its deadline.
+const GLANCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 50_000_000 };
+
+/// Rung by whatever may let a future go on.
+#[derive(Debug)]
+pub(crate) struct Bell(OwnedFd);
+
+impl Bell {
+    pub(crate) fn new() -> Result<Arc<Self>> {
+        let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
+        Ok(Arc::new(Self(rustix::event::eventfd(0, flags)?)))
+    }
+
+    pub(crate) fn ring(&self) {
+        // It fails only if the count is at its limit, and then the bell is ringing.
+        let _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
+    }
+
+    /// Whether it has rung since the last call.
+    pub(crate) fn silence(&self) -> bool {
+        rustix::io::read(&self.0, &mut [0; 8]).is_ok()
+    }
+
+    /// Readable while it rings.
+    pub(crate) fn descriptor(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+
+    /// Blocks until `future` ends, or drops it after `limit` and fails with `ETIMEDOUT`.
+    pub(crate) fn block_on<T>(
+        &self,
+        limit: Duration,
+        future: impl Future<Output = T>,
+    ) -> Result<T> {
+        let (mut future, start) = (pin!(future), Instant::now());
+        loop {
+            let late = start.elapsed() >= limit;
+            match poll(future.as_mut()) {
+                Poll::Ready(output) => return Ok(output),
+                Poll::Pending if late => return Err(Errno::TIMEDOUT),
+                Poll::Pending => {}
+            }
+            // An interruption only brings the next look forward.
+            let _ = rustix::event::poll(&mut [PollFd::new(&self.0, PollFlags::IN)], Some(&GLANCE));
+            self.silence();
+        }
+    }
+
+    /// Runs `work` on a thread of its own: librados talks to monitors only in calls that block.
+    /// If the future is dropped, the thread goes on alone.
+    pub(crate) async fn offload<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
+        let ((sender, receiver), bell) = (mpsc::channel(), self.clone());
+        let spawned = std::thread::Builder::new().name("sosd-monitor".into()).spawn(move || {
+            let _ = sender.send(work());
+            bell.ring();
+        });
+        spawned.map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::AGAIN))?;
+        Ok(until(|| receiver.try_recv().ok()).await)
+    }
+}
+
+pub(crate) fn poll<F: Future>(future: Pin<&mut F>) -> Poll<F::Output> {
+    future.poll(&mut Context::from_waker(Waker::noop()))
+}
+
+/// Waits until `ready` gives something.
+pub(crate) async fn until<T>(mut ready: impl FnMut() -> Option<T>) -> T {
+    poll_fn(|_| ready().map_or(Poll::Pending, Poll::Ready)).await
+}
+
+/// Locks for the futures of one thread, by number.
+#[derive(Debug)]
+pub(crate) struct Turns {
+    taken: RefCell<Vec<u64>>,
+    bell: Arc<Bell>,
+}
+
+pub(crate) struct Turn<'a>(&'a Turns, u64);
+
+impl Turns {
+    /// It allocates only if more than `capacity` are taken at once.
+    pub(crate) fn new(capacity: usize, bell: Arc<Bell>) -> Self {
+        Self { taken: RefCell::new(Vec::with_capacity(capacity)), bell }
+    }
+
+    pub(crate) fn try_take(&self, key: u64) -> Option<Turn<'_>> {
+        let mut taken = self.taken.borrow_mut();
+        (!taken.contains(&key)).then(|| {
+            taken.push(key);
+            Turn(self, key)
+        })
+    }
+
+    pub(crate) async fn take(&self, key: u64) -> Turn<'_> {
+        until(|| self.try_take(key)).await
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        self.0.taken.borrow_mut().retain(|&key| key != self.1);
+        self.0.bell.ring();
+    }
+}
+
+/// A few buffers that the futures of one thread share. Memory that is never used is never touched.
+#[derive(Debug)]
+pub(crate) struct Buffers {
+    free: RefCell<Vec<Vec<u8>>>,
+    bell: Arc<Bell>,
+}
+
+pub(crate) struct Buffer<'a>(&'a Buffers, Vec<u8>);
+
+impl Buffers {
+    pub(crate) fn new(count: usize, bytes: usize, bell: Arc<Bell>) -> Self {
+        Self { free: RefCell::new((0..count).map(|_| vec![0; bytes]).collect()), bell }
+    }
+
+    pub(crate) async fn take(&self) -> Buffer<'_> {
+        Buffer(self, until(|| self.free.borrow_mut().pop()).await)
+    }
+}
+
+impl Deref for Buffer<'_> {
+    type Target = [u8];
+
+    fn deref(&self) -> &[u8] {
+        &self.1
+    }
+}
+
+impl DerefMut for Buffer<'_> {
+    fn deref_mut(&mut self) -> &mut [u8] {
+        &mut self.1
+    }
+}
+
+impl Drop for Buffer<'_> {
+    fn drop(&mut self) {
+        self.0.free.borrow_mut().push(std::mem::take(&mut self.1));
+        self.0.bell.ring();
+    }
+}
