@@ -5,7 +5,7 @@
 //! of its unbroken run of leases. Objects are stamped with the first, so renewing a lease touches
 //! no object, and a break makes them all stale at once.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use bucketpool::{Owner, Pool};
@@ -15,10 +15,13 @@ use xhash::{Shape, Table};
 
 use crate::Error;
 use crate::label::Label;
+use crate::mirror::Standing;
 use crate::report::Meter;
 
 /// Set in a recorded epoch once the store has fenced it.
 const FENCED: u64 = 1 << 63;
+/// No session has this number.
+const LEAVING: u64 = u64::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct AccountId(pub(crate) u16);
@@ -31,6 +34,9 @@ pub(crate) struct Account {
     pub(crate) dirty_limit: AtomicU32,
     /// The last epoch whose dirty data was set aside, or 0.
     pub(crate) fenced: AtomicU64,
+    /// Its mirroring session, and that session's epoch; see [`Standing`].
+    session: AtomicU64,
+    session_epoch: AtomicU64,
     pub(crate) used: CachePadded<AtomicU32>,
     pub(crate) unstored: AtomicU32,
     pub(crate) meter: Meter,
@@ -60,6 +66,27 @@ impl Account {
     pub(crate) fn is_pressed(&self) -> bool {
         let limit = self.dirty_limit.load(Relaxed) as usize;
         limit != 0 && self.unstored.load(Relaxed) as usize > crate::throttle::early_mark(limit)
+    }
+
+    #[inline]
+    pub(crate) fn standing(&self) -> Standing {
+        match self.session.load(SeqCst) {
+            0 => Standing::Alone,
+            LEAVING => Standing::Leaving,
+            session => Standing::Mirrored { session, epoch: self.session_epoch.load(Relaxed) },
+        }
+    }
+
+    pub(crate) fn set_standing(&self, standing: Standing) {
+        let session = match standing {
+            Standing::Alone => 0,
+            Standing::Leaving => LEAVING,
+            Standing::Mirrored { session, epoch } => {
+                self.session_epoch.store(epoch, Relaxed);
+                session
+            }
+        };
+        self.session.store(session, SeqCst);
     }
 
     pub(crate) fn is_fenced(&self, epoch: u64) -> bool {

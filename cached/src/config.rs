@@ -5,6 +5,7 @@ use std::time::Duration;
 use bucketpool::Geometry;
 use runtime::{parse_duration, parse_size};
 use serde::{Deserialize, Serialize};
+use xhash::Seed;
 
 use crate::Error;
 
@@ -67,7 +68,17 @@ pub struct Config {
     /// How long an idle thread keeps polling before it sleeps; 0 turns it off
     #[arg(long, value_name = "TIME", default_value = "100us", value_parser = parse_duration)]
     pub spin: Duration,
-    /// Fixes the index's hash, so that a simulation repeats. Chosen names can then collide.
+    /// Keep a second copy of dirty data in the `cached --standby` that this port leads to
+    #[arg(long, value_name = "PORT")]
+    pub mirror: Option<String>,
+    /// How long the standby may stay silent before the cache goes on without it
+    #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_duration)]
+    pub mirror_timeout: Duration,
+    /// Complete a flush once both hosts hold the data; if both lose power, flushed data is lost
+    #[arg(long, requires = "mirror")]
+    pub mirror_flush: bool,
+    /// Fixes the index's hash and the numbers of mirroring sessions, so that a simulation repeats.
+    /// Chosen names can then collide. Never use one twice with the same store.
     #[arg(skip)]
     pub seed: Option<u64>,
 }
@@ -97,6 +108,10 @@ impl Config {
         self.max_objects.map_or(default, u64::from) as usize
     }
 
+    pub(crate) fn seed(&self) -> Seed {
+        self.seed.map_or_else(Seed::random, Seed::fixed)
+    }
+
     pub(crate) fn accounts(&self) -> usize {
         MAX_ACCOUNTS.min(self.objects() + SPARE_NODES)
     }
@@ -117,7 +132,12 @@ impl Config {
         check(self.objects() > 0, "--max-objects must be 1 at least")?;
         check((1..=100).contains(&self.dirty_limit), "--dirty-limit must be 1% to 100%")?;
         check(self.dirty_age.as_secs() < 1 << 31, "--dirty-age must be under 68 years")?;
-        let owners = self.objects() + SPARE_NODES + self.accounts();
+        check(
+            (Duration::from_millis(10)..=Duration::from_secs(3600)).contains(&self.mirror_timeout),
+            "--mirror-timeout must be 10ms to 1h",
+        )?;
+        // A volume has a record for its leases, and one for its mirroring session.
+        let owners = self.objects() + SPARE_NODES + 2 * self.accounts();
         Geometry::new(bucket_size as usize, (cache_size / bucket_size) as usize, owners)
             .map_err(|_| Error::Config("--cache-size is over 2^29 buckets; raise --bucket-size"))
     }

@@ -2,19 +2,30 @@
 //! or the blocker.
 
 use xseg::payload::{Census, Lease, Presence};
-use xseg::{Fault, Flags, Namespace, ObjectName, Op, Outcome, Reply, Request};
+use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
 
+use crate::accounts::AccountId;
 use crate::engine::{Entry, Mode, Shortage, Waiter};
 use crate::ledger::Scope;
+use crate::mirror::Standing;
 use crate::object::data_name;
 use crate::slots::Task;
 use crate::visit::{Job, Visit};
 use crate::worker::Turn;
 
-/// The tag of a request that is only passing through.
-const PASSING: u64 = 0;
-/// The tag of a request that has a [`Flight`](crate::slots::Flight).
-pub(crate) const FLYING: u64 = 1;
+/// Why the cache sent a request.
+pub(crate) struct Tag;
+
+impl Tag {
+    /// It is only passing through.
+    const PASSING: u64 = 0;
+    /// It has a [`Flight`](crate::slots::Flight) to the store.
+    pub(crate) const FLYING: u64 = 1;
+    /// It has one to the standby, unless that was given up.
+    pub(crate) const MIRRORED: u64 = 2;
+    /// It begins, keeps up or ends a mirroring session.
+    pub(crate) const SESSION: u64 = 3;
+}
 
 /// The source that a copy names.
 pub(crate) fn copy_source(request: &Request) -> ObjectName {
@@ -33,9 +44,15 @@ impl Turn<'_> {
             Op::Status => self.report(request),
             _ if engine.mode() == Mode::Bypassing => self.pass(request),
             Op::Configure => self.configure(request),
+            Op::Acquire | Op::Release if !self.end_session(header.volume) => {
+                self.wait(Shortage::DirtyRoom, Task::new(request));
+            }
             Op::Flush | Op::Release => {
                 match (header.volume, engine.shared().accounts.find(header.volume)) {
                     (0, _) => self.flush(request, Scope::All),
+                    (_, Some(account)) if self.is_flushed_by_standby(&header, account) => {
+                        self.flushed(Task::new(request), Ok(0));
+                    }
                     (_, Some(account)) => self.flush(request, Scope::Volume(account)),
                     (_, None) => self.flushed(Task::new(request), Ok(0)),
                 }
@@ -60,31 +77,42 @@ impl Turn<'_> {
     }
 
     pub(crate) fn land(&mut self, reply: Reply) {
-        let engine = self.engine;
-        if reply.tag == FLYING {
-            let id = reply.request.id() as u32;
-            if let Some(entry) =
-                engine.flights.peek(id, |flight| engine.objects.get(&flight.object))
-            {
-                self.visit(&entry, Job::Land(reply));
-            }
-            return;
+        match reply.tag {
+            Tag::FLYING => self.visit_flight(reply.request.id() as u32, Job::Land(reply)),
+            Tag::MIRRORED => self.land_from_standby(reply),
+            Tag::SESSION => self.land_session(reply),
+            _ => self.pass_back(reply),
         }
-        let header = reply.request.header();
+    }
+
+    /// Runs `job` on the object that flight `id` is for.
+    pub(crate) fn visit_flight(&mut self, id: u32, job: Job) {
+        let engine = self.engine;
+        if let Some(entry) = engine.flights.peek(id, |flight| engine.objects.get(&flight.object)) {
+            self.visit(&entry, job);
+        }
+    }
+
+    fn pass_back(&mut self, reply: Reply) {
+        let (engine, header) = (self.engine, reply.request.header());
         if let (Op::Acquire, Ok(epoch)) = (header.op, reply.outcome) {
             let (shared, previous) =
                 (engine.shared(), Lease(reply.request.data()).previous_epoch());
             shared.accounts.leased(&shared.pool, header.volume, previous, epoch);
+            self.want_standby(header.volume, epoch);
         }
         self.local.endpoint.reply(reply.request, reply.outcome);
     }
 
     fn pass(&mut self, request: Request) {
-        self.local.endpoint.submit(request, self.engine.blocker, PASSING);
+        self.local.endpoint.submit(request, self.engine.blocker, Tag::PASSING);
     }
 
-    /// Takes a task to the object that its request names.
+    /// Takes a task to the object that its request names. One that names none starts over.
     pub(crate) fn route(&mut self, mut task: Task) {
+        if matches!(task.request.header().op, Op::Acquire | Op::Release | Op::Flush) {
+            return self.accept(task.request);
+        }
         task.detour = None;
         self.route_to(&task.request.object(), task);
     }
@@ -140,6 +168,13 @@ impl Turn<'_> {
         }
     }
 
+    fn is_flushed_by_standby(&self, header: &Header, account: AccountId) -> bool {
+        let standing = self.engine.shared().accounts.get(account).standing();
+        self.engine.config.mirror_flush
+            && (header.op, header.flags.contains(Flags::FUA)) == (Op::Flush, false)
+            && matches!(standing, Standing::Mirrored { epoch, .. } if epoch == header.epoch)
+    }
+
     fn flush(&mut self, request: Request, scope: Scope) {
         let (id, shared) = (request.id() as u32, self.engine.shared());
         self.engine.tasks.put(id, Task::new(request));
@@ -158,11 +193,14 @@ impl Turn<'_> {
 
     fn flushed(&mut self, task: Task, outcome: Outcome) {
         let (header, accounts) = (*task.request.header(), &self.engine.shared().accounts);
-        let is_fenced = || {
-            accounts.find(header.volume).is_some_and(|id| accounts.get(id).is_fenced(header.epoch))
-        };
+        let account = accounts.find(header.volume).map(|id| accounts.get(id));
+        let is_leaving = account.is_some_and(|account| account.standing() == Standing::Leaving);
         match (header.op, outcome) {
-            (Op::Flush, Ok(_)) if is_fenced() => self.finish(task, Err(Fault::Fenced)),
+            // A promotion could still write to what a snapshot is about to freeze.
+            (Op::Flush, Ok(_)) if is_leaving => self.wait(Shortage::DirtyRoom, task),
+            (Op::Flush, Ok(_)) if account.is_some_and(|it| it.is_fenced(header.epoch)) => {
+                self.finish(task, Err(Fault::Fenced));
+            }
             (Op::Copy, Ok(_)) => self.route(task),
             (Op::Info | Op::Release, Ok(_)) => self.pass(task.request),
             _ => self.finish(task, outcome),
@@ -207,9 +245,7 @@ impl Turn<'_> {
 
     fn report(&mut self, request: Request) {
         self.publish_tally();
-        let json = serde_json::to_vec(&self.engine.report(self.local.now)).ok();
-        let json = json.filter(|json| json.len() <= request.data().len()).ok_or(Fault::Invalid);
-        let outcome = json.inspect(|json| request.data().write(json)).map(|json| json.len() as u64);
+        let outcome = crate::report::answer(&request, &self.engine.report(self.local.now));
         self.local.endpoint.reply(request, outcome);
     }
 }

@@ -19,6 +19,7 @@ use crate::accounts::{AccountId, Accounts};
 use crate::config::SPARE_NODES;
 use crate::label::Label;
 use crate::ledger::{Ledger, MAX_ROUNDS};
+use crate::mirror::Mirror;
 use crate::object::{Base, Object};
 use crate::report::Meter;
 use crate::slots::{Flight, Slots, Task};
@@ -144,12 +145,15 @@ pub(crate) struct Engine {
     pub(crate) pool_path: PathBuf,
     pub(crate) port: Port,
     pub(crate) blocker: PortId,
+    /// The identity of the blocker's store.
+    pub(crate) store: u64,
     pub(crate) objects: Cache<Shared>,
     pub(crate) jobs: JobPool<Job>,
     pub(crate) tasks: Slots<Task>,
     pub(crate) flights: Slots<Flight>,
     pub(crate) waits: Waits,
     pub(crate) throttle: Throttle,
+    pub(crate) mirror: Mirror,
     pub(crate) meter: CachePadded<Meter>,
     pub(crate) read_aheads: CachePadded<AtomicUsize>,
     pub(crate) complaints: runtime::Throttle,
@@ -181,6 +185,7 @@ impl Engine {
 
     pub(crate) fn set_mode(&self, mode: Mode) {
         self.mode.store(mode as u8, SeqCst);
+        self.mirror.poke();
         self.shared().poke_ledger();
         self.shared().relieve();
     }
@@ -194,12 +199,17 @@ impl Engine {
         };
         owners.sort_by_cached_key(|owner| match Label::decode(owner.label(&mut [0; _])) {
             Some(Label::Volume { .. }) => 0,
-            _ => 1 + u8::from(is_dirty(owner)),
+            Some(Label::Session { .. }) => 1,
+            _ => 2 + u8::from(is_dirty(owner)),
         });
         for owner in owners {
             let (volume, stamp, entry) = match Label::decode(owner.label(&mut [0; _]))? {
                 Label::Volume { volume, since } => {
                     shared.accounts.restore(volume, since, owner).then_some(())?;
+                    continue;
+                }
+                Label::Session { volume, epoch, .. } => {
+                    self.mirror.restore(&shared.accounts, volume, epoch, owner)?;
                     continue;
                 }
                 Label::Object { name, .. } if self.objects.peek(name).is_some() => return None,
@@ -262,7 +272,7 @@ impl Cached {
         if loads < geometry.bucket_bytes() {
             return Err(Error::Config("the segment's ports have too little memory for a cache"));
         }
-        let (pool, owners) = pool_file::open(&pool_path, geometry, config.objects(), store)?;
+        let (pool, owners) = pool_file::open(&pool_path, geometry, config.objects(), store, None)?;
         let (nodes, tasks) =
             (config.objects() + SPARE_NODES, port.segment().geometry().total_requests());
         let shared = Shared {
@@ -289,6 +299,7 @@ impl Cached {
             flights: Slots::new(tasks),
             waits: Waits(std::array::from_fn(|_| WaitQueue::new(tasks + MAX_ROUNDS))),
             throttle: Throttle::new(dirty_limit, geometry.bucket_bytes()),
+            mirror: Mirror::new(&config, port.segment(), loads),
             meter: CachePadded::default(),
             read_aheads: CachePadded::default(),
             complaints: runtime::Throttle::default(),
@@ -302,6 +313,7 @@ impl Cached {
             pool_path,
             port,
             blocker,
+            store,
         };
         let damaged = bucketpool::Error::Damaged("its records repeat, or exceed its limits");
         engine

@@ -5,6 +5,7 @@ use bucketpool::MAX_LABEL_BYTES;
 
 const OBJECT: u8 = 1;
 const VOLUME: u8 = 2;
+const SESSION: u8 = 3;
 /// A kind, three numbers and two lengths.
 const OBJECT_FIXED_BYTES: usize = 1 + 3 * 8 + 2;
 
@@ -21,6 +22,8 @@ pub(crate) enum Label<'a> {
     Object { volume: u64, stamp: u64, name: &'a [u8], source: Source<'a> },
     /// The owner has no buckets, and its note is the volume's epoch.
     Volume { volume: u64, since: u64 },
+    /// A mirroring session, at either end. The owner has no buckets.
+    Session { volume: u64, epoch: u64, session: u64 },
 }
 
 impl<'a> Label<'a> {
@@ -47,6 +50,10 @@ impl<'a> Label<'a> {
                 put(&[VOLUME]);
                 put([volume, since].map(u64::to_le_bytes).as_flattened());
             }
+            Self::Session { volume, epoch, session } => {
+                put(&[SESSION]);
+                put([volume, epoch, session].map(u64::to_le_bytes).as_flattened());
+            }
         }
         &into[..len]
     }
@@ -68,6 +75,9 @@ impl<'a> Label<'a> {
                 whole.then_some(Self::Object { volume, stamp, name, source })
             }
             VOLUME => Some(Self::Volume { volume: number()?, since: number()? }),
+            SESSION => {
+                Some(Self::Session { volume: number()?, epoch: number()?, session: number()? })
+            }
             _ => None,
         }
     }

@@ -2,19 +2,23 @@
 #![forbid(unsafe_code)]
 
 mod accounts;
+mod batch;
 mod config;
 mod dispatch;
 mod engine;
 mod error;
 mod evict;
+mod grid;
 mod label;
 mod ledger;
+mod mirror;
 mod object;
 mod pool_file;
 mod reopen;
 mod report;
 mod service;
 mod slots;
+mod standby;
 mod throttle;
 mod visit;
 mod worker;
@@ -24,4 +28,5 @@ pub use engine::Cached;
 pub use error::Error;
 pub use pool_file::{PoolReport, discard_pool, inspect_pool, pool_path};
 pub use report::{Report, Traffic, VolumeReport};
+pub use standby::{Standby, StandbyReport, StandbyVolume};
 pub use worker::Worker;

@@ -3,7 +3,7 @@
 use std::process::ExitCode;
 use std::time::Duration;
 
-use cached::{Cached, Config};
+use cached::{Cached, Config, Standby};
 use runtime::Shutdown;
 use xseg::{Peer, Runner, Segment};
 
@@ -14,8 +14,9 @@ use xseg::{Peer, Runner, Segment};
 #[derive(clap::Parser)]
 #[command(version, after_help = EXAMPLES)]
 struct Args {
-    /// The port to serve
+    /// The port to serve (default for a standby: standby)
     #[arg(long, value_name = "NAME", default_value = "cached")]
+    #[arg(default_value_if("standby", "true", "standby"))]
     port: String,
     /// The port of the blocker, or of another peer that stands for a store
     #[arg(long, value_name = "PORT", default_value = "blocker")]
@@ -23,6 +24,9 @@ struct Args {
     /// Step in front of the blocker while others use it, and step out again on SIGTERM
     #[arg(long)]
     plug: bool,
+    /// Cache nothing, but hold the dirty data of other hosts' caches until `archip promote`
+    #[arg(long, conflicts_with_all = ["plug", "mirror"])]
+    standby: bool,
     /// How long to wait, when stopping, for a store that takes no data
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = runtime::parse_duration)]
     drain_timeout: Duration,
@@ -35,7 +39,8 @@ struct Args {
 const EXAMPLES: &str = "\
 Examples:
   filed --store /srv/disks & cached --cache-size 4G & archip serve --store port:cached
-  archip serve --no-cache & cached --plug";
+  archip serve --no-cache & cached --plug
+  sosd --store rados://disks & cached --standby & synapsed --listen :7700 --target standby --key-file KEY";
 
 fn main() -> ExitCode {
     runtime::main(run)
@@ -54,6 +59,16 @@ fn run(args: Args) -> anyhow::Result<()> {
     };
     let pool = cached::pool_path(&args.common.run_dir, &args.port);
     let (threads, runner) = (args.cache.threads, Runner::default().spin(args.cache.spin));
+    if args.standby {
+        let holder = runtime::holder_name(&args.common.run_dir)?;
+        let standby = Standby::start(&port, blocker, &pool, &args.cache, &holder, &shutdown)?;
+        let Some(mut standby) = standby else { return Ok(()) };
+        shutdown.register(standby.endpoint().waker());
+        tracing::info!("standing by at port {}", args.port);
+        runtime::notify_ready();
+        runner.run(&mut [&mut standby], || shutdown.is_requested());
+        return Ok(());
+    }
     let Some(cache) = Cached::start(port, blocker, &pool, args.cache, args.plug, &shutdown)? else {
         return Ok(());
     };

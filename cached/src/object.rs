@@ -41,6 +41,10 @@ pub(crate) enum Round {
     /// Until the direct changes in flight have ended. No new one starts.
     Yielding,
     Sending,
+    /// The store has its sectors. It waits for the writes that are on their way to the standby.
+    Stored,
+    /// Until the standby has dropped those sectors.
+    Forgetting,
 }
 
 #[derive(Debug, Default)]
@@ -85,7 +89,7 @@ impl Object {
         let owner = self.owner.as_ref().filter(|_| self.base() != Base::Own)?;
         match Label::decode(owner.label(&mut [0; _]))? {
             Label::Object { source, .. } => Some((data_name(source.name), source.epoch)),
-            Label::Volume { .. } => None,
+            _ => None,
         }
     }
 

@@ -1,6 +1,7 @@
 //! Deciding whether the pool that a run directory holds may be used.
 
 use std::fs;
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use bucketpool::{Geometry, Owner, Pool};
@@ -15,8 +16,9 @@ const STORE: usize = 0;
 const BOOT: usize = 1;
 const MAX_OBJECTS: usize = 2;
 const LABELS: usize = 3;
-/// Of the labels and notes, which bucketpool's own version does not cover.
-const LABELS_VERSION: u64 = 1;
+/// Of the labels and notes, which bucketpool's own version does not cover. It is the low half of
+/// its word. The high half is 0 for a cache, and a random number for a standby.
+const LABELS_VERSION: u32 = 1;
 
 /// The pool of the cache at port `port`.
 pub fn pool_path(run_dir: impl AsRef<Path>, port: &str) -> PathBuf {
@@ -67,13 +69,18 @@ fn boot(path: &Path) -> u64 {
     xhash::Seed::fixed(0).hash(&id) | 1
 }
 
+/// The number that tells a standby's pool from its earlier ones. A cache's pool has none.
+pub(crate) fn incarnation(pool: &Pool) -> Option<NonZeroU32> {
+    NonZeroU32::new((pool.tag()[LABELS] >> 32) as u32)
+}
+
 /// Opens and checks the pool. One from an earlier boot counts as absent, and is left in place.
 fn find(path: &Path) -> Result<Option<Found>, Error> {
     use bucketpool::Error::{Damaged, Newer};
     let Some((pool, owners)) = Pool::open(path).map_err(pool_error(path))? else { return Ok(None) };
     let tag = pool.tag();
-    if tag[LABELS] > LABELS_VERSION {
-        return Err(pool_error(path)(Newer(tag[LABELS])));
+    if tag[LABELS] as u32 > LABELS_VERSION {
+        return Err(pool_error(path)(Newer((tag[LABELS] as u32).into())));
     }
     if tag[BOOT] != 0 && tag[BOOT] != boot(path) {
         tracing::warn!("{} is from before a reboot, and cannot be trusted", path.display());
@@ -85,6 +92,10 @@ fn find(path: &Path) -> Result<Option<Found>, Error> {
     for owner in &owners {
         match (Label::decode(owner.label(&mut [0; _])), Base::from_note(owner.note())) {
             (Some(Label::Volume { .. }), _) if owner.counts().claimed() == 0 => {}
+            // A cache has to end its session, since nobody else may.
+            (Some(Label::Session { .. }), _) if owner.counts().claimed() == 0 => {
+                dirty_objects += u64::from(incarnation(&pool).is_none());
+            }
             (Some(Label::Object { .. }), Some(base))
                 if owner.iter(beyond.clone()).next().is_none() =>
             {
@@ -128,12 +139,14 @@ pub fn discard_pool(path: impl AsRef<Path>) -> Result<(), Error> {
     find(path.as_ref())?.map_or(Ok(()), |found| found.discard(path.as_ref(), problem))
 }
 
-/// The pool for `store` and its owners: the one at `path` if it fits, or else a new one.
+/// The pool for `store` and its owners: the one at `path` if it fits, or else a new one. A standby
+/// gives the [`incarnation`] that a new one would have.
 pub(crate) fn open(
     path: &Path,
     geometry: Geometry,
     objects: usize,
     store: u64,
+    standby: Option<NonZeroU32>,
 ) -> Result<(Pool, Vec<Owner>), Error> {
     match find(path)? {
         Some(found) if found.report.store != store => {
@@ -141,6 +154,13 @@ pub(crate) fn open(
                 path,
                 "of another store; start with that store, or use another --run-dir",
             )?;
+        }
+        Some(found) if incarnation(&found.pool).is_some() != standby.is_some() => {
+            let problem = match standby {
+                Some(_) => "of a cache's own; give the standby another --port",
+                None => "that a standby keeps for another host; use another --port",
+            };
+            found.discard(path, problem)?;
         }
         Some(found) if found.pool.geometry() != geometry => {
             let problem = format!(
@@ -163,6 +183,7 @@ pub(crate) fn open(
     }
     let mut tag = [0; 4];
     (tag[STORE], tag[BOOT]) = (store, boot(path));
-    (tag[MAX_OBJECTS], tag[LABELS]) = (objects as u64, LABELS_VERSION);
+    tag[MAX_OBJECTS] = objects as u64;
+    tag[LABELS] = u64::from(standby.map_or(0, NonZeroU32::get)) << 32 | u64::from(LABELS_VERSION);
     Ok((Pool::create(path, geometry, tag).map_err(pool_error(path))?, Vec::new()))
 }

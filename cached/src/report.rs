@@ -5,9 +5,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
+use xseg::{Fault, Outcome, Request};
 
 use crate::Policy;
 use crate::engine::Engine;
+use crate::mirror::Standing;
+use crate::slots::Flight;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Count {
@@ -100,6 +103,8 @@ pub struct VolumeReport {
     pub used_bytes: u64,
     /// Those that hold data which the store may lack.
     pub dirty_bytes: u64,
+    /// Whether a standby has a copy of those.
+    pub mirrored: bool,
     /// Its traffic.
     #[serde(flatten)]
     pub traffic: Traffic,
@@ -133,11 +138,21 @@ pub struct Report {
     pub oldest_store_request_ms: u64,
     /// Requests that wait for memory, or for dirty data to drain.
     pub waiting_requests: u64,
+    /// Why the standby that was asked for is not in use, while it is not.
+    pub mirror_error: Option<String>,
     /// All volumes' traffic.
     #[serde(flatten)]
     pub traffic: Traffic,
     /// By volume.
     pub volumes: Vec<VolumeReport>,
+}
+
+/// Answers a request for the status with `report`.
+pub(crate) fn answer(request: &Request, report: &impl Serialize) -> Outcome {
+    let json = serde_json::to_vec(report).ok().filter(|json| json.len() <= request.data().len());
+    let json = json.ok_or(Fault::Invalid)?;
+    request.data().write(&json);
+    Ok(json.len() as u64)
 }
 
 impl Engine {
@@ -147,8 +162,8 @@ impl Engine {
         let ledger = shared.ledger.lock();
         let (dirty_objects, failing, fault) = (ledger.len(), ledger.failing(), ledger.last_fault);
         drop(ledger);
-        let sent =
-            self.flights.all_ids().filter_map(|id| self.flights.peek(id, |flight| flight.sent));
+        let sent = |flight: &Flight| (!flight.purpose.is_for_standby()).then_some(flight.sent);
+        let sent = self.flights.all_ids().filter_map(|id| self.flights.peek(id, sent)?);
         let oldest = now.saturating_duration_since(sent.min().unwrap_or(now));
         let volume = |id| {
             let account = shared.accounts.get(id);
@@ -156,6 +171,7 @@ impl Engine {
                 id: account.volume.load(Relaxed),
                 used_bytes: bytes(account.used.load(Relaxed) as usize),
                 dirty_bytes: bytes(account.unstored.load(Relaxed) as usize),
+                mirrored: matches!(account.standing(), Standing::Mirrored { .. }),
                 traffic: account.meter.read(),
             }
         };
@@ -175,6 +191,7 @@ impl Engine {
             store_error: fault.filter(|_| failing > 0).map(|fault| fault.to_string()),
             oldest_store_request_ms: oldest.as_millis() as u64,
             waiting_requests: self.waits.len() as u64,
+            mirror_error: self.mirror.trouble().map(|trouble| trouble.to_string()),
             traffic: self.meter.read(),
             volumes,
         }

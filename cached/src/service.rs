@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use bucketpool::Pool;
 use runtime::Shutdown;
 use xseg::{Event, Peer, Port, PortId, Request};
 
@@ -14,7 +15,7 @@ const GLANCE: Duration = Duration::from_millis(10);
 
 /// Pings the blocker from the cache's own port, the one that no route diverts. Returns the store's
 /// identity and the requests that came meanwhile, or `None` at shutdown.
-fn identify(
+pub(crate) fn identify(
     port: &Port,
     blocker: PortId,
     shutdown: &Shutdown,
@@ -42,6 +43,17 @@ fn identify(
     Ok(None)
 }
 
+/// A new pool is mapped in first, so that first writes are as fast as later ones. One with data has
+/// clients waiting, and is mapped in beside them.
+pub(crate) fn map_in(pool: &Pool) {
+    let pool = pool.clone();
+    if pool.counts().claimed() == 0 {
+        pool.prefault();
+    } else if let Err(error) = runtime::spawn("prefault", move || pool.prefault()) {
+        tracing::warn!("the pool is mapped in as it is used: {error}");
+    }
+}
+
 impl Cached {
     /// [Opens](Self::open) a cache once `blocker` has said which store it serves, and maps its pool
     /// in. With `plug`, everybody's requests for `blocker` come through the cache from then on.
@@ -67,7 +79,7 @@ impl Cached {
                 pool_file::remove(pool)?;
             }
             let cached = Self::open(port.clone(), blocker, store, pool, config, Instant::now())?;
-            cached.map_pool_in();
+            map_in(cached.pool());
             if plug {
                 port.plug(blocker)?;
             }
@@ -86,17 +98,6 @@ impl Cached {
         *cached.0.early.lock() = early;
         Ok(Some(cached))
     }
-
-    /// A new pool is mapped in first, so that first writes are as fast as later ones. One with data
-    /// has clients waiting, and is mapped in beside them.
-    fn map_pool_in(&self) {
-        let pool = self.pool().clone();
-        if pool.counts().claimed() == 0 {
-            pool.prefault();
-        } else if let Err(error) = runtime::spawn("prefault", move || pool.prefault()) {
-            tracing::warn!("the pool is mapped in as it is used: {error}");
-        }
-    }
 }
 
 impl Worker {
@@ -111,6 +112,7 @@ impl Worker {
         match engine.mode() {
             Mode::Serving => engine.set_mode(Mode::Draining),
             Mode::Draining if engine.shared().ledger.lock().len() > 0 => {}
+            Mode::Draining if engine.mirror.has_sessions() => {}
             Mode::Draining if !port.is_plugged(engine.blocker) => return Ok(true),
             Mode::Draining => {
                 pool_file::remove(&engine.pool_path)?;

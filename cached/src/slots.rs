@@ -18,6 +18,8 @@ pub(crate) struct Task {
     pub(crate) request: Request,
     /// The offset in the object up to which it has been served.
     pub(crate) cursor: u32,
+    /// For a write: the offset up to which it has been sent to the standby.
+    pub(crate) mirrored: u32,
     /// How many of its bytes it had to ask the store for.
     pub(crate) missed: u32,
     pub(crate) detour: Option<Detour>,
@@ -51,6 +53,7 @@ impl Task {
         Self {
             cursor: request.header().offset as u32,
             request,
+            mirrored: 0,
             missed: 0,
             detour: None,
             awaits: Awaits::Nothing,
@@ -68,7 +71,7 @@ impl Task {
     }
 }
 
-/// A request at the store, on behalf of an object.
+/// A request at the store or the standby, on behalf of an object.
 #[derive(Debug)]
 pub(crate) struct Flight {
     pub(crate) object: Handle,
@@ -91,6 +94,16 @@ pub(crate) enum Purpose {
     WriteBack {
         aside: bool,
     },
+    /// A write's sectors, for the standby.
+    Mirror,
+    /// A round's sectors, for the standby to drop.
+    Forget,
+}
+
+impl Purpose {
+    pub(crate) fn is_for_standby(self) -> bool {
+        matches!(self, Self::Mirror | Self::Forget)
+    }
 }
 
 /// A first-in, first-out list of slots. Links are an id plus one, or 0.
@@ -146,6 +159,7 @@ impl<T> Slots<T> {
     }
 
     pub(crate) fn remove(&self, chain: &mut Chain, id: u32) -> Option<T> {
+        self.ids(chain).find(|&other| other == id)?;
         let before = self.ids(chain).take_while(|&other| other != id).last().map_or(0, |at| at + 1);
         self.link_after(chain, before, self.links[id as usize].load(Relaxed));
         if chain.tail == id + 1 {

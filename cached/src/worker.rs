@@ -25,6 +25,7 @@ pub(crate) struct Local {
     /// When the throttle lets a waiting writer go on.
     pub(crate) throttled_until: Option<Instant>,
     next_round: Option<Instant>,
+    pub(crate) next_beat: Option<Instant>,
     /// The reliefs that this thread's waiters have all been tried since.
     reliefs_seen: u64,
     /// Counts for one volume, added to the shared meters once a poll rather than once a request.
@@ -52,6 +53,7 @@ impl Worker {
             now: Instant::now(),
             throttled_until: None,
             next_round: None,
+            next_beat: None,
             reliefs_seen: u64::MAX,
             tally: [0; COUNTS],
             tally_volume: 0,
@@ -59,6 +61,7 @@ impl Worker {
         };
         // The timers of a worker that has stopped pass to the next one.
         engine.shared().poke_ledger();
+        engine.mirror.poke();
         Ok(Self { engine, local })
     }
 }
@@ -87,6 +90,7 @@ impl Peer for Worker {
             }
             worked = true;
         }
+        worked |= turn.tend_sessions();
         worked |= turn.start_rounds();
         if worked {
             turn.publish_tally();
@@ -95,7 +99,8 @@ impl Peer for Worker {
     }
 
     fn deadline(&self) -> Option<Instant> {
-        [self.local.next_round, self.local.throttled_until].into_iter().flatten().min()
+        let Local { next_round, next_beat, throttled_until, .. } = self.local;
+        [next_round, next_beat, throttled_until].into_iter().flatten().min()
     }
 }
 
@@ -135,7 +140,10 @@ impl Turn<'_> {
         }
         let all_pressed = engine.mode() != Mode::Serving
             || shared.pool.counts().unstored() > early_mark(engine.throttle.limit);
-        let is_pressed = |id| all_pressed || shared.accounts.get(id).is_pressed();
+        let is_pressed = |id| {
+            let account = shared.accounts.get(id);
+            all_pressed || account.is_pressed() || engine.mirror.lacks_copy(account)
+        };
         let mut started = false;
         loop {
             let mut ledger = shared.ledger.lock();

@@ -127,6 +127,10 @@ impl Ledger {
         self.dirty_volumes.iter().map(|&id| self.volume(id).objects as usize).sum()
     }
 
+    pub(crate) fn is_clean(&self, account: AccountId) -> bool {
+        self.volume(account).objects == 0
+    }
+
     /// How many of them the store has failed, and has yet to be asked again.
     pub(crate) fn failing(&self) -> usize {
         let resting = |&id: &AccountId| self.volume(id).lists[Place::Resting as usize];

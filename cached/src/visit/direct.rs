@@ -9,9 +9,11 @@ use bucketpool::{BucketMut, SECTOR_BYTES, Sectors};
 use xseg::payload::Extents;
 use xseg::{Data, MAX_OBJECT_BYTES, Op, Reply, Request};
 
-use super::Visit;
 use super::read::whole_sectors;
+use super::{Visit, span};
 use crate::Policy;
+use crate::engine::Shortage;
+use crate::mirror::Standing;
 use crate::object::{Base, Round};
 use crate::report::Count;
 use crate::slots::{Purpose, Task};
@@ -64,10 +66,6 @@ fn replaces_object(op: Op) -> bool {
     matches!(op, Op::Copy | Op::Delete | Op::Swap)
 }
 
-fn span(a: Range<u32>, b: Range<u32>) -> Range<u32> {
-    if a.is_empty() { b } else { a.start.min(b.start)..a.end.max(b.end) }
-}
-
 impl Visit<'_> {
     #[inline(never)]
     pub(super) fn direct(&mut self, mut task: Task) {
@@ -82,8 +80,16 @@ impl Visit<'_> {
         if matches!(self.object.round, Round::Yielding | Round::Sending)
             || self.first_conflict(&bytes).is_some()
         {
-            self.object.reserved = span(self.object.reserved.clone(), bytes);
-            return self.park(task);
+            return self.park_ahead(task, bytes);
+        }
+        // A promotion would write what the standby has over this change.
+        match self.account().standing() {
+            Standing::Leaving => return self.turn.wait(Shortage::DirtyRoom, task),
+            Standing::Mirrored { .. } if self.first_dirty_run(&bytes, 1).is_some() => {
+                self.object.reserved = span(self.object.reserved.clone(), bytes);
+                return self.await_round(task);
+            }
+            _ => {}
         }
         self.object.unlink_source();
         let grid = self.grid();

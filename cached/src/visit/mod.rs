@@ -5,7 +5,7 @@
 //! direct change. A task that would break this is parked until a request of the object's lands.
 
 mod direct;
-mod grid;
+mod mirror;
 mod read;
 mod read_ahead;
 mod round;
@@ -17,11 +17,11 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use bucketpool::{Counts, MAX_POSITIONS, Owner};
 use xseg::{Fault, Flags, Header, Op, Reply, Request};
 
-use self::grid::Grid;
 pub(crate) use self::read_ahead::Streams;
 use crate::accounts::{Account, AccountId};
-use crate::dispatch::FLYING;
+use crate::dispatch::Tag;
 use crate::engine::{Entry, Shared, Shortage};
+use crate::grid::Grid;
 use crate::label::{Label, Source};
 use crate::object::{Base, Object, Round};
 use crate::report::Count;
@@ -33,6 +33,10 @@ pub(crate) enum Job {
     Run(Task),
     /// The reply to one of the object's flights.
     Land(Reply),
+    /// A flight has come back from the standby.
+    LandMirrored(Request),
+    /// The standby is lost; by the flight's request id.
+    GiveUp(u32),
     BeginRound,
     ResumeRound,
     /// The object was evicted for its buckets.
@@ -54,6 +58,10 @@ fn overlap(a: &Range<u32>, b: &Range<u32>) -> bool {
     a.start < b.end && b.start < a.end
 }
 
+fn span(a: Range<u32>, b: Range<u32>) -> Range<u32> {
+    if a.is_empty() { b } else { a.start.min(b.start)..a.end.max(b.end) }
+}
+
 impl<'a> Visit<'a> {
     #[inline]
     pub(crate) fn new(turn: Turn<'a>, entry: &'a Entry<'a>, object: &'a mut Object) -> Self {
@@ -65,6 +73,12 @@ impl<'a> Visit<'a> {
         match job {
             Job::Run(task) => self.serve(task),
             Job::Land(reply) => self.land(reply),
+            Job::LandMirrored(request) => {
+                self.land_mirrored(request.id() as u32);
+                drop(request);
+                self.shared().relieve();
+            }
+            Job::GiveUp(id) => self.give_up(id),
             Job::BeginRound => self.begin_round(),
             Job::ResumeRound => self.continue_round(),
             Job::Shed => self.shed(),
@@ -158,14 +172,18 @@ impl<'a> Visit<'a> {
                 self.land_direct(reply, keep);
                 None
             }
-            Purpose::Copy | Purpose::WriteBack { .. } => {
-                let fault = self.land_round(reply, flight.purpose, flight.range);
+            purpose => {
+                let fault = self.land_round(reply, purpose, flight.range);
                 fault.map(|fault| (Awaits::Round, fault))
             }
         };
+        self.go_on(failure, matches!(flight.purpose, Purpose::Copy | Purpose::WriteBack { .. }));
+    }
+
+    /// Resumes all that may have waited for a flight.
+    fn go_on(&mut self, failure: Option<(Awaits, Fault)>, round_landed: bool) {
         self.wake_parked(failure);
-        let round_landed = matches!(flight.purpose, Purpose::Copy | Purpose::WriteBack { .. });
-        if self.object.round == Round::Yielding
+        if matches!(self.object.round, Round::Yielding | Round::Stored)
             || round_landed && self.object.round == Round::Paused
         {
             self.continue_round();
@@ -283,11 +301,21 @@ impl<'a> Visit<'a> {
         self.park(Task { awaits: Awaits::Round, ..task });
     }
 
+    /// Parks the task, and keeps later ones from overtaking it on `bytes`.
+    fn park_ahead(&mut self, task: Task, bytes: Range<u32>) {
+        self.object.reserved = span(self.object.reserved.clone(), bytes);
+        self.park(task);
+    }
+
     fn fly(&mut self, request: Request, purpose: Purpose, range: Range<u32>) {
+        self.note_flight(&request, purpose, range);
+        self.turn.local.endpoint.submit(request, self.turn.engine.blocker, Tag::FLYING);
+    }
+
+    fn note_flight(&mut self, request: &Request, purpose: Purpose, range: Range<u32>) {
         let (engine, object) = (self.turn.engine, self.entry.clone().detach());
         let flight = Flight { object, purpose, range, sent: self.turn.local.now };
         engine.flights.push(&mut self.object.flights, request.id() as u32, flight);
-        self.turn.local.endpoint.submit(request, engine.blocker, FLYING);
     }
 
     fn flights(&self) -> impl Iterator<Item = (Purpose, Range<u32>)> + use<'a> {

@@ -121,10 +121,11 @@ impl Visit<'_> {
             last -= 1;
         }
         // The request first: buckets claimed for nothing would be evicted for the next waiter's.
-        let Some(mut request) = self.turn.local.endpoint.alloc(grid.start(last - first) as usize)
-        else {
-            return self.turn.wait(Shortage::Request, task);
-        };
+        let mut request = self.turn.local.endpoint.alloc(grid.start(last - first) as usize);
+        if request.is_none() && engine.mirror.may_strand_requests() {
+            (request, last) = (self.turn.local.endpoint.alloc(engine.bucket_bytes()), first + 1);
+        }
+        let Some(mut request) = request else { return self.turn.wait(Shortage::Request, task) };
         last = self.claim(first..last);
         let Some(owner) = self.object.owner.as_mut().filter(|_| last > first) else {
             return self.turn.wait(Shortage::Buckets, task);

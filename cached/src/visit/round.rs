@@ -3,69 +3,17 @@
 use std::io::Write;
 use std::ops::Range;
 
-use bucketpool::{MAX_POSITIONS, Owner, SECTOR_BYTES, State};
+use bucketpool::{MAX_POSITIONS, SECTOR_BYTES, State};
 use xseg::payload::Extents;
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Reply, Request};
 
-use super::{Grid, Visit};
+use super::Visit;
+use crate::batch::{pack, plan};
 use crate::engine::{Shortage, Waiter};
+use crate::mirror::Standing;
 use crate::object::{Base, Round, data_name};
 use crate::report::Count;
 use crate::slots::Purpose;
-
-/// The dirty sectors that fit in one request.
-struct Batch {
-    positions: Range<u32>,
-    extents: usize,
-}
-
-/// Takes dirty buckets from `from` on, while their bytes and extents fit.
-fn plan(
-    owner: &Owner,
-    grid: Grid,
-    from: u32,
-    max_bytes: usize,
-    max_extents: usize,
-) -> Option<Batch> {
-    let dirty =
-        owner.iter(from..MAX_POSITIONS).map(|(position, bucket)| (position, bucket.masks().dirty));
-    let dirty =
-        dirty.filter(|(_, sectors)| !sectors.is_empty()).take(owner.counts().of(State::Dirty));
-    let (mut batch, mut bytes, mut end) = (None::<Batch>, 0, u32::MAX);
-    for (position, sectors) in dirty {
-        let mut extents = batch.as_ref().map_or(0, |batch| batch.extents);
-        for run in sectors.runs() {
-            let start = grid.start(position) + run.start as u32;
-            extents += usize::from(start != end);
-            (bytes, end) = (bytes + run.len(), start + run.len() as u32);
-        }
-        if bytes > max_bytes || extents > max_extents {
-            break;
-        }
-        let first = batch.map_or(position, |batch| batch.positions.start);
-        batch = Some(Batch { positions: first..position + 1, extents });
-    }
-    batch
-}
-
-/// Copies the batch into the request and marks it as writing. Adjacent runs become one extent.
-fn pack(owner: &mut Owner, grid: Grid, batch: &Batch, request: &Request) {
-    let data = request.data();
-    let (mut at, mut count, mut extent) =
-        (Extents::table_bytes(batch.extents), 0, u32::MAX..u32::MAX);
-    owner.for_each_mut(batch.positions.clone(), |position, mut bucket| {
-        for run in bucket.begin_write_back().runs() {
-            let start = grid.start(position) + run.start as u32;
-            if start != extent.end {
-                (extent.start, count) = (start, count + 1);
-            }
-            extent.end = start + run.len() as u32;
-            Extents::describe(data, count - 1, extent.start, extent.len() as u32);
-            data.slice(at..).write(&bucket.data()[run.clone()]);
-            at += run.len();
-        }
-    });
-}
 
 /// Where fenced data is kept: under the object's name, cut to fit, and the lost epoch.
 fn aside_name(name: &[u8], epoch: u64) -> ObjectName {
@@ -86,6 +34,9 @@ impl Visit<'_> {
 
     /// Sends the round's next request, or ends the round.
     pub(super) fn continue_round(&mut self) {
+        if matches!(self.object.round, Round::Stored | Round::Forgetting) && !self.forget() {
+            return;
+        }
         if self.flights().any(|(purpose, _)| matches!(purpose, Purpose::Direct { .. })) {
             self.object.round = Round::Yielding;
             return;
@@ -184,11 +135,15 @@ impl Visit<'_> {
     ) -> Option<Fault> {
         let (grid, shared, header) = (self.grid(), self.shared(), self.header(Op::WriteExtents));
         let (stored, mut written) = (reply.outcome.is_ok(), 0);
-        self.object.round = Round::Paused;
+        // Sectors that a standby has stay dirty until it has dropped them.
+        let lingers = stored && matches!(self.account().standing(), Standing::Mirrored { .. });
+        self.object.round = if lingers { Round::Stored } else { Round::Paused };
         if let Some(owner) = &mut self.object.owner {
             owner.for_each_mut(grid.positions(&bytes), |_, mut bucket| {
                 written += bucket.masks().writing.runs().map(|run| run.len() as u64).sum::<u64>();
-                bucket.end_write_back(stored);
+                if !lingers {
+                    bucket.end_write_back(stored);
+                }
             });
             if stored && purpose == Purpose::Copy {
                 owner.set_note(Base::CopyStored as u64);
@@ -240,6 +195,7 @@ impl Visit<'_> {
             shared.ledger.lock().finish(self.entry.index().get(), fault, self.turn.local.now);
         drop(hold.map(|hold| engine.objects.attach(hold)));
         shared.poke_ledger();
+        engine.mirror.poke();
         self.turn.answer_flushes();
     }
 }

@@ -8,6 +8,7 @@ use crate::Policy;
 use crate::dispatch::copy_source;
 use crate::engine::{Mode, Shortage};
 use crate::label::{Label, Source};
+use crate::mirror::Standing;
 use crate::object::Base;
 use crate::report::Count;
 use crate::slots::Task;
@@ -41,15 +42,23 @@ impl Visit<'_> {
     /// Whether a change may be acknowledged before the store has it. It may not under a lease that
     /// is known to be lost, nor under another than the one that it would be written back with.
     #[inline]
-    fn may_defer(&self, header: &Header) -> bool {
+    pub(super) fn may_defer(&self, header: &Header) -> bool {
         self.policy(header) == Policy::WriteBack
             && header.epoch == self.object.epoch
             && !self.account().is_fenced(header.epoch)
+            // A standby may outlive the flag that named it.
+            && (self.turn.engine.mirror.is_configured() || self.account().standing() == Standing::Alone)
     }
 
     #[inline]
     pub(super) fn write(&mut self, mut task: Task) {
         let (header, start) = (*task.request.header(), task.cursor);
+        if self.turn.engine.mirror.is_configured() {
+            match self.before_mirrored_write(task) {
+                Some(admitted) => task = admitted,
+                None => return,
+            }
+        }
         // Writing no bytes creates the object, which only the store can do.
         if !self.may_defer(&header) || header.len == 0 {
             return self.direct(task);
@@ -59,19 +68,21 @@ impl Visit<'_> {
             self.take_ticket();
         }
         match result {
-            Ok(()) => {
-                self.turn.count(
-                    header.volume,
-                    [(Count::Writes, 1), (Count::WriteBytes, header.len.into())],
-                );
-                self.turn.finish(task, Ok(0));
-            }
+            Ok(()) if self.turn.engine.mirror.is_configured() => self.mirror(task),
+            Ok(()) => self.acknowledge(task),
             Err(Stop::Partial) => {
                 let end = task.cursor + 1;
                 self.load(task, end);
             }
             Err(Stop::Short(shortage)) => self.turn.wait(shortage, task),
         }
+    }
+
+    #[inline]
+    pub(super) fn acknowledge(&mut self, task: Task) {
+        let Header { volume, len, .. } = *task.request.header();
+        self.turn.count(volume, [(Count::Writes, 1), (Count::WriteBytes, len.into())]);
+        self.turn.finish(task, Ok(0));
     }
 
     /// Advances the task bucket by bucket.
@@ -158,6 +169,7 @@ impl Visit<'_> {
         let (header, name) = (*task.request.header(), copy_source(&task.request));
         let source = Source { name: name.as_bytes(), epoch: header.arg };
         let can_note = self.may_defer(&header)
+            && !self.turn.engine.mirror.is_configured()
             && header.flags.contains(Flags::FROZEN)
             && ![&[], self.entry.name()].contains(&source.name)
             && Label::fits(self.entry.name(), source.name);
