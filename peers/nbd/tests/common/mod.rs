@@ -1,23 +1,24 @@
 //! A real server in this process: gateways, vlmcd, cached and filed.
 #![allow(dead_code, unreachable_pub, reason = "each test program uses a part")]
 
+mod clock;
 mod valve;
 
-use std::os::fd::BorrowedFd;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use cached::Cached;
 use filed::{Filed, Store};
-use nbd::{Address, Control, Gateway, Listener};
+use nbd::{Address, Control, Listener};
 use nbd_client::Client;
 use runtime::Shutdown;
 use tempfile::TempDir;
 use vlmcd::{Activity, Volumes};
-use xseg::{Endpoint, Geometry, Peer, PortId, PortOptions, Runner, Segment, Waker};
+use xseg::{Geometry, Peer, PortId, PortOptions, Runner, Segment, Waker};
 
+use self::clock::{Clock, Clocked};
 pub use self::valve::Flow;
 use self::valve::Valve;
 
@@ -26,55 +27,31 @@ pub const MIB: u64 = 1 << 20;
 pub const GIB: u64 = 1 << 30;
 /// Every server starts with one volume of this size, called `disk`.
 pub const SIZE: u64 = 64 * MIB;
-/// The size of a volume's objects.
+/// The usual size of a volume's objects.
 pub const OBJECT: u64 = 4 * MIB;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
     /// 0 leaves the cache out.
     pub cache_bytes: u64,
+    pub object_bytes: u64,
     pub threads: usize,
     pub tcp: bool,
     /// The requests and the buffer memory of a port.
     pub port: (usize, u64),
 }
 
-pub const USUAL: Setup =
-    Setup { cache_bytes: 64 * MIB, threads: 1, tcp: false, port: (256, 32 * MIB) };
+pub const USUAL: Setup = Setup {
+    cache_bytes: 64 * MIB,
+    object_bytes: OBJECT,
+    threads: 1,
+    tcp: false,
+    port: (256, 32 * MIB),
+};
 pub const TCP: Setup = Setup { tcp: true, threads: 2, ..USUAL };
 pub const UNCACHED: Setup = Setup { cache_bytes: 0, ..USUAL };
 /// So small that every request of some size runs out of everything.
 pub const CRAMPED: Setup = Setup { cache_bytes: 4 * MIB, port: (32, 8 * MIB), ..USUAL };
-
-/// A gateway whose clock a test can put forward.
-struct Hurried {
-    gateway: Gateway,
-    lead_seconds: Arc<AtomicU64>,
-}
-
-impl Hurried {
-    fn lead(&self) -> Duration {
-        Duration::from_secs(self.lead_seconds.load(SeqCst))
-    }
-}
-
-impl Peer for Hurried {
-    fn endpoint(&mut self) -> &mut Endpoint {
-        self.gateway.endpoint()
-    }
-
-    fn poll(&mut self, now: Instant) -> bool {
-        self.gateway.poll(now + self.lead())
-    }
-
-    fn deadline(&self) -> Option<Instant> {
-        self.gateway.deadline().map(|deadline| deadline - self.lead())
-    }
-
-    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-        self.gateway.descriptor()
-    }
-}
 
 /// The peers of one thread.
 pub struct Lane(Vec<Box<dyn Peer + Send>>);
@@ -94,7 +71,7 @@ pub struct Server {
     /// The URI of the export `EXPORT`.
     uri: String,
     valve: Arc<Mutex<valve::State>>,
-    lead_seconds: Arc<AtomicU64>,
+    clock: Arc<Clock>,
     stop: Shutdown,
     wakers: Vec<Waker>,
     threads: Vec<JoinHandle<()>>,
@@ -139,8 +116,9 @@ impl Server {
         let cache = (setup.cache_bytes > 0)
             .then(|| open_cache(&segment, &run_dir, port.id(), identity, setup.cache_bytes));
         let target = cache.as_ref().map_or(port.id(), |cache| cache.port().id());
-        let (volumes, manager) =
-            Volumes::new(&segment, target, vlmcd::Config::new("test")).unwrap();
+        let mut config = vlmcd::Config::new("test");
+        config.object_bytes = setup.object_bytes;
+        let (volumes, manager) = Volumes::new(&segment, target, config).unwrap();
 
         let unix = Address::Unix(run_dir.path().join("nbd sock"));
         let address = if setup.tcp { "127.0.0.1:0".parse().unwrap() } else { unix };
@@ -154,7 +132,7 @@ impl Server {
             address,
             uri,
             valve: state,
-            lead_seconds: Arc::default(),
+            clock: Arc::default(),
             stop,
             wakers: Vec::new(),
             threads: Vec::new(),
@@ -165,9 +143,8 @@ impl Server {
         server.spawn(Lane(vec![Box::new(valve)]));
         let manager = server.lane(manager);
         server.spawn(manager);
-        let lead_seconds = &server.lead_seconds;
-        let hurried = |gateway| Hurried { gateway, lead_seconds: lead_seconds.clone() };
-        let lanes = gateways.into_iter().map(|gateway| server.lane(hurried(gateway))).collect();
+        let clocked = |gateway| Clocked(gateway, server.clock.clone());
+        let lanes = gateways.into_iter().map(|gateway| server.lane(clocked(gateway))).collect();
         (server, lanes)
     }
 
@@ -214,8 +191,13 @@ impl Server {
 
     /// Puts the gateways' clocks forward.
     pub fn skip_seconds(&self, seconds: u64) {
-        self.lead_seconds.fetch_add(seconds, SeqCst);
+        self.clock.lead_seconds.fetch_add(seconds, SeqCst);
         self.wakers.iter().for_each(Waker::wake);
+    }
+
+    /// Stops the gateways' clocks, so that a slow machine meets none of their limits.
+    pub fn freeze_time(&self) {
+        self.clock.frozen_at.get_or_init(Instant::now);
     }
 
     pub fn report(&self) -> cached::Report {
