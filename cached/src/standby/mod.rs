@@ -193,6 +193,7 @@ impl Standby {
         let (header, object) = (*request.header(), request.object());
         let data = || request.data().slice(..header.len as usize);
         let outcome = match header.op {
+            Op::Ping => Ok(self.store),
             Op::Join => self.join(&header, now),
             Op::Write => self.admit(&header, now).and_then(|()| {
                 let session = (header.volume, header.epoch);

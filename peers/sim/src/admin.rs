@@ -250,7 +250,10 @@ impl Admin {
 /// Lets the faults that are injected pass, and no other error.
 fn tolerate<T>(result: Result<T, Error>) -> Option<T> {
     match result {
-        Err(Error::Store { fault: Fault::Io | Fault::NoSpace, .. } | Error::InUse(_)) => None,
+        Err(
+            Error::Store { fault: Fault::Io | Fault::NoSpace | Fault::Unreachable, .. }
+            | Error::InUse(_),
+        ) => None,
         other => Some(other.expect("the command is sound")),
     }
 }

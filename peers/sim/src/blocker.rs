@@ -1,5 +1,8 @@
 //! A blocker for the model store, which delays, reorders and fails requests.
 
+use std::ops::Range;
+
+use xseg::payload::Extents;
 use xseg::{Endpoint, Event, Fault, Op, Outcome, PortOptions, Request, Segment};
 
 use crate::env::Env;
@@ -33,7 +36,21 @@ impl Blocker {
         Self { endpoint, held: Vec::new(), full_until: 0, hung_until: 0 }
     }
 
-    pub(crate) fn poll(&mut self, env: &mut Env, store: &mut Store) {
+    /// Gives the blocker a turn or restarts it, or neither.
+    pub(crate) fn tend(
+        this: &mut Option<Self>,
+        segment: &Segment,
+        env: &mut Env,
+        store: &mut Store,
+    ) {
+        match this {
+            Some(blocker) if env.rng.bool() => blocker.poll(env, store),
+            None if env.one_in(10) => *this = Some(Self::start(segment)),
+            _ => {}
+        }
+    }
+
+    fn poll(&mut self, env: &mut Env, store: &mut Store) {
         while let Some(Event::Request(request)) = self.endpoint.receive() {
             self.check_order(&request);
             self.held.push(Held { request, due: delay(env), outcome: None });
@@ -59,13 +76,15 @@ impl Blocker {
         self.endpoint.flush();
     }
 
-    /// The store may reorder what it holds, so write-back must be alone on its object.
+    /// The store may reorder what it holds, so no change may overlap write-back.
     fn check_order(&self, new: &Request) {
         for old in
             self.held.iter().map(|held| &held.request).filter(|old| old.object() == new.object())
         {
-            let ops = [old.header().op, new.header().op];
-            let is_race = ops.contains(&Op::WriteExtents) && ops.into_iter().all(is_change);
+            let (ops, [a, b]) = ([old.header().op, new.header().op], [old, new].map(span));
+            let is_race = ops.contains(&Op::WriteExtents)
+                && ops.into_iter().all(is_change)
+                && (a.start < b.end && b.start < a.end);
             assert!(!is_race, "{new:?} was sent while {old:?} was at the store");
         }
     }
@@ -75,6 +94,16 @@ impl Drop for Blocker {
     fn drop(&mut self) {
         self.endpoint.port().abandon();
     }
+}
+
+/// From a many-extent write's first byte to its last. Any other request counts for the whole object.
+fn span(request: &Request) -> Range<u64> {
+    if request.header().op != Op::WriteExtents {
+        return 0..u64::MAX;
+    }
+    let extents = Extents::new(request.data(), request.header().arg as usize).flatten();
+    let ranges = extents.map(|(offset, data)| offset..offset + data.len() as u64);
+    ranges.reduce(|first, last| first.start..last.end).unwrap_or_default()
 }
 
 fn delay(env: &mut Env) -> u64 {

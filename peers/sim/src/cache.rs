@@ -1,34 +1,22 @@
-//! The real cache, as a process that can be killed between any two stores to its pool.
+//! The real cache, as a process.
 
-use std::fs;
-use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
+use std::path::Path;
 
 use cached::{Cached, Worker};
 use xseg::{Peer, PortId, Segment};
 
 use crate::env::Env;
+use crate::fuse::Fuse;
 use crate::store::IDENTITY;
 
 pub(crate) const PORT: &str = "cached";
-
-/// A kill that is yet to come. The code cannot be stopped in mid-call, so at the fatal store its
-/// port falls silent and its pool is copied; the copy is put back when the call has returned.
-#[derive(Debug, Default)]
-struct Fuse {
-    stores_left: AtomicU64,
-    pool_at_death: OnceLock<Option<Vec<u8>>>,
-}
 
 /// Dropping it is a kill.
 #[derive(Debug)]
 pub(crate) struct Cache {
     cached: Cached,
     workers: Vec<Worker>,
-    pool: PathBuf,
-    fuse: Arc<Fuse>,
+    pub(crate) fuse: Fuse,
     /// It has plugged in, and waits for the requests that went around it.
     joining: Option<PortId>,
     stopping: bool,
@@ -46,7 +34,7 @@ impl Cache {
     pub(crate) fn start(env: &mut Env, segment: &Segment, run_dir: &Path, blocker: PortId) -> Self {
         let port =
             segment.bind(PORT, &Cached::port_options(segment)).expect("the cache's port is free");
-        let (pool, config) = (cached::pool_path(run_dir, PORT), env.plan.cache.clone());
+        let (pool, config) = (cached::pool_path(run_dir, PORT), env.cache_config());
         let cached = Cached::open(port.clone(), blocker, IDENTITY, &pool, config, env.now)
             .expect("the pool opens");
         let workers =
@@ -54,27 +42,8 @@ impl Cache {
         if env.plan.plugs {
             port.plug(blocker).expect("nobody else plugs in");
         }
-        let fuse = Arc::<Fuse>::default();
-        let (lit, path) = (fuse.clone(), pool.clone());
-        cached.pool().observe(move || {
-            if lit.stores_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)) == Ok(1) {
-                port.abandon();
-                lit.pool_at_death.get_or_init(|| fs::read(&path).ok());
-            }
-        });
-        Self {
-            cached,
-            workers,
-            pool,
-            fuse,
-            joining: env.plan.plugs.then_some(blocker),
-            stopping: false,
-        }
-    }
-
-    /// Kills the cache just before its `stores`th store to the pool from now.
-    pub(crate) fn doom(&self, stores: u64) {
-        self.fuse.stores_left.store(stores, Relaxed);
+        let fuse = Fuse::new(cached.pool(), pool, port);
+        Self { cached, workers, fuse, joining: env.plan.plugs.then_some(blocker), stopping: false }
     }
 
     /// As on SIGTERM.
@@ -93,12 +62,18 @@ impl Cache {
         let index = env.rng.usize(..self.workers.len());
         let worker = &mut self.workers[index];
         worker.poll(env.now);
-        if self.fuse.pool_at_death.get().is_some() {
+        if self.fuse.is_blown() {
             return Fate::Killed;
         }
         worker.endpoint().flush();
         let stopped = self.stopping && worker.wind_down().expect("the pool can be removed");
-        if stopped { Fate::Stopped } else { Fate::Alive }
+        if self.fuse.is_blown() {
+            Fate::Killed
+        } else if stopped {
+            Fate::Stopped
+        } else {
+            Fate::Alive
+        }
     }
 
     pub(crate) fn report(&self, env: &Env) -> cached::Report {
@@ -112,10 +87,5 @@ impl Cache {
         env.add("bytes missed", traffic.read_miss_bytes);
         env.add("bytes set aside", traffic.set_aside_bytes);
         self.cached.port().abandon();
-        let Self { cached, workers, pool, fuse, .. } = self;
-        drop((workers, cached));
-        if let Some(Some(bytes)) = fuse.pool_at_death.get() {
-            fs::write(pool, bytes).expect("the pool is put back");
-        }
     }
 }

@@ -107,7 +107,8 @@ impl Clients {
         trace!(env, "done {tag}: {result:?}");
         let volume = self.volumes.get_mut(&io.volume).expect("a volume with I/O stays");
         if let Err(error) = result {
-            let injected = matches!(error, IoError::Store(Fault::Io | Fault::NoSpace));
+            let injected =
+                matches!(error, IoError::Store(Fault::Io | Fault::NoSpace | Fault::Unreachable));
             assert!(
                 injected && self.flawless_from.is_none_or(|step| io.began < step),
                 "{io:?}: {error}"
@@ -142,7 +143,10 @@ impl Clients {
             volume.opening = None;
             match opened {
                 Ok(disk) => volume.disk = Some(disk),
-                Err(vlmcd::Error::Store { fault: Fault::Io | Fault::NoSpace, .. }) => {}
+                Err(vlmcd::Error::Store {
+                    fault: Fault::Io | Fault::NoSpace | Fault::Unreachable,
+                    ..
+                }) => {}
                 Err(error) => {
                     panic!("{} does not open at step {}: {error}", volume.info.name, env.step)
                 }

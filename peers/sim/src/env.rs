@@ -1,10 +1,13 @@
 //! Chance, time, and the dimensions that a seed gives its life.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use cached::Policy;
 use fastrand::Rng;
+use tempfile::TempDir;
+use xseg::{Geometry, Segment};
 
 /// How often each kind of event happened, so that a test can tell that its seeds reach them.
 pub type Coverage = BTreeMap<&'static str, u64>;
@@ -23,8 +26,21 @@ pub(crate) struct Env {
     pub(crate) coverage: Coverage,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Layout {
+    Local,
+    /// The blocker is on another machine.
+    Bridged,
+    /// The cache has a standby on another machine.
+    Mirrored,
+}
+
 #[derive(Debug)]
 pub(crate) struct Plan {
+    pub(crate) layout: Layout,
+    pub(crate) give_up: Duration,
+    pub(crate) standby_bytes: u64,
+    pub(crate) standby_may_be_lost: bool,
     pub(crate) cache: cached::Config,
     pub(crate) requests_per_port: usize,
     pub(crate) buffer_bytes: usize,
@@ -49,6 +65,21 @@ impl Env {
         // Later than any real clock that a peer reads while it is built.
         let now = Instant::now() + Duration::from_secs(1 << 20);
         Self { rng, step: 0, now, tracing, calm: false, plan, coverage: Coverage::new() }
+    }
+
+    /// For one more start of a cache.
+    pub(crate) fn cache_config(&mut self) -> cached::Config {
+        let mut config = self.plan.cache.clone();
+        config.seed = Some(self.rng.u64(..));
+        config
+    }
+
+    pub(crate) fn new_segment(&self) -> (Segment, TempDir) {
+        let memory = Some(Path::new("/dev/shm")).filter(|path| path.is_dir());
+        let run_dir = memory.map_or_else(TempDir::new, TempDir::new_in).expect("a run directory");
+        let geometry = Geometry::new(6, self.plan.requests_per_port, self.plan.buffer_bytes);
+        let segment = Segment::open_with(&run_dir, geometry.expect("a geometry"));
+        (segment.expect("a segment"), run_dir)
     }
 
     pub(crate) fn one_in(&mut self, odds: u32) -> bool {
@@ -87,16 +118,29 @@ impl Plan {
         cache.policy = policies[rng.usize(..8).min(2)];
         cache.dirty_limit = pick(rng, &[10, 50, 75, 100]);
         cache.dirty_age = Duration::from_millis(pick(rng, &[0, 20, 30_000, 30_000]));
-        cache.seed = Some(rng.u64(..));
+        let layout = pick(rng, &[Layout::Local, Layout::Local, Layout::Bridged, Layout::Mirrored]);
+        let two_hosts = layout != Layout::Bridged && rng.u8(..4) == 0;
+        let standby_may_be_lost = layout == Layout::Mirrored && rng.u8(..4) == 0;
+        if layout == Layout::Mirrored {
+            cache.mirror = Some(crate::remote::STANDBY_PORT.to_owned());
+            cache.mirror_timeout = Duration::from_millis(pick(rng, &[300, 1000, 3000]));
+            // The promise holds as long as one of the two machines does.
+            cache.mirror_flush = !two_hosts && !standby_may_be_lost && rng.bool();
+        }
         Self {
+            layout,
+            give_up: Duration::from_secs(pick(rng, &[2, 60])),
+            standby_bytes: cache.cache_size / pick(rng, &[1, 1, 1, 4]),
+            standby_may_be_lost,
             buffer_bytes: pick(rng, &[48 << 10, 256 << 10]).max(cache.object_size as usize * 5),
             cache,
             requests_per_port: pick(rng, &[8, 16, 64]),
             drivers: rng.usize(1..=2),
             depth: pick(rng, &[1, 4, 12]),
-            steps: rng.u64(300..3000),
+            // A session takes a while to begin.
+            steps: rng.u64(300..3000) * if layout == Layout::Mirrored { 2 } else { 1 },
             plugs: rng.u8(..5) == 0,
-            two_hosts: rng.u8(..4) == 0,
+            two_hosts,
             disasters: pick(rng, &[NEVER, 600, 150]),
             commands: pick(rng, &[NEVER, 200, 30]),
             store_faults: pick(rng, &[NEVER, NEVER, 50, 8]),

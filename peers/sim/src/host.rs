@@ -1,15 +1,15 @@
 //! One machine: a run directory and the processes that meet in it.
 
-use std::path::Path;
 use std::time::Duration;
 
 use tempfile::TempDir;
 use vlmcd::{Driver, Manager, Volumes};
-use xseg::{Geometry, Peer, PortId, Segment};
+use xseg::{Peer, PortId, Segment};
 
 use crate::blocker::{self, Blocker};
 use crate::cache::{self, Cache, Fate};
-use crate::env::Env;
+use crate::env::{Env, Layout};
+use crate::remote::Remote;
 use crate::store::Store;
 
 /// The real volume manager and its drivers.
@@ -36,21 +36,24 @@ impl Server {
 #[derive(Debug)]
 pub(crate) struct Host {
     name: &'static str,
-    pub(crate) blocker: Option<Blocker>,
+    blocker: Option<Blocker>,
     pub(crate) cache: Option<Cache>,
+    pub(crate) remote: Option<Remote>,
     pub(crate) segment: Segment,
     run_dir: TempDir,
 }
 
 impl Host {
-    pub(crate) fn boot(env: &mut Env, name: &'static str) -> Self {
-        let memory = Some(Path::new("/dev/shm")).filter(|path| path.is_dir());
-        let run_dir = memory.map_or_else(TempDir::new, TempDir::new_in).expect("a run directory");
-        let geometry = Geometry::new(6, env.plan.requests_per_port, env.plan.buffer_bytes);
-        let segment =
-            Segment::open_with(&run_dir, geometry.expect("a geometry")).expect("a segment");
-        let blocker = Some(Blocker::start(&segment));
-        let mut host = Self { name, blocker, cache: None, segment, run_dir };
+    pub(crate) fn new(env: &mut Env, name: &'static str) -> Self {
+        let remote = (env.plan.layout != Layout::Local).then(|| Remote::boot(env));
+        Self::boot(env, name, remote)
+    }
+
+    fn boot(env: &mut Env, name: &'static str, mut remote: Option<Remote>) -> Self {
+        let (segment, run_dir) = env.new_segment();
+        let blocker = (env.plan.layout != Layout::Bridged).then(|| Blocker::start(&segment));
+        remote.iter_mut().for_each(|remote| remote.start_connector(env, &segment));
+        let mut host = Self { name, blocker, cache: None, remote, segment, run_dir };
         if !env.plan.plugs {
             host.start_cache(env);
         }
@@ -60,7 +63,16 @@ impl Host {
     /// All processes die, and the run directory is gone.
     pub(crate) fn cut_power(&mut self, env: &mut Env) {
         self.kill_cache(env);
-        *self = Self::boot(env, self.name);
+        let remote = self.remote.take();
+        *self = Self::boot(env, self.name, remote);
+    }
+
+    /// The blocker that its requests reach.
+    pub(crate) fn blocker(&mut self, env: &Env) -> &mut Option<Blocker> {
+        match &mut self.remote {
+            Some(remote) if env.plan.layout == Layout::Bridged => &mut remote.blocker,
+            _ => &mut self.blocker,
+        }
     }
 
     fn port(&self, name: &str) -> PortId {
@@ -83,7 +95,7 @@ impl Host {
 
     pub(crate) fn start_server(&self, env: &mut Env) -> Server {
         let mut config = vlmcd::Config::new(self.name);
-        config.force = env.plan.two_hosts;
+        config.force = env.plan.two_hosts || env.plan.standby_may_be_lost;
         config.object_bytes = env.plan.cache.object_size;
         config.linger = Duration::from_millis(env.pick(&[0, 50]));
         config.seed = Some(env.rng.u64(..));
@@ -98,11 +110,10 @@ impl Host {
 
     /// Gives some of the processes a turn, or restarts them. Returns whether the cache was killed.
     pub(crate) fn poll(&mut self, env: &mut Env, store: &mut Store) -> bool {
-        match &mut self.blocker {
-            Some(blocker) if env.rng.bool() => blocker.poll(env, store),
-            None if env.one_in(10) => self.blocker = Some(Blocker::start(&self.segment)),
-            _ => {}
+        if env.plan.layout != Layout::Bridged {
+            Blocker::tend(&mut self.blocker, &self.segment, env, store);
         }
+        self.remote.iter_mut().for_each(|remote| remote.poll(env, store, &self.segment));
         if env.one_in(20) {
             self.segment.reap();
         }

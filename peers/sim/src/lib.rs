@@ -16,7 +16,10 @@ mod cache;
 mod checker;
 mod clients;
 mod env;
+mod fuse;
 mod host;
+mod pipe;
+mod remote;
 mod store;
 mod world;
 

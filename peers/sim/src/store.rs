@@ -42,6 +42,10 @@ impl Store {
         self.objects.keys().filter(|(other, _)| *other == namespace).count()
     }
 
+    pub(crate) fn leased_volumes(&self) -> Vec<u64> {
+        self.leases.keys().copied().collect()
+    }
+
     /// Carries a request out. Of many extents, only the first `extents` are written.
     pub(crate) fn execute(&mut self, request: &Request, extents: usize) -> Outcome {
         let (header, name, data) = (request.header(), request.object(), request.data());

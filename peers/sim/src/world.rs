@@ -3,12 +3,13 @@
 use std::time::Duration;
 
 use vlmcd::Pending;
-use xseg::Namespace;
+use xseg::{Fault, Namespace};
 
 use crate::admin::Admin;
 use crate::clients::Clients;
-use crate::env::{Coverage, Env};
+use crate::env::{Coverage, Env, Layout};
 use crate::host::{Host, Server};
+use crate::remote::Remote;
 use crate::store::Store;
 
 /// Far more steps than any wait in the calm takes; reaching it is a deadlock.
@@ -26,6 +27,10 @@ pub(crate) struct World {
     stopping: Option<Option<Pending<()>>>,
     /// The server dies with the cache, as when they are one process.
     shared_fate: bool,
+    /// No server starts until the standby has been promoted.
+    failing_over: bool,
+    /// No new work starts until the other host has taken over.
+    taking_over: bool,
 }
 
 impl World {
@@ -33,9 +38,20 @@ impl World {
         let mut env = Env::new(seed, tracing);
         trace!(env, "{:#?}", env.plan);
         let names = &["first", "second"][..1 + usize::from(env.plan.two_hosts)];
-        let hosts = names.iter().map(|name| Host::boot(&mut env, name)).collect();
+        let hosts = names.iter().map(|name| Host::new(&mut env, name)).collect();
         let (store, admin, clients) = Default::default();
-        Self { env, store, admin, clients, server: None, hosts, stopping: None, shared_fate: false }
+        Self {
+            env,
+            store,
+            admin,
+            clients,
+            server: None,
+            hosts,
+            stopping: None,
+            shared_fate: false,
+            failing_over: false,
+            taking_over: false,
+        }
     }
 
     pub(crate) fn live(mut self) -> Coverage {
@@ -47,6 +63,7 @@ impl World {
         self.until("the storm's work to end", |world| {
             world.stopping.is_none() && world.admin.is_idle() && world.clients.is_idle(None)
         });
+        self.until("the link", |world| world.hosts[0].remote.iter().all(Remote::is_connected));
         // What the store failed during the storm may still be on its way back.
         let quiet = self.env.step + 30 * self.env.plan.store_delay + 200;
         self.until("the last faults", |world| world.env.step > quiet);
@@ -80,7 +97,9 @@ impl World {
     fn step(&mut self) {
         let env = &mut self.env;
         env.step += 1;
-        let micros = if env.one_in(300) { 700_000 } else { env.rng.u64(..500) };
+        // In the calm, no pause is long enough to pass for a dead link.
+        let (odds, pause) = if env.calm { (20, 20_000) } else { (300, 700_000) };
+        let micros = if env.one_in(odds) { pause } else { env.rng.u64(..500) };
         env.now += Duration::from_micros(micros);
         let mut killed = self.hosts.iter_mut().map(|host| host.poll(env, &mut self.store));
         let cache_died = killed.next() == Some(true);
@@ -90,7 +109,7 @@ impl World {
         }
         let env = &mut self.env;
         let Some(server) = &mut self.server else {
-            if env.one_in(10) {
+            if env.one_in(10) && !self.failing_over {
                 self.server = Some(self.hosts[0].start_server(env));
             }
             return;
@@ -107,6 +126,9 @@ impl World {
 
     /// Starts new work, and perhaps a disaster.
     fn stir(&mut self) {
+        if self.taking_over {
+            return self.take_over();
+        }
         let env = &mut self.env;
         if let Some(server) =
             self.server.as_mut().filter(|_| !self.admin.after_restart && self.stopping.is_none())
@@ -126,9 +148,12 @@ impl World {
     fn disaster(&mut self) {
         let (env, host) = (&mut self.env, &mut self.hosts[0]);
         let until = env.step + env.rng.u64(20..400);
-        match env.rng.u8(..14) {
+        if let Some(remote) = host.remote.as_mut().filter(|_| env.one_in(3)) {
+            return remote.disaster(env);
+        }
+        match env.rng.u8(..18) {
             0..4 => {
-                host.cache.iter().for_each(|cache| cache.doom(env.rng.u64(1..40)));
+                host.cache.iter().for_each(|cache| cache.fuse.light(env.rng.u64(1..40)));
                 self.shared_fate = env.rng.bool();
             }
             4 => {
@@ -138,19 +163,20 @@ impl World {
             5 => self.kill_server(),
             6 => {
                 env.note("the blocker is killed");
-                host.blocker = None;
+                *host.blocker(env) = None;
             }
             7 => {
                 env.note("every process is killed");
-                host.blocker = None;
+                *host.blocker(env) = None;
                 host.kill_cache(env);
                 self.kill_server();
             }
             8 => self.cut_power(),
-            9 => host.blocker.iter_mut().for_each(|blocker| blocker.full_until = until),
-            10 => host.blocker.iter_mut().for_each(|blocker| blocker.hung_until = until),
+            9 => host.blocker(env).iter_mut().for_each(|blocker| blocker.full_until = until),
+            10 => host.blocker(env).iter_mut().for_each(|blocker| blocker.hung_until = until),
             11 => host.cache.iter_mut().for_each(|cache| cache.stop()),
-            12 if env.plan.two_hosts => self.take_over(),
+            12 | 14.. if env.plan.two_hosts => self.taking_over = true,
+            14.. if env.plan.layout == Layout::Mirrored => self.cut_power(),
             _ if self.server.is_some() => drop(self.stopping.get_or_insert(None)),
             _ => {}
         }
@@ -170,7 +196,42 @@ impl World {
         self.env.note("the power is cut");
         self.kill_server();
         self.hosts[0].cut_power(&mut self.env);
-        self.clients.volumes.values_mut().for_each(|volume| volume.checker.cut_power());
+        self.lose_cache();
+    }
+
+    /// What the first host's cache had is gone, except for what its standby can bring back.
+    fn lose_cache(&mut self) {
+        let plan = &self.env.plan;
+        let is_safe = plan.layout == Layout::Mirrored && !plan.standby_may_be_lost;
+        if plan.layout == Layout::Mirrored {
+            self.failing_over = true;
+            self.store.leased_volumes().into_iter().for_each(|volume| self.promote(volume));
+            self.failing_over = false;
+        }
+        if !is_safe {
+            self.clients.volumes.values_mut().for_each(|volume| volume.checker.cut_power());
+        }
+    }
+
+    fn promote(&mut self, volume: u64) {
+        fn remote(world: &mut World) -> &mut Remote {
+            world.hosts[0].remote.as_mut().expect("it has a standby")
+        }
+        if self.env.one_in(4) {
+            self.hosts[0].remote.iter().for_each(|remote| remote.doom_standby(&mut self.env));
+        }
+        remote(self).order_promotion(volume);
+        self.until("the promotion", |world| {
+            let outcome = remote(world).promotion_outcome();
+            match outcome {
+                None => {}
+                Some(Err(Fault::Io | Fault::NoSpace)) => remote(world).order_promotion(volume),
+                Some(Ok(bytes)) => world.env.add("bytes promoted", bytes),
+                Some(Err(Fault::Conflict)) => world.env.note("a stale standby refuses promotion"),
+                Some(Err(fault)) => assert_eq!(fault, Fault::NotFound),
+            }
+            !matches!(outcome, None | Some(Err(Fault::Io | Fault::NoSpace)))
+        });
     }
 
     /// The other host takes the volumes by force, while this one's cache lives on with dirty data.
@@ -179,8 +240,9 @@ impl World {
         // both be forcing a lease: the later would win.
         if self.admin.is_idle() && self.clients.is_idle(None) && self.hosts[0].is_manager_quiet() {
             self.env.note("the other host takes over");
+            self.taking_over = false;
             self.kill_server();
-            self.clients.volumes.values_mut().for_each(|volume| volume.checker.cut_power());
+            self.lose_cache();
             self.hosts.reverse();
         }
     }
@@ -215,10 +277,17 @@ impl World {
         });
         self.until("every request to come home, and every bucket to be clean", |world| {
             // Dirty data of a host that was taken over goes aside only when it is old.
-            world.env.now += Duration::from_secs(1);
+            if world.env.plan.two_hosts && world.env.one_in(50) {
+                world.env.now += Duration::from_secs(10);
+            }
             let is_clean = |host: &Host| {
                 let report = host.cache.as_ref().map(|cache| cache.report(&world.env));
-                host.segment.ports().iter().all(|port| port.sent == 0 && port.settled)
+                let far = host.remote.iter().flat_map(|remote| remote.segment.ports());
+                host.segment
+                    .ports()
+                    .into_iter()
+                    .chain(far)
+                    .all(|port| port.sent == 0 && port.settled)
                     && report.is_none_or(|report| {
                         let charged: u64 =
                             report.volumes.iter().map(|volume| volume.used_bytes).sum();
@@ -227,6 +296,10 @@ impl World {
                     })
             };
             world.hosts.iter().all(is_clean)
+        });
+        self.until("the standby to let go", |world| {
+            world.env.now += Duration::from_millis(200);
+            world.hosts.iter().flat_map(|host| &host.remote).all(|it| it.standby_bytes() == 0)
         });
         assert_eq!(self.store.count(Namespace::DATA), 0, "objects are left with no volume");
     }
