@@ -1,5 +1,6 @@
 //! What can go wrong with a store, and with one request.
 
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 
@@ -36,6 +37,14 @@ pub enum Error {
     /// No store has been created there.
     #[error("there is no store in {}; check the path", .0.display())]
     NoStore(PathBuf),
+    /// The directory is no store, and is in use for something else.
+    #[error("{} is no store and holds other files, such as {entry:?}; name an empty or new directory", path.display())]
+    Foreign {
+        /// The directory.
+        path: PathBuf,
+        /// One of the files in it.
+        entry: OsString,
+    },
     /// There are objects or leases, but nothing says whose they are.
     #[error("store {} holds data but has no header file; restore it from a backup", .0.display())]
     MissingHeader(PathBuf),

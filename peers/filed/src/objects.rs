@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use xseg::payload::{Census, Extents, Lease, Presence};
-use xseg::{Data, Fault, Flags, Header, ObjectName, Op};
+use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op};
 
 use crate::error::Failure;
 use crate::files::{Advice, Lock, Node, Open, optional};
@@ -51,7 +51,7 @@ impl<N: Node> Clerk<N> {
     pub(crate) fn serve(&self, name: &ObjectName, tasks: &mut [Task<'_>]) {
         let (place, task) = (Place::object(name), &tasks[0]);
         let outcome = match task.header.op {
-            Op::Read => self.read(&place, task),
+            Op::Read => self.read(name, &place, task),
             Op::Info => self.info(&place),
             Op::Scan => self.scan(name, task),
             Op::Acquire => self.acquire(&task.header, Lease(task.data)),
@@ -61,8 +61,12 @@ impl<N: Node> Clerk<N> {
         tasks.iter_mut().for_each(|task| task.outcome = task.outcome.and(outcome));
     }
 
-    fn read(&self, place: &Place, task: &Task<'_>) -> Result<u64, Failure> {
-        match self.find(place, Open::Read)? {
+    fn read(&self, name: &ObjectName, place: &Place, task: &Task<'_>) -> Result<u64, Failure> {
+        let found = match name.namespace() {
+            Namespace::MAPS => self.find_durable(place)?,
+            _ => self.find(place, Open::Read)?,
+        };
+        match found {
             Some(file) => {
                 let read = file.read(task.payload(), task.header.offset);
                 file.advise(task.range(), Advice::Evict);
@@ -72,6 +76,23 @@ impl<N: Node> Clerk<N> {
             None => task.payload().fill(0),
         }
         Ok(0)
+    }
+
+    /// Whoever reads a map acts on it, as by deleting the objects that it no longer names. So a
+    /// power cut must not bring the one before it back.
+    fn find_durable(&self, place: &Place) -> Result<Option<N>, Failure> {
+        let Some(file) = self.find(place, Open::Read)? else { return Ok(None) };
+        if file.stat()?.marked {
+            return Ok(Some(file));
+        }
+        let _object = self.lock(place.key(), Lock::Exclusive)?;
+        match self.settle(place).map_err(Failure::from) {
+            // A store that takes no writes must still give its data back.
+            Err(failure) if matches!(failure.fault(), Fault::NoSpace | Fault::Denied) => {
+                Ok(self.find(place, Open::Read)?)
+            }
+            settled => settled,
+        }
     }
 
     fn info(&self, place: &Place) -> Result<u64, Failure> {

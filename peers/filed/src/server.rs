@@ -113,10 +113,10 @@ impl Drop for Filed {
 }
 
 /// Takes requests in, answers those that need no disk, and queues the rest.
-struct Front {
-    endpoint: Endpoint,
-    delay: Delay<Request>,
-    shared: Arc<Shared>,
+pub(crate) struct Front {
+    pub(crate) endpoint: Endpoint,
+    pub(crate) delay: Delay<Request>,
+    pub(crate) shared: Arc<Shared>,
 }
 
 impl Front {

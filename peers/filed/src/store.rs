@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Access, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use crate::{Error, Problem, check, header};
+use crate::{Error, Problem, check, header, place};
 
 /// A directory of objects whose header has been checked. Several processes may have it open.
 #[derive(Debug)]
@@ -21,7 +21,8 @@ pub struct Store {
 
 impl Store {
     /// Opens the store in `dir` for writing, first creating it if there is none. Processes that
-    /// start together get the same store, and one that is killed leaves nothing in the way.
+    /// start together get the same store, and one that is killed leaves nothing in the way. A
+    /// directory that is no store and has other files in it is [`Error::Foreign`].
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, Error> {
         let path = dir.as_ref();
         match DirBuilder::new().recursive(true).mode(0o700).create(path) {
@@ -30,7 +31,11 @@ impl Store {
             created => created.map_err(Error::of("create", path))?,
         }
         let root = open_directory(path)?;
-        let is_new = header::read(&root, path)?.is_none();
+        let found = header::read(&root, path);
+        if matches!(found, Ok(None) | Err(Error::MissingHeader(_))) {
+            refuse_foreign(path)?;
+        }
+        let is_new = found?.is_none();
         rustix::fs::accessat(&root, ".", Access::WRITE_OK, AtFlags::empty())
             .map_err(Error::of("write to", path))?;
         if is_new {
@@ -68,6 +73,21 @@ fn open_directory(path: &Path) -> Result<OwnedFd, Error> {
         Errno::NOENT => Error::NoStore(path.to_owned()),
         _ => Error::of("open", path)(errno),
     })
+}
+
+/// A mistyped path must not become a store. What a file system or a creator leaves does not count.
+fn refuse_foreign(path: &Path) -> Result<(), Error> {
+    const EXPECTED: [&str; 6] =
+        [place::HEADER, place::OBJECTS, place::LEASES, place::STAGING, place::LOCK, "lost+found"];
+    let failed = Error::of("look into", path);
+    for entry in path.read_dir().map_err(&failed)? {
+        let entry = entry.map_err(&failed)?.file_name();
+        let is_hidden = entry.as_encoded_bytes().starts_with(b".");
+        if !is_hidden && !EXPECTED.iter().any(|&name| entry == name) {
+            return Err(Error::Foreign { path: path.to_owned(), entry });
+        }
+    }
+    Ok(())
 }
 
 /// Any directory up to the mount point may be new, if a predecessor died while making them.
