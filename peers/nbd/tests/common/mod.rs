@@ -29,6 +29,8 @@ pub const GIB: u64 = 1 << 30;
 pub const SIZE: u64 = 64 * MIB;
 /// The usual size of a volume's objects.
 pub const OBJECT: u64 = 4 * MIB;
+/// Who holds the leases.
+pub const HOST: &str = "first-host";
 
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
@@ -89,21 +91,26 @@ impl Server {
 
     /// A server whose gateways, with the cache's workers, are for the caller to run.
     pub fn prepare(setup: Setup) -> (Self, Vec<Lane>) {
-        let (server, lanes) = Self::assemble(setup, Arc::new(tempfile::tempdir().unwrap()));
+        let (server, lanes) = Self::assemble(setup, HOST, Arc::new(tempfile::tempdir().unwrap()));
         server.volumes.create("disk", SIZE).wait().unwrap();
         (server, lanes)
     }
 
     /// Loses the cache, and starts again on the same store.
     pub fn cut_power(self) -> Self {
+        self.restart_on(HOST)
+    }
+
+    /// The same, under the name `host`.
+    pub fn restart_on(self, host: &str) -> Self {
         let store_dir = self.store_dir.clone();
         drop(self);
-        let (mut server, lanes) = Self::assemble(USUAL, store_dir);
+        let (mut server, lanes) = Self::assemble(USUAL, host, store_dir);
         lanes.into_iter().for_each(|lane| server.spawn(lane));
         server
     }
 
-    fn assemble(setup: Setup, store_dir: Arc<TempDir>) -> (Self, Vec<Lane>) {
+    fn assemble(setup: Setup, host: &str, store_dir: Arc<TempDir>) -> (Self, Vec<Lane>) {
         let (run_dir, stop) = (tempfile::tempdir().unwrap(), Shutdown::new());
         let geometry = Geometry::new(8, setup.port.0, setup.port.1 as usize).unwrap();
         let segment = Segment::open_with(&run_dir, geometry).unwrap();
@@ -116,7 +123,7 @@ impl Server {
         let cache = (setup.cache_bytes > 0)
             .then(|| open_cache(&segment, &run_dir, port.id(), identity, setup.cache_bytes));
         let target = cache.as_ref().map_or(port.id(), |cache| cache.port().id());
-        let mut config = vlmcd::Config::new("test");
+        let mut config = vlmcd::Config::new(host);
         config.object_bytes = setup.object_bytes;
         let (volumes, manager) = Volumes::new(&segment, target, config).unwrap();
 

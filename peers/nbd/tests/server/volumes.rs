@@ -71,3 +71,13 @@ fn a_volume_can_be_removed_once_its_client_has_disconnected() {
     server.volumes.remove("disk").wait().unwrap();
     assert_eq!(code(Client::connect(&server.uri("disk"))), REP_ERR_UNKNOWN);
 }
+
+#[test]
+fn a_volume_that_another_host_holds_is_refused_with_its_name() {
+    let server = Server::start(USUAL);
+    let mut client = server.connect();
+    client.write(0, &[7; 512]).unwrap();
+    let error = Client::connect(&server.restart_on("second-host").uri("disk")).unwrap_err();
+    assert_eq!(error.code(), Some(REP_ERR_POLICY));
+    assert!(error.to_string().contains(HOST), "{error}");
+}
