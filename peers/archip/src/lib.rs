@@ -1,15 +1,22 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
+mod bench;
+mod cache;
+mod check;
 mod cli;
 mod control;
 mod crew;
 mod job;
+mod manual;
+mod metrics;
 mod output;
 mod probe;
+mod promote;
 mod serve;
 mod status;
 mod store;
+mod top;
 mod volume;
 
 pub use cli::Cli;

@@ -26,19 +26,30 @@ impl Format {
     }
 }
 
-/// Lines `rows` up in columns.
+/// Lines `rows` up in columns. Those that a terminal has no room for go in a further table, which
+/// repeats the first.
 pub(crate) fn table<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> String {
     let rows: Vec<_> = rows.into_iter().collect();
     let width =
         |column: usize| rows.iter().map(|row| console::measure_text_width(&row[column])).max();
     let widths: [_; N] = std::array::from_fn(|column| width(column).unwrap_or(0));
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths);
-        let cells = cells
-            .map(|(cell, width)| console::pad_str(cell, width, console::Alignment::Left, None));
-        cells.collect::<Vec<_>>().join("  ").trim_end().to_owned()
+    let room = console::Term::stdout().size_checked().map_or(usize::MAX, |(_, room)| room.into());
+    let mut parts = vec![vec![0]];
+    for column in 1..N {
+        let span = |part: &[usize]| part.iter().map(|&at| widths[at] + 2).sum::<usize>();
+        match parts.last_mut() {
+            Some(part) if column == 1 || span(part) + widths[column] <= room => part.push(column),
+            _ => parts.push(vec![0, column]),
+        }
+    }
+    let line = |row: &[String; N], part: &[usize]| {
+        let pad =
+            |&at: &usize| console::pad_str(&row[at], widths[at], console::Alignment::Left, None);
+        part.iter().map(pad).collect::<Vec<_>>().join("  ").trim_end().to_owned()
     };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    let text =
+        |part: &Vec<_>| rows.iter().map(|row| line(row, part)).collect::<Vec<_>>().join("\n");
+    parts.iter().map(text).collect::<Vec<_>>().join("\n\n")
 }
 
 /// A line of progress on standard error, if that is a terminal. It is wiped when dropped.
@@ -57,6 +68,14 @@ impl Meter {
         meter
     }
 
+    /// Shows a job's progress.
+    pub(crate) fn observer(&self) -> impl FnMut(Progress) -> anyhow::Result<()> {
+        |progress| {
+            self.show(progress);
+            Ok(())
+        }
+    }
+
     pub(crate) fn show(&self, progress: Progress) {
         let template = match progress.total_bytes {
             0 => "{spinner} {msg} {elapsed}",
@@ -68,4 +87,15 @@ impl Meter {
             state.set_pos(progress.done_bytes);
         });
     }
+}
+
+/// Writes a time for people, to three digits.
+pub(crate) fn format_micros(micros: f64) -> String {
+    let (value, unit) = match micros {
+        ..999.5 => (micros, "µs"),
+        ..999_500.0 => (micros / 1e3, "ms"),
+        _ => (micros / 1e6, "s"),
+    };
+    let decimals = usize::from(value < 99.95) + usize::from(value < 9.995);
+    format!("{value:.decimals$} {unit}")
 }

@@ -3,14 +3,15 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use cached::{Cached, Report};
+use cached::{Cached, Report, StandbyReport};
 use parking_lot::Mutex;
 use runtime::{Answer, Client};
 use serde_json::Value;
 use xseg::{Fault, Header, Namespace, ObjectName, Op, PortId, Segment};
 
-use crate::store::BLOCKER;
+use crate::store::{BLOCKER, STANDBY};
 
+const PORT: &str = "control";
 /// A peer answers for itself without waiting for its store.
 const ANSWER_TIME: Duration = Duration::from_secs(3);
 /// Room for the report of a cache that holds as many volumes as it can.
@@ -55,8 +56,13 @@ impl Probe {
         store: PortId,
         cache: Option<Cached>,
     ) -> anyhow::Result<Self> {
-        let client = Mutex::new(Client::new(segment, "control")?);
+        let client = Mutex::new(Client::new(segment, PORT)?);
         Ok(Self { segment: segment.clone(), store, cache, client })
+    }
+
+    /// The report of a standby in this run directory.
+    pub(crate) fn standby(&self) -> Option<StandbyReport> {
+        serde_json::from_value(self.ask(self.segment.find(STANDBY)?).ok()??).ok()
     }
 
     /// Where the volumes' requests go.
@@ -91,7 +97,7 @@ impl Probe {
     }
 
     /// The report of whichever peer answers for `port`, if it makes one.
-    fn ask(&self, port: PortId) -> anyhow::Result<Option<Value>> {
+    pub(crate) fn ask(&self, port: PortId) -> anyhow::Result<Option<Value>> {
         let ports = self.segment.ports();
         let find = |id| ports.iter().find(|info| info.id == id).context("a port has vanished");
         let peer = find(find(port)?.route.unwrap_or(port))?;
@@ -111,4 +117,16 @@ impl Probe {
         };
         Ok(answer.outcome.ok().and_then(|_| serde_json::from_slice(&answer.buffer).ok()))
     }
+}
+
+/// Makes one call that names no object, from a port of its own, and expects it to succeed.
+pub(crate) fn call(
+    segment: &Segment,
+    target: PortId,
+    header: Header,
+    payload: &[u8],
+    limit: Duration,
+) -> anyhow::Result<u64> {
+    let (mut client, none) = (Client::new(segment, PORT)?, ObjectName::empty(Namespace::DATA));
+    Ok(client.call(target, header, &none, payload, Instant::now() + limit)?.outcome?)
 }

@@ -1,7 +1,7 @@
 //! `--store`: where the objects are kept, and the blocker that serves them.
 
 use std::fmt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -11,10 +11,14 @@ use xseg::Segment;
 pub(crate) const BLOCKER: &str = "blocker";
 /// The port of the cache.
 pub(crate) const CACHED: &str = "cached";
+/// The port of a standby for other hosts' caches.
+pub(crate) const STANDBY: &str = "standby";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Location {
     Directory(PathBuf),
+    /// Its URL, with no slash at the end.
+    Rados(String),
     /// Another peer of the run directory.
     Port(String),
 }
@@ -46,11 +50,28 @@ impl Location {
     /// A spelling that two processes agree on, whatever their working directories.
     pub(crate) fn canonical(&self) -> String {
         match self {
-            Self::Directory(path) => {
-                path.canonicalize().as_ref().unwrap_or(path).display().to_string()
-            }
+            Self::Directory(path) => absolute(path),
             _ => self.to_string(),
         }
+    }
+
+    /// Equal in two processes only if they mean one store. Two clusters may have pools of one name.
+    pub(crate) fn key(&self) -> String {
+        let cluster = std::env::var_os("CEPH_CONF").filter(|_| matches!(self, Self::Rados(_)));
+        let cluster = cluster.map(|path| format!(" of {}", absolute(path.as_ref())));
+        self.canonical() + &cluster.unwrap_or_default()
+    }
+
+    /// What the blocker finds wrong with its own records. Another peer cannot be asked.
+    pub(crate) fn check(&self) -> anyhow::Result<Vec<String>> {
+        fn lines(problems: Vec<impl ToString>) -> Vec<String> {
+            problems.iter().map(ToString::to_string).collect()
+        }
+        Ok(match self {
+            Self::Directory(path) => lines(filed::Store::open_existing(path)?.check()),
+            Self::Rados(url) => lines(sosd::Store::open_existing(url)?.check()),
+            Self::Port(_) => Vec::new(),
+        })
     }
 
     /// Serves the store on its [port](Self::port), unless that is another peer's job.
@@ -68,9 +89,20 @@ impl Location {
                 };
                 Some(Box::new(filed::Filed::start(store, segment, BLOCKER, delay)?))
             }
+            Self::Rados(url) => {
+                let store = match if_absent {
+                    IfAbsent::Create => sosd::Store::open(url)?,
+                    IfAbsent::Fail => sosd::Store::open_existing(url)?,
+                };
+                Some(Box::new(sosd::Sosd::start(store, segment, BLOCKER, delay)?))
+            }
             Self::Port(_) => None,
         })
     }
+}
+
+fn absolute(path: &Path) -> String {
+    path.canonicalize().as_deref().unwrap_or(path).display().to_string()
 }
 
 impl FromStr for Location {
@@ -84,6 +116,12 @@ impl FromStr for Location {
                 false => Err(xseg::Error::PortName(name.to_owned()).to_string()),
             };
         }
+        let path = text.strip_prefix("rados://").map(|path| path.trim_end_matches('/'));
+        let is_sound =
+            |path: &&str| path.split('/').count() <= 2 && !path.split('/').any(str::is_empty);
+        if let Some(path) = path.filter(is_sound) {
+            return Ok(Self::Rados(format!("rados://{path}")));
+        }
         // A mistyped scheme must not become a new, empty store in the working directory.
         if text.is_empty() || text.contains("://") || text.starts_with("rados:") {
             return Err("expected a directory, rados://POOL[/NAMESPACE] or port:NAME".to_owned());
@@ -96,6 +134,7 @@ impl fmt::Display for Location {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Directory(path) => path.display().fmt(f),
+            Self::Rados(url) => url.fmt(f),
             Self::Port(name) => write!(f, "port:{name}"),
         }
     }

@@ -31,8 +31,12 @@ const SOCKET: &str = "control.sock";
 #[serde(tag = "command", rename_all = "snake_case")]
 pub(crate) enum Command {
     Status,
-    /// Answers with the canonical spelling of the server's `--store`.
+    /// Answers with the [key](crate::store::Location::key) of the server's store.
     Store,
+    Flush,
+    Warm {
+        name: String,
+    },
     Volume {
         action: Action,
         force: bool,

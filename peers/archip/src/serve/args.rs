@@ -20,6 +20,12 @@ pub(crate) struct Args {
     /// Export every volume on unix:PATH or HOST:PORT; may be repeated [default: nbd.sock in the run directory]
     #[arg(long, value_name = "ADDRESS")]
     pub(super) nbd: Vec<nbd::Address>,
+    /// Offer a volume to one guest as a vhost-user-blk device on a socket; may be repeated
+    #[arg(long, value_name = "NAME=PATH")]
+    pub(super) vhost_user: Vec<vhost::Export>,
+    /// Serve Prometheus metrics over HTTP, to anybody who can reach the address
+    #[arg(long, value_name = "HOST:PORT", value_parser = crate::metrics::parse_address)]
+    pub(super) metrics: Option<std::net::SocketAddr>,
     /// Send every request straight to the store
     #[arg(long)]
     no_cache: bool,
@@ -58,8 +64,17 @@ impl Args {
     /// Checks what no single flag's parser can.
     pub(super) fn validate(&self) -> anyhow::Result<()> {
         self.cache.validate().map_err(usage)?;
+        if self.cache.mirror.is_some() && !self.has_cache() {
+            return Err(usage("--mirror needs a cache in this process; give it to `cached`"));
+        }
         if matches!(self.store, Some(Location::Port(_))) && !self.store_delay.is_zero() {
             return Err(usage("--store-delay cannot slow another peer down; give it to that peer"));
+        }
+        for (index, export) in self.vhost_user.iter().enumerate() {
+            let path = export.path();
+            if self.vhost_user[..index].iter().any(|earlier| earlier.path() == path) {
+                return Err(usage(format!("--vhost-user gives {path:?} twice; keep one")));
+            }
         }
         for (index, (name, size)) in self.volumes.iter().enumerate() {
             if self.volumes[..index].iter().any(|earlier| earlier.0 == *name && earlier.1 != *size)

@@ -21,7 +21,7 @@ pub(crate) use service::Service;
 use crate::crew::{Crew, Team};
 use crate::job::Job;
 use crate::store::Location;
-use crate::{control, volume};
+use crate::{control, metrics, volume};
 
 const NBD_SOCKET: &str = "nbd.sock";
 /// A killed server closes its sockets at about the time that it lets go of the run directory.
@@ -34,6 +34,8 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let segment = Segment::open(run_dir)?;
     let mut control = control::Socket::bind(run_dir)?;
     let listeners = listen(args, run_dir)?;
+    let scrapes = args.metrics.map(metrics::bind).transpose()?;
+    let devices = listen_for_guests(args)?;
     let Some((_blocker, probe)) = backend::start(args, &store, &segment, run_dir, &shutdown)?
     else {
         return Ok(());
@@ -48,16 +50,20 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
         volumes,
         probe,
         shutdown,
-        store: store.canonical(),
+        store,
         holder,
         addresses: listeners.iter().map(|listener| listener.address().to_string()).collect(),
         nbd: Default::default(),
+        vhost: Default::default(),
         started,
         roll: Default::default(),
+        warmer: Default::default(),
     });
 
+    scrapes.map(|listener| metrics::serve(listener, &service)).transpose()?;
+
     let mut crew = Crew::default();
-    let opened = open(args, &service, listeners, &mut control, &mut crew);
+    let opened = open(args, &service, listeners, devices, &mut control, &mut crew);
     if opened.is_ok() {
         service.shutdown.wait();
     }
@@ -75,16 +81,30 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
 
 fn listen(args: &Args, run_dir: &Path) -> anyhow::Result<Vec<Listener>> {
     let default = [Address::Unix(run_dir.join(NBD_SOCKET))];
+    let addresses = if args.nbd.is_empty() { &default[..] } else { &args.nbd };
+    Ok(bind_all(addresses, Listener::bind, |error| matches!(error, nbd::Error::InUse(_)))?)
+}
+
+fn listen_for_guests(args: &Args) -> Result<Vec<vhost::Listener>, vhost::Error> {
+    let is_in_use = |error: &_| matches!(error, vhost::Error::InUse(_));
+    bind_all(&args.vhost_user, vhost::Listener::bind, is_in_use)
+}
+
+fn bind_all<A, L, E>(
+    addresses: &[A],
+    bind: fn(&A) -> Result<L, E>,
+    is_in_use: fn(&E) -> bool,
+) -> Result<Vec<L>, E> {
     let deadline = Instant::now() + SOCKET_TIME;
     let bind = |address| loop {
-        match Listener::bind(address) {
-            Err(nbd::Error::InUse(_)) if Instant::now() < deadline => {
+        match bind(address) {
+            Err(error) if is_in_use(&error) && Instant::now() < deadline => {
                 std::thread::sleep(SOCKET_TIME / 20)
             }
-            bound => return Ok(bound?),
+            bound => return bound,
         }
     };
-    if args.nbd.is_empty() { &default[..] } else { &args.nbd }.iter().map(bind).collect()
+    addresses.iter().map(bind).collect()
 }
 
 /// Gets the volumes ready, lets clients in, and says so.
@@ -92,6 +112,7 @@ fn open(
     args: &Args,
     service: &Arc<Service>,
     listeners: Vec<Listener>,
+    devices: Vec<vhost::Listener>,
     control: &mut control::Socket,
     crew: &mut Crew,
 ) -> anyhow::Result<()> {
@@ -105,6 +126,9 @@ fn open(
 
     let (gateways, nbd) = nbd::gateways(listeners, &service.volumes, args.cache.threads.into())?;
     let mut teams: Vec<Team> = gateways.into_iter().map(|it| vec![Box::new(it) as _]).collect();
+    announce(&devices, &names);
+    let (gateways, vhost) = vhost::gateways(devices, &service.volumes, teams.len())?;
+    teams.iter_mut().zip(gateways).for_each(|(team, gateway)| team.push(Box::new(gateway)));
     *crew = Crew::default();
     for (number, mut team) in teams.drain(..).enumerate() {
         // Last in the round, so that a hit is served right after a gateway has sent it.
@@ -114,6 +138,7 @@ fn open(
         crew.spawn(&format!("serve.{number}"), args.cache.spin, team)?;
     }
     service.nbd.get_or_init(|| nbd);
+    service.vhost.get_or_init(|| vhost);
     control.serve(service.clone()).context("cannot serve the control socket")?;
     reclaim(&service.volumes)?;
 
@@ -124,6 +149,17 @@ fn open(
     tracing::info!("ready: serving {} on {}", service.store, service.addresses.join(" and "));
     runtime::notify_ready();
     Ok(())
+}
+
+/// A volume that is missing may be created later, and must not keep the others from their guests.
+fn announce(devices: &[vhost::Listener], names: &[String]) {
+    for export in devices.iter().map(vhost::Listener::export) {
+        let (name, path) = (export.volume().to_owned(), export.path());
+        match names.contains(&name) {
+            true => tracing::info!("offering volume {name} over vhost-user on {path:?}"),
+            false => tracing::warn!("{path:?} serves nothing yet: {}", Error::NotFound(name)),
+        }
+    }
 }
 
 /// Creates each `--volume` that is absent, and returns the names of all that there are.

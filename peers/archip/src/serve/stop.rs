@@ -43,20 +43,18 @@ pub(super) fn stop(service: &Service, crew: Crew, patience: Duration) -> anyhow:
 }
 
 fn close_gateways(service: &Service) {
-    let nbd = service.nbd.get();
-    nbd.inspect(|nbd| nbd.shut_down());
+    let nbd = service.nbd.get().inspect(|nbd| nbd.shut_down());
+    let vhost = service.vhost.get().inspect(|vhost| vhost.shut_down());
+    let stopped = || nbd.is_none_or(|it| it.is_stopped()) && vhost.is_none_or(|it| it.is_stopped());
     let deadline = Instant::now() + GATEWAY_TIME;
-    while nbd.is_some_and(|nbd| !nbd.is_stopped()) && Instant::now() < deadline {
+    while !stopped() && Instant::now() < deadline {
         std::thread::sleep(GLANCE);
     }
 }
 
 fn close_volumes(service: &Service, patience: Duration) -> anyhow::Result<()> {
     let meter = Meter::new("writing dirty data back");
-    let mut observer = |progress| {
-        meter.show(progress);
-        Ok(())
-    };
+    let mut observer = meter.observer();
     let mut job = Job::new(&service.probe, patience, &mut observer);
     job.follow_drain();
     if job.progress.total_bytes > 0 {

@@ -36,6 +36,8 @@ pub struct Status {
     pub store: Option<serde_json::Value>,
     /// The cache, in whichever process it runs.
     pub cache: Option<cached::Report>,
+    /// What `cached --standby` holds for other hosts. Through a bridge, it is this host's standby.
+    pub standby: Option<cached::StandbyReport>,
     /// Every volume and snapshot, by name.
     pub volumes: Vec<VolumeStatus>,
     /// Every port that a peer has ever bound.
@@ -58,7 +60,7 @@ pub struct ServerStatus {
     pub holder: String,
     /// Where it listens for NBD clients, with the TCP ports that the system chose.
     pub nbd: Vec<String>,
-    /// How many of them are connected.
+    /// How many NBD clients and vhost-user front ends are connected.
     pub connections: usize,
     /// Whether it has been told to stop.
     pub stopping: bool,

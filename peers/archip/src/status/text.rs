@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cached::{Report, Traffic};
+use cached::{Report, StandbyReport, Traffic};
 use indicatif::HumanDuration;
 use runtime::format_size;
 use serde_json::Value;
@@ -19,6 +19,7 @@ pub(super) fn describe(status: &Status) -> String {
     let store: Vec<_> = location.chain(status.store.as_ref().and_then(store)).collect();
     facts.extend((!store.is_empty()).then(|| ("store", store.join("; "))));
     facts.extend(status.cache.as_ref().map_or(vec![("cache", "none".to_owned())], cache));
+    facts.extend(status.standby.iter().map(|report| ("standby", standby(report))));
     facts.extend(status.problems.iter().map(|problem| ("PROBLEM", problem.clone())));
 
     let mut parts = vec![table(facts.into_iter().map(|(label, fact)| [label.to_owned(), fact]))];
@@ -60,6 +61,13 @@ fn cache(cache: &Report) -> Vec<(&'static str, String)> {
         ("read", format!("{read}{hits}; {loaded} from the store")),
         ("written", format!("{written}; {stored} to the store")),
     ]
+}
+
+fn standby(report: &StandbyReport) -> String {
+    let volumes = &report.standby_for;
+    let held = format_size(volumes.iter().map(|volume| volume.dirty_bytes).sum());
+    let (size, stale) = (format_size(report.size_bytes), volumes.iter().filter(|it| it.stale).count());
+    format!("holds {held} of {size}; volumes: {} followed, {stale} stale", volumes.len() - stale)
 }
 
 fn hit_rate(traffic: &Traffic) -> Option<String> {

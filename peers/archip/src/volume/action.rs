@@ -3,14 +3,15 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
-use runtime::{Client, format_size};
+use runtime::format_size;
 use serde::{Deserialize, Serialize};
 use vlmcd::{Error, VolumeInfo, Volumes};
 use xseg::payload::Lease;
-use xseg::{Data, Flags, Header, Namespace, ObjectName, Op};
+use xseg::{Data, Flags, Header, Op};
 
 use super::settings::Changes;
 use crate::job::Job;
+use crate::probe;
 use crate::store::IfAbsent;
 
 /// How long a gateway is given to notice that a client has left.
@@ -189,8 +190,6 @@ fn seize(volume: u64, holder: &str, job: &Job<'_>) -> anyhow::Result<()> {
     let mut lease = [0; Lease::BYTES];
     Lease(Data::from_slice(&mut lease)).set_holder(holder.as_bytes());
     let header = Header::new(Op::Acquire).lease(volume, 0).flags(Flags::FORCE);
-    let (none, deadline) = (ObjectName::empty(Namespace::DATA), Instant::now() + LEASE_TIME);
-    let mut client = Client::new(&job.probe.segment, "control")?;
-    let answer = client.call(job.probe.target(), header, &none, &lease, deadline)?;
-    answer.outcome.map(drop).context("cannot take the volume's lease")
+    let granted = probe::call(&job.probe.segment, job.probe.target(), header, &lease, LEASE_TIME);
+    granted.map(drop).context("cannot take the volume's lease")
 }

@@ -67,7 +67,7 @@ fn is_served(store: Option<&Location>, run_dir: &Path) -> anyhow::Result<bool> {
     let served: String = server.ask(Command::Store)?;
     match store {
         None => Ok(true),
-        Some(store) if store.canonical() == served => Ok(true),
+        Some(store) if store.key() == served => Ok(true),
         Some(store @ Location::Port(_)) => {
             bail!(
                 "the server in {} has store {served}, not {store}; leave --store out",
@@ -80,7 +80,7 @@ fn is_served(store: Option<&Location>, run_dir: &Path) -> anyhow::Result<bool> {
 
 /// The store of a command that has no server. The user's own goes with the user's own run
 /// directory only: another directory's server, which may just be restarting, has another store.
-pub(crate) fn unserved(store: Option<&Location>, run_dir: &Path) -> anyhow::Result<Location> {
+fn unserved(store: Option<&Location>, run_dir: &Path) -> anyhow::Result<Location> {
     if store.is_none() && run_dir != runtime::default_run_dir() {
         let run_dir = run_dir.display();
         return Err(anyhow!("no server runs in {run_dir}; give --store to work without one"));

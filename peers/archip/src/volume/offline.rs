@@ -6,15 +6,17 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, ensure};
 use runtime::Shutdown;
 use tempfile::TempDir;
-use vlmcd::Volumes;
-use xseg::Segment;
+use vlmcd::{VolumeInfo, Volumes};
+use xseg::{Header, Op, Segment};
 
 use super::action::{Action, Outcome, is_bad_usage};
 use crate::crew::Crew;
 use crate::job::Job;
 use crate::output::Meter;
-use crate::probe::Probe;
+use crate::probe::{self, Probe};
 use crate::store::{Blocker, IfAbsent, Location};
+
+const PARTING_TIME: Duration = Duration::from_secs(5);
 
 /// The fields are dropped in order, each before those that it relies on.
 pub(crate) struct Session {
@@ -59,6 +61,20 @@ impl Session {
         })
     }
 
+    pub(crate) fn identity(&self, patience: Duration) -> anyhow::Result<u64> {
+        probe::call(&self.probe.segment, self.probe.target(), Header::new(Op::Ping), &[], patience)
+    }
+
+    pub(crate) fn list(&self, patience: Duration) -> anyhow::Result<Vec<VolumeInfo>> {
+        let mut observer = |_| self.go_on();
+        Ok(Job::new(&self.probe, patience, &mut observer).answer(self.volumes.list())??)
+    }
+
+    fn go_on(&self) -> anyhow::Result<()> {
+        ensure!(!self.interrupted.is_requested(), "interrupted");
+        Ok(())
+    }
+
     /// Carries `action` out, and gives back any lease that it took, even if it fails.
     pub(crate) fn perform(
         &self,
@@ -69,8 +85,7 @@ impl Session {
     ) -> anyhow::Result<Outcome> {
         let mut observer = |progress| {
             meter.show(progress);
-            ensure!(!self.interrupted.is_requested(), "interrupted");
-            Ok(())
+            self.go_on()
         };
         let mut job = Job::new(&self.probe, patience, &mut observer);
         let outcome = action.perform(&self.volumes, &self.holder, force, &mut job);
@@ -78,6 +93,8 @@ impl Session {
         if !action.takes_lease() {
             return outcome;
         }
+        // Whoever has given up on the store once does not want to wait as long again.
+        let patience = if outcome.is_ok() { patience } else { patience.min(PARTING_TIME) };
         let released =
             Job::new(&self.probe, patience, &mut |_| Ok(())).wait(self.volumes.shut_down());
         let outcome = outcome?;

@@ -11,6 +11,8 @@
 
 #![allow(dead_code, unused_imports, reason = "each test uses a part")]
 
+mod load;
+mod pair;
 mod process;
 
 use std::ops::Deref;
@@ -23,6 +25,8 @@ use archip::Status;
 use serde_json::Value;
 use tempfile::TempDir;
 
+pub(crate) use load::Load;
+pub(crate) use pair::Pair;
 pub(crate) use process::{Exit, Process};
 
 /// For anything that is bound to happen, even on a loaded machine.
@@ -44,6 +48,21 @@ pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T
 #[track_caller]
 pub(crate) fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
+}
+
+/// Bytes that depend on nothing but `seed`.
+pub(crate) fn pattern(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// Expects `disk` to hold `expected` at `offset`, without printing megabytes if it does not.
+#[track_caller]
+pub(crate) fn assert_holds(disk: &mut nbd_client::Client, offset: u64, expected: &[u8]) {
+    let found = disk.read(offset, expected.len() as u32).unwrap();
+    let difference = found.iter().zip(expected).position(|(found, expected)| found != expected);
+    assert_eq!(difference, None, "the first wrong byte, counted from offset {offset}");
 }
 
 /// A run directory, a home and a place for a store. They go with the last clone.
@@ -109,9 +128,31 @@ impl Host {
         serde_json::from_str(&self.run(&[args, &["--json"]].concat()).success()).unwrap()
     }
 
+    /// Opens a volume on [`nbd_socket`](Self::nbd_socket).
+    #[track_caller]
+    pub(crate) fn connect(&self, volume: &str) -> nbd_client::Client {
+        nbd_client::Client::connect(&self.uri(volume)).unwrap()
+    }
+
     #[track_caller]
     pub(crate) fn status(&self) -> Status {
         Status::fetch(&self.run_dir()).unwrap()
+    }
+
+    #[track_caller]
+    pub(crate) fn cache(&self) -> cached::Report {
+        self.status().cache.expect("a cache runs")
+    }
+
+    /// Waits until `archip status` names a problem that contains `words`.
+    #[track_caller]
+    pub(crate) fn wait_for_problem(&self, words: &str) {
+        wait_until(words, || self.status().problems.iter().any(|it| it.contains(words)));
+    }
+
+    /// What a power cut does once the host's processes are dead.
+    pub(crate) fn lose_memory(&self) {
+        std::fs::remove_dir_all(self.run_dir()).unwrap();
     }
 
     /// `archip serve`, with this host's store and 16 MiB of cache unless `args` say otherwise.

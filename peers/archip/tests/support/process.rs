@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Mutex, PoisonError};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
 use tempfile::TempDir;
 
 use super::{wait_for, wait_until};
@@ -98,6 +98,12 @@ impl Process {
         }
     }
 
+    /// Makes its writes fail beyond byte `limit` of any file, as a full disk would; `None` mends it.
+    pub(crate) fn limit_file_size(&self, limit: Option<u64>) {
+        let limit = Rlimit { current: limit, ..getrlimit(Resource::Fsize) };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();
+    }
+
     pub(crate) fn kill(&mut self) {
         self.signal(Signal::KILL);
         self.child.wait().unwrap();
@@ -146,7 +152,7 @@ pub(crate) fn sibling(name: &str) -> PathBuf {
     static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let directory = Path::new(env!("CARGO_BIN_EXE_archip")).parent().unwrap();
     let mut built = BUILT.lock().unwrap_or_else(PoisonError::into_inner);
-    if !built.contains(name) {
+    if !built.contains(name) && is_fresh(&directory.join(name)) != Some(true) {
         let profile = directory.file_name().unwrap().to_str().unwrap();
         let mut cargo = Command::new(env!("CARGO"));
         // With this package selected too, the dependencies' features are those already built.
@@ -159,4 +165,13 @@ pub(crate) fn sibling(name: &str) -> PathBuf {
         built.insert(name.to_owned());
     }
     directory.join(name)
+}
+
+/// Whether `program` is newer than the sources that cargo lists beside it. This spares a wait for
+/// cargo's lock while something else is being built.
+fn is_fresh(program: &Path) -> Option<bool> {
+    let modified = |path: &Path| path.metadata().and_then(|file| file.modified()).ok();
+    let (built, rule) = (modified(program)?, fs::read_to_string(program.with_extension("d")).ok()?);
+    let mut sources = rule.split_once(": ")?.1.split_whitespace();
+    Some(sources.all(|source| modified(source.as_ref()).is_some_and(|changed| changed < built)))
 }

@@ -1,0 +1,160 @@
+//! A real Linux guest keeps using ext4 on a clone while its server is killed and started again.
+//!
+//! Needs qemu-utils, e2fsprogs, and what `scripts/tiny-guest` needs.
+
+mod support;
+
+use std::fs;
+
+use support::{Host, Process, Server, wait_until};
+
+const TINY_GUEST: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts/tiny-guest");
+const KILLS: usize = 3;
+
+/// Writes and verifies files until the host leaves a sign past the end of the file system. The
+/// sums stay in the guest's memory, and are taken from the data before it reaches the disk.
+const WORKLOAD: &str = r#"
+mount -t ext4 -o errors=panic /dev/vda /mnt
+md5sum -c /mnt/inherited.md5
+head -c 1500000 /dev/urandom >/tmp/noise
+write() {
+  { echo "$1 $round"; cat /tmp/noise; } >/tmp/$1
+  md5sum </tmp/$1 | sed "s|-|/mnt/$1|" >/tmp/$1.md5
+  dd if=/tmp/$1 of=/mnt/$1 bs=256k conv=fsync status=none
+  rm /tmp/$1
+}
+round=0
+until dd if=/dev/vda bs=1M skip=120 count=1 iflag=direct status=none | head -c 4 | grep -q ZZZZ; do
+  round=$((round + 1))
+  writers=
+  for name in a b c; do write $name$((round % 6)) & writers="$writers $!"; done
+  echo "round $round"
+  for writer in $writers; do wait $writer; done
+  echo 3 >/proc/sys/vm/drop_caches
+  cat /tmp/?$((round % 6)).md5 | md5sum -c -s
+done
+rm /mnt/doomed
+sync
+fstrim /mnt
+umount /mnt
+mount -t ext4 -o ro /dev/vda /mnt
+cat /mnt/inherited.md5 /tmp/*.md5 | md5sum -c
+umount /mnt
+if dmesg | grep -iE 'I/O error|EXT4-fs (error|warning)|is not a head'; then exit 1; fi
+"#;
+
+#[track_caller]
+fn tool(host: &Host, program: &str, args: &[&str]) -> String {
+    Process::spawn(host.command(program, args)).wait().success()
+}
+
+/// Serves snapshot `golden` of a file system of 120 MiB, and its clone `disk` of 128 MiB.
+fn serve_a_clone() -> Server {
+    let host = Host::new();
+    fs::create_dir(host.path("files")).unwrap();
+    for (seed, name) in [(1, "files/inherited"), (2, "files/doomed")] {
+        let mut bytes = vec![0; 6 << 20];
+        fastrand::Rng::with_seed(seed).fill(&mut bytes);
+        fs::write(host.path(name), bytes).unwrap();
+    }
+    let sum = tool(&host, "md5sum", &["files/inherited"]).replace("files/", "/mnt/");
+    fs::write(host.path("files/inherited.md5"), sum).unwrap();
+    tool(&host, "mke2fs", &["-q", "-t", "ext4", "-b", "4096", "-d", "files", "base.img", "120M"]);
+
+    // The slow store keeps requests in flight for a kill to fall on.
+    let exports = ["--vhost-user", "disk=disk.sock", "--vhost-user", "golden=golden.sock"];
+    let server =
+        host.serve(&[&["--volume", "base=128M", "--store-delay", "5ms"], &exports[..]].concat());
+    tool(&host, "qemu-img", &["convert", "-n", "-f", "raw", "base.img", &host.uri("base")]);
+    server.run(&["volume", "snapshot", "base", "golden"]).success();
+    server.run(&["volume", "clone", "golden", "disk"]).success();
+    server
+}
+
+fn boot(host: &Host, disk: &[&str], script: &str) -> Process {
+    fs::write(host.path("script"), script).unwrap();
+    let mut command = host.command(TINY_GUEST, &[disk, &["script"]].concat());
+    command.env("TMPDIR", host.path("")).env("GUEST_TIMEOUT", "600");
+    Process::spawn(command)
+}
+
+/// Waits until the guest has printed `word` for the `count`th time.
+#[track_caller]
+fn wait_for_console(guest: &mut Process, word: &str, count: usize) {
+    wait_until(&format!("the guest to say {word:?}"), || {
+        assert!(guest.is_running(), "the guest has stopped: {:#?}", guest.wait());
+        guest.stdout().matches(word).count() >= count
+    });
+}
+
+fn outlasts_kills(mut server: Server, disk: &[&str]) {
+    let mut guest = boot(&server, disk, WORKLOAD);
+    for _ in 0..KILLS {
+        let rounds = guest.stdout().matches("round ").count();
+        wait_for_console(&mut guest, "round ", rounds + 2);
+        wait_until("the guest's requests to reach the store", || {
+            let ports = server.status().ports;
+            ports.iter().any(|port| port.name.starts_with("vlmcd.") && port.sent > 0)
+        });
+        server.kill();
+        server.restart();
+    }
+    let uri = server.uri("disk");
+    tool(&server, "qemu-io", &["-f", "raw", "-c", "write -P 0x5a 120M 512", &uri]);
+    guest.wait().success();
+
+    // What is checked comes from the store alone.
+    server.stop();
+    fs::remove_dir_all(server.run_dir()).unwrap();
+    server.restart();
+    tool(&server, "qemu-img", &["convert", "-f", "raw", "-O", "raw", &uri, "disk.img"]);
+    tool(&server, "e2fsck", &["-f", "-n", "disk.img"]);
+    assert!(tool(&server, "debugfs", &["-R", "cat a1", "disk.img"]).starts_with("a1 "));
+    let golden = server.uri("golden");
+    tool(&server, "qemu-img", &["compare", "-f", "raw", "-F", "raw", "base.img", &golden]);
+    server.stop();
+}
+
+#[test]
+fn ext4_outlasts_kills_over_nbd() {
+    let server = serve_a_clone();
+    let socket = server.nbd_socket().display().to_string();
+    outlasts_kills(server, &["nbd", &socket, "disk"]);
+}
+
+#[test]
+fn ext4_outlasts_kills_over_vhost_user() {
+    outlasts_kills(serve_a_clone(), &["vhost-user", "disk.sock"]);
+}
+
+#[test]
+fn a_guest_sees_its_devices_and_a_resize_after_an_orderly_restart() {
+    let script = r#"
+        [ "$(cat /sys/block/vda/serial) $(cat /sys/block/vda/ro)" = "disk 0" ]
+        [ "$(cat /sys/block/vdb/serial) $(cat /sys/block/vdb/ro)" = "golden 1" ]
+        [ "$(ls /sys/block/vda/mq | wc -l)" = 2 ]
+        mount -t ext4 -o ro /dev/vdb /mnt
+        echo booted
+        until [ "$(cat /sys/block/vda/size)" = 524288 ]; do
+          dd if=/dev/vda of=/dev/null bs=4k count=20 iflag=direct status=none
+        done
+        echo grown | dd of=/dev/vda bs=1M seek=255 conv=fsync status=none
+        md5sum -c /mnt/inherited.md5
+    "#;
+    let mut server = serve_a_clone();
+    let disks = ["disk", "golden"].map(|name| {
+        let chardev = format!("-chardev socket,id={name},path={name}.sock,reconnect=1");
+        format!("{chardev} -device vhost-user-blk-pci,chardev={name}")
+    });
+    let options = format!("qemu {}", disks.join(" "));
+    let mut guest = boot(&server, &options.split(' ').collect::<Vec<_>>(), script);
+    wait_for_console(&mut guest, "booted", 1);
+    server.stop();
+    server.restart();
+    server.run(&["volume", "resize", "disk", "--size", "256M"]).success();
+    guest.wait().success();
+    let dump =
+        tool(&server, "qemu-io", &["-f", "raw", "-c", "read -v 255M 5", &server.uri("disk")]);
+    assert!(dump.contains("grown"), "{dump}");
+    server.stop();
+}

@@ -1,0 +1,119 @@
+//! The whole serving process allocates nothing across hits, misses, evictions and write-back.
+//!
+//! The server runs as a library in this process. Its client, the test's thread, is not counted.
+
+mod support;
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::cell::Cell;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use archip::{Cli, Status};
+use clap::Parser;
+use nbd_client::{Client, Request};
+use rustix::process::{Signal, getpid, kill_process};
+use support::{Host, wait_for, wait_until};
+
+const MIB: u64 = 1 << 20;
+const DISK_BYTES: u64 = 16 * MIB;
+
+static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
+
+thread_local! {
+    static IS_CLIENT: Cell<bool> = const { Cell::new(false) };
+}
+
+struct Counting;
+
+// SAFETY: every call goes to the system's allocator unchanged, and counting does not allocate.
+// The provided `realloc` and `alloc_zeroed` come through `alloc`.
+unsafe impl GlobalAlloc for Counting {
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        ALLOCATIONS.fetch_add(u64::from(!IS_CLIENT.get()), SeqCst);
+        // SAFETY: the caller keeps this method's contract, which is the same.
+        unsafe { System.alloc(layout) }
+    }
+
+    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
+        // SAFETY: the pointer came from `System.alloc` above, with this layout.
+        unsafe { System.dealloc(pointer, layout) }
+    }
+}
+
+#[global_allocator]
+static ALLOCATOR: Counting = Counting;
+
+/// Batches of requests of every kind and alignment, half of them in a region that stays cached.
+fn exercise(disks: &mut [Client], random: &mut fastrand::Rng) {
+    let data = support::pattern(1, 300 << 10);
+    for _ in 0..60 {
+        for disk in disks.iter_mut() {
+            let span = if random.bool() { 64 << 10 } else { DISK_BYTES - MIB };
+            let is_reading = random.bool();
+            for _ in 0..16 {
+                let offset = random.u64(..span) & [!0, !511, !4095][random.usize(..3)];
+                let len = [1, 512, 4096, 4096, 4096, 70_000, data.len()][random.usize(..7)];
+                let request = match random.u8(..20) {
+                    _ if is_reading => Request::read(offset, len as u32),
+                    0 => Request::flush(),
+                    1 => Request::zero(offset, len as u32),
+                    2 => Request::trim(offset, len as u32),
+                    3 => Request::block_status(offset, len as u32),
+                    4 => Request::write(offset, &data[..len]).fua(),
+                    _ => Request::write(offset, &data[..len]),
+                };
+                disk.send(request).unwrap();
+            }
+            disk.receive_all().unwrap().into_iter().for_each(|reply| _ = reply.ok().unwrap());
+        }
+    }
+    // A sequential stream sets read-ahead off.
+    (0..64).for_each(|block| _ = disks[0].read(block << 16, 1 << 16).unwrap());
+}
+
+/// Whether a thread that serves a command, or finishes the start, is still there.
+fn is_doing_chores() -> bool {
+    let threads = std::fs::read_dir("/proc/self/task").unwrap().flatten();
+    let mut names = threads.filter_map(|it| std::fs::read_to_string(it.path().join("comm")).ok());
+    names.any(|name| ["command", "reclaim"].contains(&name.trim_end()))
+}
+
+#[test]
+fn serving_allocates_nothing() {
+    IS_CLIENT.set(true);
+    let host = Host::new();
+    let line = format!(
+        "archip serve --run-dir {} --store {} --volume disk={DISK_BYTES} --threads 2 \
+         --cache-size 2M --max-objects 8 --object-size 512K --dirty-age 20ms",
+        host.run_dir().display(),
+        host.store()
+    );
+    let cli = Cli::try_parse_from(line.split_whitespace()).unwrap();
+    let server = std::thread::spawn(move || cli.run());
+    wait_for("the server", || Status::fetch(&host.run_dir()).ok());
+    // A clone adds copy-on-write, and the disk's objects that do not exist yet add first writes.
+    let mut disk = host.connect("disk");
+    disk.write(0, &support::pattern(2, DISK_BYTES as usize / 2)).unwrap();
+    host.json(&["volume", "snapshot", "disk", "golden"]);
+    host.json(&["volume", "clone", "golden", "guest"]);
+    let mut disks = [disk, host.connect("guest"), host.connect("disk")];
+    disks.iter_mut().for_each(|disk| disk.flush().unwrap());
+    let before = host.status().cache.unwrap().traffic;
+    wait_until("the chores to end", || !is_doing_chores());
+
+    let start = ALLOCATIONS.load(SeqCst);
+    exercise(&mut disks, &mut fastrand::Rng::with_seed(1));
+    let allocations = ALLOCATIONS.load(SeqCst) - start;
+
+    let cache = host.status().cache.unwrap();
+    assert!(ALLOCATIONS.load(SeqCst) > start + allocations, "a status allocates, and must count");
+    let after = cache.traffic;
+    assert!(after.read_hit_bytes > before.read_hit_bytes + MIB, "{after:?}");
+    // Each is many times the cache's size, so much has been evicted.
+    assert!(after.read_miss_bytes > before.read_miss_bytes + 4 * cache.size_bytes, "{after:?}");
+    assert!(after.store_write_bytes > before.store_write_bytes + 4 * cache.size_bytes, "{after:?}");
+    drop(disks);
+    kill_process(getpid(), Signal::TERM).unwrap();
+    server.join().unwrap().unwrap();
+    assert_eq!(allocations, 0);
+}
