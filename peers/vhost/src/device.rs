@@ -44,7 +44,7 @@ pub(crate) struct Device {
     /// The gateway's.
     pub(crate) waker: Waker,
     progress: Condvar,
-    /// No new request is taken.
+    /// No new request is taken. It is set under the lock.
     closing: AtomicBool,
     /// No request is served. It is set under the lock.
     closed: AtomicBool,
@@ -63,6 +63,7 @@ impl Device {
     }
 
     pub(crate) fn begin_closing(&self) {
+        let _state = self.state.lock();
         self.closing.store(true, SeqCst);
         self.waker.wake();
     }

@@ -1,0 +1,64 @@
+//! What requests cost the gateway, and each other.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use xseg::Geometry;
+
+use crate::front_end::*;
+use crate::server::Server;
+use crate::{noise, wait_until};
+
+#[test]
+fn hits_pass_full_queues_of_stuck_requests() {
+    let mut server = Server::start();
+    server.volumes().create("other", 1 << 20).wait().unwrap();
+    // Its writes wait for the store.
+    let mut stuck = Guest::with_features(&server.socket("other"), !F_FLUSH);
+    let mut guest = Guest::connect(&server.socket("disk"));
+    guest.write(0, &[1; 4096]);
+    server.stop_store();
+    let write = |head| stuck.send(head, header(OUT, 8 * u64::from(head)), &[2; 4096], 0);
+    let writes: Vec<_> = (0..QUEUE_SIZE).map(write).collect();
+    let flush = |head| guest.send(head, header(FLUSH, 0), &[], 0);
+    let flushes: Vec<_> = (0..QUEUE_SIZE - 1).map(flush).collect();
+    wait_until("the stuck requests to start", || server.jobs() > 128);
+    (0..100).for_each(|_| guest.expect(0, &[1; 4096]));
+
+    server.start_store();
+    for (guest, sent) in [(&mut stuck, writes), (&mut guest, flushes)] {
+        sent.iter().for_each(|_| _ = guest.collect());
+        assert!(sent.into_iter().all(|sent| guest.outcome(sent).0 == OK));
+    }
+}
+
+#[test]
+fn a_small_port_serves_requests_larger_than_itself() {
+    let server = Server::with_geometry(Geometry::new(8, 16, 2 << 20).unwrap());
+    let (mut guest, data) = (Guest::connect(&server.socket("disk")), noise(1, 12 << 20));
+    guest.write(1, &data);
+    guest.expect(1, &data);
+}
+
+#[test]
+fn requests_allocate_nothing() {
+    let server = Server::start();
+    let mut guest = Guest::connect(&server.socket("disk"));
+    let data = noise(1, 600 << 10);
+    // The gateway's thread sees the switch before it has answered two requests.
+    let count = |guest: &mut Guest, on| {
+        server.counting.store(on, SeqCst);
+        (0..2).for_each(|_| assert_eq!(guest.status(FLUSH, 0, &[]), OK));
+    };
+    count(&mut guest, true);
+    for round in 0..20 {
+        guest.queue = round as usize % QUEUES;
+        guest.write(round * 1500, &data);
+        guest.expect(round * 1500, &data);
+        (0..200).for_each(|head| _ = guest.send(head, header(IN, round * 700), &[], 4096));
+        (0..200).for_each(|_| _ = guest.collect());
+        assert_eq!(guest.status(DISCARD, 0, &range(round * 1500, 8, 0)), OK);
+        assert_eq!(guest.ask(header(GET_ID, 0), &[], 20).0, OK);
+    }
+    count(&mut guest, false);
+    assert_eq!(server.allocations.load(SeqCst), 0);
+}
