@@ -13,8 +13,11 @@ fn write(byte: u8) -> Call {
 /// Breaks the link while the target holds a write. Nothing more may reach it until that is done.
 fn nothing_overtakes_a_held_write(mishap: fn(&mut World)) {
     let mut world = World::new(config(true), 1);
-    let old = world.hosts[0].send(&write(1));
-    world.until_held(1);
+    // It leaves the first slot free, or a successor's call would be stopped by that alone.
+    let [first, old] = [0, 1].map(|byte| world.hosts[0].send(&write(byte)));
+    world.until_held(2);
+    world.answer(0, Ok(0));
+    world.finish(first);
     mishap(&mut world);
     world.step();
     let new = world.hosts[0].send(&write(2));
@@ -68,10 +71,12 @@ fn a_write_that_was_held_up_in_the_network_never_lands() {
 #[test]
 fn a_write_that_was_given_up_is_not_overtaken() {
     let mut world = World::new(config(false), 1);
-    let old = world.hosts[0].send(&write(1));
-    world.until_held(1);
+    let old = [0, 1].map(|byte| world.hosts[0].send(&write(byte)));
+    world.until_held(2);
     world.hosts[0].cable().borrow_mut()[DOWN].reset = true;
-    assert_eq!(world.finish(old).outcome, Err(Fault::Unreachable));
+    assert_eq!(old.map(|tag| world.finish(tag).outcome), [Err(Fault::Unreachable); 2]);
+    // The slot that the next write takes is free at the listener too.
+    world.answer(1, Ok(0));
 
     let new = world.hosts[0].send(&write(2));
     world.run(GIVE_UP / 2);
