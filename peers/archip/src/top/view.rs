@@ -116,12 +116,16 @@ impl View<'_> {
     fn ports(&self) -> Vec<(&str, &PortStatus)> {
         let ports = self.sample.status.ports.iter();
         let ports = ports.filter(|it| it.alive || it.sent + it.queued + it.held > 0);
-        ports.map(|it| (it.name.as_str(), it)).collect()
+        let mut ports = Vec::from_iter(ports.map(|it| (it.name.as_str(), it)));
+        // Then it comes first, where a short terminal does not cut it off.
+        ports.sort_by_key(|(_, port)| port.alive);
+        ports
     }
 
     fn render_summary(&self, area: Rect, buffer: &mut Buffer) {
         let Sample { status, cache: rates, .. } = self.sample;
-        let [title, used, dirty, flow] = Layout::vertical([Length(1); 4]).areas(area);
+        let [title, used, dirty, flow] =
+            [0, 1, 2, 3].map(|at| area.rows().nth(at).unwrap_or_default());
         let server = status.server.as_ref().map_or("separate peers".to_owned(), |server| {
             let state = if server.stopping { "stopping, " } else { "" };
             format!("{state}{} connected, store {}", server.connections, server.store)
@@ -133,11 +137,20 @@ impl View<'_> {
         gauge("cache ", cache.used_bytes, cache.size_bytes, Color::Green).render(used, buffer);
         gauge("dirty ", cache.dirty_bytes, cache.dirty_limit_bytes, Color::Yellow)
             .render(dirty, buffer);
-        let hits = rates.read_hit_share.map(|share| format!(", {:.1}% hits", share * 1e2));
-        let stored = format_size(rates.write_back_bytes_per_second.unwrap_or(0.0) as u64);
-        let (iops, hits, waiting) = (rates.iops, hits.unwrap_or_default(), cache.waiting_requests);
-        Line::from(format!("total  {iops:.0} IOPS{hits}, {stored}/s stored, {waiting} waiting"))
-            .render(flow, buffer);
+        let facts = [
+            rates.read_hit_share.map(|share| format!(", {:.1}% hits", share * 1e2)),
+            rates
+                .write_back_bytes_per_second
+                .map(|it| format!(", {}/s stored", format_size(it as u64))),
+            Some(format!(", {} waiting", cache.waiting_requests)),
+        ];
+        let mut line = format!("total  {:.0} IOPS", rates.iops);
+        for fact in facts.iter().flatten() {
+            if line.len() + fact.len() <= flow.width.into() {
+                line += fact;
+            }
+        }
+        Line::from(line).render(flow, buffer);
     }
 
     /// The heights of the summary, the problems, the volumes and the ports, if nothing is cut.
@@ -211,7 +224,9 @@ mod tests {
     #[test]
     fn a_small_terminal_keeps_what_matters() {
         let screen = draw(52, 16, 3);
-        for words in ["the store is full", "STORED/s", "-04", "more;", "blocker", "gone"] {
+        for words in
+            ["cache  none", "the store is full", "STORED/s", "-04", "more;", "blocker", "gone"]
+        {
             assert!(screen.contains(words), "no {words:?} in\n{screen}");
         }
         assert!(!screen.contains("-03"), "{screen}");

@@ -193,6 +193,22 @@ fn what_a_power_cut_left_is_removed_too() {
 }
 
 #[test]
+fn a_restart_of_the_server_is_only_a_pause() {
+    let mut server = Server::start(&[]);
+    let flags = "--op write --size 2M --runtime 1h --verify --json";
+    let mut process = Process::spawn(server.archip(&words(flags)));
+    let await_writes = |server: &Server| {
+        wait_until("writes", || server.status().cache.unwrap().traffic.writes > 1000);
+    };
+    await_writes(&server);
+    server.kill();
+    server.restart();
+    await_writes(&server);
+    assert_eq!(serde_json::from_str::<Value>(&process.terminate().stdout).unwrap()["errors"], 0);
+    assert_nothing_is_left(&server);
+}
+
+#[test]
 fn a_silent_port_ends_the_run() {
     let mut server = Server::start(&[]);
     server.process.signal(Signal::STOP);

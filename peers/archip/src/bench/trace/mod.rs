@@ -119,6 +119,7 @@ fn close_gaps(rows: &mut [(Range<u64>, bool)], object_bytes: u64) -> u64 {
 
 /// Reads a word, a letter or a SCSI opcode in hexadecimal. `None` is a flush or a trim.
 fn is_write(cell: &str) -> Result<Option<bool>> {
+    ensure!(!cell.is_empty(), "the operation is missing; fill it in or remove the line");
     let lower = cell.to_ascii_lowercase();
     // A spreadsheet takes opcode 08 for a number, and may make 8 or 8.00 of it.
     let code = lower.split_once(['.', ',']).filter(|(_, zeros)| zeros.bytes().all(|b| b == b'0'));

@@ -81,8 +81,12 @@ impl Row {
         self.cells.len() - self.cells.iter().rev().take_while(|cell| bare(cell).is_empty()).count()
     }
 
-    fn is_comment(&self) -> bool {
-        self.cells.get(0).is_some_and(|cell| cell.trim_start().starts_with('#'))
+    /// A comment, a fence from a pasted snippet, or a spreadsheet's sums.
+    fn is_remark(&self, op: Column) -> bool {
+        let first = self.cells.get(0).map_or("", bare);
+        let is_total =
+            first.eq_ignore_ascii_case("total") && (op.index == 0 || self.cell(op).is_empty());
+        is_total || first.starts_with(['#', '`'])
     }
 }
 
@@ -146,12 +150,12 @@ impl<'a> Table<'a> {
         Ok(self)
     }
 
-    /// The rows under the header, less empty ones, comments and repeats of the header.
+    /// The rows under the header, less empty ones, remarks and repeats of the header.
     pub(super) fn rows(&self) -> impl Iterator<Item = Row> {
         rows(self.text, self.delimiter).filter(|row| {
             row.line > self.header.line
                 && row.width() > 0
-                && !row.is_comment()
+                && !row.is_remark(self.op)
                 && row.cells != self.header.cells
         })
     }

@@ -19,6 +19,7 @@ fn every_layout_reads_the_same() {
         "\"op\",\"size\",\"lbn\",\"note\"\n\"2a\",\"512,000\",\"1,500\",\"a\nb\"\n28,\"4,096\",3,\n",
         "Type\tOffset\tLength\nWrite\t768000\t512000\nflush\t\t\n# a note\nRead\t1536\t4096\n",
         "op, size, lbn\n0x2a, 512000.000, 1500.0\nop, size, lbn\n28.0, 4096.000, =\"3\"\n",
+        "```\ntime,op,size,lbn\n1,2a,512000,1500\n2,28,4096,3\nTotal,,516096,\n```\n",
         "rw   sector  sectors\nW    1500    1000\nR    3       8\n",
     ] {
         assert_eq!(parse(text.as_bytes()).expect(text).rows, ROWS, "{text}");
