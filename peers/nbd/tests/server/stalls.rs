@@ -113,22 +113,25 @@ fn clients_that_die_leave_nothing_behind() {
 
 #[test]
 fn a_dead_client_is_let_go_even_if_the_store_hangs() {
-    let server = Server::start(USUAL);
+    let server = Server::start(UNCACHED);
     let mut client = server.connect();
     server.set_flow(Flow::HoldData);
-    client.send_all([Request::write(0, b"stuck").fua(); 128]).unwrap();
-    server.wait_until_held(1);
+    let writes = [Request::write(0, b"stuck"); 128];
+    client.send_all(writes).unwrap();
+    server.wait_until_held(48);
     drop(client);
     wait_until("the connection is gone", || {
         server.skip_seconds(1);
         server.control.connections() == 0
     });
-    // The heir to its seat gets none of its replies.
+    // The heir to its seat gets none of its replies, and all of its share.
     let mut heir = server.connect();
     server.set_flow(Flow::Open);
     wait_until("its writes end", || server.activity().writes >= 48);
     heir.flush().unwrap();
-    assert_usable(&server);
+    server.set_flow(Flow::HoldData);
+    heir.send_all(writes).unwrap();
+    server.wait_until_held(48);
 }
 
 #[test]
