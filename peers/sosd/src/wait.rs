@@ -75,7 +75,19 @@ impl Bell {
             bell.ring();
         });
         spawned.map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::AGAIN))?;
-        Ok(until(|| receiver.try_recv().ok()).await)
+        let abandoned = Abandoned;
+        let output = until(|| receiver.try_recv().ok()).await;
+        std::mem::forget(abandoned);
+        Ok(output)
+    }
+}
+
+/// It is dropped only if a thread is left behind in librados.
+struct Abandoned;
+
+impl Drop for Abandoned {
+    fn drop(&mut self) {
+        crate::rados::guard_exit();
     }
 }
 

@@ -34,6 +34,14 @@ fn kill_osd() -> Trouble {
     Trouble(|| micro_ceph("start-osd"))
 }
 
+/// An OSD takes each ratio to be at least the one before.
+fn set_ratios(ratios: [&str; 3], makes_full: bool) {
+    for (level, ratio) in ["nearfull", "backfillfull", "full"].into_iter().zip(ratios) {
+        ceph(&["osd", &format!("set-{level}-ratio"), ratio]);
+    }
+    wait_until("the OSD notices", || ceph(&["osd", "dump"]).contains(",full") == makes_full);
+}
+
 #[test]
 fn an_osd_killed_under_load_loses_nothing() {
     let _alone = alone();
@@ -92,12 +100,8 @@ fn a_full_cluster_refuses_writes_and_lets_a_new_sosd_delete() {
     let (sosd, mut client) = host.serve(&space);
     client.ok(Call::write(&numbered(0), 0, &bytes));
 
-    let full = Trouble(|| {
-        ceph(&["osd", "set-full-ratio", "0.95"]);
-        wait_until("there is room", || !ceph(&["osd", "dump"]).contains(",full"));
-    });
-    ceph(&["osd", "set-full-ratio", "0.00001"]);
-    wait_until("the cluster is full", || ceph(&["osd", "dump"]).contains(",full"));
+    let full = Trouble(|| set_ratios(["0.85", "0.9", "0.95"], false));
+    set_ratios(["0.00001"; 3], true);
     drop(sosd);
     let (_sosd, mut client) = host.serve(&space);
     let grant = client.acquire(1, "holder");

@@ -1,6 +1,7 @@
 //! A cluster handle, configured the way that Ceph's own tools are.
 
 use std::ffi::{CStr, CString};
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 use std::{env, ptr};
 
@@ -8,6 +9,7 @@ use rustix::io::Errno;
 
 use super::api::{Api, Handle};
 use super::checked;
+use super::exit::HANDLES;
 use crate::Error;
 
 const TIMEOUT_OPTION: &CStr = c"client_mount_timeout";
@@ -52,6 +54,7 @@ impl Config {
         // SAFETY: the strings end in NUL, and `cluster` can be written.
         checked(unsafe { (api.create2)(&mut cluster, c"ceph".as_ptr(), name.as_ptr(), 0) })
             .map_err(|_| Error::Config(format!("{user:?} is no name of a user")))?;
+        HANDLES.fetch_add(1, SeqCst);
         let mut this = Self { api, cluster, user, timeout: TIMEOUT };
 
         // Whatever goes wrong is reported once, by us. `--log-to-stderr` still shows it all.
@@ -102,7 +105,8 @@ impl Config {
 impl Drop for Config {
     fn drop(&mut self) {
         // SAFETY: the handle is live, and nothing that was made from it is left.
-        unsafe { (self.api.shutdown)(self.cluster) }
+        unsafe { (self.api.shutdown)(self.cluster) };
+        HANDLES.fetch_sub(1, SeqCst);
     }
 }
 

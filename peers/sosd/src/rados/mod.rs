@@ -5,10 +5,12 @@
 mod api;
 mod config;
 mod connection;
+mod exit;
 mod operation;
 
 pub(crate) use config::Config;
 pub(crate) use connection::Connection;
+pub(crate) use exit::guard_exit;
 pub(crate) use operation::{Change, Room};
 
 use rustix::io::Errno;
