@@ -14,6 +14,8 @@ struct WriteBack {
     /// Entries named "a" between their `init` and the end of their `put`.
     live: AtomicUsize,
     allow_twins: bool,
+    /// Whether `finalize` calls the cache, which deadlocks if its caller holds a lock.
+    calls_back: bool,
     /// Bookkeeping, hidden from loom so that it orders nothing.
     kept: Mutex<Vec<Handle>>,
     evictions: std::sync::atomic::AtomicUsize,
@@ -39,6 +41,9 @@ impl Hooks for WriteBack {
     }
 
     fn finalize(&self, entry: &Ref<'_, Self>) {
+        if self.calls_back {
+            entry.cache().peek_lru();
+        }
         if entry.load(Relaxed) {
             let handle = entry.clone().detach();
             self.kept.lock().unwrap().push(handle);
@@ -214,13 +219,13 @@ fn invalidate_against_eviction() {
 }
 
 /// A candidate from one shard may be evicted while the next is searched. If a better one turns up,
-/// dropping the first puts it, which locks its shard.
+/// dropping the first runs its hooks, so no shard may be locked by then.
 #[test]
 fn peek_lru_where_and_demote_against_eviction() {
     // Among these pairs, some share a shard and some do not.
     for names in [b"ab", b"ba", b"ac", b"ca", b"ad", b"da"] {
         model(3, move || {
-            let cache = cache(2, 0, 2, WriteBack::default());
+            let cache = cache(2, 0, 2, WriteBack { calls_back: true, ..WriteBack::default() });
             let [older, newer] = names.map(|name| cache.insert(&[name]).unwrap().detach());
             let older = cache.attach(older);
             let evictor = spawn(&cache, |cache| {
