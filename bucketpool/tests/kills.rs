@@ -24,9 +24,9 @@ fn watch(pool: &Pool, path: &Path) -> mpsc::Receiver<Vec<u8>> {
 
 /// Checks the entries that `op` adds or removes, which must be whole or absent, and returns the
 /// others as they were before it, after it, and when it was cut short.
-fn lasting_entries<'a, K: Ord, V: PartialEq>(
-    [before, after, found]: [&'a BTreeMap<K, V>; 3],
-) -> impl Iterator<Item = [&'a V; 3]> {
+fn lasting_entries<K: Ord, V: PartialEq>(
+    [before, after, found]: [&BTreeMap<K, V>; 3],
+) -> impl Iterator<Item = [&V; 3]> {
     for (key, value) in found {
         match (before.get(key), after.get(key)) {
             (None, None) => panic!("an entry came from nowhere"),
