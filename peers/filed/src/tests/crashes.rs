@@ -17,7 +17,8 @@ use crate::place::{self, Place};
 use crate::tree::Tree;
 
 const POWER_CUTS: u64 = 4;
-const MISHAPS: [Mishap; 3] = [Mishap::Kill, Mishap::Fail(Errno::IO), Mishap::Fail(Errno::NOSPC)];
+const MISHAPS: [Mishap; 4] =
+    [Mishap::Kill, Mishap::Fail(Errno::IO), Mishap::Fail(Errno::NOSPC), Mishap::FailLate];
 
 fn script() -> Vec<Call> {
     let (a, b, deep) = (name("a"), name("b"), name("layer.0000002a"));
@@ -176,8 +177,12 @@ impl Trial {
         assert!(staging.entries.live.is_empty(), "{story}: a staged file is left");
         let Some(more) = more.checked_sub(1) else { return };
         for (at, mishap) in (0..clean.calls.len()).flat_map(|at| MISHAPS.map(|it| (at, it))) {
-            let (kind, is_kill) = (clean.calls[at], mishap == Mishap::Kill);
-            if kind == disk::Call::SyncDirectory && !is_kill && self.has_no_mark_to_go_by(image) {
+            let kind = clean.calls[at];
+            let drops_entry =
+                kind == disk::Call::SyncDirectory && matches!(mishap, Mishap::Fail(_));
+            if drops_entry && self.has_no_mark_to_go_by(image)
+                || mishap == Mishap::FailLate && kind == disk::Call::Other
+            {
                 continue;
             }
             let story = format!("{story}, {mishap:?} at call {at} ({kind:?})");
@@ -191,7 +196,7 @@ impl Trial {
                 self.explore(&hurt.image, more, &story);
                 self.try_sequels(&hurt.image, &story);
             }
-            if is_kill {
+            if mishap == Mishap::Kill {
                 let cut = hurt.image.after_power_cut(at as u64);
                 self.explore(&cut, more, &format!("{story}, power cut"));
             }
@@ -222,6 +227,19 @@ fn what_is_answered_survives_any_two_mishaps() {
 #[test]
 fn what_is_answered_survives_without_marks_punching_or_copying() {
     explore_script(true, 1);
+}
+
+#[test]
+fn a_file_whose_maker_died_is_durable_before_it_is_vouched_for() {
+    for is_primitive in [false, true] {
+        let trial = trials(is_primitive).next().unwrap();
+        let vouch = Call::copy(&trial.call.object, &name("missing")).flags(Flags::FROZEN);
+        for at in 0..trial.run(&trial.before, None).calls.len() {
+            let left = trial.run(&trial.before, Some((at, Mishap::Kill))).image;
+            let Run { outcome, image, .. } = run(&left, &vouch, is_primitive, None);
+            assert!(outcome == Err(Fault::NotFound) || is_durable(&image, &vouch), "call {at}");
+        }
+    }
 }
 
 /// So the tests above can fail, and filed makes no sync that it could do without.

@@ -17,6 +17,8 @@ const STRIDE: usize = 100;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mishap {
     Fail(Errno),
+    /// A sync does its work, and fails all the same.
+    FailLate,
     /// Neither this call nor any later one is made.
     Kill,
     /// A sync succeeds, and does nothing.
@@ -151,6 +153,9 @@ impl Handle {
         let result = state.begin(call);
         if result == Ok(true) {
             state.image.0[self.inode].write_out(|| true);
+        }
+        if state.mishap == Some((state.calls.len() - 1, Mishap::FailLate)) {
+            return Err(Errno::IO);
         }
         state.hung += 1;
         self.disk.0.1.wait_while(&mut state, |state| state.hanging == Some(call));
