@@ -89,8 +89,8 @@ impl Control {
         self.0.max_connections
     }
 
-    /// Makes the gateways stop listening, finish the requests in flight, answer new ones with
-    /// `ESHUTDOWN`, and close each connection once it is quiet. After 5 s they close the rest.
+    /// Makes the gateways stop listening, finish the requests in flight, leave new ones
+    /// unanswered, and close each connection once it is quiet. After 5 s they close the rest.
     ///
     /// This returns at once. Keep the gateways running until [`is_stopped`](Self::is_stopped).
     pub fn shut_down(&self) {

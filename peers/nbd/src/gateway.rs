@@ -279,7 +279,7 @@ impl Gateway {
         for (seat, connection) in self.connections.iter_mut().enumerate() {
             if let Some(connection) = connection {
                 connection.shut_down(now);
-                // A request that has arrived gets its answer, even if epoll has yet to report it.
+                // Input that has arrived is looked at, even if epoll has yet to report it.
                 connection.socket.expect_input();
                 self.ready.push(seat);
             }

@@ -10,7 +10,6 @@ use crate::exports::{Exports, Outcome, Search};
 use crate::limits;
 use crate::protocol::Terms;
 use crate::protocol::handshake::{Handshake, Next, Reason, Refusal};
-use crate::protocol::reply::Failure;
 use crate::socket::Socket;
 
 /// How many messages and reads make one turn.
@@ -129,7 +128,7 @@ impl Negotiation {
     }
 
     pub(crate) fn shut_down(&mut self, now: Instant) {
-        let refusal = Refusal::new(Reason::Shutdown, Failure::SHUTDOWN.1);
+        let refusal = Refusal::new(Reason::Shutdown, "the server is shutting down");
         if let Next::Look(_) = self.next {
             self.search = None;
             self.next = self.handshake.resume(Err(refusal.clone()), &mut self.out);

@@ -23,7 +23,6 @@ pub(crate) enum Code {
     Io = 5,
     Invalid = 22,
     NoSpace = 28,
-    Shutdown = 108,
 }
 
 /// An error value, and the words that go with it in a structured reply.
@@ -32,7 +31,6 @@ pub(crate) struct Failure(pub(crate) Code, pub(crate) &'static str);
 
 impl Failure {
     pub(crate) const READ_ONLY: Self = Self(Code::Permission, "the export is read-only");
-    pub(crate) const SHUTDOWN: Self = Self(Code::Shutdown, "the server is shutting down");
 }
 
 /// The fixed part of a reply or chunk, which its data, extents or message follow.

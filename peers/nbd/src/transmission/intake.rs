@@ -106,8 +106,9 @@ impl Transmission {
     fn take_header(&mut self, socket: &mut Socket, export: &mut Option<Export>) -> Step {
         let &slot = self.free.last().ok_or(Halt::Busy)?;
         let header = socket.inbox.bytes().first_chunk().ok_or(Halt::Input(0))?;
-        let Some(request) = Request::decode(header).filter(|request| !request.is_disconnect())
-        else {
+        // QEMU gives `ESHUTDOWN` to its guest, but sends an unanswered request to the next server.
+        let is_served = |request: &Request| !request.is_disconnect() && !self.stopping;
+        let Some(request) = Request::decode(header).filter(is_served) else {
             self.intake = Intake::Ended;
             return Err(Halt::Busy);
         };
@@ -122,7 +123,6 @@ impl Transmission {
             read_only: self.disk.is_read_only(),
         });
         match request.check(export, self.terms) {
-            _ if self.stopping => self.refuse(slot, Failure::SHUTDOWN),
             Ok(action) => self.begin(slot, action),
             Err(failure) => self.refuse(slot, failure),
         }

@@ -111,7 +111,7 @@ fn a_shutdown_finishes_what_is_in_flight_and_refuses_the_rest() {
     server.freeze_time();
     server.control.shut_down();
     assert_eq!(idle.wire().receive_to_end().unwrap(), b"");
-    assert_eq!(code(busy.write(0, b"late")), ESHUTDOWN);
+    busy.send(Request::write(0, b"late").fua()).unwrap();
     assert_eq!(code(late.list()), REP_ERR_SHUTDOWN);
     late.abort().unwrap();
     assert!(matches!(Client::connect(&server.uri("disk")), Err(Error::Io(_))));
@@ -119,6 +119,7 @@ fn a_shutdown_finishes_what_is_in_flight_and_refuses_the_rest() {
 
     server.set_flow(Flow::Open);
     busy.receive().unwrap().ok().unwrap();
+    assert!(matches!(busy.receive(), Err(Error::Closed | Error::Io(_))));
     wait_until("the server stops", || server.control.is_stopped());
     assert_eq!(server.cut_power().connect().read(0, 4).unwrap(), b"last");
 }
