@@ -166,6 +166,8 @@ impl Device {
     pub(crate) fn start(&self, index: usize, queue: Box<Queue>) {
         let mut state = self.state.lock();
         if !self.is_closed() {
+            // The wake-up below makes the gateway look at the ring before it sleeps.
+            queue.ring.decline_kicks();
             let count = state.queues.len().max(index + 1);
             state.queues.resize_with(count, || None);
             state.queues[index] = Some(queue);

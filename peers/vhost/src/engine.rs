@@ -67,8 +67,8 @@ impl Engine {
         })
     }
 
-    /// A lane grows only while it holds less than is free. One that is stuck leaves half for the
-    /// rest, however many they are.
+    /// A lane grows only while it holds less than is free. So one that is stuck takes at most
+    /// half of what the others have left.
     pub(crate) fn has_room(&self, device: usize, lane: Lane) -> bool {
         self.held[device][lane as usize] < self.shares.saturating_sub(self.used).max(1)
     }
