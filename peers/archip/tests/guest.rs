@@ -1,4 +1,4 @@
-//! A real Linux guest keeps using ext4 on a clone while its server is killed and started again.
+//! A real Linux guest keeps using ext4 on a clone while its server is killed, stopped and started again.
 //!
 //! Needs qemu-utils, e2fsprogs, and what `scripts/tiny-guest` needs.
 
@@ -9,7 +9,6 @@ use std::fs;
 use support::{Host, Process, Server, wait_until};
 
 const TINY_GUEST: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../scripts/tiny-guest");
-const KILLS: usize = 3;
 
 /// Writes and verifies files until the host leaves a sign past the end of the file system. The
 /// sums stay in the guest's memory, and are taken from the data before it reaches the disk.
@@ -89,14 +88,14 @@ fn wait_for_console(guest: &mut Process, word: &str, count: usize) {
 
 fn outlasts_kills(mut server: Server, disk: &[&str]) {
     let mut guest = boot(&server, disk, WORKLOAD);
-    for _ in 0..KILLS {
+    for end in [Server::kill, Server::stop, Server::kill, Server::kill] {
         let rounds = guest.stdout().matches("round ").count();
         wait_for_console(&mut guest, "round ", rounds + 2);
         wait_until("the guest's requests to reach the store", || {
             let ports = server.status().ports;
             ports.iter().any(|port| port.name.starts_with("vlmcd.") && port.sent > 0)
         });
-        server.kill();
+        end(&mut server);
         server.restart();
     }
     let uri = server.uri("disk");
