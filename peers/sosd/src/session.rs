@@ -10,7 +10,7 @@ use std::time::SystemTime;
 
 use runtime::LeaseRecord;
 use xseg::payload::Lease;
-use xseg::{Fault, Header};
+use xseg::{Fault, Flags, Header};
 
 use crate::claim::Claim;
 use crate::error::Failure;
@@ -135,7 +135,27 @@ impl Session {
     pub(crate) async fn acquire(&self, header: &Header, lease: Lease<'_>) -> Result<u64, Failure> {
         let _turn = self.turns.take(header.volume).await;
         let rule = |record: &LeaseRecord| record.acquire(lease, header.flags, SystemTime::now());
+        if header.flags.contains(Flags::ENDORSE) {
+            return self.annotate(header.volume, rule).await;
+        }
         self.change_lease(header.volume, |record| rule(record).map(Some)).await
+    }
+
+    /// Stores a record with the same holder and epoch, and lets whoever is writing go on.
+    async fn annotate(
+        &self,
+        volume: u64,
+        rule: impl Fn(&LeaseRecord) -> Result<LeaseRecord, Fault>,
+    ) -> Result<u64, Failure> {
+        let oid = Oid::lease(volume);
+        loop {
+            let mut claim = Claim::read(&self.connection, &oid).await?;
+            let next = rule(&lease_in(&claim)?)?;
+            claim.subject = next.encode().to_vec();
+            if claim.store().await? {
+                return Ok(next.epoch());
+            }
+        }
     }
 
     pub(crate) async fn release(&self, header: &Header, lease: Lease<'_>) -> Result<u64, Failure> {

@@ -33,6 +33,26 @@ fn a_lease_passes_between_hosts_without_the_blocklist() {
 }
 
 #[test]
+fn an_endorsement_is_stored_and_fences_nobody() {
+    let (space, hosts) = (Space::new(), [Host::new(), Host::new()]);
+    let [(_a, mut holder), (_b, mut other)] = hosts.each_ref().map(|host| host.serve(&space));
+    let grant = holder.acquire(1, "holder");
+    let with_session = |mut call: Call| {
+        Lease(Data::from_slice(&mut call.buffer)).set_session(grant.epoch, 7);
+        call
+    };
+    let endorsement = with_session(Call::acquire(1, "").flags(Flags::ENDORSE));
+    assert_eq!(other.ask(endorsement), Ok(grant.epoch));
+    let write = Call::write(&numbered(0), 0, b"data").under(grant);
+    holder.ok(write.clone());
+    assert_eq!(holder.status()["reconnects"], 0);
+
+    let succession = Call::acquire(1, "standby").flags(Flags::SUCCEED | Flags::FORCE);
+    assert!(other.ask(with_session(succession)).unwrap() > grant.epoch);
+    assert_eq!(holder.ask(write), Err(Fault::Fenced));
+}
+
+#[test]
 fn rados_rejects_the_old_holder_whose_other_volumes_go_on() {
     let (space, here, there) = (Space::new(), Host::new(), Host::new());
     let (_old, mut old) = here.serve(&space);
