@@ -39,8 +39,7 @@ coded! {
         /// Answers with the identity of the store behind the port, which is never 0.
         Ping = 1,
         /// Fills the buffer with `len` bytes from `offset`. What was never written reads as zeros,
-        /// and so does an object that does not exist, unless [`Flags::FROZEN`] is set: then that
-        /// is [`Fault::NotFound`].
+        /// and so does an object that does not exist, unless [`Flags::EXISTING`] is set.
         Read = 2,
         /// Stores `len` bytes of the buffer at `offset`, creating the object if need be.
         Write = 3,
@@ -192,8 +191,11 @@ impl Flags {
     pub const NONE: Self = Self(0);
     /// The change must be durable before it is answered.
     pub const FUA: Self = Self(1);
-    /// The object read, or the source of the copy, is in the store and will never change again.
-    pub const FROZEN: Self = Self(2);
+    /// A blocker answers the read of an object that does not exist with [`Fault::NotFound`].
+    pub const EXISTING: Self = Self(2);
+    /// The object read, or the source of the copy, is in the store and will never change again. It
+    /// implies [`EXISTING`](Self::EXISTING).
+    pub const FROZEN: Self = Self(128 | 2);
     /// Take the lease even if somebody else holds it.
     pub const FORCE: Self = Self(4);
     /// A cache should not keep what this writes. It implies [`FUA`](Self::FUA).

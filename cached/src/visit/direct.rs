@@ -116,6 +116,9 @@ impl Visit<'_> {
         let header = *request.header();
         if outcome.is_ok() && replaces_object(header.op) {
             self.drop_contents();
+            if header.op == Op::Delete {
+                self.turn.engine.objects.evict(self.entry);
+            }
             if self.object.is_in_ledger() {
                 self.object.deleted = true;
                 self.shared().ledger.lock().mark_deleted(self.entry.index().get());

@@ -151,7 +151,10 @@ impl Visit<'_> {
             .header(Op::Read)
             .lease(asked.volume, epoch)
             .range(bytes.start.into(), bytes.len() as u32);
-        request.set(header.flags(if frozen { Flags::FROZEN } else { Flags::NONE }), &name);
+        // Zeros read ahead from an object that is a hole, or is inherited, would never be used.
+        let is_guess = task.is_read_ahead && !self.object.stored && !self.object.is_in_ledger();
+        let flags = if is_guess { Flags::EXISTING } else { Flags::NONE };
+        request.set(header.flags(if frozen { Flags::FROZEN } else { flags }), &name);
         self.turn.count(
             asked.volume,
             [(Count::StoreReads, 1), (Count::StoreReadBytes, bytes.len() as u64)],

@@ -98,6 +98,11 @@ impl Visit<'_> {
         if let Ok(this) = ObjectName::new(Namespace::DATA, name) {
             self.prefetch(header, &this, bytes.start..bytes.end.min(edge));
         }
+        // What follows a copy is most likely inherited too.
+        let source = self.object.source();
+        let (header, name) = source.as_ref().map_or((header, name), |(source, epoch)| {
+            (header.lease(read.volume, *epoch).flags(Flags::FROZEN), source.as_bytes())
+        });
         if bytes.end > edge
             && let Some(next) = next_object(name)
         {

@@ -72,7 +72,7 @@ impl<N: Node> Clerk<N> {
                 file.advise(task.range(), Advice::Evict);
                 read?;
             }
-            None if task.header.flags.contains(Flags::FROZEN) => Err(Fault::NotFound)?,
+            None if task.header.flags.contains(Flags::EXISTING) => Err(Fault::NotFound)?,
             None => task.payload().fill(0),
         }
         Ok(0)

@@ -112,13 +112,11 @@ impl<'a> Task<'a> {
         self.data.slice(..self.header.len as usize)
     }
 
-    fn is_frozen(&self) -> bool {
-        self.header.flags.contains(Flags::FROZEN)
-    }
-
     async fn read(&self) -> Result<(), Failure> {
         match self.connection.read(&self.oid, self.header.offset, self.payload()).await? {
-            None if self.is_frozen() => return Err(Fault::NotFound.into()),
+            None if self.header.flags.contains(Flags::EXISTING) => {
+                return Err(Fault::NotFound.into());
+            }
             found => self.payload().slice(found.map_or(0, |found| found.len)..).fill(0),
         }
         Ok(())
@@ -209,7 +207,7 @@ impl<'a> Task<'a> {
             if let Some((change, after)) = self.replica(&Oid::object(&source), &mut buffer).await? {
                 return self.put(self.turn().await, change, after).await;
             }
-            if self.is_frozen() {
+            if self.header.flags.contains(Flags::FROZEN) {
                 let exists = self.presence().await? != Presence::Absent;
                 return if exists { Ok(()) } else { Err(Fault::NotFound.into()) };
             }

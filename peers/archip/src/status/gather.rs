@@ -45,7 +45,15 @@ impl Status {
         let reports = probe.reports();
         let problems = problems(&reports);
         let (store, cache, ports) = (reports.store, reports.cache, ports(&probe.segment));
-        Self { problems, server: None, store, cache, standby: probe.standby(), volumes: Vec::new(), ports }
+        Self {
+            problems,
+            server: None,
+            store,
+            cache,
+            standby: probe.standby(),
+            volumes: Vec::new(),
+            ports,
+        }
     }
 
     pub(crate) fn add_volumes(&mut self, volumes: &Volumes, roll: &mut Roll) {
@@ -92,7 +100,12 @@ fn problems(reports: &Reports) -> Vec<String> {
             "write-back fails: {error}; {dirty} of dirty data stays, and is retried"
         ));
     }
-    problems.extend(cache.mirror_error.iter().map(|error| format!("writes are not mirrored, and go through to the store: {error}")));
+    problems.extend(
+        cache
+            .mirror_error
+            .iter()
+            .map(|error| format!("writes are not mirrored, and go through to the store: {error}")),
+    );
     if cache.traffic.set_aside_bytes > 0 {
         problems.push(format!(
             "{} of dirty data lost its lease to another writer, and is set aside in the store",

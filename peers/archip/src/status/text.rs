@@ -66,7 +66,8 @@ fn cache(cache: &Report) -> Vec<(&'static str, String)> {
 fn standby(report: &StandbyReport) -> String {
     let volumes = &report.standby_for;
     let held = format_size(volumes.iter().map(|volume| volume.dirty_bytes).sum());
-    let (size, stale) = (format_size(report.size_bytes), volumes.iter().filter(|it| it.stale).count());
+    let (size, stale) =
+        (format_size(report.size_bytes), volumes.iter().filter(|it| it.stale).count());
     format!("holds {held} of {size}; volumes: {} followed, {stale} stale", volumes.len() - stale)
 }
 

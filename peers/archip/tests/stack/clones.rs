@@ -4,7 +4,7 @@ use std::path::Path;
 
 use rustix::process::Signal;
 
-use crate::support::{Host, Server, assert_holds, pattern};
+use crate::support::{Host, Server, assert_holds, pattern, wait_until};
 use crate::{KIB, MIB, serve_on_filed};
 
 /// The data objects in the host's store.
@@ -45,12 +45,15 @@ fn twenty_clones_share_one_cached_copy() {
         }
         assert_holds(&mut disk, 0, &expected);
     }
-    assert!(server.cache().used_bytes * 10 <= image.len() as u64 * 11, "{:?}", server.cache());
+    // Read-ahead beyond the image's end holds buckets until the store has answered.
+    wait_until("the store", || server.status().ports.iter().all(|port| port.sent == 0));
+    let used = server.cache().used_bytes;
+    assert!(used * 10 <= image.len() as u64 * 11, "{used} bytes are cached");
 }
 
 #[test]
 fn a_first_write_waits_for_no_store_and_a_power_cut_keeps_the_inherited_data() {
-    let (mut server, mut filed) = serve_on_filed(&["--volume", "disk=4M"]);
+    let (mut server, mut filed) = serve_on_filed(&["--volume", "disk=4M", "--read-ahead", "0"]);
     let image = make_image(&server, 4 * MIB);
     volume(&server, &["clone", "image", "vm"]);
     let (mut disk, used) = (server.connect("vm"), server.cache().used_bytes);
@@ -97,7 +100,8 @@ fn trimming_gives_space_back_and_never_shows_the_parent() {
 
     let mut disk = server.connect("vm");
     assert_holds(&mut disk, 0, &[vec![0; 8 * MIB], vec![1; 4 * MIB], vec![0; 4 * MIB]].concat());
-    let holes: Vec<_> = disk.block_status(0, 16 << 20).unwrap().iter().map(|it| (it.len >> 20, it.hole)).collect();
+    let holes: Vec<_> =
+        disk.block_status(0, 16 << 20).unwrap().iter().map(|it| (it.len >> 20, it.hole)).collect();
     assert_eq!(holes, [(8, true), (4, false), (4, true)]);
     assert_holds(&mut server.connect("image"), 0, &image);
     drop(disk);

@@ -120,8 +120,10 @@ fn a_flush_ends_under_endless_writes() {
 
 #[test]
 fn a_cache_that_is_all_dirty_does_not_deadlock() {
-    let tiny = ["--cache-size", "16K", "--max-objects", "1", "--dirty-limit", "100%", "--threads", "4"];
-    let server = Server::start(&[&["--volume", "disk=64M", "--dirty-age", "1h"], &tiny[..]].concat());
+    let tiny =
+        ["--cache-size", "16K", "--max-objects", "1", "--dirty-limit", "100%", "--threads", "4"];
+    let server =
+        Server::start(&[&["--volume", "disk=64M", "--dirty-age", "1h"], &tiny[..]].concat());
     std::thread::scope(|scope| {
         for client in 0..4 {
             let (mut disk, at) = (server.connect("disk"), (client << 23) + (4 << 20) - 100_001);

@@ -69,7 +69,8 @@ fn clients_outlive_100_kills_of_each_peer_and_nothing_leaks() {
         &(|| host.peer("cached", &TIGHT[2..])) as &dyn Fn() -> Process,
     ];
     let mut peers = start.map(|start| start());
-    let server = host.serve(&["--store", "port:cached", "--volume", "disk=8M", "--object-size", "256K"]);
+    let server =
+        host.serve(&["--store", "port:cached", "--volume", "disk=8M", "--object-size", "256K"]);
     let (mut load, ports) = (Load::new(3, DISK_BYTES), server.status().ports.len());
     let survived = load.beside(server.connect("disk"), |requests| {
         for kill in 0..200 {
@@ -83,7 +84,9 @@ fn clients_outlive_100_kills_of_each_peer_and_nothing_leaks() {
     load.verify(&mut server.connect("disk"));
     server.run(&["cache", "flush"]).success();
     assert_eq!(server.status().ports.len(), ports);
-    wait_until("every request to come home", || server.status().ports.iter().all(|it| it.sent == 0));
+    wait_until("every request to come home", || {
+        server.status().ports.iter().all(|it| it.sent == 0)
+    });
     // Every bucket can still be had, and is charged to somebody.
     server.run(&["volume", "remove", "disk"]).success();
     let cache = server.cache();
@@ -109,13 +112,15 @@ fn dirty_data_is_kept_from_other_flags_and_other_stores() {
     let mut disk = server.connect("disk");
     disk.write(0, &data).unwrap();
     server.kill();
-    let refused = |args: &[&str], words| Process::spawn(server.serve_command(args)).wait().failure(1, words);
+    let refused =
+        |args: &[&str], words| Process::spawn(server.serve_command(args)).wait().failure(1, words);
     refused(&["--cache-size", "32M"], "start once with --cache-size 16777216");
     refused(&["--bucket-size", "8K"], "laid out for other flags");
     refused(&["--store", &server.path("other")], "of another store");
     assert!(!std::path::Path::new(&server.path("other/objects/0")).exists());
 
-    let mut again = server.host.serve(&["--policy", "writethrough", "--threads", "2", "--dirty-limit", "5%"]);
+    let mut again =
+        server.host.serve(&["--policy", "writethrough", "--threads", "2", "--dirty-limit", "5%"]);
     assert_holds(&mut again.connect("disk"), 0, &data);
     again.stop();
     assert_holds(&mut server.host.serve(&["--cache-size", "32M"]).connect("disk"), 0, &data);

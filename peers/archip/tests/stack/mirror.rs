@@ -14,7 +14,8 @@ fn pair(args: &[&str]) -> (Pair, Host) {
 
 #[test]
 fn a_promoted_standby_has_every_acknowledged_write() {
-    let (mut pair, _storage) = pair(&["--object-size", "256K", "--threads", "2", "--mirror-timeout", "1m"]);
+    let (mut pair, _storage) =
+        pair(&["--object-size", "256K", "--threads", "2", "--mirror-timeout", "1m"]);
     let (mut load, mut disk) = (Load::new(1, DISK_BYTES), pair.connect());
     load.run(&mut disk, 1000);
     load.syncs = false;

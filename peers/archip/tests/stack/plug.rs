@@ -10,7 +10,8 @@ fn a_cache_plugs_in_and_out_under_load() {
     let survived = load.beside(server.connect("disk"), |requests| {
         for round in 0..6 {
             requests(50);
-            let plug = || server.peer("cached", &[&TIGHT[2..], &["--plug", "--threads", "2"]].concat());
+            let plug =
+                || server.peer("cached", &[&TIGHT[2..], &["--plug", "--threads", "2"]].concat());
             let mut cache = plug();
             requests(200);
             assert!(server.cache().traffic.writes > 0, "traffic flows through the cache");

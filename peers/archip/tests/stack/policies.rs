@@ -72,7 +72,12 @@ fn a_flush_waits_for_no_other_volume() {
         let mut disk = server.connect("disk");
         disk.write(0, b"mine").unwrap();
         disk.flush().unwrap();
-        let dirty: Vec<_> = server.status().volumes.iter().map(|it| it.cache.as_ref().unwrap().dirty_bytes > 0).collect();
+        let dirty: Vec<_> = server
+            .status()
+            .volumes
+            .iter()
+            .map(|it| it.cache.as_ref().unwrap().dirty_bytes > 0)
+            .collect();
         assert_eq!(dirty, [false, true]);
     });
     survived.unwrap();
@@ -83,7 +88,10 @@ fn a_flush_waits_for_no_other_volume() {
 fn limits_on_iops_and_bandwidth_hold_a_volume_back() {
     let server = Server::start(&TWO);
     let mut disk = server.connect("disk");
-    for flags in [["--iops-limit", "100", "--bandwidth-limit", "none"], ["--iops-limit", "none", "--bandwidth-limit", "400K"]] {
+    for flags in [
+        ["--iops-limit", "100", "--bandwidth-limit", "none"],
+        ["--iops-limit", "none", "--bandwidth-limit", "400K"],
+    ] {
         set(&server, &flags);
         let began = Instant::now();
         (0..80).for_each(|_| disk.write(0, &[1; 4 * KIB]).unwrap());

@@ -48,7 +48,12 @@ impl Load {
     /// For a disk whose first `bytes` are zeros.
     pub(crate) fn new(seed: u64, bytes: usize) -> Self {
         let sector = Sector { visible: vec![ZERO], history: vec![(ZERO, Some(0))] };
-        Self { sectors: vec![sector; bytes / SECTOR], rng: Rng::with_seed(seed), clock: 0, syncs: true }
+        Self {
+            sectors: vec![sector; bytes / SECTOR],
+            rng: Rng::with_seed(seed),
+            clock: 0,
+            syncs: true,
+        }
     }
 
     /// Runs `count` requests, which must all succeed.
@@ -84,12 +89,19 @@ impl Load {
         })
     }
 
-    fn drive(&mut self, disk: &mut Client, done: &AtomicU64, stop: impl Fn() -> bool) -> Result<(), Error> {
+    fn drive(
+        &mut self,
+        disk: &mut Client,
+        done: &AtomicU64,
+        stop: impl Fn() -> bool,
+    ) -> Result<(), Error> {
         let mut flights = HashMap::new();
         loop {
             while flights.len() < DEPTH && !stop() {
                 let sectors = self.pick();
-                let overlaps = |(_, it): &(Kind, Range<usize>)| it.start < sectors.end && sectors.start < it.end;
+                let overlaps = |(_, it): &(Kind, Range<usize>)| {
+                    it.start < sectors.end && sectors.start < it.end
+                };
                 if !flights.values().any(overlaps) {
                     let (cookie, kind) = self.send(disk, sectors.clone())?;
                     flights.insert(cookie, (kind, sectors));
@@ -121,7 +133,10 @@ impl Load {
             dice @ 4..120 => {
                 payload = sectors.clone().flat_map(|sector| contents(self.clock, sector)).collect();
                 let (write, is_durable) = (Request::write(offset, &payload), dice < 8);
-                (if is_durable { write.fua() } else { write }, Kind::Change { value: self.clock, is_durable })
+                (
+                    if is_durable { write.fua() } else { write },
+                    Kind::Change { value: self.clock, is_durable },
+                )
             }
             _ => (Request::read(offset, len), Kind::Read),
         };
@@ -137,7 +152,9 @@ impl Load {
     fn land(&mut self, kind: Kind, sectors: Range<usize>, data: &[u8]) {
         self.clock += 1;
         match kind {
-            Kind::Read => sectors.zip(data.chunks(SECTOR)).for_each(|(at, bytes)| self.check(at, bytes)),
+            Kind::Read => {
+                sectors.zip(data.chunks(SECTOR)).for_each(|(at, bytes)| self.check(at, bytes))
+            }
             Kind::Change { value, is_durable } => {
                 for Sector { visible, history } in &mut self.sectors[sectors] {
                     *visible = vec![value];
@@ -147,7 +164,8 @@ impl Load {
             }
             Kind::Flush { began } => {
                 for Sector { history, .. } in &mut self.sectors {
-                    let is_covered = |(_, since): &(u64, Option<u64>)| since.is_some_and(|it| it < began);
+                    let is_covered =
+                        |(_, since): &(u64, Option<u64>)| since.is_some_and(|it| it < began);
                     history.drain(..history.iter().rposition(is_covered).unwrap_or(0));
                 }
             }
@@ -159,7 +177,9 @@ impl Load {
         let visible = &mut self.sectors[at].visible;
         let found = visible.iter().copied().find(|&value| contents(value, at) == bytes);
         let (head, tail) = (&bytes[..16], &bytes[SECTOR - 16..]);
-        let value = found.unwrap_or_else(|| panic!("sector {at} holds {head:?}…{tail:?}, not one of {visible:?}"));
+        let value = found.unwrap_or_else(|| {
+            panic!("sector {at} holds {head:?}…{tail:?}, not one of {visible:?}")
+        });
         *visible = vec![value];
     }
 

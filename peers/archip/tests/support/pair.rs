@@ -19,12 +19,17 @@ impl Pair {
         let (near, far) = (Host::new(), Host::new());
         let (key, free) = (far.path("key"), TcpListener::bind("127.0.0.1:0").unwrap().local_addr());
         let address = free.unwrap().to_string();
-        Process::spawn(far.command(super::process::sibling("synapsed"), &["keygen", &key])).wait().success();
+        Process::spawn(far.command(super::process::sibling("synapsed"), &["keygen", &key]))
+            .wait()
+            .success();
         let blocker = far.peer(blocker, &["--store", store]);
         let standby = far.peer("cached", &["--standby"]);
-        let listener = far.peer("synapsed", &["--listen", &address, "--target", "standby", "--key-file", &key]);
-        let connector = near.peer("synapsed", &["--connect", &address, "--port", "mirror", "--key-file", &key]);
-        let common = ["--store", store, "--volume", "disk=8M", "--mirror", "mirror", "--dirty-age", "1h"];
+        let listener = far
+            .peer("synapsed", &["--listen", &address, "--target", "standby", "--key-file", &key]);
+        let connector =
+            near.peer("synapsed", &["--connect", &address, "--port", "mirror", "--key-file", &key]);
+        let common =
+            ["--store", store, "--volume", "disk=8M", "--mirror", "mirror", "--dirty-age", "1h"];
         let primary = near.serve(&[&common, args].concat());
         Self { primary, connector, listener, standby, blocker, far }
     }
