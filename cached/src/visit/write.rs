@@ -156,10 +156,13 @@ impl Visit<'_> {
             (self.object.ticketed, self.object.deleted) = (true, false);
             let (shared, node, now) =
                 (self.shared(), self.entry.index().get(), self.turn.local.now);
-            shared
-                .ledger
-                .lock()
-                .enter(node, self.account_id(), now, || self.entry.clone().detach());
+            let mut ledger = shared.ledger.lock();
+            ledger.enter(node, self.account_id(), now, || self.entry.clone().detach());
+            // It was evicted while the write was on its way, and somebody waits for its buckets.
+            if self.entry.is_evicted() {
+                ledger.urge(node, false);
+            }
+            drop(ledger);
             shared.poke_ledger();
         }
     }

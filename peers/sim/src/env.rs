@@ -117,7 +117,7 @@ impl Plan {
         let policies = [Policy::WriteThrough, Policy::WriteAround, Policy::WriteBack];
         cache.policy = policies[rng.usize(..8).min(2)];
         cache.dirty_limit = pick(rng, &[10, 50, 75, 100]);
-        cache.dirty_age = Duration::from_millis(pick(rng, &[0, 20, 30_000, 30_000]));
+        cache.dirty_age = Duration::from_millis(pick(rng, &[0, 20, 3_600_000, 3_600_000]));
         let layout = pick(rng, &[Layout::Local, Layout::Local, Layout::Bridged, Layout::Mirrored]);
         let two_hosts = layout != Layout::Bridged && rng.u8(..4) == 0;
         let standby_may_be_lost = layout == Layout::Mirrored && rng.u8(..4) == 0;

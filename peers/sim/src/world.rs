@@ -278,7 +278,7 @@ impl World {
         self.until("every request to come home, and every bucket to be clean", |world| {
             // Dirty data of a host that was taken over goes aside only when it is old.
             if world.env.plan.two_hosts && world.env.one_in(50) {
-                world.env.now += Duration::from_secs(10);
+                world.env.now += Duration::from_secs(600);
             }
             let is_clean = |host: &Host| {
                 let report = host.cache.as_ref().map(|cache| cache.report(&world.env));
