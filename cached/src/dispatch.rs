@@ -98,6 +98,10 @@ impl Turn<'_> {
         if let (Op::Acquire, Ok(epoch)) = (header.op, reply.outcome) {
             let (shared, previous) =
                 (engine.shared(), Lease(reply.request.data()).previous_epoch());
+            // Dirty data cannot pass from one lease to the next, so it breaks the run.
+            let account = shared.accounts.find(header.volume);
+            let is_clean = account.is_none_or(|id| shared.ledger.lock().is_clean(id));
+            let previous = if is_clean || previous == epoch { previous } else { 0 };
             shared.accounts.leased(&shared.pool, header.volume, previous, epoch);
             self.want_standby(header.volume, epoch);
         }
@@ -212,7 +216,7 @@ impl Turn<'_> {
     fn scan(&mut self, request: Request, prefix: &ObjectName) {
         let (header, census) = (request.header(), Census(request.data()));
         let ledger = self.engine.shared().ledger.lock();
-        for object in ledger.objects() {
+        for object in ledger.objects(header.epoch) {
             let number =
                 ObjectName::number_of(self.engine.objects.get(object).name(), prefix.as_bytes());
             let index = number.and_then(|number| u64::from(number).checked_sub(header.offset));

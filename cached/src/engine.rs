@@ -222,11 +222,14 @@ impl Engine {
             account.used.fetch_add(owner.counts().claimed() as u32, Relaxed);
             account.unstored.fetch_add(owner.counts().unstored() as u32, Relaxed);
             shared.set_account_of(entry.index(), Some(id));
-            let ticketed = is_dirty(&owner);
+            let (ticketed, epoch) = (is_dirty(&owner), run.last_epoch(stamp));
             if ticketed {
-                shared.ledger.lock().enter(entry.index().get(), id, now, || entry.clone().detach());
+                shared
+                    .ledger
+                    .lock()
+                    .enter(entry.index().get(), (id, epoch), now, || entry.clone().detach());
             }
-            let (owner, account, epoch) = (Some(owner), Some(id), run.last_epoch(stamp));
+            let (owner, account) = (Some(owner), Some(id));
             let mut restored =
                 Some(Object { owner, account, epoch, stamp, ticketed, ..Object::default() });
             // Nothing else runs yet, so the job runs here, and only serves to reach the object.

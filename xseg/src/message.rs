@@ -69,8 +69,8 @@ coded! {
         Release = 11,
         /// Reports which of `len` [numbered](crate::ObjectName::numbered) objects exist, from
         /// number `offset` on. The request's name is their prefix; see
-        /// [`payload::Census`](crate::payload::Census). With [`Flags::FUA`], those that so far
-        /// exist only in a cache are left out.
+        /// [`payload::Census`](crate::payload::Census). Of those that so far exist only in a
+        /// cache, it counts the ones written under `epoch` (0: any), and none with [`Flags::FUA`].
         Scan = 12,
         /// Replaces the object, whole or not at all, with `len` bytes of the buffer, if its token
         /// is `arg` or already the new one; otherwise answers [`Fault::Conflict`]. An object's

@@ -47,6 +47,8 @@ struct Entry {
     /// When it took `pending`, or its last round failed.
     since: Instant,
     account: AccountId,
+    /// Of the lease that its writes were made under.
+    epoch: u64,
     place: Place,
     /// It becomes urgent when its round ends.
     wanted: bool,
@@ -137,12 +139,12 @@ impl Ledger {
         self.dirty_volumes.iter().map(|id| self.links.iter(resting(id)).count()).sum()
     }
 
-    /// The objects that exist thanks to data in the cache.
-    pub(crate) fn objects(&self) -> impl Iterator<Item = &Handle> {
+    /// The objects that exist thanks to data in the cache, written under `epoch` unless it is 0.
+    pub(crate) fn objects(&self, epoch: u64) -> impl Iterator<Item = &Handle> {
         let nodes = self.dirty_volumes.iter().flat_map(|&id| self.nodes_of(id));
         nodes
             .filter_map(|node| self.entries[node].as_ref())
-            .filter(|e| !e.deleted)
+            .filter(move |e| !e.deleted && [0, e.epoch].contains(&epoch))
             .map(|e| &e.object)
     }
 
@@ -150,7 +152,7 @@ impl Ledger {
     pub(crate) fn enter(
         &mut self,
         node: usize,
-        account: AccountId,
+        (account, epoch): (AccountId, u64),
         now: Instant,
         hold: impl FnOnce() -> Handle,
     ) {
@@ -176,6 +178,7 @@ impl Ledger {
             writing: None,
             since: now,
             account,
+            epoch,
             place,
             wanted: false,
             deleted: false,

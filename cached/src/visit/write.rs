@@ -157,7 +157,9 @@ impl Visit<'_> {
             let (shared, node, now) =
                 (self.shared(), self.entry.index().get(), self.turn.local.now);
             let mut ledger = shared.ledger.lock();
-            ledger.enter(node, self.account_id(), now, || self.entry.clone().detach());
+            ledger.enter(node, (self.account_id(), self.object.epoch), now, || {
+                self.entry.clone().detach()
+            });
             // It was evicted while the write was on its way, and somebody waits for its buckets.
             if self.entry.is_evicted() {
                 ledger.urge(node, false);

@@ -36,6 +36,8 @@ impl Server {
 #[derive(Debug)]
 pub(crate) struct Host {
     name: &'static str,
+    /// How often it has changed its name, and so has had to force its own leases.
+    pub(crate) renames: u32,
     blocker: Option<Blocker>,
     pub(crate) cache: Option<Cache>,
     pub(crate) remote: Option<Remote>,
@@ -53,7 +55,7 @@ impl Host {
         let (segment, run_dir) = env.new_segment();
         let blocker = (env.plan.layout != Layout::Bridged).then(|| Blocker::start(&segment));
         remote.iter_mut().for_each(|remote| remote.start_connector(env, &segment));
-        let mut host = Self { name, blocker, cache: None, remote, segment, run_dir };
+        let mut host = Self { name, renames: 0, blocker, cache: None, remote, segment, run_dir };
         if !env.plan.plugs {
             host.start_cache(env);
         }
@@ -94,7 +96,7 @@ impl Host {
     }
 
     pub(crate) fn start_server(&self, env: &mut Env) -> Server {
-        let mut config = vlmcd::Config::new(self.name);
+        let mut config = vlmcd::Config::new(format!("{}{}", self.name, self.renames));
         config.force = env.plan.two_hosts || env.plan.standby_may_be_lost;
         config.object_bytes = env.plan.cache.object_size;
         config.linger = Duration::from_millis(env.pick(&[0, 50]));

@@ -60,7 +60,9 @@ impl Store {
         match header.op {
             Op::Ping => return Ok(IDENTITY),
             Op::Info => return object.map(|object| object.len() as u64).ok_or(Fault::NotFound),
-            Op::Read if header.flags.contains(Flags::EXISTING) && object.is_none() => return Err(Fault::NotFound),
+            Op::Read if header.flags.contains(Flags::EXISTING) && object.is_none() => {
+                return Err(Fault::NotFound);
+            }
             Op::Read => data.write(&read(object.map_or(&[], Vec::as_slice), offset, len)),
             Op::Write => write(self.objects.entry(key).or_default(), offset, data.slice(..len)),
             Op::WriteExtents => {

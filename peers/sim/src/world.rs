@@ -243,7 +243,7 @@ impl World {
             self.taking_over = false;
             self.kill_server();
             self.lose_cache();
-            self.hosts.reverse();
+            if self.env.one_in(4) { self.hosts[0].renames += 1 } else { self.hosts.reverse() }
         }
     }
 

@@ -107,7 +107,7 @@ pub(super) async fn open_locked(context: &Context, name: &str) -> Result<Disk, E
         // The last holder may have changed the record until the moment that it let go.
         let mut catalog = load(context).await?;
         let record = catalog.volume_mut(name, id)?.clone();
-        let map = build_map(context, &catalog, &record).await?;
+        let map = build_map(context, &catalog, &record, epoch).await?;
         Ok((State::new(name, record.size_bytes, map, record.settings), record.object_bytes))
     };
     let (mut state, object_bytes) = match read_state.await {

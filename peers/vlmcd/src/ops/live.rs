@@ -4,10 +4,10 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use xseg::{Flags, Op};
+use xseg::Op;
 
 use super::lease::{flush, open_locked};
-use super::store::{build_map, delete, load, scan, update};
+use super::store::{Unstored, build_map, delete, load, scan, update};
 use crate::catalog::{Catalog, VolumeRecord, check_name, check_sizes};
 use crate::context::{Context, until};
 use crate::volume::Volume;
@@ -94,7 +94,7 @@ async fn settle(context: &Context, name: &str, volume: &Volume) -> Result<(), Er
     if volume.state.lock().map_in_doubt {
         let mut catalog = load(context).await?;
         let record = catalog.volume_mut(name, volume.id)?.clone();
-        let map = build_map(context, &catalog, &record).await?;
+        let map = build_map(context, &catalog, &record, volume.epoch).await?;
         let mut state = volume.state.lock();
         (state.map, state.map_in_doubt) = (map, false);
     }
@@ -160,7 +160,7 @@ pub(crate) async fn resize(context: &Context, name: &str, size: u64) -> Result<V
 /// Deletes the top layer's objects among `numbers`, which lie beyond the volume's end.
 async fn purge(context: &Context, volume: &Volume, numbers: Range<u32>) -> Result<(), Error> {
     let top = *volume.state.lock().map.top();
-    let found = scan(context, &top, numbers, Flags::NONE).await?;
+    let found = scan(context, &top, numbers, Unstored::All).await?;
     let numbers: Vec<_> = found.into_iter().map(|(number, _)| number).collect();
     delete(context, volume.header(Op::Delete), &top, &numbers).await
 }

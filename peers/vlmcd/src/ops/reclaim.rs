@@ -6,10 +6,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use xseg::{Flags, Header, Op};
+use xseg::{Header, Op};
 
 use super::lease::flush;
-use super::store::{delete, load, scan, update};
+use super::store::{Unstored, delete, load, scan, update};
 use crate::Error;
 use crate::catalog::Catalog;
 use crate::context::Context;
@@ -27,7 +27,7 @@ pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
     let mut contents = Contents::new();
     for (&id, layer) in &catalog.layers {
         if unnamed(&id) || layer.parent.is_some_and(|parent| unnamed(&parent)) {
-            contents.insert(id, list(context, &catalog, id, Flags::NONE).await?);
+            contents.insert(id, list(context, &catalog, id, Unstored::All).await?);
         }
     }
     let (mut deleted, mut emptied, mut settled) = (0, Vec::new(), BTreeSet::new());
@@ -38,7 +38,7 @@ pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
         if !garbage(id, &readers, &contents).is_empty() {
             for reader in readers.iter().filter(|reader| settled.insert(reader.volume)) {
                 flush(context, reader.volume, 0).await?;
-                let stored = list(context, &catalog, reader.above[0], Flags::FUA).await?;
+                let stored = list(context, &catalog, reader.above[0], Unstored::None).await?;
                 contents.entry(reader.above[0]).and_modify(|seen| *seen = &*seen & &stored);
             }
         }
@@ -63,9 +63,11 @@ async fn list(
     context: &Context,
     catalog: &Catalog,
     id: u64,
-    flags: Flags,
+    unstored: Unstored,
 ) -> Result<BTreeSet<u32>, Error> {
-    let found = scan(context, &Layer::new(id, None), 0..catalog.layers[&id].objects, flags).await?;
+    let record = catalog.layers[&id];
+    let found =
+        scan(context, &Layer::new(id, record.sealed_epoch), 0..record.objects, unstored).await?;
     Ok(found.into_iter().map(|(number, _)| number).collect())
 }
 

@@ -73,19 +73,32 @@ pub(super) async fn update(
     Err(Error::Limit("other hosts keep changing the volume catalog; try again"))
 }
 
-/// The objects that `layer` has among `numbers`, ascending. Those only in the cache count too,
-/// unless `flags` has [`Flags::FUA`].
+/// Which of the objects that exist only in the cache a scan counts. Those written under a lease
+/// that was lost will never reach the store.
+#[derive(Clone, Copy)]
+pub(super) enum Unstored {
+    None,
+    Under { epoch: u64 },
+    All,
+}
+
+/// The objects that `layer` has among `numbers`, ascending.
 pub(super) async fn scan(
     context: &Context,
     layer: &Layer,
     numbers: Range<u32>,
-    flags: Flags,
+    unstored: Unstored,
 ) -> Result<Vec<(u32, Presence)>, Error> {
     let mut found = Vec::new();
-    let prefix = layer.prefix();
+    let (prefix, header) = (layer.prefix(), Header::new(Op::Scan));
+    let header = match unstored {
+        Unstored::Under { epoch } if layer.sealed_epoch.is_none() => header.lease(0, epoch),
+        Unstored::All if layer.sealed_epoch.is_none() => header,
+        _ => header.flags(Flags::FUA),
+    };
     for first in numbers.clone().step_by(SCAN_OBJECTS as usize) {
         let count = (numbers.end - first).min(SCAN_OBJECTS);
-        let header = Header::new(Op::Scan).range(first.into(), count).flags(flags);
+        let header = header.range(first.into(), count);
         let ticket = context.send(header, &prefix, Census::bytes(count as usize), |to| to.fill(0));
         let reply = ticket.await.succeed("list a volume's objects").await?;
         let census = Census(reply.request.data());
@@ -99,13 +112,17 @@ pub(super) async fn build_map(
     context: &Context,
     catalog: &Catalog,
     record: &VolumeRecord,
+    epoch: u64,
 ) -> Result<Map, Error> {
     let mut visible = record.objects();
     let mut layers = Vec::new();
     let mut contents = Vec::new();
     for (id, stored) in catalog.chain(record.layer) {
         let layer = Layer::new(id, stored.sealed_epoch);
-        contents.push(scan(context, &layer, 0..visible.min(stored.objects), Flags::NONE).await?);
+        contents.push(
+            scan(context, &layer, 0..visible.min(stored.objects), Unstored::Under { epoch })
+                .await?,
+        );
         layers.push(layer);
         visible = visible.min(stored.inherits);
     }
