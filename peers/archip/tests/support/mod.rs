@@ -14,6 +14,7 @@
 mod load;
 mod pair;
 mod process;
+pub(crate) mod tools;
 
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
