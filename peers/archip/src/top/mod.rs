@@ -28,7 +28,8 @@ const TEXT_WIDTH: u16 = 256;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Keys: q quits; the arrows scroll the volumes.\n\
-    With --json, or into a pipe, it prints one interval and exits.")]
+    With --json, or into a pipe, it prints one interval and exits.\n\n\
+    Example:\n  archip top --interval 2s")]
 pub(crate) struct Args {
     /// The time over which each rate is taken
     #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_interval)]
