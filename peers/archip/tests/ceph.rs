@@ -6,7 +6,7 @@ use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use support::tools::{import_an_image, use_a_disk};
-use support::{Host, Load, Pair, Process, assert_holds, pattern};
+use support::{Host, Load, Pair, Process, assert_holds, fixtures, pattern};
 
 const DISK_BYTES: usize = 8 << 20;
 
@@ -96,4 +96,19 @@ fn failover_loses_nothing() {
     });
     assert!(pair.far.json(&["promote"])["volumes"][0]["stored_bytes"].as_u64() > Some(0));
     load.verify(&mut pair.serve_from_standby_host().connect("disk"));
+}
+
+#[test]
+fn a_store_of_every_released_format_opens_whole() {
+    let _turn = store();
+    for fixture in fixtures::all() {
+        let (host, export) = (Host::new(), fixture.join("rados.export"));
+        let rados = |args: &[&str]| {
+            Process::spawn(host.command("rados", &[&["-p", "rbd"], args].concat())).wait().success()
+        };
+        rados(&["import", export.to_str().unwrap()]);
+        fixtures::assert_whole(&host.serve(&["--store", "rados://rbd/fixture"]), &[]);
+        let objects = rados(&["-N", "fixture", "ls"]);
+        rados(&[vec!["-N", "fixture", "rm"], objects.lines().collect()].concat());
+    }
 }

@@ -251,3 +251,6 @@ impl Catalog {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

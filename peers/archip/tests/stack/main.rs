@@ -2,6 +2,7 @@
 
 mod clones;
 mod faults;
+mod formats;
 mod kills;
 mod mirror;
 mod plug;

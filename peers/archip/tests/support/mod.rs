@@ -11,6 +11,7 @@
 
 #![allow(dead_code, unused_imports, reason = "each test uses a part")]
 
+pub(crate) mod fixtures;
 mod load;
 mod pair;
 mod process;

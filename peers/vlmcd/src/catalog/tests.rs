@@ -1,0 +1,75 @@
+//! No stored catalog, however damaged, gets further than an error.
+
+use fastrand::Rng;
+
+use super::*;
+
+/// A volume, its snapshot, and a clone of that.
+fn family() -> Catalog {
+    let mut catalog = Catalog { token: 7, ..Catalog::default() };
+    for (name, layer, parent) in [("image", 1, None), ("base", 2, Some(1)), ("clone", 3, Some(1))] {
+        let (id, settings) = (layer + 10, Settings::default());
+        let record = VolumeRecord { id, size_bytes: 9000, object_bytes: 4096, layer, settings };
+        catalog.add_layer(layer, parent, record.objects()).unwrap();
+        catalog.add_volume(name, record).unwrap();
+    }
+    catalog.layers.entry(1).and_modify(|layer| layer.sealed_epoch = Some(5));
+    catalog
+}
+
+/// Gives an edited catalog a length and a checksum that pass.
+fn reseal(bytes: &mut [u8]) {
+    let len = bytes.len() as u64;
+    bytes[24..32].copy_from_slice(&len.to_le_bytes());
+    let checksum = crc32fast::hash(&bytes[TOKEN_OFFSET..]);
+    bytes[12..16].copy_from_slice(&checksum.to_le_bytes());
+}
+
+#[test]
+fn any_flipped_bit_or_lost_tail_is_an_error() {
+    let stored = family().encode().unwrap();
+    assert_eq!(Catalog::decode(&stored).unwrap(), family());
+    for at in 0..stored.len() {
+        assert!(Catalog::decode(&stored[..at]).is_err(), "cut at {at}");
+        for bit in 0..8 {
+            let mut bytes = stored.clone();
+            bytes[at] ^= 1 << bit;
+            assert!(Catalog::decode(&bytes).is_err(), "byte {at}, bit {bit}");
+        }
+    }
+}
+
+#[test]
+fn a_newer_version_is_told_from_damage() {
+    let mut bytes = family().encode().unwrap();
+    bytes[8] = 2;
+    assert!(matches!(Catalog::decode(&bytes), Err(Error::Newer(2))));
+}
+
+#[test]
+fn nonsense_with_a_good_checksum_is_refused_or_harmless() {
+    const WORDS: [&str; 8] =
+        ["0", "1", "2", "3", "11", "null", "4294967295", "18446744073709551615"];
+    let (stored, mut outcomes) = (family().encode().unwrap(), [0; 2]);
+    for seed in 0..20_000 {
+        let (mut rng, mut bytes) = (Rng::with_seed(seed), stored.clone());
+        for _ in 0..rng.usize(1..4) {
+            let from = rng.usize(HEADER_BYTES..bytes.len());
+            let start = (from..bytes.len()).find(|&at| bytes[at].is_ascii_digit()).unwrap_or(from);
+            let end = (start..bytes.len()).find(|&at| !bytes[at].is_ascii_digit()).unwrap_or(start);
+            match rng.u8(..8) {
+                0 => bytes[from] = rng.u8(..),
+                _ => drop(bytes.splice(start..end, rng.choice(WORDS).unwrap().bytes())),
+            }
+        }
+        reseal(&mut bytes);
+        let decoded = Catalog::decode(&bytes);
+        outcomes[usize::from(decoded.is_ok())] += 1;
+        let Ok(catalog) = decoded else { continue };
+        assert_eq!(catalog.list().len(), catalog.volumes.len(), "seed {seed}");
+        for record in catalog.volumes.values() {
+            assert!(catalog.chain(record.layer).nth(3).is_none(), "seed {seed} has a loop");
+        }
+    }
+    assert!(outcomes.iter().all(|&count| count > 1000), "{outcomes:?}");
+}
