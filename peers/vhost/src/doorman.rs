@@ -116,6 +116,9 @@ impl Door {
                 PollFd::new(connection, PollFlags::IN),
             ];
             retry_on_intr(|| poll(&mut fds, Some(&QUIET)))?;
+            if session.lock().is_ok_and(|session| session.has_lost_memory()) {
+                return Err(io::Error::other("its shared memory has shrunk, or has no room left"));
+            }
             match fds.map(|fd| !fd.revents().is_empty()) {
                 [_, true] => {
                     channel = peek_at_channel(connection).or(channel);

@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use vhost_user::vhost_user::message::VhostUserInflight;
 
+use crate::mapping::Loss;
 use crate::memory::Window;
 
 /// The magic number and the version.
@@ -43,14 +44,14 @@ impl Inflight {
         Ok((VhostUserInflight::new(len as u64, 0, shape.num_queues, shape.queue_size), file))
     }
 
-    pub(crate) fn open(shape: &VhostUserInflight, file: File) -> io::Result<Self> {
+    pub(crate) fn open(shape: &VhostUserInflight, file: File, loss: &Loss) -> io::Result<Self> {
         let mut header = [0; HEADER.len()];
         if file.read_exact_at(&mut header, shape.mmap_offset).is_err() || header != HEADER {
             let message = "its requests in flight were recorded by another program or version";
             return Err(io::Error::other(message));
         }
         let len = shape.mmap_size.saturating_sub(HEADER.len() as u64);
-        let queues = Window::map(file, shape.mmap_offset + HEADER.len() as u64, len)?;
+        let queues = Window::map(file, shape.mmap_offset + HEADER.len() as u64, len, loss)?;
         Ok(Self { queues, queue_size: shape.queue_size })
     }
 

@@ -2,6 +2,7 @@
 #![deny(unsafe_code)]
 
 mod block;
+mod call;
 mod chain;
 mod control;
 mod device;
@@ -11,6 +12,7 @@ mod error;
 mod gateway;
 mod inflight;
 mod listener;
+mod mapping;
 mod memory;
 mod queue;
 mod ring;

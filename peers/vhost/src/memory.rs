@@ -6,31 +6,37 @@ use std::os::unix::fs::MetadataExt;
 use std::sync::Arc;
 
 use vhost_user::vhost_user::message::VhostUserMemoryRegion;
-use vm_memory::{AtomicInteger, FileOffset, MmapRegion, VolatileMemory, VolatileSlice};
+use vm_memory::{AtomicInteger, VolatileMemory, VolatileSlice};
 use xseg::Data;
+
+use crate::mapping::{Loss, Mapping};
 
 pub(crate) const MAX_REGIONS: usize = 256;
 
 /// Part of a shared file, which stays mapped while any window on it is left.
 #[derive(Clone, Debug)]
 pub(crate) struct Window {
-    map: Arc<MmapRegion>,
+    map: Arc<Mapping>,
     start: usize,
     len: usize,
 }
 
 impl Window {
-    pub(crate) fn map(file: File, offset: u64, len: u64) -> io::Result<Self> {
+    pub(crate) fn map(file: File, offset: u64, len: u64, loss: &Loss) -> io::Result<Self> {
         let about = file.metadata()?;
-        // To touch a page past the end of a file is a SIGBUS. A device has no length to check.
+        // A device has no length to check.
         let fits = |&end: &u64| end <= if about.is_file() { about.len() } else { i64::MAX as u64 };
         let end = offset.checked_add(len).filter(fits);
         let end = end.ok_or_else(|| io::Error::other("shared memory ends past its file"))?;
         // Huge pages are mapped whole, and a region may begin or end inside one.
         let whole = usize::try_from(end.next_multiple_of(about.blksize().max(1)));
-        let map = MmapRegion::from_file(FileOffset::new(file, 0), whole.map_err(io::Error::other)?);
-        let map = Arc::new(map.map_err(io::Error::other)?);
+        let map = Arc::new(Mapping::new(file, whole.map_err(io::Error::other)?, loss)?);
         Ok(Self { map, start: offset as usize, len: len as usize })
+    }
+
+    #[inline]
+    pub(crate) fn loss(&self) -> &Loss {
+        &self.map.loss
     }
 
     /// `None` if the part reaches outside, or does not start on a multiple of `align`.
@@ -45,14 +51,14 @@ impl Window {
     #[inline]
     pub(crate) fn word<T: AtomicInteger>(&self, offset: usize) -> &T {
         assert!(offset + size_of::<T>() <= self.len, "a word lies inside its window");
-        self.map.get_atomic_ref(self.start + offset).expect("a window is mapped and aligned")
+        self.map.region.get_atomic_ref(self.start + offset).expect("a window is mapped and aligned")
     }
 
     /// Up to `max` bytes from `offset`, and at least one.
     #[inline]
     fn bytes(&self, offset: u64, max: usize) -> Option<VolatileSlice<'_>> {
         let offset = usize::try_from(offset).ok().filter(|&offset| offset < self.len)?;
-        self.map.get_slice(self.start + offset, max.min(self.len - offset)).ok()
+        self.map.region.get_slice(self.start + offset, max.min(self.len - offset)).ok()
     }
 }
 
@@ -66,35 +72,47 @@ struct Region {
 
 /// A guest's memory. Its regions are in the order of their guest addresses, and do not overlap.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Memory(Vec<Region>);
+pub(crate) struct Memory {
+    regions: Vec<Region>,
+    pub(crate) loss: Loss,
+}
 
 impl Memory {
+    pub(crate) fn clear(&mut self) {
+        self.regions.clear();
+    }
+
     pub(crate) fn add(&mut self, region: &VhostUserMemoryRegion, file: File) -> io::Result<()> {
         let (start, len) = (region.guest_phys_addr, region.memory_size);
         let end = start.checked_add(len).filter(|_| len > 0);
         let end = end.ok_or_else(|| io::Error::other("a memory region has a bad size"))?;
-        let at = self.0.partition_point(|old| old.guest_address + old.window.len as u64 <= start);
-        if self.0.get(at).is_some_and(|next| next.guest_address < end) {
+        let at =
+            self.regions.partition_point(|old| old.guest_address + old.window.len as u64 <= start);
+        if self.regions.get(at).is_some_and(|next| next.guest_address < end) {
             return Err(io::Error::other("two memory regions overlap"));
         }
-        if self.0.len() == MAX_REGIONS {
+        if self.regions.len() == MAX_REGIONS {
             return Err(io::Error::other(format!("more than {MAX_REGIONS} memory regions")));
         }
-        let window = Window::map(file, region.mmap_offset, len)?;
-        self.0.insert(at, Region { guest_address: start, user_address: region.user_addr, window });
+        let window = Window::map(file, region.mmap_offset, len, &self.loss)?;
+        self.regions
+            .insert(at, Region { guest_address: start, user_address: region.user_addr, window });
         Ok(())
     }
 
     pub(crate) fn remove(&mut self, region: &VhostUserMemoryRegion) -> io::Result<()> {
         let wanted = (region.guest_phys_addr, region.memory_size);
-        let at = self.0.iter().position(|old| (old.guest_address, old.window.len as u64) == wanted);
-        self.0.remove(at.ok_or_else(|| io::Error::other("no such memory region to remove"))?);
+        let at = self
+            .regions
+            .iter()
+            .position(|old| (old.guest_address, old.window.len as u64) == wanted);
+        self.regions.remove(at.ok_or_else(|| io::Error::other("no such memory region to remove"))?);
         Ok(())
     }
 
     /// Finds a part of a ring by the front end's own address. Gives its guest address too.
     pub(crate) fn find(&self, address: u64, len: usize, align: usize) -> Option<(u64, Window)> {
-        self.0.iter().find_map(|region| {
+        self.regions.iter().find_map(|region| {
             let offset = address.checked_sub(region.user_address)?;
             let window = region.window.part(offset.try_into().ok()?, len, align)?;
             Some((region.guest_address + offset, window))
@@ -102,7 +120,7 @@ impl Memory {
     }
 
     /// Visits `len` bytes from a guest address, a region at a time, with the count of those before.
-    /// Returns false at a gap.
+    /// Returns false at a gap, or if memory has been lost: what was read may then be zeros.
     #[inline]
     pub(crate) fn visit(
         &self,
@@ -114,13 +132,15 @@ impl Memory {
         while done < len {
             // This cannot overflow: the bytes before it were in a region.
             let at = address + done as u64;
-            let region = self.0[..self.0.partition_point(|next| next.guest_address <= at)].last();
+            let region = self.regions
+                [..self.regions.partition_point(|next| next.guest_address <= at)]
+                .last();
             let bytes = region.and_then(|it| it.window.bytes(at - it.guest_address, len - done));
             let Some(bytes) = bytes else { return false };
             visitor(bytes, done);
             done += bytes.len();
         }
-        true
+        !self.loss.has_happened()
     }
 
     #[inline]

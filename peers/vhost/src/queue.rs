@@ -85,6 +85,9 @@ impl Queue {
         let sectors = self.block.sectors();
         for _ in 0..TURN.min(backlog.into()) {
             let head = self.ring.take();
+            if memory.loss.has_happened() {
+                break;
+            }
             if let Some(None) = self.requests.get(usize::from(head)) {
                 self.ring.mark(head);
                 self.admit(head, memory, sectors);

@@ -3,7 +3,6 @@
 //! `virtio-queue` cannot walk a chain from a given head, which recovery needs, and ends a malformed
 //! chain as if it were whole.
 
-use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -11,6 +10,7 @@ use std::sync::atomic::{AtomicU16, AtomicU32, fence};
 
 use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_NOTIFY};
 
+use crate::call::Call;
 use crate::chain::{DESCRIPTOR_BYTES, Table};
 use crate::inflight::Marks;
 use crate::memory::{Memory, Window};
@@ -40,7 +40,7 @@ pub(crate) struct Layout {
 #[derive(Debug)]
 pub(crate) struct Ring {
     pub(crate) table: Table,
-    pub(crate) call: Option<Arc<File>>,
+    pub(crate) call: Option<Arc<Call>>,
     size: u16,
     available: Window,
     used: Window,
@@ -151,7 +151,8 @@ impl Ring {
     #[inline]
     pub(crate) fn publish(&mut self) {
         let (old, new) = (self.published, self.next_used);
-        if old == new {
+        // Once memory is lost, requests keep their marks for the front end's next connection.
+        if old == new || self.used.loss().has_happened() {
             return;
         }
         store(&self.used, INDEX, new);
@@ -169,7 +170,7 @@ impl Ring {
             load(&self.available, FLAGS) & VRING_AVAIL_F_NO_INTERRUPT as u16 == 0
         };
         if wanted {
-            self.call.as_deref().into_iter().for_each(signal);
+            self.call.as_deref().into_iter().for_each(Call::signal);
         }
     }
 
@@ -200,9 +201,4 @@ impl Ring {
             false => store(&self.used, FLAGS, flags),
         }
     }
-}
-
-/// Signals an eventfd. That fails only if so many signals are pending that it is full.
-pub(crate) fn signal(eventfd: &File) {
-    let _ = rustix::io::write(eventfd, &1u64.to_ne_bytes());
 }

@@ -12,15 +12,14 @@ use vhost_user::vhost_user::{Error, GpuBackend, Result, VhostUserBackendReqHandl
 use vlmcd::Disk;
 
 use crate::block::{self, Block, MAX_QUEUES};
+use crate::call::Call;
 use crate::device::Device;
 use crate::inflight::Inflight;
 use crate::memory::{MAX_REGIONS, Memory};
 use crate::queue::Queue;
-use crate::ring::{self, Layout, MAX_QUEUE_SIZE, Ring};
+use crate::ring::{Layout, MAX_QUEUE_SIZE, Ring};
 
 const PROTOCOL_FEATURES: u64 = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
-/// The file system of eventfds, from `linux/magic.h`.
-const ANON_INODE_FS_MAGIC: rustix::fs::FsWord = 0x0904_1934;
 
 /// A kick descriptor that wakes the gateway for as long as this lives.
 #[derive(Debug)]
@@ -42,7 +41,7 @@ struct Vring {
     layout: Layout,
     enabled: bool,
     kick: Option<Kick>,
-    call: Option<Arc<File>>,
+    call: Option<Arc<Call>>,
 }
 
 #[derive(Debug)]
@@ -93,6 +92,10 @@ impl Session {
             && std::mem::replace(&mut self.known_sectors, sectors) != sectors
     }
 
+    pub(crate) fn has_lost_memory(&self) -> bool {
+        self.memory.loss.has_happened()
+    }
+
     fn vring(&mut self, index: u32) -> Result<&mut Vring> {
         let vring = self.vrings.get_mut(index as usize);
         vring.ok_or_else(|| refusal(format!("a device has at most {MAX_QUEUES} queues")))
@@ -116,7 +119,7 @@ impl Session {
         };
         ring.call = call.clone();
         // It may also have died between a completion and its call.
-        call.as_deref().into_iter().for_each(ring::signal);
+        call.as_deref().into_iter().for_each(Call::signal);
         self.device
             .start(index, Box::new(Queue::new(ring, inherited, self.block.clone(), enabled)));
         Ok(())
@@ -193,7 +196,7 @@ impl VhostUserBackendReqHandlerMut for Session {
         _: Option<bool>,
     ) -> Result<Option<Vec<VhostUserMemoryRegionBase>>> {
         self.edit_memory(|memory| {
-            *memory = Memory::default();
+            memory.clear();
             regions.iter().zip(files).try_for_each(|(region, file)| memory.add(region, file))
         })?;
         Ok(None)
@@ -222,7 +225,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_inflight_fd(&mut self, shape: &VhostUserInflight, file: File) -> Result<()> {
-        self.inflight = Some(Inflight::open(shape, file).map_err(system)?);
+        self.inflight = Some(Inflight::open(shape, file, &self.memory.loss).map_err(system)?);
         Ok(())
     }
 
@@ -268,17 +271,13 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_vring_call(&mut self, index: u8, eventfd: Option<File>) -> Result<()> {
-        // A write to a pipe, a socket or a file could block the gateway.
-        let kind = eventfd.as_ref().map(rustix::fs::fstatfs).transpose().map_err(system)?;
-        if kind.is_some_and(|kind| kind.f_type != ANON_INODE_FS_MAGIC) {
-            return unsupported("a call descriptor that is no eventfd");
-        }
-        let (call, vring) = (eventfd.map(Arc::new), self.vring(index.into())?);
+        let call = eventfd.map(Call::new).transpose().map_err(system)?;
+        let (call, vring) = (call.map(Arc::new), self.vring(index.into())?);
         let (running, _old) =
             (vring.kick.is_some(), std::mem::replace(&mut vring.call, call.clone()));
         self.device.adjust(index.into(), |queue| queue.ring.call = call.clone());
         // A call may have gone to the old descriptor, or to none.
-        call.as_deref().filter(|_| running).into_iter().for_each(ring::signal);
+        call.as_deref().filter(|_| running).into_iter().for_each(Call::signal);
         Ok(())
     }
 

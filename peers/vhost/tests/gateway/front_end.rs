@@ -160,7 +160,7 @@ impl Guest {
             memory_size: end - start,
             userspace_addr: USER_BASE + start,
             mmap_offset: start,
-            mmap_handle: self.memory.file_offset().unwrap().file().as_raw_fd(),
+            mmap_handle: self.memory_file().as_raw_fd(),
         }
     }
 
@@ -198,6 +198,10 @@ impl Guest {
     pub(crate) fn hang_up(&mut self) {
         let (nobody, _) = std::os::unix::net::UnixStream::pair().unwrap();
         self.front = Frontend::from_stream(nobody, 1);
+    }
+
+    pub(crate) fn memory_file(&self) -> &File {
+        self.memory.file_offset().unwrap().file()
     }
 
     /// The file in which the back end records the requests in flight.

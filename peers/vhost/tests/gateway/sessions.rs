@@ -102,6 +102,67 @@ fn a_front_end_that_breaks_the_protocol_is_dropped_and_the_next_is_served() {
     Guest::connect(&socket).write(0, &[1; 512]);
 }
 
+/// Offers a write of ones on a disabled ring, whose data alone lies past `SEAM`.
+fn hold_a_write(guest: &mut Guest) -> Descriptor {
+    guest.front.set_vring_enable(0, false).unwrap();
+    let (header, status) = (guest.readable(&header(OUT, 0)), guest.writable(1));
+    guest.heap = 2 * SEAM;
+    let data = guest.readable(&[1; 512]);
+    guest.offer(0, &link(&[header, data, status], 0));
+    status
+}
+
+#[test]
+fn a_front_end_whose_memory_shrinks_is_dropped_and_stores_nothing() {
+    let server = Server::start();
+    server.volumes().create("other", 4096).wait().unwrap();
+    let mut neighbour = Guest::connect(&server.socket("other"));
+    // The data goes, and then the rings too.
+    for len in [SEAM, 0] {
+        let mut guest = Guest::connect(&server.socket("disk"));
+        guest.write(0, &[2; 512]);
+        hold_a_write(&mut guest);
+        guest.memory_file().set_len(len).unwrap();
+        // It may have been dropped already.
+        let _ = guest.front.set_vring_enable(0, true);
+        wait_until("the hang-up", || server.control().connections() == 1);
+        neighbour.write(0, &[3; 512]);
+        Guest::connect(&server.socket("disk")).expect(0, &[2; 512]);
+    }
+}
+
+#[test]
+fn a_request_that_met_missing_memory_is_served_after_a_reconnection() {
+    let server = Server::start();
+    let mut guest = Guest::connect(&server.socket("disk"));
+    let status = hold_a_write(&mut guest);
+    guest.memory_file().set_len(SEAM).unwrap();
+    guest.front.set_vring_enable(0, true).unwrap();
+    wait_until("the hang-up", || server.control().connections() == 0);
+    assert_eq!(guest.uncollected(), 0);
+
+    guest.memory_file().set_len(MEMORY_BYTES).unwrap();
+    guest.poke(2 * SEAM, &[1; 512]);
+    guest.reconnect(&server.socket("disk"));
+    assert_eq!((guest.collect(), guest.peek(status)), ((0, 1), vec![OK]));
+    guest.expect(0, &[1; 512]);
+}
+
+#[test]
+fn a_full_eventfd_that_blocks_holds_up_nobody() {
+    let server = Server::start();
+    server.volumes().create("other", 4096).wait().unwrap();
+    let mut guest = Guest::connect(&server.socket("disk"));
+    let call = EventFd::new(0).unwrap();
+    guest.front.set_vring_call(0, &call).unwrap();
+    assert_eq!(call.read().unwrap(), 1);
+    call.write(u64::MAX - 1).unwrap();
+    guest.send(0, header(OUT, 0), &[1; 512], 0);
+    wait_until("the write", || guest.uncollected() == 1);
+    Guest::connect(&server.socket("other")).write(0, &[2; 512]);
+    assert_eq!(call.read().unwrap(), u64::MAX - 1);
+}
+
 #[test]
 fn a_disabled_ring_waits_and_memory_may_come_and_go() {
     let server = Server::start();
