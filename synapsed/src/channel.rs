@@ -1,11 +1,12 @@
 //! A connection as a stream of plain bytes, whether or not they travel encrypted.
 
+use runtime::Buffer;
 use xseg::Data;
 
 use crate::cipher::{Cipher, MAX_MESSAGE_BYTES};
 use crate::error::Break;
 use crate::greeting::{Greeting, Role};
-use crate::wire::{Buffer, Traffic, Wire};
+use crate::wire::{Traffic, Wire};
 use crate::{Security, Stream};
 
 /// Room for the start of a frame and a whole record, or for dozens of small frames.

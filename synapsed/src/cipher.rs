@@ -1,11 +1,12 @@
 //! The encrypted form of the byte stream: records of a length and a Noise message.
 
+use runtime::Buffer;
 use snow::TransportState;
 use xseg::Data;
 
 use crate::Stream;
 use crate::error::Break;
-use crate::wire::{Buffer, Wire, nothing};
+use crate::wire::{Wire, nothing};
 
 const LENGTH_BYTES: usize = 2;
 const TAG_BYTES: usize = 16;
@@ -49,8 +50,8 @@ impl Cipher {
         }
         let mut taken = 0;
         for mut piece in pieces.iter().copied() {
-            while !piece.is_empty() && self.outbox.room().len() >= MAX_RECORD_BYTES {
-                let room = self.gathered.room();
+            while !piece.is_empty() && self.outbox.all_room().len() >= MAX_RECORD_BYTES {
+                let room = self.gathered.all_room();
                 let (count, fills) = (piece.len().min(room.len()), piece.len() >= room.len());
                 piece.read(&mut room[..count]);
                 self.gathered.commit(count);
@@ -68,8 +69,8 @@ impl Cipher {
     }
 
     fn seal(&mut self) -> Result<(), Break> {
-        let (length, message) = self.outbox.room().split_at_mut(LENGTH_BYTES);
-        let plain = self.gathered.filled();
+        let (length, message) = self.outbox.all_room().split_at_mut(LENGTH_BYTES);
+        let plain = self.gathered.bytes();
         let len = self.noise.write_message(plain, message).map_err(Break::Handshake)?;
         length.copy_from_slice(&(len as u16).to_le_bytes());
         self.outbox.commit(LENGTH_BYTES + len);
@@ -88,10 +89,10 @@ impl Cipher {
         into: &mut Buffer,
     ) -> Result<bool, Break> {
         loop {
-            if let Some((length, rest)) = self.inbox.filled().split_first_chunk()
+            if let Some((length, rest)) = self.inbox.bytes().split_first_chunk()
                 && let Some(message) = rest.get(..u16::from_le_bytes(*length).into())
             {
-                let opened = self.noise.read_message(message, into.room()).ok();
+                let opened = self.noise.read_message(message, into.all_room()).ok();
                 into.commit(opened.filter(|&len| len > 0).ok_or(Break::Tampered)?);
                 self.inbox.consume(LENGTH_BYTES + message.len());
                 if self.noise.receiving_nonce().is_multiple_of(RECORDS_PER_KEY) {

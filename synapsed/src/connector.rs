@@ -84,7 +84,7 @@ impl<N: Network> Connector<N> {
     /// every successor must: that is how its predecessor's writes are kept from landing late.
     pub fn new(port: &Port, network: N, name: &str, config: Config) -> Result<Self, Error> {
         if !(1..=ObjectName::MAX_BYTES).contains(&name.len()) {
-            return Err(Error::Name);
+            return Err(Error::BadName);
         }
         Ok(Self {
             endpoint: port.endpoint()?,

@@ -33,20 +33,12 @@ pub enum Error {
         /// What is wrong with it.
         reason: &'static str,
     },
-    /// An address is not of the form `HOST:PORT`.
-    #[error("expected HOST:PORT, such as store1:7700, 10.0.0.1:7700 or [::1]:7700")]
-    Address,
-    /// The listening socket cannot be made.
-    #[error("cannot listen on {address}: {cause}; choose a free port at an address of this host")]
-    Listen {
-        /// Where.
-        address: String,
-        /// The system's answer.
-        cause: io::Error,
-    },
+    /// The socket cannot be bound.
+    #[error(transparent)]
+    Listen(#[from] runtime::ListenError),
     /// A connector's name is empty or too long.
     #[error("a connector's name has 1 to 255 bytes")]
-    Name,
+    BadName,
     /// The system lacks descriptors or random numbers.
     #[error("cannot start the bridge: {0}")]
     System(#[from] io::Error),

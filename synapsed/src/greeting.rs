@@ -1,12 +1,13 @@
 //! How a connection opens: a preamble each way, then the Noise handshake if there is a key.
 
+use runtime::Buffer;
 use snow::resolvers::{DefaultResolver, FallbackResolver, RingResolver};
 use snow::{Builder, HandshakeState};
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::error::Break;
-use crate::wire::{Buffer, Wire, nothing};
+use crate::wire::{Wire, nothing};
 use crate::{Key, Security, Stream};
 
 const MAGIC: [u8; 8] = *b"ARCHSYNA";
@@ -86,7 +87,7 @@ impl Greeting {
                 Awaiting::Message => MESSAGE_BYTES,
                 Awaiting::Nothing => return Ok(true),
             };
-            let missing = wanted - self.inbox.filled().len();
+            let missing = wanted - self.inbox.len();
             if wire.receive(nothing(), &mut self.inbox, missing)? == 0 {
                 break;
             }
@@ -99,7 +100,7 @@ impl Greeting {
     }
 
     fn read_preamble(&mut self) -> Result<(), Break> {
-        let (bytes, (role, expected)) = (self.inbox.filled(), self.role.other());
+        let (bytes, (role, expected)) = (self.inbox.bytes(), self.role.other());
         if !bytes.iter().zip(&MAGIC).all(|(byte, magic)| byte == magic) {
             return Err(Break::Stranger(expected));
         }
@@ -117,9 +118,9 @@ impl Greeting {
     }
 
     fn read_message(&mut self, wire: &mut Wire<impl Stream>) -> Result<(), Break> {
-        let is_whole = self.inbox.filled().len() == MESSAGE_BYTES;
+        let is_whole = self.inbox.len() == MESSAGE_BYTES;
         let Some(noise) = self.noise.as_mut().filter(|_| is_whole) else { return Ok(()) };
-        if noise.read_message(self.inbox.filled(), &mut []).is_ok() {
+        if noise.read_message(self.inbox.bytes(), &mut []).is_ok() {
             return self.take_turn();
         }
         if self.role == Role::Listener {
@@ -135,7 +136,7 @@ impl Greeting {
         self.awaiting = Awaiting::Nothing;
         let Some(noise) = &mut self.noise else { return Ok(()) };
         if !noise.is_handshake_finished() && noise.is_my_turn() {
-            let len = noise.write_message(&[], self.outbox.room()).map_err(Break::Handshake)?;
+            let len = noise.write_message(&[], self.outbox.all_room()).map_err(Break::Handshake)?;
             self.outbox.commit(len);
         }
         if !noise.is_handshake_finished() {

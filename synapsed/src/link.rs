@@ -84,7 +84,7 @@ impl<S: Stream> Link<S> {
     /// The next frame. It stays the next until [`finish`](Self::finish) says true.
     pub(crate) fn peek(&mut self) -> Result<Option<Frame>, Break> {
         while self.current.is_none() {
-            match Incoming::parse(self.channel.inbox.filled())? {
+            match Incoming::parse(self.channel.inbox.bytes())? {
                 Some(incoming) => self.begin(incoming)?,
                 None if self.channel.fill(nothing(), self.ahead)?.is_none() => break,
                 None => {}
@@ -126,8 +126,8 @@ impl<S: Stream> Link<S> {
                 let Some(count) = self.channel.fill(direct, self.ahead)? else { return Ok(false) };
                 self.received_bytes += count;
             } else {
-                let count = inbox.filled().len().min(total - self.received_bytes);
-                rest.inspect(|rest| rest.write(&inbox.filled()[..count]));
+                let count = inbox.len().min(total - self.received_bytes);
+                rest.inspect(|rest| rest.write(&inbox.bytes()[..count]));
                 inbox.consume(count);
                 self.received_bytes += count;
             }

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use runtime::{Shutdown, parse_duration, usage};
-use synapsed::tcp::{Acceptor, Address, Dialer};
+use runtime::{HostPort, Shutdown, parse_duration, usage};
+use synapsed::tcp::{Acceptor, Dialer};
 use synapsed::{Config, Connector, Key, Listener, Security};
 use xseg::{Peer, Port, PortOptions, Runner, Segment};
 
@@ -19,13 +19,13 @@ struct Args {
     command: Option<Command>,
     /// Serve other hosts at this address
     #[arg(long, value_name = "HOST:PORT")]
-    listen: Option<Address>,
+    listen: Option<HostPort>,
     /// With --listen: the port of the peer that their requests go to
     #[arg(long, value_name = "PORT")]
     target: Option<String>,
     /// Carry requests to the listener at this address
     #[arg(long, value_name = "HOST:PORT")]
-    connect: Option<Address>,
+    connect: Option<HostPort>,
     /// With --connect: the port that stands for the remote peer. With --listen: the listener's own
     /// port, which is TARGET.bridge unless given
     #[arg(long, value_name = "PORT")]
@@ -92,7 +92,7 @@ fn config(args: &Args) -> anyhow::Result<Config> {
     Ok(Config::new(security).link_timeout(args.link_timeout).give_up(args.give_up))
 }
 
-fn listen(args: &Args, address: &Address, target: &str) -> anyhow::Result<()> {
+fn listen(args: &Args, address: &HostPort, target: &str) -> anyhow::Result<()> {
     let name = args.port.clone().unwrap_or_else(|| format!("{target}.bridge"));
     if name == target {
         return Err(usage("--port and --target must differ"));
@@ -107,7 +107,7 @@ fn listen(args: &Args, address: &Address, target: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn connect(args: &Args, address: &Address, port_name: &str) -> anyhow::Result<()> {
+fn connect(args: &Args, address: &HostPort, port_name: &str) -> anyhow::Result<()> {
     if address.port() == 0 {
         return Err(usage("--connect needs the port that the listener has, not 0"));
     }
@@ -119,7 +119,7 @@ fn connect(args: &Args, address: &Address, port_name: &str) -> anyhow::Result<()
     };
     let port = bind(&segment, port_name, &synapsed::connector_port_options())?;
     let connector = match Connector::new(&port, Dialer::new(address.clone())?, &name, config) {
-        Err(bad @ synapsed::Error::Name) => Err(usage(bad))?,
+        Err(bad @ synapsed::Error::BadName) => Err(usage(bad))?,
         result => result?,
     };
     tracing::info!("port {port_name} stands for the peer at {address}");

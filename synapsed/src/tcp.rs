@@ -5,12 +5,12 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::net::{SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::str::FromStr;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use runtime::HostPort;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
 use rustix::event::{EventfdFlags, Timespec, eventfd};
 use xseg::{Data, Gather};
@@ -20,41 +20,8 @@ use crate::{Error, Network, Stream};
 
 /// How long each of a name's addresses gets to answer.
 const CONNECT_TIME: Duration = Duration::from_secs(3);
-/// How long a listener that was just killed may take to let go of its address.
-const EXIT_TIME: Duration = Duration::from_millis(500);
 /// After one of these a call fails at once, and no further event comes.
 const ENDED: EventFlags = EventFlags::RDHUP.union(EventFlags::HUP).union(EventFlags::ERR);
-
-/// A host name, an IPv4 address or an IPv6 address in brackets, then a colon and a port.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Address(String);
-
-impl Address {
-    /// The port, which is 0 if the system is to choose one.
-    pub fn port(&self) -> u16 {
-        self.0.rsplit(':').next().and_then(|port| port.parse().ok()).unwrap_or(0)
-    }
-}
-
-impl FromStr for Address {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self, Error> {
-        let text = text.trim();
-        let is_name_byte = |byte: u8| byte.is_ascii_alphanumeric() || b".-_".contains(&byte);
-        let is_named = text.rsplit_once(':').is_some_and(|(host, port)| {
-            !host.is_empty() && host.bytes().all(is_name_byte) && port.parse::<u16>().is_ok()
-        });
-        let is_sound = is_named || text.parse::<SocketAddr>().is_ok();
-        is_sound.then(|| Self(text.to_owned())).ok_or(Error::Address)
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
 
 /// The events of one descriptor that no call has used up yet. They spare an idle socket its system
 /// calls, and since they come on edges, a socket that is left unread wakes nobody.
@@ -167,18 +134,8 @@ pub struct Acceptor {
 
 impl Acceptor {
     /// Listens on `address`; of a name's addresses, on the first that can be had.
-    pub fn bind(address: &Address) -> Result<Self, Error> {
-        let deadline = Instant::now() + EXIT_TIME;
-        let is_early = |error: &io::Error| {
-            error.kind() == io::ErrorKind::AddrInUse && Instant::now() < deadline
-        };
-        let socket = loop {
-            match TcpListener::bind(&address.0) {
-                Ok(socket) => break socket,
-                Err(error) if is_early(&error) => std::thread::sleep(EXIT_TIME / 50),
-                Err(cause) => return Err(Error::Listen { address: address.to_string(), cause }),
-            }
-        };
+    pub fn bind(address: &HostPort) -> Result<Self, Error> {
+        let socket = runtime::listen_tcp(address)?;
         socket.set_nonblocking(true)?;
         let mut poller = Poller::new()?;
         Ok(Self { readiness: poller.watch(&socket, EventFlags::IN)?, socket, poller })
@@ -215,7 +172,7 @@ type Attempt = mpsc::Receiver<io::Result<(TcpStream, SocketAddr)>>;
 /// anew, and tries its addresses in turn.
 #[derive(Debug)]
 pub struct Dialer {
-    address: Address,
+    address: HostPort,
     attempt: Option<Attempt>,
     /// An eventfd that an attempt writes to when it is over.
     bell: Arc<OwnedFd>,
@@ -224,7 +181,7 @@ pub struct Dialer {
 
 impl Dialer {
     /// A dialer for `address`. It does nothing until it is asked to [`open`](Network::open).
-    pub fn new(address: Address) -> Result<Self, Error> {
+    pub fn new(address: HostPort) -> Result<Self, Error> {
         let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
         let (bell, mut poller) = (eventfd(0, flags).map_err(io::Error::from)?, Poller::new()?);
         poller.watch(&bell, EventFlags::IN)?;
@@ -246,9 +203,9 @@ impl Dialer {
     }
 }
 
-fn connect(address: &Address) -> io::Result<(TcpStream, SocketAddr)> {
+fn connect(address: &HostPort) -> io::Result<(TcpStream, SocketAddr)> {
     let mut failure = io::Error::other("the name has no address");
-    for peer in address.0.to_socket_addrs()? {
+    for peer in address.to_socket_addrs()? {
         match TcpStream::connect_timeout(&peer, CONNECT_TIME) {
             Ok(stream) => return Ok((stream, peer)),
             Err(error) => failure = error,

@@ -2,55 +2,11 @@
 
 use std::io;
 
+use runtime::Buffer;
 use xseg::Data;
 
 use crate::Stream;
 use crate::error::Break;
-
-/// A fixed run of memory that is written at its end and read from its start.
-#[derive(Debug)]
-pub(crate) struct Buffer {
-    bytes: Box<[u8]>,
-    start: usize,
-    end: usize,
-}
-
-impl Buffer {
-    pub(crate) fn new(capacity: usize) -> Self {
-        Self { bytes: vec![0; capacity].into(), start: 0, end: 0 }
-    }
-
-    pub(crate) fn filled(&self) -> &[u8] {
-        &self.bytes[self.start..self.end]
-    }
-
-    pub(crate) fn is_empty(&self) -> bool {
-        self.start == self.end
-    }
-
-    pub(crate) fn consume(&mut self, count: usize) {
-        self.start += count;
-    }
-
-    /// All the free space, in one piece.
-    pub(crate) fn room(&mut self) -> &mut [u8] {
-        if self.start > 0 {
-            self.bytes.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
-        }
-        &mut self.bytes[self.end..]
-    }
-
-    /// Counts the first `count` bytes of the [`room`](Self::room) as filled.
-    pub(crate) fn commit(&mut self, count: usize) {
-        self.end += count;
-    }
-
-    pub(crate) fn push(&mut self, bytes: &[u8]) {
-        self.room()[..bytes.len()].copy_from_slice(bytes);
-        self.commit(bytes.len());
-    }
-}
 
 /// Which ways bytes have moved.
 #[derive(Clone, Copy, Debug, Default)]
@@ -74,8 +30,8 @@ impl<S: Stream> Wire<S> {
     /// Sends what it can of `buffer`, and returns whether that was all.
     pub(crate) fn drain(&mut self, buffer: &mut Buffer) -> Result<bool, Break> {
         if !buffer.is_empty() {
-            let piece = Data::from_slice(&mut buffer.bytes[buffer.start..buffer.end]);
-            buffer.start += self.send(&[piece])?;
+            let count = self.send(&[Data::from_slice(buffer.bytes_mut())])?;
+            buffer.consume(count);
         }
         Ok(buffer.is_empty())
     }
@@ -87,7 +43,7 @@ impl<S: Stream> Wire<S> {
         buffer: &mut Buffer,
         limit: usize,
     ) -> Result<usize, Break> {
-        let room = Data::from_slice(buffer.room());
+        let room = Data::from_slice(buffer.all_room());
         let pieces = [first, room.slice(..limit.min(room.len()))];
         let count = moved(self.stream.receive(pieces), &mut self.traffic.received)?;
         buffer.commit(count.saturating_sub(first.len()));

@@ -16,7 +16,7 @@ fn allocations(security: Security, rounds: usize, depth: usize, lens: &[u32]) ->
 
     let mut target = far.bind("target", &PortOptions::default()).unwrap().endpoint().unwrap();
     let acceptor = Acceptor::bind(&"127.0.0.1:0".parse().unwrap()).unwrap();
-    let dialer = Dialer::new(acceptor.local_addr().unwrap().to_string().parse().unwrap()).unwrap();
+    let dialer = Dialer::new(acceptor.local_addr().unwrap().into()).unwrap();
     let port = far.bind("listener", &synapsed::listener_port_options(&far)).unwrap();
     let mut listener = Listener::new(&port, acceptor, target.port().id(), config.clone()).unwrap();
     let port = near.bind("remote", &synapsed::connector_port_options()).unwrap();

@@ -15,10 +15,11 @@ const BUFFER_BYTES: usize = 12 << 20;
 /// Waits for `condition`, and panics with `what` once [`PATIENCE`] has run out.
 #[track_caller]
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let start = Instant::now();
     while !condition() {
-        assert!(Instant::now() < deadline, "gave up waiting until {what}");
-        std::thread::sleep(GLANCE);
+        assert!(start.elapsed() < PATIENCE, "gave up waiting: {what}");
+        // A short wait is noticed soon, and a long one costs little.
+        std::thread::sleep((start.elapsed() / 4).clamp(GLANCE / 50, GLANCE));
     }
 }
 

@@ -6,10 +6,12 @@ mod call;
 pub mod cases;
 mod client;
 mod fixture;
+mod process;
 
 pub use call::{Call, Grant, name, noise};
 pub use client::{Answer, Client, PATIENCE, wait_until};
 pub use fixture::{Fixture, Kind, disk_usage};
+pub use process::{Process, assert_refused};
 
 /// Makes one `#[test]` for each case. `$start` takes a run directory and returns a [`Fixture`].
 #[macro_export]

@@ -86,11 +86,11 @@ pub(crate) enum Failure {
     System(#[from] Errno),
 }
 
-impl Failure {
-    pub(crate) fn fault(self) -> Fault {
-        match self {
-            Self::Refused(fault) => fault,
-            Self::System(errno) => fault_of(errno),
+impl From<Failure> for Fault {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Refused(fault) => fault,
+            Failure::System(errno) => fault_of(errno),
         }
     }
 }

@@ -88,7 +88,7 @@ impl<N: Node> Clerk<N> {
         let _object = self.lock(place.key(), Lock::Exclusive)?;
         match self.settle(place).map_err(Failure::from) {
             // A store that takes no writes must still give its data back.
-            Err(failure) if matches!(failure.fault(), Fault::NoSpace | Fault::Denied) => {
+            Err(failure) if matches!(failure.into(), Fault::NoSpace | Fault::Denied) => {
                 Ok(self.find(place, Open::Read)?)
             }
             settled => settled,

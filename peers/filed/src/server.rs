@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use runtime::{Delay, Shutdown};
-use xseg::{Endpoint, Event, Op, Peer, Port, PortId, PortOptions, Request, Runner, Segment};
+use xseg::{Endpoint, Event, Peer, Port, PortId, PortOptions, Request, Runner, Segment};
 
 use crate::files::Node;
-use crate::queue::{Queue, WORKERS};
+use crate::queue::{Load, Queue, WORKERS};
 use crate::tree::Tree;
 use crate::worker::Shared;
 use crate::{Error, Store};
@@ -121,19 +121,19 @@ pub(crate) struct Front {
 
 impl Front {
     fn accept(&mut self, request: Request, now: Instant) {
-        let outcome = match request.header().op {
-            Op::Ping => Ok(self.shared.identity),
-            // Every change that was answered is durable already.
-            Op::Flush | Op::Prefetch | Op::Configure => Ok(0),
-            Op::Status => self.shared.report(request.data(), now),
-            _ => {
-                if let Some(request) = self.delay.hold(request, now) {
-                    self.shared.queue.push(request);
-                }
-                return;
-            }
+        let numbers = || {
+            let Load { queued, running, longest } = self.shared.queue.load(now);
+            [
+                ("queued", queued as u64),
+                ("running", running as u64),
+                ("longest_running_ms", longest.as_millis() as u64),
+            ]
         };
-        self.endpoint.reply(request, outcome);
+        if let Some(outcome) = self.shared.tally.answer(&request, numbers) {
+            self.endpoint.reply(request, outcome);
+        } else if let Some(request) = self.delay.hold(request, now) {
+            self.shared.queue.push(request);
+        }
     }
 }
 

@@ -2,10 +2,10 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::process::Command;
 
-use conformance::{Call, Client, name, noise, wait_until};
-use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
+use conformance::{Call, Client, Process, assert_refused, name, noise, wait_until};
+use rustix::process::{Resource, Rlimit, Signal, prlimit};
 use tempfile::TempDir;
 use xseg::{Fault, Flags, Op, Segment};
 
@@ -15,23 +15,8 @@ fn command(dir: &Path, store: &str) -> Command {
     command
 }
 
-/// Dropping it is a `SIGKILL`.
-struct Process(Child);
-
-impl Process {
-    fn start(dir: &Path, args: &[&str]) -> Self {
-        Self(command(dir, "store").args(args).stderr(Stdio::null()).spawn().unwrap())
-    }
-
-    fn pid(&self) -> Pid {
-        Pid::from_child(&self.0)
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = (self.0.kill(), self.0.wait());
-    }
+fn start(dir: &Path, args: &[&str]) -> Process {
+    Process::spawn(command(dir, "store").args(args))
 }
 
 fn connect(dir: &Path) -> Client {
@@ -44,7 +29,7 @@ fn connect(dir: &Path) -> Client {
 fn kills_under_load_cost_a_pause_and_no_error() {
     const OBJECTS: usize = 48;
     let dir = TempDir::new().unwrap();
-    let mut filed = Process::start(dir.path(), &[]);
+    let mut filed = start(dir.path(), &[]);
     let (mut client, mut rng) = (connect(dir.path()), fastrand::Rng::with_seed(1));
     let (grant, source, inherited) =
         (client.acquire(1, "holder"), name("source"), noise(0, 32 << 10));
@@ -76,7 +61,7 @@ fn kills_under_load_cost_a_pause_and_no_error() {
         let (early, late) = tags.split_at(round % 2 * rng.usize(..OBJECTS / 2));
         early.iter().for_each(|&tag| assert_eq!(client.finish(tag).outcome, Ok(0)));
         drop(filed);
-        filed = Process::start(dir.path(), &[]);
+        filed = start(dir.path(), &[]);
         late.iter().for_each(|&tag| assert_eq!(client.finish(tag).outcome, Ok(0)));
         interrupted += usize::from(client.status()["served"] != 0);
         (0..OBJECTS).for_each(|index| client.expect(&object(index), 0, &models[index]));
@@ -90,14 +75,12 @@ fn kills_under_load_cost_a_pause_and_no_error() {
 #[test]
 fn sigterm_leaves_what_is_unserved_to_a_successor() {
     let dir = TempDir::new().unwrap();
-    let mut slow = Process::start(dir.path(), &["--store-delay", "3600s"]);
+    let mut slow = start(dir.path(), &["--store-delay", "3600s"]);
     let mut client = connect(dir.path());
     let write = client.send(&Call::write(&name("object"), 0, b"data"));
     client.status();
-    kill_process(slow.pid(), Signal::TERM).unwrap();
-    wait_until("filed exits", || slow.0.try_wait().unwrap().is_some());
-    assert_eq!(slow.0.wait().unwrap().code(), Some(0));
-    let _successor = Process::start(dir.path(), &[]);
+    assert!(slow.stop(Signal::TERM).success());
+    let _successor = start(dir.path(), &[]);
     assert_eq!(client.finish(write).outcome, Ok(0));
     client.expect(&name("object"), 0, b"data");
 }
@@ -105,7 +88,7 @@ fn sigterm_leaves_what_is_unserved_to_a_successor() {
 #[test]
 fn a_write_that_the_kernel_has_no_room_for_can_be_retried() {
     let dir = TempDir::new().unwrap();
-    let filed = Process::start(dir.path(), &[]);
+    let filed = start(dir.path(), &[]);
     let (mut client, bytes) = (connect(dir.path()), noise(1, 64 << 10));
     client.status();
     let limit = Rlimit { current: Some(4096), ..rustix::process::getrlimit(Resource::Fsize) };
@@ -120,7 +103,7 @@ fn a_write_that_the_kernel_has_no_room_for_can_be_retried() {
 #[test]
 fn a_bad_start_is_one_line_and_an_exit_code() {
     let dir = TempDir::new().unwrap();
-    let _running = Process::start(dir.path(), &[]);
+    let _running = start(dir.path(), &[]);
     connect(dir.path()).status();
     fs::write(dir.path().join("file"), "").unwrap();
     for (store, args, code, words) in [
@@ -130,9 +113,6 @@ fn a_bad_start_is_one_line_and_an_exit_code() {
         ("store", &["--port", "a/b"], 2, "bad port name"),
         ("store", &["--store-delay", "-1ms"], 2, "--store-delay"),
     ] {
-        let output = command(dir.path(), store).args(args).output().unwrap();
-        let message = String::from_utf8(output.stderr).unwrap();
-        assert_eq!((output.status.code(), message.lines().count()), (Some(code), 1), "{message}");
-        assert!(message.contains(words), "{message}");
+        assert_refused(command(dir.path(), store).args(args), code, words);
     }
 }

@@ -4,7 +4,6 @@
 mod acceptor;
 mod address;
 mod budget;
-mod buffer;
 mod connection;
 mod control;
 mod engine;

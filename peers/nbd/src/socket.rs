@@ -3,12 +3,12 @@
 use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
 
+use runtime::Buffer;
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::io::Errno;
 use rustix::net::{self, RecvFlags};
 use xseg::{Data, Gather};
 
-use crate::buffer::Buffer;
 use crate::roster::Seat;
 
 /// Half of it holds the longest option, or the shortest piece of a long write.

@@ -1,26 +1,34 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
+mod address;
+mod buffer;
 mod client;
 mod delay;
 mod flags;
 mod lease;
+mod listen;
 mod notify;
 mod ports;
 mod program;
 mod shutdown;
+mod tally;
 mod thread;
 mod throttle;
 mod units;
 
+pub use address::HostPort;
+pub use buffer::Buffer;
 pub use client::{Answer, CallError, Client};
 pub use delay::Delay;
 pub use flags::{Common, default_run_dir, default_store_dir};
 pub use lease::{LeaseRecord, holder_name};
+pub use listen::{ListenError, UnixSocket, listen_tcp};
 pub use notify::{notify_ready, notify_stopping};
 pub use ports::{bind, wait_for_port};
 pub use program::{main, print_line, usage};
 pub use shutdown::Shutdown;
+pub use tally::Tally;
 pub use thread::{spawn, warm_up};
 pub use throttle::Throttle;
 pub use units::{ParseError, format_size, parse_duration, parse_size};

@@ -6,7 +6,7 @@ const SIZE_UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 /// Later digits are worth less than one byte of an exbibyte, and would overflow the arithmetic.
 const FRACTION_DIGITS: usize = 19;
 
-/// Why a text is no size or duration. The message leaves the text out, since clap quotes it.
+/// Why a text is no size, duration or address. The message leaves the text out, since clap quotes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum ParseError {
@@ -16,6 +16,9 @@ pub enum ParseError {
     /// It is not a number with one of the units of time.
     #[error("expected a duration with its unit, such as 500us, 2ms, 30s, 5m or 1h")]
     NotADuration,
+    /// It is not a host and a port.
+    #[error("expected HOST:PORT, such as store1:7700, 10.0.0.1:7700 or [::1]:7700")]
+    NotAnAddress,
     /// It has a minus sign.
     #[error("it cannot be negative")]
     Negative,

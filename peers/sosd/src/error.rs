@@ -127,14 +127,14 @@ pub(crate) enum Failure {
     System(#[from] Errno),
 }
 
-impl Failure {
-    pub(crate) fn fault(self) -> Fault {
-        match self {
-            Self::Refused(fault) => fault,
-            Self::NewerVersion(_) => Fault::Damaged,
-            Self::System(Errno::NOSPC | Errno::DQUOT) => Fault::NoSpace,
-            Self::System(Errno::PERM | Errno::ACCESS) => Fault::Denied,
-            Self::System(_) => Fault::Io,
+impl From<Failure> for Fault {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Refused(fault) => fault,
+            Failure::NewerVersion(_) => Self::Damaged,
+            Failure::System(Errno::NOSPC | Errno::DQUOT) => Self::NoSpace,
+            Failure::System(Errno::PERM | Errno::ACCESS) => Self::Denied,
+            Failure::System(_) => Self::Io,
         }
     }
 }

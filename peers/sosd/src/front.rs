@@ -1,15 +1,13 @@
 //! The peer: it takes requests in, and polls the futures that serve them.
 
 use std::collections::VecDeque;
-use std::io::Write;
 use std::os::fd::BorrowedFd;
 use std::pin::Pin;
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
-use arrayvec::ArrayVec;
 use runtime::Delay;
-use xseg::{Data, Endpoint, Event, Fault, Op, Outcome, Peer, Request};
+use xseg::{Endpoint, Event, Outcome, Peer, Request};
 
 use crate::blocker::Blocker;
 use crate::server::SLOTS;
@@ -83,36 +81,19 @@ impl<'a, S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Front<'a, 
     }
 
     fn accept(&mut self, request: Request, now: Instant) {
-        let outcome = match request.header().op {
-            Op::Ping => Ok(self.blocker.identity),
-            // Every change that was answered is durable already.
-            Op::Flush | Op::Prefetch | Op::Configure => Ok(0),
-            Op::Status => self.report(request.data(), now).ok_or(Fault::Invalid),
-            _ => return self.queued.extend(self.delay.hold(request, now)),
+        let numbers = || {
+            let oldest = self.running.first().map_or(now, |&(since, _)| since);
+            [
+                ("queued", self.queued.len() as u64),
+                ("running", self.running.len() as u64),
+                ("longest_running_ms", now.saturating_duration_since(oldest).as_millis() as u64),
+                ("reconnects", self.blocker.reconnects.get()),
+            ]
         };
-        self.endpoint.reply(request, outcome);
-    }
-
-    /// Writes the answer to [`Op::Status`], if it fits. No text in it needs escaping.
-    fn report(&self, into: Data<'_>, now: Instant) -> Option<u64> {
-        let tally = &self.blocker.tally;
-        let oldest = self.running.first().map_or(now, |&(since, _)| since);
-        let numbers = [
-            ("queued", self.queued.len() as u64),
-            ("running", self.running.len() as u64),
-            ("longest_running_ms", now.saturating_duration_since(oldest).as_millis() as u64),
-            ("served", tally.served.get()),
-            ("failed", tally.failed.get()),
-            ("reconnects", tally.reconnects.get()),
-        ];
-        let mut json = ArrayVec::<u8, 512>::new();
-        write!(json, r#"{{"peer":"sosd","identity":"{:016x}","#, self.blocker.identity).ok()?;
-        numbers.iter().try_for_each(|(key, number)| write!(json, r#""{key}":{number},"#)).ok()?;
-        match tally.last_fault.get() {
-            Some(fault) => write!(json, r#""last_fault":"{fault}"}}"#).ok()?,
-            None => write!(json, r#""last_fault":null}}"#).ok()?,
+        match self.blocker.tally.answer(&request, numbers) {
+            Some(outcome) => self.endpoint.reply(request, outcome),
+            None => self.queued.extend(self.delay.hold(request, now)),
         }
-        (json.len() <= into.len()).then(|| into.write(&json)).map(|()| json.len() as u64)
     }
 }
 

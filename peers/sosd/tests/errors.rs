@@ -17,10 +17,7 @@ fn sosd(url: &str, conf: Option<&str>) -> (Command, TempDir) {
 
 #[track_caller]
 fn expect(command: &mut Command, code: i32, words: &str) {
-    let output = command.output().unwrap();
-    let said = String::from_utf8_lossy(&output.stderr);
-    assert_eq!((output.status.code(), said.lines().count()), (Some(code), 1), "{said}");
-    assert!(said.starts_with("sosd: ") && said.contains(words), "{said}");
+    assert!(conformance::assert_refused(command, code, words).starts_with("sosd: "));
 }
 
 /// Without librados, its absence is the error that must be reported instead.

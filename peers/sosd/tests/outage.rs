@@ -7,6 +7,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use common::{Host, Load, Space, ceph, cluster_dir, numbered, run, scan};
 use conformance::{Call, name, noise, wait_until};
+use rustix::process::Signal;
 use xseg::payload::Presence;
 use xseg::{Fault, Op};
 
@@ -73,7 +74,7 @@ fn an_osd_killed_under_load_loses_nothing() {
 fn without_its_osd_sosd_stops_and_refuses_to_start_in_time() {
     let _alone = alone();
     let (space, host) = (Space::new(), Host::new());
-    let (sosd, mut client) = (host.spawn(&mut host.command(&space.url())), host.client());
+    let (mut sosd, mut client) = (host.spawn(&mut host.command(&space.url())), host.client());
     let mut load = Load::new(&mut client);
     client.ok(Call::write(&name("object"), 0, b"data"));
 
@@ -81,7 +82,7 @@ fn without_its_osd_sosd_stops_and_refuses_to_start_in_time() {
     load.send(&mut client);
     let read = client.send(&Call::read(&name("object"), 0, 4));
     wait_until("all requests have begun", || client.status()["running"] == 49);
-    sosd.terminate();
+    assert!(sosd.stop(Signal::TERM).success());
     let mut impatient = host.command(&space.url());
     let refusal = impatient.env("CEPH_ARGS", "--client-mount-timeout 3").output().unwrap();
     let said = String::from_utf8_lossy(&refusal.stderr);

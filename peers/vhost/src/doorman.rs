@@ -50,7 +50,7 @@ impl Doorman {
 
     /// Refuses connections from now on, and ends a wait for one.
     pub(crate) fn stop_listening(&self) {
-        let _ = net::shutdown(&self.door.listener.socket, net::Shutdown::Read);
+        let _ = net::shutdown(self.door.listener.socket.listener(), net::Shutdown::Read);
     }
 
     /// The device must be closed. The socket's file is gone afterwards.
@@ -72,7 +72,7 @@ struct Door {
 impl Door {
     fn watch(&self) {
         while !self.device.is_closed() {
-            let accepted = self.listener.socket.accept();
+            let accepted = self.listener.socket.listener().accept();
             match accepted.and_then(|(connection, _)| self.receive(Arc::new(connection))) {
                 // `accept` says this once the gateway has stopped listening.
                 Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
@@ -112,7 +112,7 @@ impl Door {
         loop {
             // In this order, a front end that comes back is never seen before it has left.
             let mut fds = [
-                PollFd::new(&self.listener.socket, PollFlags::IN),
+                PollFd::new(self.listener.socket.listener(), PollFlags::IN),
                 PollFd::new(connection, PollFlags::IN),
             ];
             retry_on_intr(|| poll(&mut fds, Some(&QUIET)))?;
@@ -141,7 +141,7 @@ impl Door {
     }
 
     fn turn_away(&self) {
-        match self.listener.socket.accept() {
+        match self.listener.socket.listener().accept() {
             Ok(_) => self.complain(&io::Error::other("another front end has the socket")),
             Err(_) => std::thread::sleep(GLANCE),
         }

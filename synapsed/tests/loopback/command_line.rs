@@ -8,16 +8,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 use xseg::{Fault, Op};
 
-use crate::rig::{Far, Process, client, keygen, run};
-
-/// Asserts that the program exits with `code`, saying `words` in one line.
-#[track_caller]
-pub(crate) fn refused(args: &[&str], code: i32, words: &str) {
-    let output = run(args);
-    let message = String::from_utf8_lossy(&output.stderr);
-    assert!(message.contains(words) && message.lines().count() == 1, "{message}");
-    assert_eq!(output.status.code(), Some(code));
-}
+use crate::rig::{Far, client, connect, keygen, refused};
 
 #[test]
 fn bad_usage() {
@@ -45,7 +36,7 @@ fn bad_usage() {
 fn an_address_in_use() {
     let taken = TcpListener::bind("127.0.0.1:0").unwrap();
     let address = taken.local_addr().unwrap().to_string();
-    refused(&["--listen", &address, "--target=a", "--insecure"], 1, "choose a free port");
+    refused(&["--listen", &address, "--target=a", "--insecure"], 1, "is in use; stop the server");
     refused(&["--connect", &address, "--port=a", "--insecure", "--name="], 2, "1 to 255 bytes");
 }
 
@@ -56,7 +47,7 @@ fn two_hosts_share_a_listener_at_any_kind_of_address() {
         let (_listener, address) = far.listen(&format!("{host}:0"), &["--insecure"]);
         let address = format!("{host}:{}", address.rsplit_once(':').unwrap().1);
         let dirs = [(); 2].map(|()| TempDir::new().unwrap());
-        let _ends = dirs.each_ref().map(|dir| Process::connect(dir, &address, &["--insecure"]));
+        let _ends = dirs.each_ref().map(|dir| connect(dir, &address, &["--insecure"]));
         client(&dirs[0]).ok(Call::write(&name("shared"), 0, b"hello"));
         client(&dirs[1]).expect(&name("shared"), 0, b"hello");
     }
@@ -67,7 +58,7 @@ fn a_restarted_listener_gets_its_address_back() {
     // No other test takes ports at this address.
     let (far, near) = (Far::new(), TempDir::new().unwrap());
     let (mut listener, address) = far.listen("127.0.0.77:0", &["--insecure"]);
-    let connector = Process::connect(&near, &address, &["--insecure"]);
+    let connector = connect(&near, &address, &["--insecure"]);
     client(&near).ok(Call::write(&name("kept"), 0, b"hello"));
     listener.stop(Signal::KILL);
     connector.expect(&format!("cannot reach {address}"));
@@ -81,7 +72,7 @@ fn both_ends_say_when_their_keys_differ() {
     let (listener, address) = far.listen("127.0.0.1:0", &[&keygen(&far.dir)]);
     for (flag, words) in [(&*keygen(&near), "has another key"), ("--insecure", "other --insecure")]
     {
-        let connector = Process::connect(&near, &address, &[flag, "--give-up=100ms"]);
+        let connector = connect(&near, &address, &[flag, "--give-up=100ms"]);
         connector.expect(words);
         listener.expect(words);
         assert_eq!(client(&near).ask(Call::bare(Op::Ping)), Err(Fault::Unreachable));
@@ -117,7 +108,7 @@ fn a_listener_drops_strangers_and_says_why() {
 fn a_connector_drops_strangers_and_says_why() {
     let (near, socket) = (TempDir::new().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap());
     let address = socket.local_addr().unwrap().to_string();
-    let connector = Process::connect(&near, &address, &[&keygen(&near), "--link-timeout=2s"]);
+    let connector = connect(&near, &address, &[&keygen(&near), "--link-timeout=2s"]);
     for (bytes, words) in STRANGERS {
         offend(socket.accept().unwrap().0, bytes);
         connector.expect(words);

@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 
-use conformance::{Call, name, noise, wait_until};
+use conformance::{Call, Process, name, noise, wait_until};
 use rustix::process::Signal;
 use tempfile::TempDir;
 use xseg::{Fault, Op};
 
 use crate::proxy::Proxy;
-use crate::rig::{Far, Process, client, keygen};
+use crate::rig::{Far, client, connect, keygen};
 
 const LENS: [usize; 6] = [1, 512, 4096, 4096, 70_000, 300_000];
 
@@ -50,14 +50,14 @@ impl Stage {
         let flags = [security, "--link-timeout=1s".to_owned()];
         let (listener, address) = far.listen("127.0.0.1:0", &[&flags[0], &flags[1]]);
         let proxy = Proxy::new(&address);
-        let connector = Process::connect(&near, &proxy.address, &[&flags[0], &flags[1]]);
+        let connector = connect(&near, &proxy.address, &[&flags[0], &flags[1]]);
         Self { listener, connector, proxy, flags, near, far }
     }
 
     fn restart_connector(&mut self, signal: Signal) {
         assert_eq!(self.connector.stop(signal).success(), signal == Signal::TERM);
         let flags = self.flags.each_ref().map(String::as_str);
-        self.connector = Process::connect(&self.near, &self.proxy.address, &flags);
+        self.connector = connect(&self.near, &self.proxy.address, &flags);
     }
 
     fn restart_listener(&mut self, signal: Signal) {

@@ -7,8 +7,7 @@ use std::path::Path;
 use synapsed::Key;
 use tempfile::{NamedTempFile, TempDir};
 
-use crate::command_line::refused;
-use crate::rig::keygen;
+use crate::rig::{keygen, refused};
 
 const LINE: &str =
     "synapsed-key-1:00112233445566778899aabbccddeeff00112233445566778899aabbccddeeff";

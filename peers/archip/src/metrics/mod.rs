@@ -3,11 +3,12 @@
 mod text;
 
 use std::io::{self, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
+use std::net::{Shutdown, TcpListener, TcpStream};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
+use runtime::{HostPort, ListenError};
 
 use self::text::Exposition;
 use crate::serve::Service;
@@ -17,25 +18,13 @@ const MAX_REQUEST_BYTES: usize = 8 << 10;
 /// For a client to send its whole request, and again to take the whole answer.
 const CLIENT_TIME: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(20);
-/// A killed server closes its sockets at about the time that it lets go of the run directory.
-const SOCKET_TIME: Duration = Duration::from_millis(500);
-
-pub(crate) fn parse_address(text: &str) -> Result<SocketAddr> {
-    let address = text.to_socket_addrs().ok().and_then(|mut found| found.next());
-    address.context("expected HOST:PORT with a known host, such as 127.0.0.1:9469")
-}
 
 /// Scrapes wait in the backlog until [`serve`] is called.
-pub(crate) fn bind(address: SocketAddr) -> Result<TcpListener> {
-    let deadline = Instant::now() + SOCKET_TIME;
-    let is_taken = |error: &io::Error| error.kind() == io::ErrorKind::AddrInUse;
-    let mut bound = TcpListener::bind(address);
-    while bound.as_ref().is_err_and(is_taken) && Instant::now() < deadline {
-        std::thread::sleep(RETRY);
-        bound = TcpListener::bind(address);
-    }
-    bound
-        .map_err(|why| anyhow::anyhow!("cannot listen on {address}: {why}; give another --metrics"))
+pub(crate) fn bind(address: &HostPort) -> Result<TcpListener> {
+    runtime::listen_tcp(address).map_err(|error| match error {
+        ListenError::InUse(_) => anyhow!("{address} is in use; give another --metrics"),
+        _ => error.into(),
+    })
 }
 
 /// Answers scrapes until the process ends.

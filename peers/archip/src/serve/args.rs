@@ -24,8 +24,8 @@ pub(crate) struct Args {
     #[arg(long, value_name = "NAME=PATH")]
     pub(super) vhost_user: Vec<vhost::Export>,
     /// Serve Prometheus metrics over HTTP, to anybody who can reach the address
-    #[arg(long, value_name = "HOST:PORT", value_parser = crate::metrics::parse_address)]
-    pub(super) metrics: Option<std::net::SocketAddr>,
+    #[arg(long, value_name = "HOST:PORT")]
+    pub(super) metrics: Option<runtime::HostPort>,
     /// Send every request straight to the store
     #[arg(long)]
     no_cache: bool,

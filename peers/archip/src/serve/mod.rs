@@ -24,8 +24,6 @@ use crate::store::Location;
 use crate::{control, metrics, volume};
 
 const NBD_SOCKET: &str = "nbd.sock";
-/// A killed server closes its sockets at about the time that it lets go of the run directory.
-const SOCKET_TIME: Duration = Duration::from_millis(500);
 
 pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     args.validate()?;
@@ -34,8 +32,8 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let segment = Segment::open(run_dir)?;
     let mut control = control::Socket::bind(run_dir)?;
     let listeners = listen(args, run_dir)?;
-    let scrapes = args.metrics.map(metrics::bind).transpose()?;
-    let devices = listen_for_guests(args)?;
+    let scrapes = args.metrics.as_ref().map(metrics::bind).transpose()?;
+    let devices = args.vhost_user.iter().map(vhost::Listener::bind).collect::<Result<_, _>>()?;
     let Some((_blocker, probe)) = backend::start(args, &store, &segment, run_dir, &shutdown)?
     else {
         return Ok(());
@@ -82,29 +80,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
 fn listen(args: &Args, run_dir: &Path) -> anyhow::Result<Vec<Listener>> {
     let default = [Address::Unix(run_dir.join(NBD_SOCKET))];
     let addresses = if args.nbd.is_empty() { &default[..] } else { &args.nbd };
-    Ok(bind_all(addresses, Listener::bind, |error| matches!(error, nbd::Error::InUse(_)))?)
-}
-
-fn listen_for_guests(args: &Args) -> Result<Vec<vhost::Listener>, vhost::Error> {
-    let is_in_use = |error: &_| matches!(error, vhost::Error::InUse(_));
-    bind_all(&args.vhost_user, vhost::Listener::bind, is_in_use)
-}
-
-fn bind_all<A, L, E>(
-    addresses: &[A],
-    bind: fn(&A) -> Result<L, E>,
-    is_in_use: fn(&E) -> bool,
-) -> Result<Vec<L>, E> {
-    let deadline = Instant::now() + SOCKET_TIME;
-    let bind = |address| loop {
-        match bind(address) {
-            Err(error) if is_in_use(&error) && Instant::now() < deadline => {
-                std::thread::sleep(SOCKET_TIME / 20)
-            }
-            bound => return bound,
-        }
-    };
-    addresses.iter().map(bind).collect()
+    Ok(addresses.iter().map(Listener::bind).collect::<Result<_, _>>()?)
 }
 
 /// Gets the volumes ready, lets clients in, and says so.

@@ -10,7 +10,6 @@ use xseg::{Data, Fault, Flags, Namespace, ObjectName, Op, Outcome};
 
 use super::disk::{self, Disk, Mishap};
 use super::image::Image;
-use crate::error::Failure;
 use crate::header;
 use crate::objects::{Task, is_in_place};
 use crate::place::{self, Place};
@@ -113,7 +112,7 @@ fn run(image: &Image, call: &Call, is_primitive: bool, mishap: Option<(usize, Mi
         Ok(clerk) => clerk.serve(&call.object, &mut tasks),
         Err(errno) => tasks[0].outcome = Err(errno.into()),
     }
-    let (outcome, state) = (tasks[0].outcome.map_err(Failure::fault), disk.state());
+    let (outcome, state) = (tasks[0].outcome.map_err(Fault::from), disk.state());
     Run { outcome, image: state.image.clone(), calls: state.calls.clone() }
 }
 

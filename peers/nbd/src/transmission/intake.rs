@@ -81,7 +81,7 @@ impl Transmission {
 
     /// Says whether there is new input, if the next request is all that the connection waits for.
     pub(crate) fn probe(&mut self, socket: &mut Socket) -> Option<bool> {
-        let between_requests = matches!(self.intake, Intake::Header) && socket.inbox.len() == 0;
+        let between_requests = matches!(self.intake, Intake::Header) && socket.inbox.is_empty();
         (between_requests && !socket.is_full()).then(|| {
             socket.expect_input();
             self.refill(socket, 0) || socket.has_ended()

@@ -2,11 +2,11 @@
 
 use std::collections::VecDeque;
 
+use runtime::Buffer;
 use vlmcd::Piece;
 use xseg::Gather;
 
 use super::reads::READ_PIECE_BYTES;
-use crate::buffer::Buffer;
 use crate::limits;
 use crate::protocol::reply::{EXTENT_BYTES, Head};
 use crate::socket::Socket;

@@ -1,5 +1,5 @@
 //! A real server in this process: gateways, vlmcd, cached and filed.
-#![allow(dead_code, unreachable_pub, reason = "each test program uses a part")]
+#![allow(dead_code, unreachable_pub, unused_imports, reason = "each test program uses a part")]
 
 mod clock;
 mod valve;
@@ -10,6 +10,7 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use cached::Cached;
+pub use conformance::wait_until;
 use filed::{Filed, Store};
 use nbd::{Address, Control, Listener};
 use nbd_client::Client;
@@ -238,20 +239,9 @@ fn open_cache(segment: &Segment, dir: &TempDir, blocker: PortId, store: u64, byt
     Cached::open(port, blocker, store, &pool, config, Instant::now()).unwrap()
 }
 
-#[track_caller]
-pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + Duration::from_secs(60);
-    while !holds() {
-        assert!(Instant::now() < deadline, "timed out waiting until {what}");
-        std::thread::sleep(Duration::from_millis(1));
-    }
-}
-
-/// Bytes that differ with `seed`, and do not repeat.
+/// Bytes that differ with `seed`. Lengths are `u64` here, like offsets.
 pub fn noise(seed: u64, len: u64) -> Vec<u8> {
-    let mut bytes = vec![0; len as usize];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
+    conformance::noise(seed, len as usize)
 }
 
 /// The reply type or error value that a call must have failed with.

@@ -3,6 +3,7 @@
 use std::os::unix::net::{UnixListener, UnixStream};
 
 use nbd::{Address, Error, Listener};
+use runtime::ListenError;
 
 use crate::common::*;
 
@@ -34,7 +35,10 @@ fn uris_are_escaped() {
 fn a_live_servers_address_is_left_alone() {
     for setup in [USUAL, TCP] {
         let server = Server::start(setup);
-        assert!(matches!(Listener::bind(&server.address), Err(Error::InUse(_))));
+        assert!(matches!(
+            Listener::bind(&server.address),
+            Err(Error::Listen(ListenError::InUse(_)))
+        ));
         server.connect().flush().unwrap();
     }
 }
@@ -60,8 +64,8 @@ fn a_bad_path_is_a_clear_error() {
     let dir = tempfile::tempdir().unwrap();
     let bind = |name: &str| Listener::bind(&Address::Unix(dir.path().join(name))).unwrap_err();
     std::fs::write(dir.path().join("file"), "precious").unwrap();
-    assert!(matches!(bind("file"), Error::NotSocket(_)));
+    assert!(matches!(bind("file"), Error::Listen(ListenError::NotSocket(_))));
     assert_eq!(std::fs::read(dir.path().join("file")).unwrap(), b"precious");
-    assert!(matches!(bind(&"x".repeat(108)), Error::PathTooLong(_)));
+    assert!(matches!(bind(&"x".repeat(108)), Error::Listen(ListenError::PathTooLong(_))));
     assert!(bind("absent/socket").to_string().contains("absent/socket: No such file"));
 }

@@ -1,6 +1,7 @@
 //! One writer, across hosts and across kills.
 
 use conformance::{Call, Client, Grant, name, noise};
+use rustix::process::Signal;
 use xseg::payload::Lease;
 use xseg::{Data, Fault, Flags, Op};
 
@@ -140,9 +141,9 @@ fn of_hosts_that_force_together_one_can_write() {
 fn a_successor_blocklists_a_killed_sosd_and_not_a_stopped_one() {
     let (space, host) = (Space::new(), Host::new());
     let start = || host.spawn(&mut host.command(&space.url()));
-    let (first, mut client, stopped) = (start(), host.client(), space.occupant());
+    let (mut first, mut client, stopped) = (start(), host.client(), space.occupant());
     let grant = client.acquire(1, "holder");
-    first.terminate();
+    assert!(first.stop(Signal::TERM).success());
     assert_eq!(space.list("archip.seat."), [""; 0]);
 
     let second = start();

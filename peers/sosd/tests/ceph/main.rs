@@ -39,8 +39,5 @@ mod suite {
 /// Asserts that `command` exits with 1, and says one line that has `words` in it.
 #[track_caller]
 fn expect_failure(command: &mut std::process::Command, words: &str) {
-    let output = command.output().unwrap();
-    let said = String::from_utf8_lossy(&output.stderr);
-    assert!(said.contains(words) && said.lines().count() == 1, "{said}");
-    assert_eq!(output.status.code(), Some(1), "{said}");
+    conformance::assert_refused(command, 1, words);
 }

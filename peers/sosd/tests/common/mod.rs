@@ -4,11 +4,10 @@
 #![allow(dead_code)]
 
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
+use std::process::Command;
 use std::time::Duration;
 
-use conformance::{Call, Client, wait_until};
-use rustix::process::{Pid, Signal, kill_process};
+use conformance::{Call, Client, Process, wait_until};
 use sosd::{Sosd, Store};
 use tempfile::TempDir;
 use xseg::payload::{Census, Presence};
@@ -105,9 +104,9 @@ impl Host {
 
     /// Runs a [`command`](Self::command), and waits until it serves.
     pub(crate) fn spawn(&self, command: &mut Command) -> Process {
-        let mut process = Process(command.spawn().unwrap());
+        let mut process = Process::spawn(command);
         wait_until("sosd has its port", || {
-            assert_eq!(process.0.try_wait().unwrap(), None);
+            assert!(process.is_running());
             self.segment.find(PORT).is_some_and(|port| self.segment.is_alive(port))
         });
         self.client().ask(Call::bare(Op::Ping)).unwrap();
@@ -116,23 +115,6 @@ impl Host {
 
     pub(crate) fn client(&self) -> Client {
         Client::new(&self.segment, self.segment.find(PORT).unwrap())
-    }
-}
-
-/// It is killed when dropped.
-pub(crate) struct Process(Child);
-
-impl Process {
-    pub(crate) fn terminate(mut self) {
-        kill_process(Pid::from_child(&self.0), Signal::TERM).unwrap();
-        wait_until("sosd exits", || self.0.try_wait().unwrap().is_some());
-        assert!(self.0.wait().unwrap().success());
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
     }
 }
 

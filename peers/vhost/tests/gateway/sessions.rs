@@ -5,6 +5,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::time::Duration;
 
+use runtime::ListenError;
 use vhost::{Error, Export, Listener};
 use vhost_user::vhost_user::VhostUserFrontend;
 use vhost_user::vhost_user::message::VhostUserInflight;
@@ -29,11 +30,11 @@ fn only_a_dead_servers_socket_is_replaced() {
     let dir = tempfile::tempdir().unwrap();
     let bind = |name: &str| Listener::bind(&Export::new("disk", dir.path().join(name)).unwrap());
     std::fs::write(dir.path().join("file"), "precious").unwrap();
-    assert!(matches!(bind("file"), Err(Error::NotSocket(_))));
-    assert!(matches!(bind(&"x".repeat(108)), Err(Error::PathTooLong(_))));
-    assert!(matches!(bind("no/such"), Err(Error::Listen(..))));
+    assert!(matches!(bind("file"), Err(Error::Listen(ListenError::NotSocket(_)))));
+    assert!(matches!(bind(&"x".repeat(108)), Err(Error::Listen(ListenError::PathTooLong(_)))));
+    assert!(matches!(bind("no/such"), Err(Error::Listen(ListenError::Io { .. }))));
     let live = UnixListener::bind(dir.path().join("socket")).unwrap();
-    assert!(matches!(bind("socket"), Err(Error::InUse(_))));
+    assert!(matches!(bind("socket"), Err(Error::Listen(ListenError::InUse(_)))));
     drop(live);
     drop(bind("socket").unwrap());
     assert_eq!(dir.path().read_dir().unwrap().count(), 1);

@@ -1,0 +1,132 @@
+//! Listening where a server that was just killed may have listened.
+
+use std::fmt::Display;
+use std::fs;
+use std::io::{self, ErrorKind};
+use std::net::TcpListener;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::net::UnixListener;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+use crate::HostPort;
+
+/// `sun_path`, less its terminating NUL.
+const MAX_PATH_BYTES: usize = 107;
+/// How long a killed server may take to close its sockets, once it has let go of its locks.
+const EXIT_TIME: Duration = Duration::from_millis(500);
+
+/// Why a socket could not be bound.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ListenError {
+    /// A live server has this address or path.
+    #[error("{0} is in use; stop the server that listens there, or choose another address")]
+    InUse(String),
+    /// Something else is where the socket should go.
+    #[error("{} exists and is not a socket; move it away, or choose another path", .0.display())]
+    NotSocket(PathBuf),
+    /// The path does not fit in a socket address.
+    #[error(
+        "the socket path {} is too long: the system allows {MAX_PATH_BYTES} bytes; choose a \
+         shorter one", .0.display()
+    )]
+    PathTooLong(PathBuf),
+    /// The system refused the address.
+    #[error("cannot listen on {address}: {cause}; choose another address")]
+    Io {
+        /// Where.
+        address: String,
+        /// The system's answer.
+        cause: io::Error,
+    },
+}
+
+/// Listens on `address`; of a name's addresses, on the first that can be had. It gives a
+/// predecessor half a second to be gone.
+pub fn listen_tcp(address: &HostPort) -> Result<TcpListener, ListenError> {
+    patiently(address, || TcpListener::bind(address))
+}
+
+/// A listening Unix socket, whose file is removed when this is dropped.
+#[derive(Debug)]
+pub struct UnixSocket {
+    listener: UnixListener,
+    given: PathBuf,
+    absolute: PathBuf,
+    /// The device and inode of the socket's file.
+    identity: (u64, u64),
+}
+
+impl UnixSocket {
+    /// Listens at `path`, and gives a predecessor half a second to be gone. A socket that a dead
+    /// server left is replaced; a live server's, and any other kind of file, is left alone.
+    pub fn bind(path: impl AsRef<Path>) -> Result<Self, ListenError> {
+        let path = path.as_ref();
+        if !fits(path) {
+            return Err(ListenError::PathTooLong(path.into()));
+        }
+        if fs::symlink_metadata(path).is_ok_and(|file| !file.file_type().is_socket()) {
+            return Err(ListenError::NotSocket(path.into()));
+        }
+        patiently(path.display(), || {
+            let absolute = std::path::absolute(path)?;
+            if is_stale(path)? {
+                fs::remove_file(path)?;
+            }
+            let listener = UnixListener::bind(path)?;
+            Ok(Self { listener, given: path.into(), absolute, identity: identity(path)? })
+        })
+    }
+
+    /// The socket itself.
+    pub fn listener(&self) -> &UnixListener {
+        &self.listener
+    }
+
+    /// The path for clients: absolute, unless that would be too long to connect to.
+    pub fn path(&self) -> &Path {
+        if fits(&self.absolute) { &self.absolute } else { &self.given }
+    }
+}
+
+impl Drop for UnixSocket {
+    fn drop(&mut self) {
+        // The path may be another server's by now. A file that stays is replaced at the next start.
+        if identity(&self.absolute).is_ok_and(|now| now == self.identity) {
+            let _ = fs::remove_file(&self.absolute);
+        }
+    }
+}
+
+fn patiently<T>(address: impl Display, bind: impl Fn() -> io::Result<T>) -> Result<T, ListenError> {
+    let (address, deadline) = (address.to_string(), Instant::now() + EXIT_TIME);
+    loop {
+        match bind() {
+            Ok(socket) => return Ok(socket),
+            Err(cause) if cause.kind() != ErrorKind::AddrInUse => {
+                return Err(ListenError::Io { address, cause });
+            }
+            Err(_) if Instant::now() >= deadline => return Err(ListenError::InUse(address)),
+            Err(_) => std::thread::sleep(EXIT_TIME / 20),
+        }
+    }
+}
+
+fn fits(path: &Path) -> bool {
+    path.as_os_str().len() <= MAX_PATH_BYTES
+}
+
+/// Whether `path` is a socket that nobody listens on. A full backlog does not make this block.
+fn is_stale(path: &Path) -> io::Result<bool> {
+    let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+    let probe = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    Ok(net::connect(probe, &SocketAddrUnix::new(path)?) == Err(Errno::CONNREFUSED))
+}
+
+fn identity(path: &Path) -> io::Result<(u64, u64)> {
+    fs::symlink_metadata(path).map(|file| (file.dev(), file.ino()))
+}
