@@ -102,8 +102,7 @@ impl Sample {
     pub(super) fn between(before: &Status, after: Status, interval: Duration) -> Self {
         let (seconds, earlier) = (interval.as_secs_f64(), by_volume(before));
         let rates = |(id, counters): (u64, Counters<'_>)| {
-            let unnamed =
-                || if id == 0 { "(no volume)".to_owned() } else { format!("({id:016x})") };
+            let unnamed = || if id == 0 { "(no volume)".to_owned() } else { format!("({id})") };
             let name = counters.name.map_or_else(unnamed, str::to_owned);
             let earlier = earlier.get(&id).copied().unwrap_or_default();
             let rates = Rates::between(name, earlier, counters, seconds);

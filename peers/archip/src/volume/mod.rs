@@ -113,7 +113,7 @@ fn details(volume: &VolumeInfo) -> String {
         ("size", format!("{} ({} bytes)", format_size(volume.size_bytes), volume.size_bytes)),
         ("object size", format_size(volume.object_size_bytes)),
         ("parent", parent(volume)),
-        ("id", format!("{:016x}", volume.id)),
+        ("id", volume.id.to_string()),
     ];
     let rows = facts.into_iter().chain(settings::describe(&volume.settings));
     table(rows.map(|(label, value)| [label.to_owned(), value]))
