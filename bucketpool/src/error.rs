@@ -25,7 +25,7 @@ pub enum Error {
     Damaged(&'static str),
     /// The file is of a later format.
     #[error("the pool has format version {0}, newer than this build's")]
-    Newer(u64),
+    NewerVersion(u64),
 }
 
 pub(crate) fn failed<E: Into<io::Error>>(action: &'static str) -> impl FnOnce(E) -> Error {

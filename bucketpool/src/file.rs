@@ -102,7 +102,7 @@ pub(crate) fn open(path: &Path) -> Result<Option<(Locked, Geometry, Tag)>, Error
         return Err(Error::Damaged("wrong magic number"));
     }
     if words[header::VERSION] > VERSION {
-        return Err(Error::Newer(words[header::VERSION]));
+        return Err(Error::NewerVersion(words[header::VERSION]));
     }
     if words[header::CHECKSUM] != checksum(&words) {
         return Err(Error::Damaged("wrong checksum in the header"));

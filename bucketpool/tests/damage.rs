@@ -55,7 +55,7 @@ fn with(image: &[u8], changes: &[(usize, u64)]) -> Vec<u8> {
 fn refusal(path: &Path, image: &[u8]) -> Option<String> {
     fs::write(path, image).unwrap();
     let error = Pool::open(path).err()?;
-    assert!(matches!(error, Error::Damaged(_) | Error::Newer(_)), "{error}");
+    assert!(matches!(error, Error::Damaged(_) | Error::NewerVersion(_)), "{error}");
     assert!(fs::read(path).unwrap() == image, "a refused file was changed");
     Some(error.to_string())
 }

@@ -57,10 +57,10 @@ pub enum Error {
 }
 
 fn way_out(cause: &bucketpool::Error) -> &'static str {
-    use bucketpool::Error::{Damaged, InUse, Newer};
+    use bucketpool::Error::{Damaged, InUse, NewerVersion};
     match cause {
         InUse => "stop the cache that has it",
-        Newer(_) => "run the build that made it, and stop that cleanly",
+        NewerVersion(_) => "run the build that made it, and stop that cleanly",
         Damaged(_) => "removing it loses the writes that were not flushed, and nothing else",
         _ => "give a smaller --cache-size, or a --run-dir with room",
     }

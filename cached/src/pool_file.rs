@@ -76,11 +76,11 @@ pub(crate) fn incarnation(pool: &Pool) -> Option<NonZeroU32> {
 
 /// Opens and checks the pool. One from an earlier boot counts as absent, and is left in place.
 fn find(path: &Path) -> Result<Option<Found>, Error> {
-    use bucketpool::Error::{Damaged, Newer};
+    use bucketpool::Error::{Damaged, NewerVersion};
     let Some((pool, owners)) = Pool::open(path).map_err(pool_error(path))? else { return Ok(None) };
     let tag = pool.tag();
     if tag[LABELS] as u32 > LABELS_VERSION {
-        return Err(pool_error(path)(Newer((tag[LABELS] as u32).into())));
+        return Err(pool_error(path)(NewerVersion((tag[LABELS] as u32).into())));
     }
     if tag[BOOT] != 0 && tag[BOOT] != boot(path) {
         tracing::warn!("{} is from before a reboot, and cannot be trusted", path.display());

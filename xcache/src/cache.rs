@@ -10,7 +10,7 @@ use crate::nodes::{Nodes, Place, State};
 use crate::pool::{Pool, Shortage};
 use crate::shard::{Locked, Shard};
 use crate::sync::{AtomicU64, Padded};
-use crate::{Hooks, InsertError, MAX_NAME_LEN, NodeIndex, Ref};
+use crate::{Hooks, InsertError, MAX_NAME_BYTES, NodeIndex, Ref};
 
 /// A fixed set of nodes that hold named, reference-counted entries.
 ///
@@ -57,7 +57,7 @@ impl<H: Hooks> Cache<H> {
     /// If an entry of this name is being [put](Hooks::put), this waits for the hook to return.
     #[inline]
     pub fn insert(&self, name: &[u8]) -> Result<Ref<'_, H>, InsertError> {
-        if name.len() > MAX_NAME_LEN {
+        if name.len() > MAX_NAME_BYTES {
             return Err(InsertError::NameTooLong);
         }
         let place = self.place(name);

@@ -1,6 +1,6 @@
 use std::fmt;
 
-use crate::{MAX_NAME_LEN, MAX_NODES, MAX_SHARDS};
+use crate::{MAX_NAME_BYTES, MAX_NODES, MAX_SHARDS};
 
 /// Why [`Cache::insert`](crate::Cache::insert) failed.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -8,7 +8,7 @@ use crate::{MAX_NAME_LEN, MAX_NODES, MAX_SHARDS};
 pub enum InsertError {
     /// Every node holds an entry. Try again after [`Hooks::free`](crate::Hooks::free).
     NoFreeNode,
-    /// The name is longer than [`MAX_NAME_LEN`].
+    /// The name is longer than [`MAX_NAME_BYTES`].
     NameTooLong,
 }
 
@@ -16,7 +16,7 @@ impl fmt::Display for InsertError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NoFreeNode => f.write_str("every cache node is in use"),
-            Self::NameTooLong => write!(f, "the name is longer than {MAX_NAME_LEN} bytes"),
+            Self::NameTooLong => write!(f, "the name is longer than {MAX_NAME_BYTES} bytes"),
         }
     }
 }

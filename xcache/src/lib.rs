@@ -24,7 +24,7 @@ pub use hooks::Hooks;
 pub use nodes::NodeIndex;
 
 /// The longest name, in bytes.
-pub const MAX_NAME_LEN: usize = 255;
+pub const MAX_NAME_BYTES: usize = 255;
 /// The most nodes in one cache, spare ones included.
 pub const MAX_NODES: usize = xhash::MAX_CAPACITY;
 /// The most shards in one cache.

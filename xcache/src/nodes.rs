@@ -7,7 +7,7 @@ use std::{cell, ops, ptr};
 use crate::refs::RefCount;
 use crate::shard::Links;
 use crate::sync::{AtomicU8, UnsafeCell};
-use crate::{BuildError, MAX_NAME_LEN};
+use crate::{BuildError, MAX_NAME_BYTES};
 
 /// What is left of a node's cache line.
 const INLINE_NAME_LEN: usize = 34;
@@ -90,7 +90,7 @@ impl Node {
     }
 }
 
-type LongName = cell::UnsafeCell<[u8; MAX_NAME_LEN]>;
+type LongName = cell::UnsafeCell<[u8; MAX_NAME_BYTES]>;
 
 pub(crate) struct Nodes<V> {
     nodes: Box<[Node]>,

@@ -44,7 +44,7 @@ fn a_node_costs_at_most_100_bytes_beside_its_long_name() {
     // The second count lies just past a doubling of the index.
     for nodes in [150_000, 165_000] {
         let counted = allocation_counter::measure(|| drop(Cache::builder(nodes).build(Empty)));
-        let per_node = counted.bytes_max as usize / nodes - xcache::MAX_NAME_LEN;
+        let per_node = counted.bytes_max as usize / nodes - xcache::MAX_NAME_BYTES;
         assert!(per_node <= 100, "{per_node} bytes for each of {nodes} nodes");
     }
 }

@@ -17,7 +17,7 @@ pub(crate) mod header {
     pub(super) const VERSION: usize = 8;
     pub(super) const KIND: usize = 12;
     pub(super) const CAPACITY: usize = 16;
-    pub(super) const MAX_KEY_LEN: usize = 20;
+    pub(super) const MAX_KEY_BYTES: usize = 20;
     pub(super) const SEED: usize = 24;
     pub(crate) const LEN: usize = 40;
     pub(crate) const BYTES: usize = super::CACHE_LINE_BYTES;
@@ -35,7 +35,7 @@ static_assertions::const_assert!(header::LEN + 4 <= header::BYTES);
 /// The capacity and key size of a [`Table`](crate::Table), which fix the memory it needs.
 pub struct Shape<K: ?Sized> {
     capacity: usize,
-    max_key_len: usize,
+    max_key_bytes: usize,
     pub(crate) slots: Slots,
     key: PhantomData<fn(&K)>,
 }
@@ -48,18 +48,18 @@ impl Shape<u64> {
 }
 
 impl Shape<[u8]> {
-    /// Room for `capacity` keys of up to `max_key_len` bytes each, or [`Error::TooLarge`].
-    pub fn strings(capacity: usize, max_key_len: u16) -> Result<Self, Error> {
-        Self::new(capacity, max_key_len).ok_or(Error::TooLarge)
+    /// Room for `capacity` keys of up to `max_key_bytes` bytes each, or [`Error::TooLarge`].
+    pub fn strings(capacity: usize, max_key_bytes: u16) -> Result<Self, Error> {
+        Self::new(capacity, max_key_bytes).ok_or(Error::TooLarge)
     }
 }
 
 impl<K: Key + ?Sized> Shape<K> {
-    fn new(capacity: usize, max_key_len: u16) -> Option<Self> {
-        let slot_bytes = entry::KEY + usize::from(max_key_len).next_multiple_of(8);
+    fn new(capacity: usize, max_key_bytes: u16) -> Option<Self> {
+        let slot_bytes = entry::KEY + usize::from(max_key_bytes).next_multiple_of(8);
         Some(Self {
             capacity,
-            max_key_len: max_key_len.into(),
+            max_key_bytes: max_key_bytes.into(),
             slots: Slots::new(capacity, slot_bytes)?,
             key: PhantomData,
         })
@@ -71,8 +71,8 @@ impl<K: Key + ?Sized> Shape<K> {
     }
 
     /// The longest key, in bytes.
-    pub fn max_key_len(&self) -> usize {
-        self.max_key_len
+    pub fn max_key_bytes(&self) -> usize {
+        self.max_key_bytes
     }
 
     /// The bytes of memory that the table needs.
@@ -81,7 +81,7 @@ impl<K: Key + ?Sized> Shape<K> {
     }
 
     pub(crate) fn check_key(&self, key: &[u8]) -> Result<(), Error> {
-        let (len, max) = (key.len(), self.max_key_len);
+        let (len, max) = (key.len(), self.max_key_bytes);
         (len <= max).then_some(()).ok_or(Error::KeyTooLong { len, max })
     }
 
@@ -94,7 +94,7 @@ impl<K: Key + ?Sized> Shape<K> {
         set_u32(memory, header::VERSION, VERSION);
         set_u32(memory, header::KIND, K::KIND);
         set_u32(memory, header::CAPACITY, self.capacity as u32);
-        set_u32(memory, header::MAX_KEY_LEN, self.max_key_len as u32);
+        set_u32(memory, header::MAX_KEY_BYTES, self.max_key_bytes as u32);
         set_u64(memory, header::SEED, seed.0[0]);
         set_u64(memory, header::SEED + 8, seed.0[1]);
         Ok(())
@@ -106,11 +106,11 @@ impl<K: Key + ?Sized> Shape<K> {
         let field = |at| get_u32(memory, at);
         ensure(get_u64(memory, header::MAGIC) == MAGIC, "wrong magic number")?;
         ensure(field(header::VERSION) == VERSION, "unknown format version")?;
-        let max_key_len = field(header::MAX_KEY_LEN) as usize;
+        let max_key_bytes = field(header::MAX_KEY_BYTES) as usize;
         let same_kind =
-            field(header::KIND) == K::KIND && K::FIXED_LEN.is_none_or(|len| len == max_key_len);
+            field(header::KIND) == K::KIND && K::FIXED_LEN.is_none_or(|len| len == max_key_bytes);
         ensure(same_kind, "it holds another kind of key")?;
-        let shape = u16::try_from(max_key_len)
+        let shape = u16::try_from(max_key_bytes)
             .ok()
             .and_then(|len| Self::new(field(header::CAPACITY) as usize, len))
             .ok_or(Error::Invalid("impossible capacity or key length"))?;
@@ -137,7 +137,7 @@ impl<K: ?Sized> fmt::Debug for Shape<K> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Shape")
             .field("capacity", &self.capacity)
-            .field("max_key_len", &self.max_key_len)
+            .field("max_key_bytes", &self.max_key_bytes)
             .finish_non_exhaustive()
     }
 }

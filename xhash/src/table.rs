@@ -79,7 +79,7 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>> Table<K, M> {
         slots.validate(self.slot_memory(), len)?;
         let keys_fit = self.entries().all(|(_, _, entry)| {
             let key_len = get_u32(entry, entry::KEY_LEN) as usize;
-            key_len <= self.shape.max_key_len() && K::FIXED_LEN.is_none_or(|len| len == key_len)
+            key_len <= self.shape.max_key_bytes() && K::FIXED_LEN.is_none_or(|len| len == key_len)
         });
         ensure(keys_fit, "a key has an impossible length")?;
         let reachable = self.entries().all(|(slot, hash, entry)| {

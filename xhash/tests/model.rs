@@ -6,7 +6,7 @@ use proptest::collection::vec;
 use proptest::prelude::*;
 use xhash::{Error, Index, MAX_CAPACITY, Owned, Seed, Shape, Table};
 
-const MAX_KEY_LEN: u16 = 4;
+const MAX_KEY_BYTES: u16 = 4;
 
 #[derive(Debug, Clone)]
 enum Op {
@@ -20,12 +20,12 @@ enum Op {
 
 fn op() -> impl Strategy<Value = Op> {
     // Few enough keys to repeat often, and some of them too long.
-    let key = || vec(0..2u8, 0..=usize::from(MAX_KEY_LEN) + 1);
+    let key = || vec(0..2u8, 0..=usize::from(MAX_KEY_BYTES) + 1);
     prop_oneof![
         40 => (key(), any::<u64>()).prop_map(|(key, value)| Op::Insert(key, value)),
         10 => (key(), any::<u64>()).prop_map(|(key, value)| Op::Update(key, value)),
         20 => key().prop_map(Op::Remove),
-        3 => (0..44usize, MAX_KEY_LEN - 1..MAX_KEY_LEN + 2).prop_map(|(n, len)| Op::Move(n, len)),
+        3 => (0..44usize, MAX_KEY_BYTES - 1..MAX_KEY_BYTES + 2).prop_map(|(n, len)| Op::Move(n, len)),
         3 => Just(Op::Reopen),
         1 => Just(Op::Clear),
     ]
@@ -39,7 +39,7 @@ fn model_insert(
     key: &[u8],
     value: u64,
 ) -> Result<Option<u64>, Error> {
-    let (len, max) = (key.len(), shape.max_key_len());
+    let (len, max) = (key.len(), shape.max_key_bytes());
     if len > max {
         Err(Error::KeyTooLong { len, max })
     } else if model.len() == shape.capacity() && !model.contains_key(key) {
@@ -89,7 +89,7 @@ fn apply(table: &mut Table<[u8], Vec<u8>>, model: &mut Model, op: Op) {
 proptest! {
     #[test]
     fn string_table_matches_a_map(capacity in 0..44usize, seed: u64, ops in vec(op(), 0..200)) {
-        let shape = Shape::strings(capacity, MAX_KEY_LEN).unwrap();
+        let shape = Shape::strings(capacity, MAX_KEY_BYTES).unwrap();
         let mut table = Table::create_in(vec![0xff; shape.bytes()], shape, Seed::fixed(seed))?;
         let mut model = Model::new();
         for op in ops {

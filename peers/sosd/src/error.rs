@@ -14,7 +14,7 @@ use crate::rados::Config;
 pub enum Error {
     /// The URL is malformed.
     #[error("{0:?} is no RADOS store; write rados://POOL or rados://POOL/NAMESPACE")]
-    Url(String),
+    BadUrl(String),
     /// librados is missing or too old.
     #[error(
         "cannot load librados: {0}; install librados2 from Ceph 16 or later, \

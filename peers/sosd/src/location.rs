@@ -26,7 +26,7 @@ impl Location {
             (fits && !pool.is_empty()).then_some(())?;
             Some(Self { pool: CString::new(pool).ok()?, namespace: CString::new(namespace).ok()? })
         };
-        parse().ok_or_else(|| Error::Url(url.to_owned()))
+        parse().ok_or_else(|| Error::BadUrl(url.to_owned()))
     }
 }
 

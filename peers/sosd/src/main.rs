@@ -40,7 +40,7 @@ fn main() -> ExitCode {
     runtime::main(|args: Args| {
         let shutdown = runtime::Shutdown::on_signals()?;
         let _sosd = start(&args).map_err(|error| match error {
-            Error::Url(_) | Error::Port(xseg::Error::PortName(_)) => runtime::usage(error),
+            Error::BadUrl(_) | Error::Port(xseg::Error::PortName(_)) => runtime::usage(error),
             _ => error.into(),
         })?;
         tracing::info!("serving {} on port {}", args.store, args.port);

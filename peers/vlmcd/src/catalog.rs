@@ -112,7 +112,7 @@ impl Catalog {
         match u32::from_le_bytes(field(head, 8)) {
             VERSION => {}
             0 => return Err(damaged("format version 0")),
-            newer => return Err(Error::Newer(newer)),
+            newer => return Err(Error::NewerVersion(newer)),
         }
         let len = usize::try_from(u64::from_le_bytes(field(head, 24))).ok();
         len.filter(|len| (HEADER_BYTES..=MAX_BYTES).contains(len)).ok_or(damaged("wrong length"))

@@ -63,7 +63,7 @@ pub enum Error {
     Damaged(String),
     /// The catalog is of a later format.
     #[error("the store's volume catalog has format version {0}, newer than this build's; upgrade")]
-    Newer(u32),
+    NewerVersion(u32),
     /// The store failed a request.
     #[error("cannot {action}: {fault}")]
     Store {

@@ -43,7 +43,7 @@ fn any_flipped_bit_or_lost_tail_is_an_error() {
 fn a_newer_version_is_told_from_damage() {
     let mut bytes = family().encode().unwrap();
     bytes[8] = 2;
-    assert!(matches!(Catalog::decode(&bytes), Err(Error::Newer(2))));
+    assert!(matches!(Catalog::decode(&bytes), Err(Error::NewerVersion(2))));
 }
 
 #[test]
