@@ -1,0 +1,69 @@
+//! The experiments, in the order in which they run.
+
+mod bridge;
+mod engine;
+mod hits;
+mod memory;
+mod nbd;
+mod objects;
+mod peak;
+mod rados;
+mod restart;
+mod sustained;
+mod threads;
+mod trace;
+mod vhost;
+mod volumes;
+mod xtypes;
+
+use anyhow::Result;
+
+use crate::lab::Lab;
+use crate::report::Findings;
+use crate::tools::Tool::{self, Ceph, Fio, Nbdkit, QemuNbd, Rbd, StorageDaemon};
+
+/// The one experiment that needs an input.
+pub(crate) const TRACE: &str = "trace";
+
+const IOPS: &str = "requests per second";
+const MICROS: &str = "microseconds";
+const BANDWIDTH: &str = "MiB per second";
+
+type Run = fn(&Lab) -> Result<Findings>;
+
+pub(crate) struct Experiment {
+    pub(crate) name: &'static str,
+    pub(crate) title: &'static str,
+    pub(crate) tools: &'static [Tool],
+    pub(crate) run: Run,
+}
+
+const fn one(
+    name: &'static str,
+    title: &'static str,
+    tools: &'static [Tool],
+    run: Run,
+) -> Experiment {
+    Experiment { name, title, tools, run }
+}
+
+pub(crate) const ALL: &[Experiment] = &[
+    one("hits", "Hits against the memcpy limit", &[], hits::run),
+    one("peak", "Peak load against a slow store", &[], peak::on_files),
+    one("sustained", "Sustained writes against a slow store", &[], sustained::on_files),
+    one("threads", "By the number of threads", &[], threads::run),
+    one("engine", "Two threads on the cache engine", &[], engine::run),
+    one("objects", "Cold and warm, by the number of objects", &[], objects::run),
+    one("nbd", "fio over NBD", &[Fio, Nbdkit, QemuNbd], nbd::run),
+    one("vhost", "vhost-user-blk", &[Fio, StorageDaemon], vhost::run),
+    one("bridge", "Hits through synapsed", &[Fio, Nbdkit], bridge::run),
+    one("bridge-sustained", "Sustained writes through synapsed", &[], sustained::through_bridge),
+    one("rados", "fio over NBD on RADOS", &[Fio, QemuNbd, Ceph, Rbd], rados::run),
+    one("rados-peak", "Peak load against RADOS", &[Ceph], peak::on_rados),
+    one("rados-sustained", "Sustained writes against RADOS", &[Ceph], sustained::on_rados),
+    one("volumes", "Snapshots and clones", &[Fio], volumes::run),
+    one(TRACE, "A block trace", &[], trace::run),
+    one("restart", "Restart after a kill", &[Fio], restart::run),
+    one("memory", "Memory beyond the buckets and the segment", &[Fio], memory::run),
+    one("xtypes", "xseg, xhash and xcache", &[], xtypes::run),
+];

@@ -1,0 +1,150 @@
+#![doc = include_str!("../README.md")]
+
+mod ceph;
+mod experiments;
+mod fio;
+mod job;
+mod lab;
+mod limits;
+mod load;
+mod process;
+mod report;
+mod rivals;
+mod server;
+mod tools;
+mod virtio;
+mod void;
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use clap::builder::{PossibleValue, PossibleValuesParser};
+use runtime::{format_size, print_line, usage};
+
+use crate::experiments::{ALL, Experiment, TRACE};
+use crate::lab::{Lab, cores};
+use crate::process::{proc_bytes, proc_field};
+use crate::report::{Report, Section};
+
+/// Measures the cache beside the hardware's limits and its rivals
+#[derive(clap::Parser)]
+#[command(name = "evaluate")]
+struct Args {
+    /// Run everything tiny and once, only to see that it works
+    #[arg(long)]
+    quick: bool,
+    /// Run only these experiments
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = experiment_names())]
+    only: Vec<String>,
+    /// Where results.json, results.md and the plots go [default: evaluation in the target directory]
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Take this many samples of each figure [default: 3 or 5, by experiment]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..))]
+    rounds: Option<u8>,
+    /// Also replay this CSV block trace
+    #[arg(long, value_name = "FILE")]
+    trace: Option<PathBuf>,
+    /// A directory on a disk, in which stores are made and removed again
+    #[arg(long, value_name = "DIR", default_value = "/var/tmp")]
+    stores: PathBuf,
+    /// The Cargo profile to build and measure
+    #[arg(long, value_name = "NAME", default_value = "release")]
+    profile: String,
+}
+
+fn experiment_names() -> PossibleValuesParser {
+    PossibleValuesParser::new(ALL.iter().map(|it| PossibleValue::new(it.name).help(it.title)))
+}
+
+fn main() -> ExitCode {
+    runtime::main(|args: Args| {
+        let chosen = choose(&args)?;
+        let tools = BTreeSet::from_iter(chosen.iter().flat_map(|experiment| experiment.tools));
+        let mut report = Report {
+            command: command(&args),
+            machine: machine()?,
+            tools: tools.into_iter().map(|tool| tool.version()).collect::<Result<_>>()?,
+            representative: !args.quick && !cfg!(debug_assertions),
+            experiments: Vec::new(),
+            failures: Vec::new(),
+        };
+        let lab = Lab::new(args)?;
+        let out = lab.args.out.clone().unwrap_or_else(|| lab.programs.with_file_name("evaluation"));
+        std::fs::create_dir_all(&out).with_context(|| format!("cannot create {out:?}"))?;
+        for experiment in chosen {
+            run(&lab, experiment, &mut report)?;
+            report.write(&out)?;
+        }
+        print_line(format!("the results are in {}", out.join("results.md").display()))?;
+        ensure!(report.failures.is_empty(), "{}", report.failures.join("; "));
+        Ok(())
+    })
+}
+
+fn choose(args: &Args) -> Result<Vec<&'static Experiment>> {
+    let is_named = |name: &str| args.only.iter().any(|wanted| wanted == name);
+    match &args.trace {
+        None if is_named(TRACE) => return Err(usage("--only trace needs --trace FILE")),
+        Some(file) if !file.is_file() => return Err(usage(format!("--trace {file:?} is no file"))),
+        _ => {}
+    }
+    let is_chosen = |experiment: &&Experiment| match experiment.name {
+        TRACE => args.trace.is_some(),
+        name => args.only.is_empty() || is_named(name),
+    };
+    Ok(ALL.iter().filter(is_chosen).collect())
+}
+
+/// One experiment that fails does not cost the others their run.
+fn run(
+    lab: &Lab,
+    &Experiment { name, title, run, .. }: &Experiment,
+    report: &mut Report,
+) -> Result<()> {
+    print_line(format!("== {name}"))?;
+    let start = Instant::now();
+    let found = run(lab);
+    lab.go_on()?;
+    let seconds = start.elapsed().as_secs_f64();
+    match found {
+        Ok(findings) => {
+            findings.targets.iter().try_for_each(|target| print_line(format!("   {target}")))?;
+            print_line(format!("   took {seconds:.0} s"))?;
+            report.experiments.push(Section { name, title, seconds, findings });
+        }
+        Err(error) => {
+            print_line(format!("   failed: {error:#}"))?;
+            report.failures.push(format!("{name}: {error:#}"));
+        }
+    }
+    Ok(())
+}
+
+/// The command that repeats this run, without the paths of this machine.
+fn command(args: &Args) -> String {
+    let trace = args.trace.as_ref().and_then(|path| path.file_name());
+    let words = [
+        Some("scripts/evaluate".to_owned()),
+        args.quick.then(|| "--quick".to_owned()),
+        (!args.only.is_empty()).then(|| format!("--only {}", args.only.join(","))),
+        args.rounds.map(|rounds| format!("--rounds {rounds}")),
+        trace.map(|name| format!("--trace {}", name.display())),
+        (args.profile != "release").then(|| format!("--profile {}", args.profile)),
+    ];
+    Vec::from_iter(words.into_iter().flatten()).join(" ")
+}
+
+fn machine() -> Result<String> {
+    // Not every architecture names its processor.
+    let model = proc_field("/proc/cpuinfo", "model name");
+    let model = model.as_deref().unwrap_or(std::env::consts::ARCH);
+    let memory = format_size(proc_bytes("/proc/meminfo", "MemTotal")?);
+    let system = rustix::system::uname();
+    let kernel = system.release().to_string_lossy();
+    let kernel = kernel.split(['-', '+']).next().unwrap_or_default();
+    Ok(format!("{} cores of {model} with {memory} of memory and Linux {kernel}", cores()))
+}
