@@ -224,6 +224,8 @@ impl Engine {
             shared.set_account_of(entry.index(), Some(id));
             let (ticketed, epoch) = (is_dirty(&owner), run.last_epoch(stamp));
             if ticketed {
+                // The store would refuse it for ever.
+                (epoch != 0 || volume == 0).then_some(())?;
                 shared
                     .ledger
                     .lock()
@@ -295,9 +297,11 @@ impl Cached {
         });
         let index = config.seed.into_iter().fold(index, |index, seed| index.seed(seed));
         let dirty_limit = (geometry.buckets() * usize::from(config.dirty_limit) / 100).max(1);
+        // A flight to the standby can have two jobs: one that gives it up, and its landing.
+        let own_requests = port.segment().geometry().requests_per_port();
         let engine = Engine {
             objects: index.build(shared).map_err(|error| Error::Index(error.to_string()))?,
-            jobs: JobPool::new(tasks + MAX_ROUNDS + SHED_JOBS),
+            jobs: JobPool::new(tasks + own_requests + MAX_ROUNDS + SHED_JOBS),
             tasks: Slots::new(tasks),
             flights: Slots::new(tasks),
             waits: Waits(std::array::from_fn(|_| WaitQueue::new(tasks + MAX_ROUNDS))),
@@ -318,7 +322,7 @@ impl Cached {
             blocker,
             store,
         };
-        let damaged = bucketpool::Error::Damaged("its records repeat, or exceed its limits");
+        let damaged = bucketpool::Error::Damaged("its records disagree, or exceed its limits");
         engine
             .restore(owners, now)
             .ok_or_else(|| pool_file::pool_error(&engine.pool_path)(damaged))?;

@@ -30,9 +30,17 @@ impl<'a> Turn<'a> {
         // A request that is large for its cache goes in pieces, rather than emptying the cache.
         let quota = Some(account.quota.load(Relaxed) as usize).filter(|&quota| quota > 0);
         let wanted = buckets.min(quota.unwrap_or(shared.pool.geometry().buckets()).div_ceil(8));
-        while account.room() < wanted && self.evict_own(id) {}
-        while shared.pool.free_buckets() < wanted.min(account.room()) && self.evict_any() {}
-        buckets.min(account.room()).min(shared.pool.free_buckets())
+        // The answer rests on the same look as the decision to stop. A second one could find that
+        // another thread has taken the room, and the caller would wait for what nobody evicts.
+        let mut room = account.room();
+        while room < wanted && self.evict_own(id) {
+            room = account.room();
+        }
+        let mut free = shared.pool.free_buckets();
+        while free < wanted.min(room) && self.evict_any() {
+            free = shared.pool.free_buckets();
+        }
+        buckets.min(room).min(free)
     }
 
     /// Brings a volume down to a quota that was just lowered.

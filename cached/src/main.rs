@@ -1,5 +1,6 @@
 //! The cache as a process of its own.
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -54,10 +55,10 @@ fn run(args: Args) -> anyhow::Result<()> {
     let shutdown = Shutdown::on_signals()?;
     let segment = Segment::open(&args.common.run_dir)?;
     let port = runtime::bind(&segment, &args.port, &Cached::port_options(&segment))?;
-    let Some(blocker) = runtime::wait_for_port(&segment, &args.blocker, &shutdown) else {
-        return Ok(());
-    };
     let pool = cached::pool_path(&args.common.run_dir, &args.port);
+    let Some(blocker) = runtime::wait_for_port(&segment, &args.blocker, &shutdown) else {
+        return if args.standby { Ok(()) } else { stop_early(pool) };
+    };
     let (threads, runner) = (args.cache.threads, Runner::default().spin(args.cache.spin));
     if args.standby {
         let holder = runtime::holder_name(&args.common.run_dir)?;
@@ -70,7 +71,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         return Ok(());
     }
     let Some(cache) = Cached::start(port, blocker, &pool, args.cache, args.plug, &shutdown)? else {
-        return Ok(());
+        return stop_early(pool);
     };
     let spawn = |number| {
         let (mut worker, shutdown) = (cache.worker()?, shutdown.clone());
@@ -86,4 +87,15 @@ fn run(args: Args) -> anyhow::Result<()> {
     }
     runtime::notify_stopping();
     Ok(cache.worker()?.drain(args.drain_timeout)?)
+}
+
+/// A stop before the start is a success only if no predecessor has left dirty data.
+fn stop_early(path: PathBuf) -> anyhow::Result<()> {
+    match cached::inspect_pool(&path)?.filter(|found| found.dirty_objects > 0) {
+        Some(cached::PoolReport { dirty_bytes, .. }) => {
+            let why = "the store has yet to answer".to_owned();
+            Err(cached::Error::Undrained { path, dirty_bytes, why }.into())
+        }
+        None => Ok(()),
+    }
 }

@@ -92,6 +92,11 @@ impl Cached {
             std::thread::sleep(GLANCE / 10);
             if shutdown.is_requested() {
                 port.abandon();
+                // With nothing to write back, traffic need not wait for a successor.
+                if cached.0.shared().ledger.lock().len() == 0 && !cached.0.mirror.has_sessions() {
+                    pool_file::remove(pool)?;
+                    port.unplug();
+                }
                 return Ok(None);
             }
         }

@@ -79,6 +79,8 @@ pub(crate) struct Flight {
     /// The bytes that it concerns, in whole sectors.
     pub(crate) range: Range<u32>,
     pub(crate) sent: Instant,
+    /// Its session has ended, and its one [`GiveUp`](crate::visit::Job::GiveUp) is on the way.
+    pub(crate) is_stranded: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -140,7 +142,11 @@ impl<T> Slots<T> {
     }
 
     pub(crate) fn peek<R>(&self, id: u32, look: impl FnOnce(&T) -> R) -> Option<R> {
-        self.values[id as usize].lock().as_ref().map(look)
+        self.update(id, |value| look(value))
+    }
+
+    pub(crate) fn update<R>(&self, id: u32, change: impl FnOnce(&mut T) -> R) -> Option<R> {
+        self.values[id as usize].lock().as_mut().map(change)
     }
 
     pub(crate) fn all_ids(&self) -> Range<u32> {

@@ -55,13 +55,16 @@ struct Session {
 #[derive(Debug)]
 pub(super) struct Sessions {
     list: Vec<Session>,
+    /// Each holds an account, and one of those is left for the other volumes to take turns with.
+    most: usize,
     seed: Seed,
     begun: u64,
 }
 
 impl Sessions {
     pub(super) fn new(config: &Config) -> Self {
-        Self { list: Vec::with_capacity(config.accounts()), seed: config.seed(), begun: 0 }
+        let most = config.accounts() - 1;
+        Self { list: Vec::with_capacity(most), most, seed: config.seed(), begun: 0 }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -73,6 +76,7 @@ impl Sessions {
     }
 
     fn add(&mut self, accounts: &Accounts, volume: u64, epoch: u64) -> Option<&mut Session> {
+        (self.list.len() < self.most).then_some(())?;
         let (account, _) = accounts.join(volume)?;
         let (stage, record, not_before) = (Stage::Wanted, None, None);
         let (number, is_busy, is_last) = (0, false, false);
@@ -92,7 +96,7 @@ impl Mirror {
         record: Owner,
     ) -> Option<()> {
         let sessions = &mut self.state.lock().sessions;
-        sessions.of(volume).is_none().then_some(())?;
+        (volume != 0 && sessions.of(volume).is_none()).then_some(())?;
         let session = sessions.add(accounts, volume, epoch)?;
         (session.stage, session.record) = (Stage::Leaving, Some(record));
         session.is_last = !self.is_configured;
@@ -167,14 +171,14 @@ impl Turn<'_> {
         if is_due {
             self.step_all();
         }
-        changed
+        is_due
     }
 
     #[inline(never)]
     fn step_all(&mut self) {
         let (engine, mirror) = (self.engine, &self.engine.mirror);
         let mut state = mirror.state.lock();
-        let State { link, sessions: Sessions { list, seed, begun } } = &mut *state;
+        let State { link, sessions: Sessions { list, seed, begun, .. } } = &mut *state;
         list.retain_mut(|session| {
             *begun += 1;
             let stays = self.step(session, link, seed.hash(&begun.to_le_bytes()) >> 1 | 1);
@@ -245,13 +249,14 @@ impl Turn<'_> {
     /// Nothing of a volume that is leaving may wait for the standby.
     fn give_flights_up(&mut self) {
         let (engine, shared) = (self.engine, self.engine.shared());
-        let is_stranded = |flight: &Flight| {
+        let strand = |flight: &mut Flight| {
             let account = shared.account_of(engine.objects.get(&flight.object).index());
             flight.purpose.is_for_standby()
                 && account.is_some_and(|id| shared.accounts.get(id).standing() == Standing::Leaving)
+                && !std::mem::replace(&mut flight.is_stranded, true)
         };
         for id in engine.flights.all_ids() {
-            if engine.flights.peek(id, is_stranded) == Some(true) {
+            if engine.flights.update(id, strand) == Some(true) {
                 self.visit_flight(id, Job::GiveUp(id));
             }
         }

@@ -171,11 +171,7 @@ impl Visit<'_> {
 
     /// The flight may have landed since this was decided, and its id have gone to another.
     pub(super) fn give_up(&mut self, id: u32) {
-        let is_for_standby = self.turn.engine.flights.peek(id, |it| it.purpose.is_for_standby());
-        let account = self.object.account.map(|id| self.shared().accounts.get(id));
-        if is_for_standby == Some(true)
-            && account.is_some_and(|it| it.standing() == Standing::Leaving)
-        {
+        if self.turn.engine.flights.peek(id, |flight| flight.is_stranded) == Some(true) {
             self.land_mirrored(id);
         }
     }

@@ -271,11 +271,16 @@ impl<'a> Visit<'a> {
         let lacks = |&position: &u32| owner.is_none_or(|owner| owner.get(position).is_none());
         let end = if room < lacking { positions.clone().filter(lacks).nth(room) } else { None };
         let positions = positions.start..end.unwrap_or(positions.end);
-        match &mut self.object.owner {
-            Some(owner) => owner.claim(positions),
+        let reached = match &mut self.object.owner {
+            Some(owner) => owner.claim(positions.clone()),
             None if room == 0 => positions.start,
-            None => self.record(Source::default(), Base::Own).claim(positions),
+            None => self.record(Source::default(), Base::Own).claim(positions.clone()),
+        };
+        // Another thread took the buckets first. A task that waits now must soon evict for itself.
+        if reached < positions.end {
+            self.shared().relieve();
         }
+        reached
     }
 
     /// Brings the account up to date with the object's buckets.
@@ -314,7 +319,8 @@ impl<'a> Visit<'a> {
 
     fn note_flight(&mut self, request: &Request, purpose: Purpose, range: Range<u32>) {
         let (engine, object) = (self.turn.engine, self.entry.clone().detach());
-        let flight = Flight { object, purpose, range, sent: self.turn.local.now };
+        let flight =
+            Flight { object, purpose, range, sent: self.turn.local.now, is_stranded: false };
         engine.flights.push(&mut self.object.flights, request.id() as u32, flight);
     }
 

@@ -1,5 +1,7 @@
 //! The changes that are acknowledged from the cache: writes, and copies of frozen objects.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use bucketpool::{SECTOR_BYTES, Sectors};
 use xseg::{Flags, Header};
 
@@ -40,11 +42,13 @@ impl Visit<'_> {
     }
 
     /// Whether a change may be acknowledged before the store has it. It may not under a lease that
-    /// is known to be lost, nor under another than the one that it would be written back with.
+    /// is known to be lost, nor under another than the one that it would be written back with, nor
+    /// to a volume under none: the store would refuse that for ever.
     #[inline]
     pub(super) fn may_defer(&self, header: &Header) -> bool {
         self.policy(header) == Policy::WriteBack
-            && header.epoch == self.object.epoch
+            && (header.volume, header.epoch) == (self.account().volume.load(Relaxed), self.object.epoch)
+            && (header.epoch != 0 || header.volume == 0)
             && !self.account().is_fenced(header.epoch)
             // A standby may outlive the flag that named it.
             && (self.turn.engine.mirror.is_configured() || self.account().standing() == Standing::Alone)

@@ -1,0 +1,69 @@
+//! A cache that is told to stop before it has started.
+
+use std::process::{Command, Stdio};
+use std::thread;
+use std::time::Instant;
+
+use cached::Cached;
+use conformance::{Call, name};
+use fastrand::Rng;
+use runtime::Shutdown;
+use rustix::process::{Pid, Signal, kill_process};
+use xseg::{Event, Op, Peer};
+
+use crate::rig::{self, PATIENCE, Rig};
+use crate::store::IDENTITY;
+
+fn wait_until(mut is_done: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !is_done() {
+        assert!(Instant::now() < deadline, "it takes too long");
+        thread::yield_now();
+    }
+}
+
+#[test]
+fn one_that_was_plugging_in_steps_out_again() {
+    let rng = &mut Rng::with_seed(0);
+    let (mut rig, config, shutdown) = (Rig::new(rng), rig::tiny(rng, false), &Shutdown::new());
+    rig.send("blocker", &Call::bare(Op::Ping), 0);
+    let Some(Event::Request(slow)) = rig.blocker.endpoint().receive() else { panic!("no request") };
+    let (port, pool) = (rig::bind(&rig.segment, "cached"), rig.pool("cached"));
+    let blocker = rig.blocker.port();
+    thread::scope(|scope| {
+        let start =
+            scope.spawn(|| Cached::start(port.clone(), blocker, &pool, config, true, shutdown));
+        wait_until(|| {
+            rig.step();
+            port.is_plugged(blocker)
+        });
+        rig.send("blocker", &Call::bare(Op::Ping), 1);
+        shutdown.request();
+        assert!(start.join().unwrap().unwrap().is_none());
+    });
+    drop(port);
+    rig.segment.reap();
+    rig.blocker.endpoint().reply(slow, Ok(0));
+    assert_eq!(rig.collect(2), [Some(Ok(0)), Some(Ok(IDENTITY))]);
+    assert!(!pool.exists());
+}
+
+#[test]
+fn one_that_leaves_dirty_data_says_so() {
+    let mut rig = Rig::with_cache(1 << 20);
+    assert_eq!(rig.call("cached", Call::write(&name("object"), 0, &[1; 512])), Ok(0));
+    rig.cache = None;
+    let mut command = Command::new(env!("CARGO_BIN_EXE_cached"));
+    command.args(["--cache-size", "1M", "--run-dir"]).arg(rig.segment.run_dir());
+    let child = command.stderr(Stdio::piped()).spawn().unwrap();
+    // Its ping gets no answer.
+    let mut ping = None;
+    wait_until(|| {
+        ping = rig.blocker.endpoint().receive();
+        ping.is_some()
+    });
+    kill_process(Pid::from_child(&child), Signal::TERM).unwrap();
+    let output = child.wait_with_output().unwrap();
+    let said = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.code() == Some(1) && said.contains("still in the pool"), "{said}");
+}
