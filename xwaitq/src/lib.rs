@@ -19,9 +19,7 @@ static_assertions::assert_not_impl_any!(WaitQueue<std::rc::Rc<u8>>: Send, Sync);
 impl<J> WaitQueue<J> {
     /// Allocates room for `capacity` waiting jobs, and for one if that is zero.
     pub fn new(capacity: usize) -> Self {
-        Self {
-            jobs: ArrayQueue::new(capacity.max(1)),
-        }
+        Self { jobs: ArrayQueue::new(capacity.max(1)) }
     }
 
     /// Runs `job` at once if `condition` holds and no older job waits.

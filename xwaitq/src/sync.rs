@@ -21,11 +21,7 @@ mod model {
 
     impl<T> ArrayQueue<T> {
         pub(crate) fn new(capacity: usize) -> Self {
-            Self {
-                items: Mutex::new(VecDeque::new()),
-                len: AtomicUsize::new(0),
-                capacity,
-            }
+            Self { items: Mutex::new(VecDeque::new()), len: AtomicUsize::new(0), capacity }
         }
 
         pub(crate) fn push(&self, item: T) -> Result<(), T> {

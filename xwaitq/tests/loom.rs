@@ -27,9 +27,7 @@ impl Gate {
     }
 
     fn submit(&self, job: u32) {
-        let result = self
-            .queue
-            .submit(job, || self.is_open(), |job| self.run(job));
+        let result = self.queue.submit(job, || self.is_open(), |job| self.run(job));
         result.unwrap();
     }
 
@@ -83,12 +81,5 @@ fn a_signal_racing_a_park_and_signal_loses_no_job() {
 /// The second job can arrive after the signal has counted the jobs it will run.
 #[test]
 fn a_job_beyond_a_signals_count_is_run_by_its_submitter() {
-    race(
-        [
-            |gate| gate.submit(1),
-            |gate| gate.submit(2),
-            Gate::open_and_signal,
-        ],
-        &[1, 2],
-    );
+    race([|gate| gate.submit(1), |gate| gate.submit(2), Gate::open_and_signal], &[1, 2]);
 }

@@ -143,11 +143,7 @@ fn threads_leave_no_job_waiting_beside_a_free_token() {
             let mut again = true;
             while std::mem::take(&mut again) {
                 let run = |job| {
-                    if self
-                        .tokens
-                        .try_update(Relaxed, Relaxed, |n| n.checked_sub(1))
-                        .is_ok()
-                    {
+                    if self.tokens.try_update(Relaxed, Relaxed, |n| n.checked_sub(1)).is_ok() {
                         self.sum.fetch_add(job, Relaxed);
                     } else {
                         self.queue.park(job).unwrap();

@@ -39,16 +39,9 @@ impl<J> JobPool<J> {
         let free = xq::Queue::new(capacity);
         let slots = (0..capacity as u32).map(|index| {
             free.push(index).expect("the free queue fits every slot");
-            Slot {
-                job: Mutex::new(None),
-                next: AtomicU32::new(END),
-            }
+            Slot { job: Mutex::new(None), next: AtomicU32::new(END) }
         });
-        Self {
-            id: NEXT_ID.fetch_add(2, Relaxed),
-            slots: slots.collect(),
-            free,
-        }
+        Self { id: NEXT_ID.fetch_add(2, Relaxed), slots: slots.collect(), free }
     }
 
     /// How many jobs can wait at once, over all queues.

@@ -44,10 +44,7 @@ static_assertions::assert_eq_size!(WorkQueue<()>, u64);
 impl<T> WorkQueue<T> {
     /// An idle queue that guards `state`.
     pub fn new(state: T) -> Self {
-        Self {
-            word: AtomicU64::new(IDLE),
-            state: UnsafeCell::new(state),
-        }
+        Self { word: AtomicU64::new(IDLE), state: UnsafeCell::new(state) }
     }
 
     /// Runs `job` now if the queue is idle, or else leaves it for the thread that is running it.
@@ -97,16 +94,13 @@ impl<T> WorkQueue<T> {
     /// Becomes the runner, or returns the busy word. Acquires the last runner's Release in `leave`.
     #[inline]
     fn enter<J>(&self, pool: &JobPool<J>) -> Result<u64, u64> {
-        self.word
-            .compare_exchange(IDLE, busy(pool, END), Acquire, Relaxed)
+        self.word.compare_exchange(IDLE, busy(pool, END), Acquire, Relaxed)
     }
 
     /// Makes the queue idle, unless a job waits.
     #[inline]
     fn leave<J>(&self, pool: &JobPool<J>) -> bool {
-        self.word
-            .compare_exchange(busy(pool, END), IDLE, Release, Relaxed)
-            .is_ok()
+        self.word.compare_exchange(busy(pool, END), IDLE, Release, Relaxed).is_ok()
     }
 
     /// Adds `job` to the list. If the runner leaves first, enters instead and returns the job.
@@ -124,9 +118,7 @@ impl<T> WorkQueue<T> {
                 self.enter(pool).map(|_| Some(pool.take(slot)))
             } else if word == busy(pool, newest) {
                 pool.link(slot, newest);
-                self.word
-                    .compare_exchange(word, busy(pool, slot), Release, Relaxed)
-                    .map(|_| None)
+                self.word.compare_exchange(word, busy(pool, slot), Release, Relaxed).map(|_| None)
             } else {
                 return Err(Full(pool.take(slot)));
             };
@@ -149,8 +141,7 @@ impl<T> WorkQueue<T> {
             let result = catch_unwind(AssertUnwindSafe(|| {
                 // SAFETY: nobody else can enter until `leave` below succeeds, not even `run`
                 // itself, and the reference ends with this call.
-                self.state
-                    .with_mut(|state| run(unsafe { &mut *state }, job));
+                self.state.with_mut(|state| run(unsafe { &mut *state }, job));
             }));
             if let Err(payload) = result {
                 panic.get_or_insert(payload);

@@ -16,9 +16,7 @@ struct World {
 impl World {
     /// Whether the job was accepted.
     fn submit(&self, queue: usize, pool: usize, job: u32) -> bool {
-        self.queues[queue]
-            .submit(&self.pools[pool], job, Vec::push)
-            .is_ok()
+        self.queues[queue].submit(&self.pools[pool], job, Vec::push).is_ok()
     }
 }
 
@@ -61,10 +59,7 @@ fn a_job_that_arrives_as_the_runner_leaves_is_not_stranded() {
 fn one_threads_jobs_keep_their_order() {
     race(
         2,
-        [
-            |world| world.submit(0, 0, 1) && world.submit(0, 0, 2),
-            |world| world.submit(0, 0, 3),
-        ],
+        [|world| world.submit(0, 0, 1) && world.submit(0, 0, 2), |world| world.submit(0, 0, 3)],
         |_, [ran, _]| assert!(matches!(ran[..], [3, 1, 2] | [1, 3, 2] | [1, 2, 3])),
     );
 }
@@ -106,13 +101,9 @@ fn two_queues_can_pass_one_slot_between_them() {
         outcome.unwrap();
         accepted
     }
-    race(
-        1,
-        [|world| nested(world, 0, 1), |world| nested(world, 1, 2)],
-        |accepted, ran| {
-            assert!(accepted.contains(&true));
-            assert_eq!(ran[0], Vec::from_iter(accepted[0].then_some(1)));
-            assert_eq!(ran[1], Vec::from_iter(accepted[1].then_some(2)));
-        },
-    );
+    race(1, [|world| nested(world, 0, 1), |world| nested(world, 1, 2)], |accepted, ran| {
+        assert!(accepted.contains(&true));
+        assert_eq!(ran[0], Vec::from_iter(accepted[0].then_some(1)));
+        assert_eq!(ran[1], Vec::from_iter(accepted[1].then_some(2)));
+    });
 }

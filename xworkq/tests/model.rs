@@ -175,10 +175,7 @@ fn panics_strand_no_job_and_the_first_one_reaches_the_runner() {
     // The second round needs the queue idle and every slot free again.
     for _ in 0..2 {
         let submit = AssertUnwindSafe(|| queue.submit(&pool, (0, token.clone()), run));
-        assert_eq!(
-            catch_unwind(submit).unwrap_err().downcast_ref(),
-            Some(&0_u32)
-        );
+        assert_eq!(catch_unwind(submit).unwrap_err().downcast_ref(), Some(&0_u32));
     }
     assert_eq!(Rc::strong_count(&token), 1);
     assert_eq!(queue.into_inner(), [0, 1, 2, 3, 0, 1, 2, 3]);
