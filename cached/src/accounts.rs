@@ -270,7 +270,8 @@ impl Accounts {
         };
         let epoch = record.note() & !FENCED;
         self.get(id).fenced.store(if record.note() & FENCED == 0 { 0 } else { epoch }, Relaxed);
-        let entry = Entry { objects: 0, run: Run { since, epoch }, record: Some(record) };
+        let run = Run { since: since.min(epoch), epoch };
+        let entry = Entry { objects: 0, run, record: Some(record) };
         book.entries[usize::from(id.0)] = entry;
         true
     }

@@ -44,22 +44,29 @@ fn scribble(path: &Path, rng: &mut Rng) {
 
 #[test]
 fn any_pool_is_refused_clearly_or_served() {
-    crate::for_each_seed(400, |seed| {
-        let (rng, port) = (&mut Rng::with_seed(seed), ["cached", "standby"][seed as usize % 2]);
-        let (mut rig, config) = (rig_with_source(rng), rig::tiny(rng, seed % 4 == 0));
-        let open = if port == "cached" { rig::Rig::open_cache } else { rig::Rig::open_standby };
-        open(&mut rig, &config).unwrap();
-        (rig.cache, rig.standby) = (None, None);
-        scribble(&rig.pool(port), rng);
-        let inspected = inspect_pool(rig.pool(port));
-        match open(&mut rig, &config) {
-            Ok(()) => {
-                assert!(inspected.unwrap().is_some());
-                pester(&mut rig, rng, &[port], 10);
-                assert!(port == "standby" || rig.drains());
-            }
-            Err(Error::Pool { cause: bucketpool::Error::Damaged(_), .. }) => {}
-            Err(other) => panic!("{other}"),
+    crate::for_each_seed(400, trial);
+}
+
+#[test]
+fn a_run_of_leases_that_goes_backwards_starves_no_read() {
+    trial(1792);
+}
+
+fn trial(seed: u64) {
+    let (rng, port) = (&mut Rng::with_seed(seed), ["cached", "standby"][seed as usize % 2]);
+    let (mut rig, config) = (rig_with_source(rng), rig::tiny(rng, seed % 4 == 0));
+    let open = if port == "cached" { rig::Rig::open_cache } else { rig::Rig::open_standby };
+    open(&mut rig, &config).unwrap();
+    (rig.cache, rig.standby) = (None, None);
+    scribble(&rig.pool(port), rng);
+    let inspected = inspect_pool(rig.pool(port));
+    match open(&mut rig, &config) {
+        Ok(()) => {
+            assert!(inspected.unwrap().is_some());
+            pester(&mut rig, rng, &[port], 10);
+            assert!(port == "standby" || rig.drains());
         }
-    });
+        Err(Error::Pool { cause: bucketpool::Error::Damaged(_), .. }) => {}
+        Err(other) => panic!("{other}"),
+    }
 }

@@ -91,10 +91,13 @@ pub(crate) fn rig_with_source(rng: &mut Rng) -> Rig {
 fn any_requests_are_answered_and_the_cache_still_drains() {
     crate::for_each_seed(200, |seed| {
         let rng = &mut Rng::with_seed(seed);
-        let (mut rig, config) = (rig_with_source(rng), rig::tiny(rng, seed % 2 == 1));
-        rig.open_standby(&config).unwrap();
-        rig.open_cache(&config).unwrap();
-        pester(&mut rig, rng, &["cached", "cached", "cached", "standby"], 60);
+        let (mut rig, mut config) = (rig_with_source(rng), rig::tiny(rng, seed % 2 == 1));
+        for _life in 0..3 {
+            (rig.cache, rig.standby, config.seed) = (None, None, Some(rng.u64(..)));
+            rig.open_standby(&config).unwrap();
+            rig.open_cache(&config).unwrap();
+            pester(&mut rig, rng, &["cached", "cached", "cached", "standby"], 20);
+        }
         assert!(rig.drains());
     });
 }
