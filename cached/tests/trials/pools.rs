@@ -54,7 +54,7 @@ fn a_run_of_leases_that_goes_backwards_starves_no_read() {
 
 fn trial(seed: u64) {
     let (rng, port) = (&mut Rng::with_seed(seed), ["cached", "standby"][seed as usize % 2]);
-    let (mut rig, config) = (rig_with_source(rng), rig::tiny(rng, seed % 4 == 0));
+    let (mut rig, config) = (rig_with_source(rng), rig::tiny(rng, seed.is_multiple_of(4)));
     let open = if port == "cached" { rig::Rig::open_cache } else { rig::Rig::open_standby };
     open(&mut rig, &config).unwrap();
     (rig.cache, rig.standby) = (None, None);

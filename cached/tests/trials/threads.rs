@@ -136,13 +136,16 @@ fn stall(one_in: u32, time: Duration) {
 fn trial(seed: u64, mirrored: bool) {
     let (mut rng, (run_dir, segment)) = (Rng::with_seed(seed), rig::segment());
     let (mut config, spin) = (rig::tiny(&mut rng, mirrored), Duration::from_micros(seed % 2 * 20));
-    (config.threads, config.mirror_timeout) = (rng.u16(2..=4), Duration::from_millis(20));
+    let is_flaky = seed % 4 >= 2;
+    config.mirror_timeout = if is_flaky { Duration::from_millis(20) } else { PATIENCE };
+    (config.threads, config.cache_size) = (rng.u16(2..=4), config.cache_size << rng.u32(..4));
     let (store, mut others) = (Blocker::new(&segment, rng.fork()), Crew::default());
     let (blocker, pool) = (store.port(), |port| cached::pool_path(&run_dir, port));
     others.run(store, spin, || {});
     if mirrored {
         let standby = rig::open_standby(&segment, &pool("standby"), &config).unwrap();
-        others.run(standby, spin, || stall(400, Duration::from_millis(30)));
+        let falter = || stall(2000, Duration::from_millis(30));
+        others.run(standby, spin, if is_flaky { falter } else { || {} });
     }
     let (port, threads, now) = (rig::bind(&segment, "cached"), config.threads, Instant::now());
     let cache = Cached::open(port, blocker, IDENTITY, pool("cached"), config, now).unwrap();
@@ -160,7 +163,8 @@ fn trial(seed: u64, mirrored: bool) {
         for Verifier { client, grant, .. } in &mut verifiers[..2] {
             let promote = Call::bare(Op::Promote).under(*grant);
             let outcome = call(client, segment.find("standby").unwrap(), &promote).outcome;
-            assert!(matches!(outcome, Ok(_) | Err(Fault::Conflict | Fault::NotFound)));
+            let is_refused = matches!(outcome, Err(Fault::Conflict | Fault::NotFound));
+            assert!(outcome.is_ok() || is_flaky && is_refused, "{outcome:?}");
         }
     } else {
         cache.worker().unwrap().drain(PATIENCE).unwrap();
@@ -175,7 +179,7 @@ fn workers_lose_no_write_and_no_wake_up() {
 
 #[test]
 fn a_standby_that_comes_and_goes_has_what_the_store_lacks() {
-    crate::for_each_seed(10, |seed| trial(seed, true));
+    crate::for_each_seed(16, |seed| trial(seed, true));
 }
 
 #[test]
