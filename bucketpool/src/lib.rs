@@ -4,6 +4,7 @@ mod bucket;
 mod error;
 mod file;
 mod layout;
+mod mapping;
 mod memory;
 mod owner;
 mod pool;

@@ -5,11 +5,12 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, compiler_fence};
 
-use memmap2::{Advice, MmapOptions, MmapRaw};
+use memmap2::MmapRaw;
 
 use crate::error::failed;
 use crate::file::Locked;
 use crate::layout::{bucket, owner};
+use crate::mapping::{self, Mapping};
 use crate::{Error, Geometry, tree};
 
 pub(crate) type Observer = Box<dyn Fn() + Send + Sync>;
@@ -19,7 +20,7 @@ pub(crate) struct Memory {
     pub(crate) observer: OnceLock<Observer>,
     data_start: usize,
     /// The records and the buckets.
-    lasting: MmapRaw,
+    lasting: Mapping,
     /// The loading and writing masks, and the owners' trees: sized for the worst case, but
     /// anonymous, so only the pages in use cost memory.
     passing: MmapRaw,
@@ -28,37 +29,24 @@ pub(crate) struct Memory {
     _file: Option<Locked>,
 }
 
-fn anonymous(bytes: usize) -> Result<MmapRaw, Error> {
-    let map = MmapOptions::new().len(bytes).no_reserve_swap().map_anon();
-    map.map(MmapRaw::from).map_err(failed("map the pool"))
-}
-
 /// # Safety
-/// `T` must be an atomic integer, and nothing but such slices may reach the first `count` of them.
+/// `T` must be an atomic integer, and nothing but such slices may reach the mapping.
 #[inline]
-unsafe fn atomics<T>(map: &MmapRaw, count: usize) -> &[T] {
-    debug_assert!(count * size_of::<T>() <= map.len());
-    // SAFETY: a mapping starts on a page and stays while it is borrowed, and each caller's count
-    // is what the mapping was sized from. Any bits are a valid atomic integer.
-    unsafe { std::slice::from_raw_parts(map.as_ptr().cast(), count) }
+unsafe fn atomics<T>(map: &MmapRaw) -> &[T] {
+    // SAFETY: a mapping starts on a page and stays while it is borrowed. Any bits are a valid
+    // atomic integer.
+    unsafe { std::slice::from_raw_parts(map.as_ptr().cast(), map.len() / size_of::<T>()) }
 }
 
 impl Memory {
     pub(crate) fn new(geometry: Geometry, file: Option<Locked>) -> Result<Self, Error> {
-        let bytes = geometry.total_bytes();
-        let lasting = match &file {
-            Some(file) => {
-                MmapOptions::new().len(bytes).map_raw(&file.0).map_err(failed("map the pool"))?
-            }
-            None => anonymous(bytes)?,
-        };
-        // Advice: where huge pages are off, the pool works all the same.
-        let _ = lasting.advise(Advice::HugePage);
+        let lasting = Mapping::new(geometry.total_bytes(), file.as_ref().map(|file| &file.0));
+        let anonymous = |bytes| mapping::anonymous(bytes).map_err(failed("map the pool"));
         Ok(Self {
             geometry,
             observer: OnceLock::new(),
             data_start: geometry.data_start(),
-            lasting,
+            lasting: lasting.map_err(failed("map the pool"))?,
             passing: anonymous(geometry.buckets() * geometry.mask_words() * 8)?,
             nodes: anonymous(tree::max_nodes(geometry.buckets()) * tree::FAN_OUT * 4)?,
             _file: file,
@@ -66,19 +54,14 @@ impl Memory {
     }
 
     pub(crate) fn prefault(&self) {
-        // In steps, since each holds a lock that the process's other page faults need.
-        const STEP: usize = 8 << 20;
-        for start in (0..self.lasting.len()).step_by(STEP) {
-            let len = STEP.min(self.lasting.len() - start);
-            // Kernels before 5.14 refuse, and fault each page in at its first use.
-            let _ = self.lasting.advise_range(Advice::PopulateWrite, start, len);
-        }
+        self.lasting.prefault();
     }
 
     #[inline]
     fn records(&self) -> &[AtomicU64] {
-        // SAFETY: the buckets, which alone are reached in another way, begin at `data_start`.
-        unsafe { atomics(&self.lasting, self.data_start / 8) }
+        // SAFETY: the mapping starts on a page and stays while `self` is borrowed. The buckets,
+        // which alone are reached in another way, begin at `data_start` within it.
+        unsafe { std::slice::from_raw_parts(self.lasting.as_ptr().cast(), self.data_start / 8) }
     }
 
     pub(crate) fn owner(&self, index: u32) -> &[AtomicU64] {
@@ -96,14 +79,14 @@ impl Memory {
     pub(crate) fn passing(&self, bucket: u32) -> &[AtomicU64] {
         let words = self.geometry.mask_words();
         // SAFETY: this is the only way to that mapping.
-        let all = unsafe { atomics(&self.passing, self.passing.len() / 8) };
+        let all = unsafe { atomics(&self.passing) };
         &all[bucket as usize * words..][..words]
     }
 
     #[inline]
     pub(crate) fn node(&self, index: u32) -> &[AtomicU32] {
         // SAFETY: this is the only way to that mapping.
-        let all = unsafe { atomics(&self.nodes, self.nodes.len() / 4) };
+        let all = unsafe { atomics(&self.nodes) };
         &all[index as usize * tree::FAN_OUT..][..tree::FAN_OUT]
     }
 
@@ -112,7 +95,7 @@ impl Memory {
     pub(crate) fn data(&self, bucket: u32) -> *mut u8 {
         assert!((bucket as usize) < self.geometry.buckets());
         let offset = self.data_start + bucket as usize * self.geometry.bucket_bytes();
-        self.lasting.as_mut_ptr().wrapping_add(offset)
+        self.lasting.as_ptr().wrapping_add(offset)
     }
 
     /// Stores a word of a record after all that the code before it stores, and before all that

@@ -1,0 +1,56 @@
+//! The mapping of the records and the buckets, in huge pages where the system allows.
+
+use std::fs::File;
+use std::io;
+
+use memmap2::{Advice, MmapOptions, MmapRaw};
+use rustix::mm::{MapFlags, ProtFlags, mmap};
+
+const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// From `linux/mman.h`, since Linux 6.1. The libc crate has it only for glibc.
+const MADV_COLLAPSE: libc::c_int = 25;
+
+pub(crate) fn anonymous(bytes: usize) -> io::Result<MmapRaw> {
+    MmapOptions::new().len(bytes).no_reserve_swap().map_anon().map(MmapRaw::from)
+}
+
+/// Memory that starts on a huge page's boundary, as a file must to be mapped in such pages.
+pub(crate) struct Mapping {
+    /// A little larger than asked for. Dropping it unmaps the file too.
+    whole: MmapRaw,
+    start: usize,
+    len: usize,
+}
+
+impl Mapping {
+    pub(crate) fn new(len: usize, file: Option<&File>) -> io::Result<Self> {
+        let whole = anonymous(len + HUGE_PAGE_BYTES)?;
+        let this = Self { start: whole.as_ptr().align_offset(HUGE_PAGE_BYTES), whole, len };
+        if let Some(file) = file {
+            let (access, flags) =
+                (ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED | MapFlags::FIXED);
+            // SAFETY: the range lies within `whole`, which is ours and has never been used.
+            unsafe { mmap(this.as_ptr().cast(), len, access, flags, file, 0) }?;
+        }
+        // Only advice: where huge pages are off, the pool works all the same.
+        let _ = this.whole.advise_range(Advice::HugePage, this.start, len);
+        Ok(this)
+    }
+
+    #[inline]
+    pub(crate) fn as_ptr(&self) -> *mut u8 {
+        self.whole.as_mut_ptr().wrapping_add(self.start)
+    }
+
+    /// Maps every page in. It goes in steps, since each holds a lock that other page faults need.
+    pub(crate) fn prefault(&self) {
+        for at in (0..self.len).step_by(HUGE_PAGE_BYTES) {
+            let len = HUGE_PAGE_BYTES.min(self.len - at);
+            // Shared memory has no huge pages by default, but gets them when it asks in this way.
+            // SAFETY: the range is within the mapping, and keeps its contents and its address.
+            unsafe { libc::madvise(self.as_ptr().add(at).cast(), len, MADV_COLLAPSE) };
+            // Kernels before 5.14 refuse this too, and fault each page in at its first use.
+            let _ = self.whole.advise_range(Advice::PopulateWrite, self.start + at, len);
+        }
+    }
+}
