@@ -39,7 +39,7 @@ struct Args {
     /// Run only these experiments
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = experiment_names())]
     only: Vec<String>,
-    /// Where results.json, results.md and the plots go [default: evaluation in the target directory]
+    /// Where the results and plots go [default: evaluation in the target directory]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// Take this many samples of each figure [default: 3 or 5, by experiment]

@@ -41,8 +41,9 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         "`archip bench` makes random requests over {} for {time:?}, to an `archip serve` on filed \
          whose cache is three times as large. The memcpy limit is one thread that copies blocks \
          between a region of that size and 16 buffers. At depth 1 it has one buffer, and the end \
-         of each copy chooses the next block. First writes go to each block once, in a cache that \
-         has just started.",
+         of each copy chooses the next block: that is one cold memcpy. Copies at the limit overlap \
+         and so take less, and a hit at depth 1 is held against both. First writes go to each \
+         block once, in a cache that has just started.",
         format_size(bytes)
     );
     Ok(Findings { method, targets: targets(&rates)?, tables: vec![rates, latencies] })
@@ -65,8 +66,12 @@ fn targets(rates: &Table) -> Result<Vec<Target>> {
         targets.push(Target::at_least(share, format!("{job}, against the memcpy limit"), ratio));
     }
     for job in SHALLOW {
-        let ratio = rates.get(job, LIMIT)?.over(rates.get(job, CACHE)?);
-        targets.push(Target::at_most(4.0, format!("{job}: time, against one cold memcpy"), ratio));
+        for (copy, what) in
+            [(job, "one cold memcpy"), (job.depth(16), "one copy at the memcpy limit")]
+        {
+            let ratio = rates.get(copy, LIMIT)?.over(rates.get(job, CACHE)?);
+            targets.push(Target::at_most(4.0, format!("{job}: time, against {what}"), ratio));
+        }
     }
     let ratio = rates.ratio(COLD, Job::WRITE, CACHE)?;
     targets.push(Target::at_least(

@@ -37,11 +37,11 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     fill(host, Space::of_objects(slots, 4 * KIB))?;
     targets.push(weigh(&mut table, "cached", process, host)?);
 
-    let method = "Each cache is filled, and measured once. The sum is the process's resident private \
-                  memory, program text and page tables, and the part of the pool file that is not \
-                  buckets. The allowance is 2% of the cache's size, 512 bytes for each object slot, \
-                  and 16 MiB. `archip serve` includes filed and the gateways; behind `cached` is a \
-                  blocker that stores nothing."
+    let method = "Each cache is filled, and measured once. The sum is the process's resident \
+                  private memory, program text and page tables, and the part of the pool file \
+                  that is not buckets. The allowance is 2% of the cache's size, 512 bytes for \
+                  each object slot, and 16 MiB. `archip serve` includes filed and the gateways; \
+                  behind `cached` is a blocker that stores nothing."
         .to_owned();
     Ok(Findings { method, tables: vec![table], targets })
 }

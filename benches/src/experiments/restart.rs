@@ -50,10 +50,10 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         Target::at_most(2000.0, format!("serving again with {most} cached"), longest).unit("ms"),
         Target::at_most(4.0, format!("linear: that time, against {least}"), growth),
     ];
-    let method = "fio fills the whole cache of an `archip serve` on filed, and does not flush. The \
-                  server gets `SIGKILL`, and the same command runs once it is gone. The clock stops \
-                  when a new NBD connection has read a block. All the data is then read, and must \
-                  still be cached."
+    let method = "fio fills the whole cache of an `archip serve` on filed, and does not flush. \
+                  The server gets `SIGKILL`, and the same command runs once it is gone. The clock \
+                  stops when a new NBD connection has read a block. All the data is then read, \
+                  and must still be cached."
         .to_owned();
     Ok(Findings { method, tables: vec![times], targets })
 }

@@ -62,9 +62,10 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         targets.push(Target::at_least(0.95, what, rates.ratio(&deep, BASE, job)?));
     }
     let method = format!(
-        "A volume of 1 TiB on filed holds {}. It is snapshotted and cloned, the clone gets a write \
-         and a flush, and so on for {LEVELS} levels. Each time is that of the whole `archip volume` \
-         command, through the running server. fio then reads the data at random for {time:?}.",
+        "A volume of 1 TiB on filed holds {}. It is snapshotted and cloned, the clone gets a \
+         write and a flush, and so on for {LEVELS} levels. Each time is that of the whole `archip \
+         volume` command, through the running server. fio then reads the data at random for \
+         {time:?}.",
         format_size(bytes)
     );
     Ok(Findings { method, tables: vec![times, rates], targets })

@@ -6,9 +6,9 @@ use super::{Plot, Report, Section, Table, Target};
 
 const LINE_CHARS: usize = 120;
 
-const READING: &str = "A subject and its limit or rival take turns in several rounds. Each figure is \
-    the median of the rounds, with the lowest and the highest in brackets; k is a thousand and M a \
-    million. A ratio is taken within each round, and a target is judged by the median ratio.";
+const READING: &str = "A subject and its limit or rival take turns in several rounds. Each figure \
+    is the median of the rounds, with the lowest and the highest in brackets; k is a thousand and \
+    M a million. A ratio is taken within each round, and a target is judged by the median ratio.";
 
 impl Display for Report {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {

@@ -50,6 +50,8 @@ pub(super) fn draw(table: &Table, kind: Plot) -> Result<String> {
 /// The legend stands above the axes, where it can cover no data.
 fn heading(area: &Area<'_>, table: &Table) -> Result<()> {
     area.draw(&Text::new(table.title.as_str(), (20, 12), (FONT.0, 21)))?;
+    let corner = TextStyle::from((FONT.0, 14)).pos(Pos::new(HPos::Right, VPos::Top));
+    area.draw(&Text::new("medians; whiskers span the rounds", (WIDTH as i32 - 30, 16), corner))?;
     for (series, name) in table.columns().into_iter().enumerate() {
         let x = 20 + (series % LEGEND_COLUMNS) as i32 * 290;
         let y = 44 + (series / LEGEND_COLUMNS) as i32 * LINE_HEIGHT as i32;
