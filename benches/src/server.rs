@@ -30,7 +30,7 @@ impl Store<'_> {
         match self {
             Self::Files => "filed",
             Self::SlowFiles => "filed with a 2 ms delay",
-            Self::Rados(_) => "RADOS (one OSD on the same machine)",
+            Self::Rados(_) => "RADOS with one local OSD",
         }
     }
 }

@@ -35,7 +35,7 @@ fn run(lab: &Lab, store: Store<'_>) -> Result<Findings> {
         let (op, store) = (job.op(), store.name());
         let mut rates = Table::new(format!("Random {op}s on {store}"), BLOCK, BANDWIDTH)
             .plot(format!("{op}-bandwidth"), Plot::LogLines);
-        let mut latencies = Table::new(format!("Mean latency of {op}s on {store}"), BLOCK, MICROS)
+        let mut latencies = Table::new(format!("Mean {op} latency on {store}"), BLOCK, MICROS)
             .plot(format!("{op}-latency"), Plot::LogLines);
         for kib in [4, 8, 16, 32, 64] {
             lab.turns(3, &mut subjects, |(name, load)| {

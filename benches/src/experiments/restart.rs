@@ -9,7 +9,7 @@ use runtime::format_size;
 use crate::fio::Fio;
 use crate::lab::{GIB, Lab};
 use crate::report::{Findings, Plot, Table, Target};
-use crate::server::{Server, Store};
+use crate::server::{OBJECT_BYTES, Server, Store};
 
 const SERVING: &str = "until a read is served";
 
@@ -17,7 +17,9 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     let sizes = [1, 2, 4].map(|gib| lab.scaled(gib * GIB));
     let mut servers = Vec::new();
     for bytes in sizes {
-        let flags = format!("--cache-size {bytes} --volume disk={bytes} --dirty-age 1h");
+        // A scan reads ahead past the volume's end, which must not evict the volume's own data.
+        let size = bytes + OBJECT_BYTES;
+        let flags = format!("--cache-size {size} --volume disk={bytes} --dirty-age 1h");
         let server = Server::start(lab, Store::Files, &flags)?;
         let fio = Fio { bytes, ..Fio::new(lab, &server.host.uri("disk")) };
         fio.fill()?;
@@ -50,7 +52,7 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         Target::at_most(2000.0, format!("serving again with {most} cached"), longest).unit("ms"),
         Target::at_most(4.0, format!("linear: that time, against {least}"), growth),
     ];
-    let method = "fio fills the whole cache of an `archip serve` on filed, and does not flush. \
+    let method = "fio fills the cache of an `archip serve` on filed, and does not flush. \
                   The server gets `SIGKILL`, and the same command runs once it is gone. The clock \
                   stops when a new NBD connection has read a block. All the data is then read, \
                   and must still be cached."

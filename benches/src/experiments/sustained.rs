@@ -57,7 +57,7 @@ fn run(
     let flags = format!("--op write --size {bytes} --slices {SLICES} {}", runtime_flag(time));
     let mut rates = Table::new("Random 4 KiB writes at depth 16", "configuration", IOPS);
     let mut latencies = Table::new("Their latency", "configuration", MICROS);
-    let title = format!("Random 4 KiB writes over time, on {}", store.name());
+    let title = format!("4 KiB writes over time, on {}", store.name());
     let mut course = Table::new(title, "percent of the run", IOPS).plot("time", Plot::Timeline);
     lab.turns(3, &mut setups, |setup| {
         let (name, server) = (setup.name(), Server::start(lab, store, &setup.flags(bytes))?);
