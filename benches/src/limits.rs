@@ -7,8 +7,8 @@ use std::sync::Barrier;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow};
-use memmap2::MmapMut;
+use anyhow::{Context, Result, anyhow};
+use memmap2::{Advice, MmapMut};
 
 use crate::job::Job;
 use crate::lab::MIB;
@@ -25,6 +25,14 @@ pub(crate) struct Memcpy {
 impl Memcpy {
     pub(crate) fn new(bytes: u64) -> Result<Self> {
         Ok(Self { region: noise(bytes as usize)? })
+    }
+
+    /// With its region in huge pages, as the pool is where the system allows.
+    pub(crate) fn in_huge_pages(bytes: u64) -> Result<Self> {
+        let mut region = MmapMut::map_anon(bytes as usize)?;
+        region.advise(Advice::HugePage).context("this kernel has no huge pages")?;
+        fastrand::fill(&mut region);
+        Ok(Self { region })
     }
 
     /// Copies per second. At depth 1 no copy can begin before the last has its data, since the

@@ -8,6 +8,22 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::layout::{SECTORS_PER_WORD, bucket};
 use crate::{Masks, Owner, Sectors};
 
+const LINE_BYTES: usize = 64;
+/// A longer copy has the processor's own prefetcher running by then.
+const PREFETCH_LINES: usize = 64;
+
+#[inline]
+fn prefetch(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch accesses no memory, and every x86-64 processor has the instruction.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 /// Reads two masks from the low and the high halves of `words`.
 #[inline]
 pub(crate) fn load_pair(words: &[AtomicU64]) -> (Sectors, Sectors) {
@@ -50,6 +66,16 @@ impl<'a> Bucket<'a> {
             _ => load_pair(memory.passing(self.index)),
         };
         Masks { valid, dirty, writing, loading }
+    }
+
+    /// Has the processor start fetching its masks and `bytes`, which will soon be used.
+    #[inline]
+    pub fn prefetch(&self, bytes: Range<usize>) {
+        let memory = &self.owner.pool.memory;
+        prefetch(memory.bucket(self.index).as_ptr().cast());
+        for offset in bytes.step_by(LINE_BYTES).take(PREFETCH_LINES) {
+            prefetch(memory.data(self.index).wrapping_add(offset));
+        }
     }
 
     /// Its bytes. Those of invalid sectors are leftovers, perhaps another owner's.

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicU32, AtomicU64, compiler_fence};
 
-use memmap2::MmapRaw;
+use memmap2::{Advice, MmapRaw};
 
 use crate::error::failed;
 use crate::file::Locked;
@@ -42,13 +42,18 @@ impl Memory {
     pub(crate) fn new(geometry: Geometry, file: Option<Locked>) -> Result<Self, Error> {
         let lasting = Mapping::new(geometry.total_bytes(), file.as_ref().map(|file| &file.0));
         let anonymous = |bytes| mapping::anonymous(bytes).map_err(failed("map the pool"));
+        let nodes = anonymous(tree::max_nodes(geometry.buckets()) * tree::FAN_OUT * 4)?;
+        // Nodes are used from the start on, so this wastes one huge page at most.
+        if geometry.total_bytes() >= 256 << 20 {
+            let _ = nodes.advise(Advice::HugePage);
+        }
         Ok(Self {
             geometry,
             observer: OnceLock::new(),
             data_start: geometry.data_start(),
             lasting: lasting.map_err(failed("map the pool"))?,
             passing: anonymous(geometry.buckets() * geometry.mask_words() * 8)?,
-            nodes: anonymous(tree::max_nodes(geometry.buckets()) * tree::FAN_OUT * 4)?,
+            nodes,
             _file: file,
         })
     }

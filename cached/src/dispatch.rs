@@ -2,7 +2,7 @@
 //! or the blocker.
 
 use xseg::payload::{Census, Lease, Presence};
-use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
+use xseg::{Event, Fault, Flags, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
 
 use crate::accounts::AccountId;
 use crate::engine::{Entry, Mode, Shortage, Waiter};
@@ -34,7 +34,7 @@ pub(crate) fn copy_source(request: &Request) -> ObjectName {
     data_name(name)
 }
 
-impl Turn<'_> {
+impl<'a> Turn<'a> {
     #[inline]
     pub(crate) fn accept(&mut self, request: Request) {
         let (engine, header) = (self.engine, *request.header());
@@ -127,6 +127,26 @@ impl Turn<'_> {
             Some(entry) => self.visit(&entry, Job::Run(task)),
             None => self.wait(Shortage::Entry, task),
         }
+    }
+
+    /// If `event` is a read or write of a cached object, returns that and starts fetching the
+    /// bucket that it begins in.
+    #[inline]
+    pub(crate) fn look_ahead(&mut self, event: &Event) -> Option<Entry<'a>> {
+        let Event::Request(request) = event else { return None };
+        let (engine, local) = (self.engine, &mut *self.local);
+        let (header, name) = (request.header(), request.object());
+        let is_plain =
+            matches!(header.op, Op::Read | Op::Write) && name.namespace() == Namespace::DATA;
+        let entry = (is_plain && engine.mode() == Mode::Serving)
+            .then(|| engine.objects.lookup(name.as_bytes()))??;
+        // A write replaces whole lines without reading them, and needs only the masks.
+        let (start, len) =
+            (header.offset as u32, if header.op == Op::Read { header.len } else { 0 });
+        let job = Job::Fetch(start..start + len);
+        let run = |object: &mut _, job| Visit::new(Turn { engine, local }, &entry, object).run(job);
+        let _ = entry.queue.run_if_idle(&engine.jobs, job, run);
+        Some(entry)
     }
 
     /// Runs `job` on the object now, or leaves it to the thread that is there.

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
 use crate::board::Lane;
-use crate::data::prefetch;
+use crate::data::{prefetch, prefetch_to_write};
 use crate::layout::{port, request};
 use crate::outbox::Outbox;
 use crate::port::{Binding, Custody};
@@ -225,7 +225,7 @@ impl Endpoint {
         }
         self.unread = 0..count;
         for &id in self.hints[..count].iter().filter(|&&id| id < total) {
-            prefetch(&board.request(id)[request::STATE]);
+            prefetch_to_write(&board.request(id)[request::STATE]);
             prefetch(&board.request(id)[request::NAME]);
         }
     }
@@ -294,7 +294,10 @@ impl Endpoint {
                 self.outbox.push(board, sender, Lane::Replies, id);
             }
         };
-        Request::accepted(&self.anchor, id, path).map_err(refuse).ok()
+        let request = Request::accepted(&self.anchor, id, path).map_err(refuse).ok()?;
+        // The sender has most likely just touched the buffer's start.
+        prefetch(request.data().as_ptr());
+        Some(request)
     }
 
     /// Flushes, then sleeps until something may have arrived, or for `limit` at most.

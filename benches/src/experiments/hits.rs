@@ -12,6 +12,7 @@ use crate::server::{Bench, Server, Setup, Store, runtime_flag};
 
 const CACHE: &str = "cached";
 const LIMIT: &str = "memcpy limit";
+const HUGE: &str = "memcpy in huge pages";
 const COLD: &str = "4 KiB first write, depth 16";
 /// Each with the share of the limit that it should reach.
 const DEEP: [(Job, f64); 4] =
@@ -22,7 +23,7 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     let (bytes, time) = (lab.data_bytes(), lab.millis(1000));
     let mut rates = Table::new("Hits from a second process", "load", IOPS).plot("iops", Plot::Bars);
     let mut latencies = Table::new("Their latency", "load", MICROS);
-    let mut memcpy = Memcpy::new(bytes)?;
+    let (mut memcpy, mut huge) = (Memcpy::new(bytes)?, Memcpy::in_huge_pages(bytes)?);
     for _ in 0..lab.rounds(5) {
         let server = Server::start(lab, Store::Files, &Setup::Vast.flags(bytes))?;
         let mut note = |row: &str, bench: Bench| {
@@ -35,6 +36,7 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
             let warm = bench(&server, job, bytes, &runtime_flag(time))?;
             rates.add(job, CACHE, note(&job.to_string(), warm));
             rates.add(job, LIMIT, memcpy.rate(job, time / 2)?);
+            rates.add(job, HUGE, huge.rate(job, time / 4)?);
         }
     }
     let method = format!(
@@ -42,7 +44,9 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
          whose cache is three times as large. The memcpy limit is one thread that copies blocks \
          between a region of that size and 16 buffers. At depth 1 it has one buffer, and the end \
          of each copy chooses the next block: that is one cold memcpy. Copies at the limit overlap \
-         and so take less, and a hit at depth 1 is held against both. First writes go to each \
+         and so take less, and a hit at depth 1 is held against both. The limit has \
+         ordinary pages; the pool asks for huge ones, so the same copies in those stand beside it. \
+         First writes go to each \
          block once, in a cache that has just started.",
         format_size(bytes)
     );

@@ -31,6 +31,8 @@ use crate::worker::Turn;
 #[derive(Debug)]
 pub(crate) enum Job {
     Run(Task),
+    /// A hint that these bytes are about to be used.
+    Fetch(Range<u32>),
     /// The reply to one of the object's flights.
     Land(Reply),
     /// A flight has come back from the standby.
@@ -72,6 +74,7 @@ impl<'a> Visit<'a> {
     pub(crate) fn run(mut self, job: Job) {
         match job {
             Job::Run(task) => self.serve(task),
+            Job::Fetch(bytes) => self.fetch(&bytes),
             Job::Land(reply) => self.land(reply),
             Job::LandMirrored(request) => {
                 self.land_mirrored(request.id() as u32);
@@ -102,6 +105,14 @@ impl<'a> Visit<'a> {
             Op::Write => self.write(task),
             Op::Copy => self.copy(task),
             _ => self.direct(task),
+        }
+    }
+
+    #[inline]
+    fn fetch(&self, bytes: &Range<u32>) {
+        let (grid, position) = (self.grid(), self.grid().position(bytes.start));
+        if let Some(bucket) = self.object.owner.as_ref().and_then(|owner| owner.get(position)) {
+            bucket.prefetch(grid.part(position, bytes));
         }
     }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bucketpool::{Masks, SECTOR_BYTES, Sectors};
-use xseg::{Fault, Flags, Op, Reply};
+use xseg::{Fault, Flags, Header, Op, Reply};
 
 use super::Visit;
 use crate::engine::Shortage;
@@ -53,6 +53,9 @@ impl Visit<'_> {
                 part.end = gap.start.max(part.start);
             }
             if task.request.header().op == Op::Read {
+                if grid.start(position + 1) < end {
+                    self.fetch(&(grid.start(position + 1)..end));
+                }
                 let into = task.request.data().slice((task.cursor - start) as usize..);
                 into.write(&bucket.data()[part.clone()]);
             }
@@ -120,6 +123,17 @@ impl Visit<'_> {
         {
             last -= 1;
         }
+        // Zeros read ahead from an object that is a hole, or is inherited, would never be used.
+        let is_guess = task.is_read_ahead && !self.object.stored && !self.object.is_in_ledger();
+        let must_evict = self.shared().pool.free_buckets() < (last - first) as usize;
+        if is_guess
+            && must_evict
+            && self.object.owner.is_none()
+            && task.detour.is_none()
+            && !task.has_probed
+        {
+            return self.probe(task);
+        }
         // The request first: buckets claimed for nothing would be evicted for the next waiter's.
         let mut request = self.turn.local.endpoint.alloc(grid.start(last - first) as usize);
         if request.is_none() && engine.mirror.may_strand_requests() {
@@ -151,8 +165,6 @@ impl Visit<'_> {
             .header(Op::Read)
             .lease(asked.volume, epoch)
             .range(bytes.start.into(), bytes.len() as u32);
-        // Zeros read ahead from an object that is a hole, or is inherited, would never be used.
-        let is_guess = task.is_read_ahead && !self.object.stored && !self.object.is_in_ledger();
         let flags = if is_guess { Flags::EXISTING } else { Flags::NONE };
         request.set(header.flags(if frozen { Flags::FROZEN } else { flags }), &name);
         self.turn.count(
@@ -162,6 +174,23 @@ impl Visit<'_> {
         task.awaits = Awaits::Load(request.id() as u32);
         self.park(task);
         self.fly(request, Purpose::Load, bytes);
+    }
+
+    /// Finds out whether the object exists, before anything is evicted to read ahead in it.
+    fn probe(&mut self, task: Task) {
+        let Some(mut request) = self.turn.local.endpoint.alloc(SECTOR_BYTES) else {
+            return self.turn.wait(Shortage::Request, task);
+        };
+        let asked = task.request.header();
+        let header =
+            Header::new(Op::Read).lease(asked.volume, asked.epoch).range(0, SECTOR_BYTES as u32);
+        request.set(header.flags(asked.flags | Flags::EXISTING), &data_name(self.entry.name()));
+        self.turn.count(
+            asked.volume,
+            [(Count::StoreReads, 1), (Count::StoreReadBytes, SECTOR_BYTES as u64)],
+        );
+        self.park(Task { awaits: Awaits::Load(request.id() as u32), has_probed: true, ..task });
+        self.fly(request, Purpose::Load, 0..0);
     }
 
     /// Fills the sectors that no write has reached since the load was sent.

@@ -71,6 +71,8 @@ pub struct Gateway {
     /// When the connections that remain are closed, once shutdown has begun.
     stop_by: Option<Instant>,
     rounds: u64,
+    /// How many of `connections` there are.
+    seated: usize,
     lookout: Lookout,
 }
 
@@ -98,6 +100,7 @@ impl Gateway {
             next_retry: None,
             stop_by: None,
             rounds: 0,
+            seated: 0,
             lookout: Lookout::default(),
         })
     }
@@ -169,6 +172,7 @@ impl Gateway {
             match Socket::new(socket, &self.epoll, seat) {
                 Ok(socket) => {
                     self.connections[seat] = Some(Connection::new(socket, admission, now).into());
+                    self.seated += 1;
                     self.ready.push(seat);
                 }
                 Err(error) => tracing::warn!("cannot watch a new NBD client: {error}"),
@@ -243,6 +247,7 @@ impl Gateway {
 
     fn close(&mut self, seat: Seat) {
         if self.connections[seat].take().is_some() {
+            self.seated -= 1;
             self.engine.forget(seat);
         }
     }
@@ -308,6 +313,8 @@ impl Peer for Gateway {
         }
         let replied = self.send_replies(now);
         match self.lookout.next(replied) {
+            // With no client, a system call in every round would only slow the thread's other peers.
+            _ if self.seated == 0 && !self.rounds.is_multiple_of(ROUNDS_PER_LOOK) => {}
             Look::Nowhere => {}
             Look::At(seat) if self.probe(seat) => {}
             Look::At(_) | Look::Everywhere => self.take_events(now),

@@ -14,8 +14,9 @@ use crate::engine::{Engine, Lane, Ticket};
 use crate::memory::Memory;
 use crate::ring::Ring;
 
-/// How many requests a queue takes in one round, and how many jobs each of its lanes starts.
-const TURN: usize = 16;
+/// How many requests a queue takes in one round, and how many jobs each of its lanes starts. A guest
+/// with 16 in flight then refills one half while the other is served. Fewer cost more interrupts.
+const TURN: usize = 8;
 
 static COMPLAINTS: Throttle = Throttle::new(Duration::from_secs(5));
 

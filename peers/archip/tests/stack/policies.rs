@@ -122,3 +122,11 @@ fn a_long_scan_leaves_the_working_set() {
     (0..1024).for_each(|step| drop(other.read(step << 16, 1 << 16).unwrap()));
     assert_eq!(missed_by(&server, || assert_holds(&mut disk, 0, &data)), 0);
 }
+
+#[test]
+fn reading_ahead_past_a_volumes_end_evicts_nothing() {
+    let (server, data) = (Server::start(&["--volume", "disk=16M"]), pattern(1, 16 * MIB));
+    let mut disk = server.connect("disk");
+    disk.call(nbd_client::Request::write(0, &data).fua()).unwrap().ok().unwrap();
+    assert_eq!(missed_by(&server, || (0..3).for_each(|_| assert_holds(&mut disk, 0, &data))), 0);
+}
