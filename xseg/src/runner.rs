@@ -12,6 +12,8 @@ const FDS_PER_PEER: usize = 3;
 const TICK: Duration = Duration::from_secs(1);
 /// After spinning this long, the thread offers its processor to others between polls.
 const YIELD_AFTER: Duration = Duration::from_micros(4);
+/// An offer that takes this long was accepted.
+const SWITCH_TIME: Duration = Duration::from_micros(2);
 
 /// A state machine that is handed the time and never blocks. A [`Runner`] drives it in production,
 /// and a simulation can drive it as well.
@@ -65,7 +67,7 @@ impl Runner {
     /// If there are more than eight peers.
     pub fn run(&self, peers: &mut [&mut dyn Peer], mut done: impl FnMut() -> bool) {
         assert!(peers.len() <= MAX_PEERS, "a runner takes at most eight peers");
-        let mut last_work = None;
+        let (mut last_work, mut is_crowded) = (None, false);
         let mut next_tick = Instant::now() + TICK;
         while !done() {
             let now = Instant::now();
@@ -85,8 +87,11 @@ impl Runner {
             let idle = now - *last_work.get_or_insert(now);
             if idle >= self.spin && !done() {
                 sleep(peers, next_tick);
-            } else if idle >= YIELD_AFTER {
+            } else if idle >= YIELD_AFTER || is_crowded {
+                // Whoever shares the processor may be the peer that this one waits for.
+                let offered = Instant::now();
                 std::thread::yield_now();
+                is_crowded = offered.elapsed() >= SWITCH_TIME;
             }
         }
         for endpoint in peers.iter_mut().map(|peer| peer.endpoint()) {
