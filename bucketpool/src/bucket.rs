@@ -9,8 +9,8 @@ use crate::layout::{SECTORS_PER_WORD, bucket};
 use crate::{Masks, Owner, Sectors};
 
 const LINE_BYTES: usize = 64;
-/// A longer copy has the processor's own prefetcher running by then.
-const PREFETCH_LINES: usize = 64;
+/// More would fill the processor's queue of misses, and hold up what it does meanwhile.
+const PREFETCH_LINES: usize = 16;
 
 #[inline]
 fn prefetch(address: *const u8) {
@@ -68,7 +68,7 @@ impl<'a> Bucket<'a> {
         Masks { valid, dirty, writing, loading }
     }
 
-    /// Has the processor start fetching its masks and `bytes`, which will soon be used.
+    /// Has the processor start fetching its masks and the start of `bytes`, which will soon be used.
     #[inline]
     pub fn prefetch(&self, bytes: Range<usize>) {
         let memory = &self.owner.pool.memory;

@@ -13,10 +13,6 @@ use crate::slots::Task;
 use crate::visit::{Job, Visit};
 use crate::worker::Turn;
 
-/// How much of the next read is fetched. More would fill the processor's queue of misses, and hold
-/// the present request up.
-const FETCH_BYTES: u32 = 1024;
-
 /// Why the cache sent a request.
 pub(crate) struct Tag;
 
@@ -145,7 +141,7 @@ impl<'a> Turn<'a> {
         let entry = (is_plain && engine.mode() == Mode::Serving)
             .then(|| engine.objects.lookup(name.as_bytes()))??;
         // A write replaces whole lines without reading them, and needs only the masks.
-        let len = if header.op == Op::Read { header.len.min(FETCH_BYTES) } else { 0 };
+        let len = if header.op == Op::Read { header.len } else { 0 };
         let job = Job::Fetch(header.offset as u32..header.offset as u32 + len);
         let run = |object: &mut _, job| Visit::new(Turn { engine, local }, &entry, object).run(job);
         let _ = entry.queue.run_if_idle(&engine.jobs, job, run);

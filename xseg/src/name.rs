@@ -42,7 +42,7 @@ impl ObjectName {
 
     /// The empty name, for operations that concern no object.
     #[inline]
-    pub fn empty(namespace: Namespace) -> Self {
+    pub const fn empty(namespace: Namespace) -> Self {
         let mut encoded = [0; _];
         encoded[0] = namespace.0;
         Self { encoded }

@@ -60,8 +60,9 @@ impl Request {
     }
 
     pub(crate) fn fresh(anchor: &Arc<Anchor>, id: u32, buffer: Buffer) -> Self {
+        static NO_OBJECT: ObjectName = ObjectName::empty(Namespace::DATA);
         let mut this = Self::new(anchor, id, Header::new(Op::Ping), buffer, State::HOME);
-        this.set(this.header, &ObjectName::empty(Namespace::DATA));
+        this.set(this.header, &NO_OBJECT);
         this
     }
 

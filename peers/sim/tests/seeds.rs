@@ -27,12 +27,12 @@ fn live(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn first_half() {
-    live(0..3000);
+    live(0..7000);
 }
 
 #[test]
 fn second_half() {
-    live(3000..6000);
+    live(7000..14_000);
 }
 
 #[test]

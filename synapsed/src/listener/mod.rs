@@ -17,8 +17,11 @@ use self::host::{Desk, Host, owner_of};
 use self::shares::Shares;
 use crate::error::Break;
 use crate::greeting::Role;
-use crate::link::{Link, POLL_BATCH};
+use crate::link::Link;
 use crate::{Config, Error, Network, Stream};
+
+/// Few, so that a host with 16 requests in flight has them travel in two waves, which overlap.
+const REPLIES_PER_POLL: usize = 8;
 
 /// The most connectors that are served at once, and the most that can be in their greeting.
 const MAX_HOSTS: usize = 256;
@@ -58,7 +61,7 @@ impl<N: Network> Listener<N> {
 
     fn collect_replies(&mut self, now: Instant) -> bool {
         let mut worked = false;
-        for _ in 0..POLL_BATCH {
+        for _ in 0..REPLIES_PER_POLL {
             match self.desk.endpoint.receive() {
                 Some(Event::Reply(reply)) => {
                     self.hosts[owner_of(&reply)].land(reply, &mut self.desk, now);
