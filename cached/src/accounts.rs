@@ -214,6 +214,13 @@ impl Accounts {
         self.book.lock().entries[usize::from(id.0)].objects -= 1;
     }
 
+    /// Whether `epoch` is later than the last lease on `volume` that came through this cache.
+    pub(crate) fn is_invented(&self, volume: u64, epoch: u64) -> bool {
+        let book = self.book.lock();
+        let entry = book.index.get(&volume).map(|slot| &book.entries[slot as usize]);
+        entry.is_some_and(|entry| entry.record.is_some() && epoch > entry.run.epoch)
+    }
+
     pub(crate) fn run(&self, id: AccountId) -> Run {
         self.book.lock().entries[usize::from(id.0)].run
     }

@@ -123,6 +123,11 @@ impl<'a> Visit<'a> {
         let (accounts, header) = (&self.shared().accounts, *task.request.header());
         let is_read = matches!(header.op, Op::Read | Op::Prefetch);
         let frozen = task.detour.is_some() || is_read && header.flags.contains(Flags::FROZEN);
+        // Taken at its word, it would fence the real lease.
+        if !frozen && accounts.is_invented(header.volume, epoch) {
+            self.turn.finish(task, Err(Fault::Fenced));
+            return None;
+        }
         if let Some(id) = self.object.account {
             let (stamp, last) = (self.object.stamp, accounts.run(id).last_epoch(self.object.stamp));
             // A frozen object is final if it was last written under a lease that came through here.

@@ -88,7 +88,10 @@ pub fn changes_need_a_held_lease(rig: &mut Rig<'_>) {
 
     let grant = rig.acquire(3, "writer");
     rig.ok(Call::write(&name("not granted"), 0, &bytes).under(grant).flags(Flags::FUA));
+    rig.ok(Call::write(&name("bystander"), 0, &bytes).under(grant));
     expect_fenced(rig, Grant { epoch: grant.epoch + 1, ..grant }, "not granted", &bytes);
+    // The real lease is none the worse for it.
+    rig.ok(Call::bare(Op::Flush).under(grant));
 }
 
 pub fn force_fences_the_old_holder(rig: &mut Rig<'_>) {
