@@ -178,6 +178,10 @@ impl Visit<'_> {
 
     /// Finds out whether the object exists, before anything is evicted to read ahead in it.
     fn probe(&mut self, task: Task) {
+        // Another's answer would wake the task, and pass for its own.
+        if !self.object.flights.is_empty() {
+            return self.park(task);
+        }
         let Some(mut request) = self.turn.local.endpoint.alloc(SECTOR_BYTES) else {
             return self.turn.wait(Shortage::Request, task);
         };
