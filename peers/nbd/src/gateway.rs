@@ -26,6 +26,8 @@ const PATIENCE: Duration = Duration::from_millis(5);
 const RETRY: Duration = Duration::from_millis(10);
 /// A busy gateway looks at the handshakes' lookups once in so many rounds.
 const ROUNDS_PER_LOOK: u64 = 64;
+/// A gateway with no client looks for one this often at most.
+const LONELY_GAP: Duration = Duration::from_micros(50);
 
 /// Makes one gateway for each of `threads`, to export every volume on `listeners`. The first
 /// gateway accepts the clients, and gives each to the gateway that has the fewest.
@@ -73,6 +75,8 @@ pub struct Gateway {
     rounds: u64,
     /// How many of `connections` there are.
     seated: usize,
+    /// When epoll was last asked.
+    looked: Option<Instant>,
     lookout: Lookout,
 }
 
@@ -101,6 +105,7 @@ impl Gateway {
             stop_by: None,
             rounds: 0,
             seated: 0,
+            looked: None,
             lookout: Lookout::default(),
         })
     }
@@ -143,6 +148,7 @@ impl Gateway {
     }
 
     fn take_events(&mut self, now: Instant) {
+        self.looked = Some(now);
         let mut events = [MaybeUninit::uninit(); EVENTS_PER_ROUND];
         // Only a signal can make this fail, and the events then wait for the next round.
         let Ok((events, _)) = epoll::wait(&self.epoll, &mut events, Some(&Timespec::default()))
@@ -314,7 +320,7 @@ impl Peer for Gateway {
         let replied = self.send_replies(now);
         match self.lookout.next(replied) {
             // With no client, a system call in every round would only slow the thread's other peers.
-            _ if self.seated == 0 && !self.rounds.is_multiple_of(ROUNDS_PER_LOOK) => {}
+            _ if self.seated == 0 && self.looked.is_some_and(|then| now < then + LONELY_GAP) => {}
             Look::Nowhere => {}
             Look::At(seat) if self.probe(seat) => {}
             Look::At(_) | Look::Everywhere => self.take_events(now),

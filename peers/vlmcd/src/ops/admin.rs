@@ -1,6 +1,6 @@
 //! The commands that only edit the catalog.
 
-use super::lease::{close_locked, open_locked, send_share};
+use super::lease::{close_locked, flush, open_locked, send_share};
 use super::live::what_was_stored;
 use super::reclaim::reclaim;
 use super::store::update;
@@ -88,7 +88,11 @@ pub(crate) async fn configure(
 pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
     let lock = context.lock(name).await;
     // The lease shows that no other host is writing.
-    drop(open_locked(context, name).await?);
+    let disk = open_locked(context, name).await?;
+    // After a crash, dirty data could come back once another host had reclaimed its layer. A store
+    // that is full must not stand in the way of a removal, though.
+    let _ = flush(context, disk.volume().id, 0).await;
+    drop(disk);
     let volume = context.open.lock().remove(name).ok_or(Error::Stopping)?;
     let result = if volume.state.lock().activity.clients > 0 {
         Err(Error::InUse(name.to_owned()))
@@ -108,7 +112,7 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
         context.open.lock().insert(name.to_owned(), volume);
         return Err(error);
     }
-    // Deleting first spares writing the volume's dirty data back.
+    // Deleting first drops the dirty data that the store would not take.
     let reclaimed = reclaim(context).await;
     volume.state.lock().fenced = true;
     context.open.lock().insert(name.to_owned(), volume.clone());
