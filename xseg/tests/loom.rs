@@ -2,6 +2,7 @@
 //! wake-up is a deadlock.
 #![cfg(loom)]
 
+use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -17,14 +18,35 @@ fn model(preemptions: usize, body: fn(Segment)) {
     builder.check(move || body(Segment::open_with("", Geometry::new(3, 1, 0).unwrap()).unwrap()));
 }
 
+/// An endpoint that ends as in a kill: a tidy exit would only multiply the interleavings.
+struct Mortal(Endpoint);
+
+impl Deref for Mortal {
+    type Target = Endpoint;
+
+    fn deref(&self) -> &Endpoint {
+        &self.0
+    }
+}
+
+impl DerefMut for Mortal {
+    fn deref_mut(&mut self) -> &mut Endpoint {
+        &mut self.0
+    }
+}
+
+impl Drop for Mortal {
+    fn drop(&mut self) {
+        self.0.port().abandon();
+    }
+}
+
 /// An endpoint that has had its first search, so that only a hint or a new search finds anything.
-/// It is abandoned from the start: a tidy exit would only multiply the interleavings.
-fn bind(segment: &Segment, name: &str) -> Endpoint {
+fn bind(segment: &Segment, name: &str) -> Mortal {
     let port = segment.bind(name, &PortOptions::default()).unwrap();
-    port.abandon();
     let mut endpoint = port.endpoint().unwrap();
     assert!(endpoint.receive().is_none());
-    endpoint
+    Mortal(endpoint)
 }
 
 fn send(client: &mut Endpoint, target: PortId) {
@@ -86,7 +108,7 @@ fn a_waker_ends_or_cancels_a_sleep() {
 fn one_of_two_threads_keeps_the_door() {
     model(3, |segment| {
         let [first, mut client] = ["server", "client"].map(|name| bind(&segment, name));
-        let (target, second) = (first.port().id(), first.port().endpoint().unwrap());
+        let (target, second) = (first.port().id(), Mortal(first.port().endpoint().unwrap()));
         let (wakers, served) = ([second.waker(), first.waker()], Arc::new(AtomicBool::new(false)));
         let threads = [first, second].into_iter().zip(wakers).map(|(mut endpoint, other)| {
             let served = served.clone();
@@ -155,13 +177,13 @@ fn a_dead_senders_request_is_taken_back_or_accepted_but_not_both() {
 }
 
 /// A server that holds a dead client's request, and two threads of that client's successor.
-fn unsettled(segment: &Segment) -> (Endpoint, Event, [Endpoint; 2]) {
+fn unsettled(segment: &Segment) -> (Mortal, Event, [Mortal; 2]) {
     let [mut server, mut client] = ["server", "client"].map(|name| bind(segment, name));
     send(&mut client, server.port().id());
     let held = server.receive().unwrap();
     drop(client);
     let successor = bind(segment, "client");
-    let sibling = successor.port().endpoint().unwrap();
+    let sibling = Mortal(successor.port().endpoint().unwrap());
     (server, held, [successor, sibling])
 }
 
