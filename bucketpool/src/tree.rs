@@ -1,5 +1,7 @@
 //! An owner's sparse table from positions to buckets: a radix tree whose nodes are one cache line.
 //!
+//! It is only as tall as its positions are far apart, so a lone bucket needs no node.
+//!
 //! Entries hold an index plus one, or 0. A node belongs to one tree at a time, and passes between
 //! threads under the pool's lock, so relaxed accesses are enough.
 
@@ -46,6 +48,8 @@ impl FreeNodes {
 pub(crate) struct Tree {
     root: u32,
     height: u32,
+    /// The lowest position that the root spans.
+    first: u32,
 }
 
 #[inline]
@@ -53,10 +57,15 @@ fn digit(position: u32, level: u32) -> usize {
     (position >> (BITS * level)) as usize % FAN_OUT
 }
 
+/// The lowest position under the node of `height` that leads to `position`.
+fn span_start(position: u32, height: u32) -> u32 {
+    position >> (BITS * height) << (BITS * height)
+}
+
 impl Tree {
     #[inline]
     fn spans(&self, position: u32) -> bool {
-        position >> (BITS * self.height) == 0
+        (position ^ self.first) >> (BITS * self.height) == 0
     }
 
     #[inline]
@@ -73,12 +82,13 @@ impl Tree {
         fn search(memory: &Memory, entry: u32, height: u32, from: u32) -> Option<(u32, u32)> {
             let index = entry.checked_sub(1)?;
             let Some(level) = height.checked_sub(1) else { return Some((from, index)) };
-            let base = from >> (BITS * height) << (BITS * height);
+            let base = span_start(from, height);
             (digit(from, level)..FAN_OUT).find_map(|digit| {
                 let start = base | (digit as u32) << (BITS * level);
                 search(memory, memory.node(index)[digit].load(Relaxed), level, from.max(start))
             })
         }
+        let from = from.max(self.first);
         self.spans(from).then(|| search(memory, self.root, self.height, from))?
     }
 
@@ -90,16 +100,14 @@ impl Tree {
         position: u32,
         bucket: u32,
     ) {
-        while self.height == 0 || !self.spans(position) {
-            if self.root != 0 {
-                let taller = free.take(memory);
-                memory.node(taller - 1)[0].store(self.root, Relaxed);
-                self.root = taller;
-            }
-            self.height += 1;
-        }
         if self.root == 0 {
-            self.root = free.take(memory);
+            *self = Self { root: bucket + 1, height: 0, first: position };
+            return;
+        }
+        while !self.spans(position) {
+            let (taller, height) = (free.take(memory), self.height + 1);
+            memory.node(taller - 1)[digit(self.first, self.height)].store(self.root, Relaxed);
+            *self = Self { root: taller, height, first: span_start(self.first, height) };
         }
         let mut node = self.root;
         for level in (1..self.height).rev() {
@@ -128,7 +136,7 @@ impl Tree {
             }
             empty
         }
-        if clear(memory, free, self.root, self.height - 1, position) {
+        if self.height == 0 || clear(memory, free, self.root, self.height - 1, position) {
             *self = Self::default();
         }
     }

@@ -67,15 +67,16 @@ fn misuse_panics_and_changes_nothing() {
     assert!(pool.claim_owner(b"the other record is still free", 0).is_some());
 }
 
-/// Each bucket is alone at the top of a table, and so takes as many nodes as a bucket can.
+/// Each bucket is left alone in a table of full height, and so takes as many nodes as a bucket can.
 #[test]
 fn the_tables_never_run_out_of_nodes() {
-    let pool = Pool::anonymous(Geometry::new(512, 64, 64).unwrap()).unwrap();
+    let pool = Pool::anonymous(Geometry::new(512, 65, 64).unwrap()).unwrap();
     let mut owners = Vec::from_iter((0..64).map(|n| pool.claim_owner(&[n], 0).unwrap()));
     for position in (1..16).map(|digit| digit << 16) {
         for owner in &mut owners {
             owner.release_if(0..MAX_POSITIONS, |_| true);
-            assert_eq!(owner.claim(position..position + 1), position + 1);
+            assert_eq!(owner.claim(position - 1..position + 1), position + 1);
+            owner.release_if(0..position, |_| true);
         }
         assert!(contents(&pool, &owners).values().all(|it| it.buckets.keys().eq([&position])));
     }
