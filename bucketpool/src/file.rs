@@ -58,6 +58,7 @@ pub(crate) fn create(path: &Path, geometry: Geometry, tag: Tag) -> Result<Locked
     words[header::BUCKET_BYTES] = geometry.bucket_bytes() as u64;
     words[header::BUCKETS] = geometry.buckets() as u64;
     words[header::OWNERS] = geometry.owners() as u64;
+    words[header::LONG_LABELS] = geometry.long_labels() as u64;
     words[header::TAG..][..header::TAG_WORDS].copy_from_slice(&tag);
     words[header::CHECKSUM] = checksum(&words);
     let fill = |file: &File| {
@@ -113,7 +114,9 @@ pub(crate) fn open(path: &Path) -> Result<Option<(Locked, Geometry, Tag)>, Error
     let size = |index: usize| words[index] as usize;
     let geometry =
         Geometry::new(size(header::BUCKET_BYTES), size(header::BUCKETS), size(header::OWNERS));
-    let geometry = geometry.map_err(|_| Error::Damaged("impossible dimensions"))?;
+    let geometry = geometry.ok().filter(|it| size(header::LONG_LABELS) <= it.owners());
+    let geometry = geometry.ok_or(Error::Damaged("impossible dimensions"))?;
+    let geometry = geometry.with_long_labels(size(header::LONG_LABELS));
     if metadata.len() != geometry.total_bytes() as u64 {
         return Err(Error::Damaged("its length does not match its header"));
     }

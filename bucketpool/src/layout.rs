@@ -1,17 +1,21 @@
-//! Where everything lies in a pool: a header, the owners' records, the buckets' records, and the
-//! buckets. All but the last are 64-bit words in the host's byte order.
+//! Where everything lies in a pool: a header, the owners' records, the long labels, the buckets'
+//! records, and the buckets. All but the last are 64-bit words in the host's byte order.
 
 use static_assertions::const_assert;
 
 use crate::{Error, SECTOR_BYTES};
 
 /// The longest label of an [`Owner`](crate::Owner).
-pub const MAX_LABEL_BYTES: usize = (owner::WORDS - owner::LABEL) * 8;
+pub const MAX_LABEL_BYTES: usize = LONG_LABEL_WORDS * 8;
+/// A label up to this length fits in its owner's record. A longer one takes one of the pool's
+/// [long labels](Geometry::with_long_labels).
+pub const SHORT_LABEL_BYTES: usize = (owner::WORDS - owner::LABEL) * 8;
 /// Every position of an [`Owner`](crate::Owner) is below this.
 pub const MAX_POSITIONS: u32 = 1 << POSITION_BITS;
 
 pub(crate) const MAGIC: u64 = u64::from_le_bytes(*b"ARCHPOOL");
 pub(crate) const VERSION: u64 = 1;
+pub(crate) const LONG_LABEL_WORDS: usize = 38;
 const POSITION_BITS: u32 = 20;
 const MAX_BUCKETS: usize = 1 << 29;
 /// One word holds the valid and the dirty bits of this many sectors, so a sector changes at once.
@@ -25,6 +29,7 @@ pub(crate) mod header {
     pub(crate) const OWNERS: usize = 4;
     pub(crate) const TAG: usize = 5;
     pub(crate) const TAG_WORDS: usize = 4;
+    pub(crate) const LONG_LABELS: usize = 9;
     /// Of the words before it.
     pub(crate) const CHECKSUM: usize = 15;
     pub(crate) const WORDS: usize = 16;
@@ -34,8 +39,9 @@ pub(crate) mod owner {
     /// 0 for a free record. Otherwise see [`seal`](super::seal).
     pub(crate) const SEAL: usize = 0;
     pub(crate) const NOTE: usize = 1;
+    /// A short label itself, or the number of a long one.
     pub(crate) const LABEL: usize = 2;
-    pub(crate) const WORDS: usize = 40;
+    pub(crate) const WORDS: usize = 16;
 }
 
 pub(crate) mod bucket {
@@ -45,7 +51,7 @@ pub(crate) mod bucket {
     pub(crate) const MASKS: usize = 1;
 }
 
-const_assert!(header::TAG + header::TAG_WORDS <= header::CHECKSUM);
+const_assert!(header::TAG + header::TAG_WORDS <= header::LONG_LABELS);
 
 /// The word that makes an owner's record live: a set bit, the label's length, and its checksum.
 pub(crate) fn seal(label: &[u8]) -> u64 {
@@ -76,6 +82,7 @@ pub struct Geometry {
     bucket_bytes: usize,
     buckets: usize,
     owners: usize,
+    long_labels: usize,
 }
 
 impl Geometry {
@@ -88,7 +95,14 @@ impl Geometry {
         if [buckets, owners].iter().any(|count| !(1..=MAX_BUCKETS).contains(count)) {
             return Err(Error::Limit("a pool has 1 to 2^29 buckets, and as many owners at most"));
         }
-        Ok(Self { bucket_bytes, buckets, owners })
+        Ok(Self { bucket_bytes, buckets, owners, long_labels: owners })
+    }
+
+    /// Saves memory by letting only `count` owners at a time have a label that is longer than
+    /// [`SHORT_LABEL_BYTES`]. Otherwise all may.
+    #[must_use]
+    pub fn with_long_labels(self, count: usize) -> Self {
+        Self { long_labels: count.min(self.owners), ..self }
     }
 
     /// The size of one bucket.
@@ -107,6 +121,11 @@ impl Geometry {
         self.owners
     }
 
+    /// How many of them can have a long label.
+    pub fn long_labels(&self) -> usize {
+        self.long_labels
+    }
+
     /// The size of the pool's file or mapping.
     pub fn total_bytes(&self) -> usize {
         self.data_start() + self.buckets * self.bucket_bytes
@@ -123,8 +142,13 @@ impl Geometry {
     }
 
     #[inline]
+    pub(crate) fn long_label(&self, label: usize) -> usize {
+        self.owner_record(self.owners) + label * LONG_LABEL_WORDS
+    }
+
+    #[inline]
     pub(crate) fn bucket_record(&self, bucket: usize) -> usize {
-        self.owner_record(self.owners) + bucket * (bucket::MASKS + self.mask_words())
+        self.long_label(self.long_labels) + bucket * (bucket::MASKS + self.mask_words())
     }
 
     pub(crate) fn data_start(&self) -> usize {

@@ -15,7 +15,7 @@ mod tree;
 
 pub use bucket::{Bucket, BucketMut};
 pub use error::Error;
-pub use layout::{Geometry, MAX_LABEL_BYTES, MAX_POSITIONS};
+pub use layout::{Geometry, MAX_LABEL_BYTES, MAX_POSITIONS, SHORT_LABEL_BYTES};
 pub use owner::Owner;
 pub use pool::Pool;
 pub use sectors::{Counts, Masks, SECTOR_BYTES, Sectors, State};

@@ -9,7 +9,7 @@ use memmap2::{Advice, MmapRaw};
 
 use crate::error::failed;
 use crate::file::Locked;
-use crate::layout::{bucket, owner};
+use crate::layout::{LONG_LABEL_WORDS, bucket, owner};
 use crate::mapping::{self, Mapping};
 use crate::{Error, Geometry, tree};
 
@@ -71,6 +71,10 @@ impl Memory {
 
     pub(crate) fn owner(&self, index: u32) -> &[AtomicU64] {
         &self.records()[self.geometry.owner_record(index as usize)..][..owner::WORDS]
+    }
+
+    pub(crate) fn long_label(&self, index: u32) -> &[AtomicU64] {
+        &self.records()[self.geometry.long_label(index as usize)..][..LONG_LABEL_WORDS]
     }
 
     #[inline]

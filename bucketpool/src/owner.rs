@@ -8,7 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::layout::{self, bucket, owner};
 use crate::pool::Shared;
 use crate::tree::Tree;
-use crate::{Bucket, BucketMut, Counts, MAX_LABEL_BYTES, MAX_POSITIONS, Masks, State};
+use crate::{
+    Bucket, BucketMut, Counts, MAX_LABEL_BYTES, MAX_POSITIONS, Masks, SHORT_LABEL_BYTES, State,
+};
 
 /// How many buckets are released under one hold of the pool's lock.
 const BATCH: usize = 64;
@@ -33,13 +35,27 @@ impl Owner {
 
     /// The label that it was claimed with.
     pub fn label<'a>(&self, into: &'a mut [u8; MAX_LABEL_BYTES]) -> &'a [u8] {
-        let record = self.pool.memory.owner(self.index);
-        let len = layout::sealed_len(record[owner::SEAL].load(Relaxed)).min(MAX_LABEL_BYTES);
+        let (memory, len) = (&self.pool.memory, self.label_len().min(MAX_LABEL_BYTES));
+        let words = match self.long_label() {
+            Some(index) => memory.long_label(index),
+            None => &memory.owner(self.index)[owner::LABEL..],
+        };
         let chunks = &mut into.as_chunks_mut().0[..len.div_ceil(8)];
-        for (chunk, word) in chunks.iter_mut().zip(&record[owner::LABEL..]) {
+        for (chunk, word) in chunks.iter_mut().zip(words) {
             *chunk = word.load(Relaxed).to_ne_bytes();
         }
         &into[..len]
+    }
+
+    /// The length of its label.
+    pub fn label_len(&self) -> usize {
+        layout::sealed_len(self.pool.memory.owner(self.index)[owner::SEAL].load(Relaxed))
+    }
+
+    /// Which of the pool's long labels it has. A damaged record may name one that does not exist.
+    pub(crate) fn long_label(&self) -> Option<u32> {
+        let index = self.pool.memory.owner(self.index)[owner::LABEL].load(Relaxed);
+        (self.label_len() > SHORT_LABEL_BYTES).then(|| index.try_into().unwrap_or(u32::MAX))
     }
 
     /// The one word of its record that can change.
@@ -174,10 +190,14 @@ impl Owner {
 
     /// Gives back every bucket, and the owner's record. To a later process they all go at once.
     pub fn release(mut self) {
+        let long_label = self.long_label();
         self.pool.memory.commit(&self.pool.memory.owner(self.index)[owner::SEAL], 0);
         self.release_if(0..MAX_POSITIONS, |_| true);
         let mut free = self.pool.books.free.lock();
         free.owners.push_back(self.index).expect("each owner is released once");
+        if let Some(index) = long_label {
+            free.long_labels.push_back(index).expect("each long label has one owner");
+        }
     }
 }
 

@@ -11,13 +11,25 @@ use crate::layout::{self, owner};
 use crate::memory::Memory;
 use crate::sync::{AtomicU32, Mutex};
 use crate::tree::FreeNodes;
-use crate::{Counts, Error, Geometry, MAX_LABEL_BYTES, Owner, State};
+use crate::{Counts, Error, Geometry, MAX_LABEL_BYTES, Owner, SHORT_LABEL_BYTES, State};
 
 #[derive(Debug)]
 pub(crate) struct Free {
     pub(crate) buckets: Deque,
     pub(crate) owners: Deque,
+    pub(crate) long_labels: Deque,
     pub(crate) nodes: FreeNodes,
+}
+
+impl Free {
+    /// A record, and a long label if one of `label_len` needs it; or else neither.
+    fn take_owner(&mut self, label_len: usize) -> Option<(u32, Option<u32>)> {
+        let is_long = label_len > SHORT_LABEL_BYTES;
+        if is_long && self.long_labels.is_empty() {
+            return None;
+        }
+        Some((self.owners.pop_back()?, is_long.then(|| self.long_labels.pop_back()).flatten()))
+    }
 }
 
 /// Changes with every claim, so it is kept off the cache lines that a hit reads.
@@ -92,9 +104,10 @@ impl Pool {
         tag: Tag,
     ) -> Result<(Self, Vec<Owner>), Error> {
         let memory = Memory::new(geometry, file)?;
-        let (buckets, owners) = (Deque::new(geometry.buckets()), Deque::new(geometry.owners()));
+        let [buckets, owners, long_labels] =
+            [geometry.buckets(), geometry.owners(), geometry.long_labels()].map(Deque::new);
         let books = Books {
-            free: Mutex::new(Free { buckets, owners, nodes: FreeNodes::default() }),
+            free: Mutex::new(Free { buckets, owners, long_labels, nodes: FreeNodes::default() }),
             free_buckets: AtomicU32::new(0),
             counts: std::array::from_fn(|_| AtomicU32::new(0)),
         };
@@ -126,17 +139,22 @@ impl Pool {
         Counts(self.0.books.counts.each_ref().map(|count| count.load(Relaxed)))
     }
 
-    /// A new owner, with no buckets; `None` if there are as many as the pool allows. It appears in
-    /// the file with its `label` and `note`, or not at all.
+    /// A new owner, with no buckets; `None` if there are as many as the pool allows, or as many
+    /// with a long label. It appears in the file with its `label` and `note`, or not at all.
     ///
     /// # Panics
     /// If the label is longer than [`MAX_LABEL_BYTES`].
     pub fn claim_owner(&self, label: &[u8], note: u64) -> Option<Owner> {
         assert!(label.len() <= MAX_LABEL_BYTES, "the label is too long");
-        let index = self.0.books.free.lock().owners.pop_back()?;
+        let (index, long_label) = self.0.books.free.lock().take_owner(label.len())?;
         let memory = &self.0.memory;
         let record = memory.owner(index);
-        for (word, chunk) in record[owner::LABEL..].iter().zip(label.chunks(8)) {
+        let mut words = &record[owner::LABEL..];
+        if let Some(long_label) = long_label {
+            words[0].store(long_label.into(), Relaxed);
+            words = memory.long_label(long_label);
+        }
+        for (word, chunk) in words.iter().zip(label.chunks(8)) {
             let mut bytes = [0; 8];
             bytes[..chunk.len()].copy_from_slice(chunk);
             word.store(u64::from_ne_bytes(bytes), Relaxed);

@@ -14,6 +14,7 @@ pub(crate) fn recover(pool: &Arc<Shared>) -> Result<Vec<Owner>, Error> {
     let mut owners = Vec::new();
     // Where each record's owner is in `owners`, plus one.
     let mut slots = vec![0u32; memory.geometry.owners()];
+    let mut is_taken = vec![false; memory.geometry.long_labels()];
     // Pushed at the front, the lowest indexes are the first to be popped from the back.
     for (index, slot) in (0..).zip(&mut slots) {
         let seal = memory.owner(index)[owner::SEAL].load(Relaxed);
@@ -22,13 +23,18 @@ pub(crate) fn recover(pool: &Arc<Shared>) -> Result<Vec<Owner>, Error> {
             continue;
         }
         let owner = Owner::new(pool.clone(), index);
-        if layout::sealed_len(seal) > MAX_LABEL_BYTES
-            || layout::seal(owner.label(&mut [0; _])) != seal
-        {
+        if let Some(label) = owner.long_label() {
+            let taken = is_taken.get_mut(label as usize).filter(|taken| !**taken);
+            *taken.ok_or(Error::Damaged("an owner's record names a wrong label"))? = true;
+        }
+        if owner.label_len() > MAX_LABEL_BYTES || layout::seal(owner.label(&mut [0; _])) != seal {
             return Err(Error::Damaged("wrong checksum in an owner's record"));
         }
         owners.push(owner);
         *slot = owners.len() as u32;
+    }
+    for (index, _) in (0..).zip(is_taken).filter(|&(_, taken)| !taken) {
+        free.long_labels.push_front(index).expect("sized for every long label");
     }
 
     let all = Sectors::within(0..memory.geometry.bucket_bytes());

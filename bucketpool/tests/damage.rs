@@ -15,17 +15,21 @@ use common::{TAG, assert_usable, read, scratch, too_large};
 const VERSION: usize = 1;
 const CHECKSUM: usize = 15;
 const FIRST_OWNER: usize = 16;
-const FIRST_BUCKET: usize = FIRST_OWNER + 3 * 40;
+const OWNER_WORDS: usize = 16;
+const FIRST_LONG_LABEL: usize = FIRST_OWNER + 3 * OWNER_WORDS;
+const FIRST_BUCKET: usize = FIRST_LONG_LABEL + 2 * 38;
+const SECOND_OWNER: usize = FIRST_OWNER + OWNER_WORDS;
+const LONG_LABEL: [u8; 120] = [b'l'; _];
 const RECORDS: Range<usize> = FIRST_OWNER..FIRST_BUCKET + 6 * 2;
 
 fn geometry() -> Geometry {
-    Geometry::new(1024, 6, 3).unwrap()
+    Geometry::new(1024, 6, 3).unwrap().with_long_labels(2)
 }
 
 /// Two owners, each with a dirty bucket at `first` and a clean one after it.
 fn sample(path: &Path, first: u32) -> Vec<u8> {
     let pool = Pool::create(path, geometry(), TAG).unwrap();
-    for label in [b"eight by", b"another!"] {
+    for label in [&b"eight by"[..], &LONG_LABEL] {
         let mut owner = pool.claim_owner(label, 5).unwrap();
         owner.claim(first..first + 2);
         owner.get_mut(first).unwrap().write(512..1024, |_, bytes| bytes.fill(1));
@@ -69,6 +73,8 @@ fn the_layout_is_the_documented_one() {
     assert_eq!((&words(5..9)[..], &with(&image, &[])), (&TAG[..], &image));
     let seal = 1 | 8 << 16 | u64::from(crc32fast::hash(b"eight by")) << 32;
     assert_eq!(words(FIRST_OWNER..FIRST_OWNER + 3), [seal, 5, u64::from_ne_bytes(*b"eight by")]);
+    assert_eq!([word(&image, 9), word(&image, SECOND_OWNER + 2)], [2, 0]);
+    assert_eq!(image[FIRST_LONG_LABEL * 8..][..LONG_LABEL.len()], LONG_LABEL);
     assert_eq!(words(FIRST_BUCKET..FIRST_BUCKET + 2), [0x17d0_0009_0000_0001, 2 | 2 << 32]);
     assert_eq!((image.len(), &image[4096 + 512..][..512]), (4096 + 6 * 1024, &[1; 512][..]));
 }
@@ -81,7 +87,7 @@ fn each_fault_is_named() {
     stale[5 * 8] ^= 1;
     let (place, masks) = (FIRST_BUCKET, FIRST_BUCKET + 1);
     // The seal of the second owner is cleared too: recovery must not yet free its buckets.
-    let orphans = with(&image, &[(FIRST_OWNER + 40, 0), (place + 10, 1)]);
+    let orphans = with(&image, &[(SECOND_OWNER, 0), (place + 10, 1)]);
     for (image, reason) in [
         (b"a shopping list".to_vec(), "cut short"),
         (vec![0; image.len()], "wrong magic number"),
@@ -92,9 +98,13 @@ fn each_fault_is_named() {
         (with(&image, &[(2, 1000)]), "impossible dimensions"),
         (with(&image, &[(3, u64::MAX)]), "impossible dimensions"),
         (with(&image, &[(4, 0)]), "impossible dimensions"),
+        (with(&image, &[(9, 4)]), "impossible dimensions"),
         (with(&image, &[(3, 7)]), "length does not match"),
         ([&image[..], &[0]].concat(), "length does not match"),
         (with(&image, &[(FIRST_OWNER, u64::MAX)]), "an owner's record"),
+        // A long label that does not exist, and one with two owners.
+        (with(&image, &[(SECOND_OWNER + 2, 2)]), "names a wrong label"),
+        (with(&image, &[(SECOND_OWNER + OWNER_WORDS, word(&image, SECOND_OWNER))]), "wrong label"),
         (with(&image, &[(place + 8, word(&image, place))]), "record is wrong"),
         (orphans, "record is wrong"),
         // A sector beyond the bucket, one that is dirty but invalid, and a position held twice.
@@ -121,7 +131,9 @@ fn any_flipped_bit_of_the_header_a_label_or_a_place_is_refused() {
     let (_directory, path) = scratch();
     let image = sample(&path, 0);
     let places = (0..6).map(|bucket| FIRST_BUCKET + 2 * bucket);
-    for index in (0..=FIRST_OWNER).chain([FIRST_OWNER + 2]).chain(places) {
+    for index in
+        (0..=FIRST_OWNER).chain([FIRST_OWNER + 2, SECOND_OWNER + 2, FIRST_LONG_LABEL]).chain(places)
+    {
         for bit in index * 64..(index + 1) * 64 {
             let mut image = image.clone();
             image[bit / 8] ^= 1 << (bit % 8);
@@ -143,7 +155,7 @@ fn arbitrary_bytes_are_refused_or_make_a_sound_pool() {
             let change = match random.u8(..6) {
                 0 => (random.usize(1..5), random.u64(..12)),
                 1 => (index, random.u64(..) >> random.u32(..64)),
-                2 => (FIRST_OWNER + 40 * random.usize(..3), 0),
+                2 => (FIRST_OWNER + OWNER_WORDS * random.usize(..3), 0),
                 3 => (record, word(&samples[random.usize(..3)], record)),
                 4 => (record, random.u64(..) & (3 | 3 << 32)),
                 _ => {
@@ -179,7 +191,7 @@ fn a_copy_with_holes_gets_its_memory_or_an_error() {
     assert_eq!(read(&path).len(), 2);
     assert!(fs::metadata(&path).unwrap().blocks() * 512 >= image.len() as u64);
 
-    let header = &with(&image, &[(2, 64 << 10), (3, 1 << 29)])[..FIRST_OWNER * 8];
+    let header = &with(&image, &[(2, 64 << 10), (3, 1 << 29), (9, 3)])[..FIRST_OWNER * 8];
     write_sparse(header, too_large());
     let error = Pool::open(&path).unwrap_err();
     assert!(matches!(error, Error::Io { cause, .. } if cause.kind() == ErrorKind::StorageFull));

@@ -13,6 +13,9 @@ use crate::Error;
 pub(crate) const SPARE_NODES: usize = 64;
 /// The most volumes that can have objects in the cache at once.
 const MAX_ACCOUNTS: usize = 1024;
+/// One record in so many has room for a long label, which no volume's objects need.
+const RECORDS_PER_LONG_LABEL: usize = 16;
+const MIN_LONG_LABELS: usize = 1024;
 const MAX_THREADS: i64 = 32;
 
 /// When a write is acknowledged, and whether it is cached.
@@ -139,6 +142,7 @@ impl Config {
         // A volume has a record for its leases, and one for its mirroring session.
         let owners = self.objects() + SPARE_NODES + 2 * self.accounts();
         Geometry::new(bucket_size as usize, (cache_size / bucket_size) as usize, owners)
+            .map(|it| it.with_long_labels(MIN_LONG_LABELS.max(owners / RECORDS_PER_LONG_LABEL)))
             .map_err(|_| Error::Config("--cache-size is over 2^29 buckets; raise --bucket-size"))
     }
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
 use std::time::Instant;
 
-use bucketpool::{Owner, Pool};
+use bucketpool::{Owner, Pool, SHORT_LABEL_BYTES};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use xcache::{Cache, Handle, Hooks, NodeIndex};
@@ -49,6 +49,8 @@ pub(crate) struct Shared {
     pub(crate) reliefs: CachePadded<AtomicU64>,
     /// Each node's account, for choosing a victim without entering its work queue.
     charged_to: Box<[AtomicU16]>,
+    /// Likewise, whether the last record that each node took has a long label.
+    long_labels: Box<[AtomicBool]>,
 }
 
 impl Shared {
@@ -74,6 +76,18 @@ impl Shared {
     pub(crate) fn set_account_of(&self, node: NodeIndex, account: Option<AccountId>) {
         self.charged_to[node.get()].store(account.map_or(NO_ACCOUNT, |id| id.0), Relaxed);
     }
+
+    pub(crate) fn has_long_label(&self, node: NodeIndex) -> bool {
+        self.long_labels[node.get()].load(Relaxed)
+    }
+
+    pub(crate) fn note_label(&self, node: NodeIndex, owner: &Owner) {
+        self.long_labels[node.get()].store(is_long(owner), Relaxed);
+    }
+}
+
+fn is_long(owner: &Owner) -> bool {
+    owner.label_len() > SHORT_LABEL_BYTES
 }
 
 impl Hooks for Shared {
@@ -90,14 +104,14 @@ impl Hooks for Shared {
 
     fn put(&self, _: &[u8], node: &mut Node) {
         let object = std::mem::take(node.queue.get_mut());
-        let buckets = object.counts().claimed();
+        let (buckets, was_long) = (object.counts().claimed(), object.owner.iter().any(is_long));
         object.owner.into_iter().for_each(Owner::release);
         if let Some(id) = object.account {
             self.accounts.get(id).used.fetch_sub(buckets as u32, Relaxed);
             self.accounts.leave(id);
         }
         // A waiter's own empty entry must not count, or two waiters would keep each other busy.
-        if buckets > 0 {
+        if buckets > 0 || was_long {
             self.relieve();
         }
     }
@@ -222,6 +236,7 @@ impl Engine {
             account.used.fetch_add(owner.counts().claimed() as u32, Relaxed);
             account.unstored.fetch_add(owner.counts().unstored() as u32, Relaxed);
             shared.set_account_of(entry.index(), Some(id));
+            shared.note_label(entry.index(), &owner);
             let (ticketed, epoch) = (is_dirty(&owner), run.last_epoch(stamp));
             if ticketed {
                 // The store would refuse it for ever.
@@ -287,6 +302,7 @@ impl Cached {
             ledger_changed: AtomicBool::new(true).into(),
             reliefs: CachePadded::default(),
             charged_to: (0..nodes).map(|_| AtomicU16::new(NO_ACCOUNT)).collect(),
+            long_labels: (0..nodes).map(|_| AtomicBool::new(false)).collect(),
         };
         let index = Cache::builder(config.objects()).spare_nodes(SPARE_NODES);
         // One thread gets an exact LRU order; more get enough shards to rarely meet.

@@ -54,6 +54,11 @@ impl<'a> Turn<'a> {
         self.evict(objects.peek_lru_where(|node| shared.account_of(node) == Some(id)))
     }
 
+    pub(crate) fn evict_long_label(&mut self) -> bool {
+        let (objects, shared) = (&self.engine.objects, self.engine.shared());
+        self.evict(objects.peek_lru_where(|node| shared.has_long_label(node)))
+    }
+
     pub(crate) fn evict_any(&mut self) -> bool {
         let (objects, shared) = (&self.engine.objects, self.engine.shared());
         if !shared.accounts.has_quotas() {

@@ -3,7 +3,8 @@
 use std::ops::Range;
 
 use bucketpool::{
-    BucketMut, Geometry, MAX_LABEL_BYTES, MAX_POSITIONS, Owner, Pool, SECTOR_BYTES, Sectors, State,
+    BucketMut, Geometry, MAX_LABEL_BYTES, MAX_POSITIONS, Owner, Pool, SECTOR_BYTES,
+    SHORT_LABEL_BYTES, Sectors, State,
 };
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
@@ -33,8 +34,9 @@ pub(crate) enum Change {
 /// Buckets whose masks take part of a word, one, two and four.
 pub(crate) fn geometry() -> impl Strategy<Value = Geometry> {
     let bytes = select(&[512, 4096, 4096, 16 << 10, 32 << 10, 64 << 10]);
-    (bytes, 1..10usize, 1..4usize)
-        .prop_map(|(bytes, buckets, owners)| Geometry::new(bytes, buckets, owners).unwrap())
+    (bytes, 1..10usize, 1..4usize, 0..4usize).prop_map(|(bytes, buckets, owners, long)| {
+        Geometry::new(bytes, buckets, owners).unwrap().with_long_labels(long)
+    })
 }
 
 /// Short ranges, around the positions where an owner's table grows a level.
@@ -148,7 +150,10 @@ impl Pair {
             return;
         }
         self.owners.extend(self.pool.claim_owner(&label, note));
-        if self.model.len() < self.pool.geometry().owners() {
+        let is_long = |label: &&Vec<u8>| label.len() > SHORT_LABEL_BYTES;
+        let (geometry, long) =
+            (self.pool.geometry(), self.model.keys().chain([&label]).filter(is_long));
+        if self.model.len() < geometry.owners() && long.count() <= geometry.long_labels() {
             self.model.insert(label, Holding { note, ..Holding::default() });
         }
     }

@@ -265,12 +265,20 @@ impl<'a> Visit<'a> {
         self.object.stored = false;
     }
 
-    /// Gives the object its record in the pool.
-    fn record(&mut self, source: Source<'_>, base: Base) -> &mut Owner {
+    /// Gives the object its record in the pool. There is one for every node and account, so this
+    /// fails only for a long label, while all others that have one are being written back.
+    fn record(&mut self, source: Source<'_>, base: Base) -> Option<&mut Owner> {
         let (volume, stamp) = (self.account().volume.load(Relaxed), self.object.stamp);
         let label = Label::Object { volume, stamp, name: self.entry.name(), source };
-        let owner = self.shared().pool.claim_owner(label.encode(&mut [0; _]), base as u64);
-        self.object.owner.insert(owner.expect("the pool has a record for every node and account"))
+        let (shared, bytes) = (self.shared(), &mut [0; _]);
+        let label = label.encode(bytes);
+        loop {
+            if let Some(owner) = shared.pool.claim_owner(label, base as u64) {
+                shared.note_label(self.entry.index(), &owner);
+                return Some(self.object.owner.insert(owner));
+            }
+            self.turn.evict_long_label().then_some(())?;
+        }
     }
 
     /// Claims buckets for `positions`, evicting if need be. Returns the first position left without.
@@ -290,7 +298,10 @@ impl<'a> Visit<'a> {
         let reached = match &mut self.object.owner {
             Some(owner) => owner.claim(positions.clone()),
             None if room == 0 => positions.start,
-            None => self.record(Source::default(), Base::Own).claim(positions.clone()),
+            None => match self.record(Source::default(), Base::Own) {
+                Some(owner) => owner.claim(positions.clone()),
+                None => return positions.start,
+            },
         };
         // Another thread took the buckets first. A task that waits now must soon evict for itself.
         if reached < positions.end {

@@ -191,7 +191,9 @@ impl Visit<'_> {
             return self.park(task);
         }
         self.drop_contents();
-        self.record(source, Base::CopyPending);
+        if self.record(source, Base::CopyPending).is_none() {
+            return self.direct(task);
+        }
         self.take_ticket();
         self.turn.finish(task, Ok(0));
     }

@@ -1,5 +1,6 @@
 //! Valid requests that no volume manager would send.
 
+use cached::Config;
 use conformance::{Call, Grant, name};
 use fastrand::Rng;
 use xseg::payload::Lease;
@@ -119,6 +120,39 @@ fn a_flush_covers_an_object_that_another_volume_read_first() {
     assert_eq!(rig.call("cached", Call::write(&object, 0, &[1; 512]).under(grant)), Ok(0));
     assert_eq!(rig.call("cached", Call::bare(Op::Flush).under(grant)), Ok(0));
     assert_eq!(rig.call("blocker", Call::new(Op::Info, &object)), Ok(512));
+}
+
+#[test]
+fn more_long_names_than_the_pool_has_labels_for_push_out_only_each_other() {
+    let (mut rig, mut config) = (rig_with_source(&mut Rng::with_seed(0)), Config::default());
+    (config.cache_size, config.bucket_size, config.max_objects) = (8 << 20, 512, Some(8000));
+    config.dirty_age = 1000 * rig::PATIENCE;
+    rig.open_cache(&config).unwrap();
+    let (short, long) = (name("short"), |number: usize| name(format!("{number:200}")));
+    assert_eq!(rig.call("cached", Call::read(&short, 0, 512)), Ok(0));
+    for number in 0..3000 {
+        let change = match number % 3 {
+            0 => Call::copy(&long(number), &name(FROZEN)).flags(Flags::FROZEN),
+            _ => Call::write(&long(number), 0, &[1; 512]),
+        };
+        assert_eq!(rig.call("cached", change), Ok(0));
+        if number % 1024 == 1023 {
+            rig.cache = None;
+            rig.open_cache(&config).unwrap();
+        }
+    }
+    for number in 0..3000 {
+        assert_eq!(rig.call("cached", Call::read(&long(number), 0, 512)), Ok(0));
+    }
+    let store_reads = |rig: &Rig| rig.cache.as_ref().unwrap().0.report(rig.now).traffic.store_reads;
+    let before = store_reads(&rig);
+    assert_eq!(rig.call("cached", Call::read(&short, 0, 512)), Ok(0));
+    assert_eq!(store_reads(&rig), before, "the short name was evicted");
+    assert!(rig.drains());
+    for number in 0..3000 {
+        let size = if number % 3 == 0 { 9100 } else { 512 };
+        assert_eq!(rig.call("blocker", Call::new(Op::Info, &long(number))), Ok(size));
+    }
 }
 
 #[test]
