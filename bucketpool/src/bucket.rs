@@ -9,16 +9,17 @@ use crate::layout::{SECTORS_PER_WORD, bucket};
 use crate::{Masks, Owner, Sectors};
 
 const LINE_BYTES: usize = 64;
-/// More would fill the processor's queue of misses, and hold up what it does meanwhile.
-const PREFETCH_LINES: usize = 16;
+/// The processor follows a longer copy by itself.
+const PREFETCH_LINES: usize = 64;
 
+/// Into the second-level cache: the first has room for few misses, and would stall on a bucket's.
 #[inline]
 fn prefetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch accesses no memory, and every x86-64 processor has the instruction.
     unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(address.cast());
+        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T1>(address.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = address;
@@ -73,8 +74,9 @@ impl<'a> Bucket<'a> {
     pub fn prefetch(&self, bytes: Range<usize>) {
         let memory = &self.owner.pool.memory;
         prefetch(memory.bucket(self.index).as_ptr().cast());
+        let data = memory.data(self.index);
         for offset in bytes.step_by(LINE_BYTES).take(PREFETCH_LINES) {
-            prefetch(memory.data(self.index).wrapping_add(offset));
+            prefetch(data.wrapping_add(offset));
         }
     }
 

@@ -140,9 +140,7 @@ impl<'a> Turn<'a> {
             matches!(header.op, Op::Read | Op::Write) && name.namespace() == Namespace::DATA;
         let entry = (is_plain && engine.mode() == Mode::Serving)
             .then(|| engine.objects.lookup(name.as_bytes()))??;
-        // A write replaces whole lines without reading them, and needs only the masks.
-        let len = if header.op == Op::Read { header.len } else { 0 };
-        let job = Job::Fetch(header.offset as u32..header.offset as u32 + len);
+        let job = Job::Fetch(header.offset as u32..header.offset as u32 + header.len);
         let run = |object: &mut _, job| Visit::new(Turn { engine, local }, &entry, object).run(job);
         let _ = entry.queue.run_if_idle(&engine.jobs, job, run);
         Some(entry)

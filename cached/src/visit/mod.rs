@@ -111,7 +111,8 @@ impl<'a> Visit<'a> {
     #[inline]
     fn fetch(&self, bytes: &Range<u32>) {
         let (grid, position) = (self.grid(), self.grid().position(bytes.start));
-        if let Some(bucket) = self.object.owner.as_ref().and_then(|owner| owner.get(position)) {
+        let owner = self.object.owner.as_ref().filter(|_| !bytes.is_empty());
+        if let Some(bucket) = owner.and_then(|owner| owner.get(position)) {
             bucket.prefetch(grid.part(position, bytes));
         }
     }

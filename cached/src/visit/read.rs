@@ -53,9 +53,7 @@ impl Visit<'_> {
                 part.end = gap.start.max(part.start);
             }
             if task.request.header().op == Op::Read {
-                if grid.start(position + 1) < end {
-                    self.fetch(&(grid.start(position + 1)..end));
-                }
+                self.fetch(&(grid.start(position + 1)..end));
                 let into = task.request.data().slice((task.cursor - start) as usize..);
                 into.write(&bucket.data()[part.clone()]);
             }

@@ -98,6 +98,7 @@ impl Visit<'_> {
         while task.cursor < range.end {
             let position = grid.position(task.cursor);
             let mut part = grid.part(position, &(task.cursor..range.end));
+            self.fetch(&(grid.start(position + 1)..range.end));
             let bucket = self.object.owner.as_mut().and_then(|owner| owner.get_mut(position));
             let masks = bucket.as_ref().map(|bucket| bucket.masks()).unwrap_or_default();
             let partial = Sectors::touching(part.clone()) - Sectors::within(part.clone());
