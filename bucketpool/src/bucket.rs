@@ -14,7 +14,7 @@ const PREFETCH_LINES: usize = 64;
 
 /// Into the second-level cache: the first has room for few misses, and would stall on a bucket's.
 #[inline]
-fn prefetch(address: *const u8) {
+pub(crate) fn prefetch(address: *const u8) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch accesses no memory, and every x86-64 processor has the instruction.
     unsafe {

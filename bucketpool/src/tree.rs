@@ -68,13 +68,25 @@ impl Tree {
         (position ^ self.first) >> (BITS * self.height) == 0
     }
 
+    /// The index of what lies on the way to `position` at `height`: at 0, that is its bucket.
     #[inline]
-    pub(crate) fn get(&self, memory: &Memory, position: u32) -> Option<u32> {
-        let mut entry = if self.spans(position) { self.root } else { 0 };
-        for level in (0..self.height).rev() {
+    fn descend(&self, memory: &Memory, position: u32, height: u32) -> Option<u32> {
+        let mut entry = if self.spans(position) && height <= self.height { self.root } else { 0 };
+        for level in (height..self.height).rev() {
             entry = memory.node(entry.checked_sub(1)?)[digit(position, level)].load(Relaxed);
         }
         entry.checked_sub(1)
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, memory: &Memory, position: u32) -> Option<u32> {
+        self.descend(memory, position, 0)
+    }
+
+    /// The last node on the way to `position`.
+    #[inline]
+    pub(crate) fn leaf(&self, memory: &Memory, position: u32) -> Option<u32> {
+        self.descend(memory, position, 1)
     }
 
     /// The first position from `from` on that has a bucket, and the bucket.

@@ -2,7 +2,7 @@
 //! or the blocker.
 
 use xseg::payload::{Census, Lease, Presence};
-use xseg::{Event, Fault, Flags, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
+use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
 
 use crate::accounts::AccountId;
 use crate::engine::{Entry, Mode, Shortage, Waiter};
@@ -127,23 +127,6 @@ impl<'a> Turn<'a> {
             Some(entry) => self.visit(&entry, Job::Run(task)),
             None => self.wait(Shortage::Entry, task),
         }
-    }
-
-    /// If `event` is a read or write of a cached object, returns that and starts fetching the
-    /// bucket that it begins in.
-    #[inline]
-    pub(crate) fn look_ahead(&mut self, event: &Event) -> Option<Entry<'a>> {
-        let Event::Request(request) = event else { return None };
-        let (engine, local) = (self.engine, &mut *self.local);
-        let (header, name) = (request.header(), request.object());
-        let is_plain =
-            matches!(header.op, Op::Read | Op::Write) && name.namespace() == Namespace::DATA;
-        let entry = (is_plain && engine.mode() == Mode::Serving)
-            .then(|| engine.objects.lookup(name.as_bytes()))??;
-        let job = Job::Fetch(header.offset as u32..header.offset as u32 + header.len);
-        let run = |object: &mut _, job| Visit::new(Turn { engine, local }, &entry, object).run(job);
-        let _ = entry.queue.run_if_idle(&engine.jobs, job, run);
-        Some(entry)
     }
 
     /// Runs `job` on the object now, or leaves it to the thread that is there.

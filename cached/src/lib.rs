@@ -9,6 +9,7 @@ mod engine;
 mod error;
 mod evict;
 mod grid;
+mod intake;
 mod label;
 mod ledger;
 mod mirror;

@@ -5,20 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::time::Instant;
 
-use xseg::{Endpoint, Event, Peer};
+use xseg::{Endpoint, Peer};
 
 use crate::Error;
 use crate::accounts::AccountId;
 use crate::engine::{Engine, Mode, Shortage, Waiter};
 use crate::report::{COUNTS, Count};
-use crate::slots::Task;
 use crate::throttle::early_mark;
 use crate::visit::Job;
 
-/// How many events one poll takes, so that the thread's other peers get their turn.
-const EVENTS_PER_POLL: usize = 32;
-/// So that a sender prepares more requests while the rest of its batch is served.
-const EVENTS_PER_FLUSH: usize = 4;
 const KNOWN_ACCOUNTS: usize = 64;
 
 /// What belongs to one thread.
@@ -98,34 +93,9 @@ impl Peer for Worker {
 }
 
 impl Turn<'_> {
-    /// Serves each request while the memory that the next one needs is on its way.
-    #[inline]
-    fn take_events(&mut self) -> bool {
-        let (mut next, mut found, mut count) = (self.local.endpoint.receive(), None, 0);
-        while let Some(event) = next {
-            count += 1;
-            next = if count < EVENTS_PER_POLL { self.local.endpoint.receive() } else { None };
-            let ahead = next.as_ref().and_then(|event| self.look_ahead(event));
-            match (event, std::mem::replace(&mut found, ahead)) {
-                (Event::Request(request), Some(entry)) => {
-                    self.visit(&entry, Job::Run(Task::new(request)))
-                }
-                (Event::Request(request), None) => self.accept(request),
-                (Event::Reply(reply), _) => {
-                    self.land(reply);
-                    self.resume_waiters();
-                }
-            }
-            if count % EVENTS_PER_FLUSH == 0 {
-                self.local.endpoint.flush();
-            }
-        }
-        count > 0
-    }
-
     /// Tries again those whose shortage may have ended. A poll that parks or relieves anybody has
     /// done work, so another follows it, and no wake-up is lost between threads.
-    fn resume_waiters(&mut self) -> bool {
+    pub(crate) fn resume_waiters(&mut self) -> bool {
         let engine = self.engine;
         let waits = &engine.waits;
         let has_node = || engine.objects.free_nodes() > 0;

@@ -31,6 +31,8 @@ use crate::worker::Turn;
 #[derive(Debug)]
 pub(crate) enum Job {
     Run(Task),
+    /// A hint that the bucket at this offset is about to be looked for.
+    Seek(u32),
     /// A hint that these bytes are about to be used.
     Fetch(Range<u32>),
     /// The reply to one of the object's flights.
@@ -74,6 +76,7 @@ impl<'a> Visit<'a> {
     pub(crate) fn run(mut self, job: Job) {
         match job {
             Job::Run(task) => self.serve(task),
+            Job::Seek(offset) => self.seek(offset),
             Job::Fetch(bytes) => self.fetch(&bytes),
             Job::Land(reply) => self.land(reply),
             Job::LandMirrored(request) => {
@@ -106,6 +109,11 @@ impl<'a> Visit<'a> {
             Op::Copy => self.copy(task),
             _ => self.direct(task),
         }
+    }
+
+    #[inline]
+    fn seek(&self, offset: u32) {
+        self.object.owner.iter().for_each(|owner| owner.prefetch(self.grid().position(offset)));
     }
 
     #[inline]
