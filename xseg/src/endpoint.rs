@@ -225,8 +225,13 @@ impl Endpoint {
         }
         self.unread = 0..count;
         for &id in self.hints[..count].iter().filter(|&&id| id < total) {
-            prefetch_to_write(&board.request(id)[request::STATE]);
-            prefetch(&board.request(id)[request::NAME]);
+            let words = board.request(id);
+            prefetch_to_write(&words[request::STATE]);
+            // An owner writes the next name there, and anybody else reads this one.
+            match board.owner(id) == me {
+                true => prefetch_to_write(&words[request::NAME]),
+                false => prefetch(&words[request::NAME]),
+            }
         }
     }
 
