@@ -26,7 +26,7 @@ use runtime::{format_size, print_line, usage};
 
 use crate::experiments::{ALL, Experiment, TRACE};
 use crate::lab::{Lab, cores};
-use crate::process::{proc_bytes, proc_field};
+use crate::process::{proc_bytes, proc_field, stolen_time};
 use crate::report::{Report, Section};
 
 /// Measures the cache beside the hardware's limits and its rivals
@@ -106,15 +106,17 @@ fn run(
     report: &mut Report,
 ) -> Result<()> {
     print_line(format!("== {name}"))?;
-    let start = Instant::now();
+    let (start, stolen_before) = (Instant::now(), stolen_time()?);
     let found = run(lab);
     lab.go_on()?;
     let seconds = start.elapsed().as_secs_f64();
+    let stolen = stolen_time()?.saturating_sub(stolen_before);
+    let stolen_percent = 100.0 * stolen.as_secs_f64() / seconds / cores() as f64;
     match found {
         Ok(findings) => {
             findings.targets.iter().try_for_each(|target| print_line(format!("   {target}")))?;
-            print_line(format!("   took {seconds:.0} s"))?;
-            report.experiments.push(Section { name, title, seconds, findings });
+            print_line(format!("   took {seconds:.0} s, {stolen_percent:.0}% stolen"))?;
+            report.experiments.push(Section { name, title, seconds, stolen_percent, findings });
         }
         Err(error) => {
             print_line(format!("   failed: {error:#}"))?;

@@ -131,6 +131,14 @@ pub(crate) fn proc_bytes(path: &str, field: &str) -> Result<u64> {
     Ok(proc_field(path, field)?.trim_end_matches(" kB").parse::<u64>()? << 10)
 }
 
+/// How long the processors have had work but no turn from their hypervisor, added up.
+pub(crate) fn stolen_time() -> Result<Duration> {
+    // The eighth figure of the first line, as proc_stat(5) says.
+    let ticks = fs::read_to_string("/proc/stat")?.split_whitespace().nth(8).map(str::parse::<u64>);
+    let ticks = ticks.context("/proc/stat has no stolen time")??;
+    Ok(Duration::from_millis(ticks * 1000 / rustix::param::clock_ticks_per_second()))
+}
+
 /// A loopback address that nobody listens on. A server that loses the race for it fails to start.
 pub(crate) fn free_address() -> io::Result<SocketAddr> {
     TcpListener::bind("127.0.0.1:0")?.local_addr()

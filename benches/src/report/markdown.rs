@@ -59,7 +59,11 @@ impl Display for Target {
 impl Display for Section {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         writeln!(f, "\n## {} (`{}`)", self.title, self.name)?;
-        paragraph(f, &self.findings.method)?;
+        let (mut method, stolen) = (self.findings.method.clone(), self.stolen_percent);
+        if stolen >= 1.0 {
+            method += &format!(" The hypervisor took {stolen:.0}% of the processors' time.");
+        }
+        paragraph(f, &method)?;
         for table in &self.findings.tables {
             let plot = table.plot_file(self.name);
             if !matches!(plot, Some((_, Plot::Timeline))) {

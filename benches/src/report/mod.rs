@@ -56,6 +56,8 @@ pub(crate) struct Section {
     pub(crate) name: &'static str,
     pub(crate) title: &'static str,
     pub(crate) seconds: f64,
+    /// The share of the processors' time that a hypervisor gave to others.
+    pub(crate) stolen_percent: f64,
     #[serde(flatten)]
     pub(crate) findings: Findings,
 }
