@@ -17,7 +17,7 @@ use crate::lab::MIB;
 const STRIDE: u64 = 256;
 
 /// The memcpy limit: one thread copies random blocks between a region and one buffer for each
-/// request in flight. Like the pool and the segment, both are ordinary pages that are mapped in.
+/// request in flight. Both are ordinary pages that are mapped in.
 pub(crate) struct Memcpy {
     region: MmapMut,
 }
