@@ -47,15 +47,19 @@ impl Owner {
         &into[..len]
     }
 
-    /// The length of its label.
-    pub fn label_len(&self) -> usize {
+    /// Whether its label takes one of the pool's [long ones](crate::Geometry::with_long_labels).
+    pub fn has_long_label(&self) -> bool {
+        self.label_len() > SHORT_LABEL_BYTES
+    }
+
+    pub(crate) fn label_len(&self) -> usize {
         layout::sealed_len(self.pool.memory.owner(self.index)[owner::SEAL].load(Relaxed))
     }
 
     /// Which of the pool's long labels it has. A damaged record may name one that does not exist.
     pub(crate) fn long_label(&self) -> Option<u32> {
         let index = self.pool.memory.owner(self.index)[owner::LABEL].load(Relaxed);
-        (self.label_len() > SHORT_LABEL_BYTES).then(|| index.try_into().unwrap_or(u32::MAX))
+        self.has_long_label().then(|| index.try_into().unwrap_or(u32::MAX))
     }
 
     /// The one word of its record that can change.

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
 use std::time::Instant;
 
-use bucketpool::{Owner, Pool, SHORT_LABEL_BYTES};
+use bucketpool::{Owner, Pool};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use xcache::{Cache, Handle, Hooks, NodeIndex};
@@ -82,12 +82,8 @@ impl Shared {
     }
 
     pub(crate) fn note_label(&self, node: NodeIndex, owner: &Owner) {
-        self.long_labels[node.get()].store(is_long(owner), Relaxed);
+        self.long_labels[node.get()].store(owner.has_long_label(), Relaxed);
     }
-}
-
-fn is_long(owner: &Owner) -> bool {
-    owner.label_len() > SHORT_LABEL_BYTES
 }
 
 impl Hooks for Shared {
@@ -104,7 +100,8 @@ impl Hooks for Shared {
 
     fn put(&self, _: &[u8], node: &mut Node) {
         let object = std::mem::take(node.queue.get_mut());
-        let (buckets, was_long) = (object.counts().claimed(), object.owner.iter().any(is_long));
+        let (buckets, was_long) =
+            (object.counts().claimed(), object.owner.iter().any(Owner::has_long_label));
         object.owner.into_iter().for_each(Owner::release);
         if let Some(id) = object.account {
             self.accounts.get(id).used.fetch_sub(buckets as u32, Relaxed);
