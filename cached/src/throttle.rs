@@ -3,13 +3,18 @@
 //! In the last eighth below the limit each newly dirty bucket costs time, on a curve that starts
 //! at nothing and rises without bound. Writers settle where the curve matches the store's speed,
 //! whatever that is, rather than running into the limit and stalling until a round ends.
+//!
+//! A busy store ends its rounds in bursts. The curve is scaled so that the room left shrinks by no
+//! more than a factor of e in [`RIDE_OUT`], and writers glide through the pauses between them.
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-/// The cost of 4 KiB in the middle of the curve.
-const MIDPOINT_NANOS: u64 = 2000;
+const RIDE_OUT: Duration = Duration::from_millis(500);
+/// The most that 4 KiB costs in the middle of the curve. A tiny cache has no room to ride anything
+/// out, and would only be slower than its store.
+const MAX_MIDPOINT_NANOS: u64 = 50_000;
 /// Writers may run this far ahead, so that they sleep for stretches that a timer can keep.
 const SLACK: Duration = Duration::from_millis(1);
 const MAX_DELAY: Duration = Duration::from_millis(20);
@@ -23,13 +28,16 @@ pub(crate) fn early_mark(limit: usize) -> usize {
 pub(crate) struct Throttle {
     /// In buckets.
     pub(crate) limit: usize,
-    bucket_bytes: u64,
+    /// The cost of a bucket in the middle of the curve.
+    midpoint_nanos: u64,
     booked_until: Mutex<Option<Instant>>,
 }
 
 impl Throttle {
     pub(crate) fn new(limit: usize, bucket_bytes: usize) -> Self {
-        Self { limit, bucket_bytes: bucket_bytes as u64, booked_until: Mutex::new(None) }
+        let spread = RIDE_OUT.as_nanos() as u64 / (limit / 8).max(1) as u64;
+        let midpoint_nanos = spread.clamp(1, MAX_MIDPOINT_NANOS * bucket_bytes as u64 / 4096);
+        Self { limit, midpoint_nanos, booked_until: Mutex::new(None) }
     }
 
     fn depth(&self, dirty: usize) -> usize {
@@ -52,10 +60,48 @@ impl Throttle {
         let depth = self.depth(dirty) as u64;
         if depth > 0 {
             let left = self.limit.saturating_sub(dirty).max(1) as u64;
-            let nanos = added as u64 * self.bucket_bytes * MIDPOINT_NANOS / 4096;
+            let nanos = added as u64 * self.midpoint_nanos;
             let delay = Duration::from_nanos(nanos.saturating_mul(depth) / left).min(MAX_DELAY);
             let mut until = self.booked_until.lock();
             *until = Some(until.map_or(now, |until| until.max(now)) + delay);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The buckets that a tireless writer makes dirty in each quarter of a second, while the store
+    /// cleans `store(quarter)` of them a millisecond.
+    fn course(limit: usize, quarters: usize, store: impl Fn(usize) -> usize) -> Vec<usize> {
+        let (throttle, start) = (Throttle::new(limit, 4096), Instant::now());
+        let (mut dirty, mut written) = (0, vec![0; quarters]);
+        for millis in 0..250 * quarters {
+            let now = start + Duration::from_millis(millis as u64);
+            dirty -= store(millis / 250).min(dirty);
+            while throttle.allowance(dirty, now).is_ok() {
+                dirty += 1;
+                throttle.charge(dirty, 1, now);
+                written[millis / 250] += 1;
+            }
+        }
+        written
+    }
+
+    #[test]
+    fn a_writer_settles_at_the_speed_of_any_store() {
+        for speed in [1, 50, 500] {
+            let settled = course(100_000, 20, |_| speed)[19];
+            assert!(settled.abs_diff(250 * speed) <= 5 * speed, "{settled} at {speed} a ms");
+        }
+    }
+
+    #[test]
+    fn a_writer_rides_out_a_pause_of_the_store() {
+        for limit in [100_000, 1_000_000] {
+            let written = course(limit, 11, |quarter| if quarter < 8 { 50 } else { 0 });
+            assert!(written[10] >= written[7] / 20, "{written:?} with a limit of {limit}");
         }
     }
 }
