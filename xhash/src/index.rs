@@ -43,7 +43,8 @@ impl Index {
     pub fn find(&self, hash: u32, mut is_match: impl FnMut(u32) -> bool) -> Option<u32> {
         let memory = self.memory.as_ref();
         self.slots.prefetch(memory, hash);
-        let (_, slot) = self.slots.find(memory, hash, |slot| is_match(get_u32(slot, VALUE)))?;
+        let is_match = |slot: &[u8]| get_u32(slot, 0) == hash && is_match(get_u32(slot, VALUE));
+        let (_, slot) = self.slots.find(memory, hash, is_match)?;
         Some(get_u32(slot, VALUE))
     }
 
@@ -59,7 +60,7 @@ impl Index {
 
     /// Removes one entry with this hash and value, and says whether there was one.
     pub fn remove(&mut self, hash: u32, value: u32) -> bool {
-        let is_match = |slot: &[u8]| get_u32(slot, VALUE) == value;
+        let is_match = |slot: &[u8]| (get_u32(slot, 0), get_u32(slot, VALUE)) == (hash, value);
         let Some((slot, _)) = self.slots.find(self.memory.as_ref(), hash, is_match) else {
             return false;
         };

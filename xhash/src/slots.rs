@@ -6,30 +6,32 @@
 //!
 //! Each group also counts the entries that found it full and *passed* on. A search ends at the
 //! first group that nobody passed. The count does a tombstone's work, but falls again when those
-//! entries leave, so a deleted slot is free at once and nothing is ever swept.
+//! entries leave, so a deleted slot is free at once and nothing is ever swept. One bit among the
+//! tags says whether the count is above zero, so a search reads only that word.
 
 use std::ops::Range;
 
 use crate::error::ensure;
-use crate::memory::{CACHE_LINE_BYTES, get_u32, get_u64, set_u32};
+use crate::memory::{CACHE_LINE_BYTES, get_u32, set_u32, set_u64};
 use crate::{Error, MAX_CAPACITY};
 
 const LANES: usize = 8;
-/// A group's control record is its tags, then its pass count.
-const CONTROL_BYTES: usize = LANES + 4;
+const COUNT_BYTES: usize = 4;
 /// Set in the tag of every occupied slot.
 const OCCUPIED: u8 = 0x80;
 const LOW_BITS: u64 = u64::from_le_bytes([1; LANES]);
 const HIGH_BITS: u64 = u64::from_le_bytes([OCCUPIED; LANES]);
+/// Set in a group's tags while its count is above zero. The first tag has a bit fewer for it.
+const PASSED: u64 = 0x40;
 const PERTURB_SHIFT: u32 = 5;
 
 /// Where a slot's contents begin, after its hash.
 pub(crate) const CONTENTS: usize = 4;
 
-/// The high bits of the hash, since the low ones pick the group.
+/// The tag in every lane. It is the high bits of the hash, since the low ones pick the group.
 #[inline]
-fn tag(hash: u32) -> u8 {
-    (hash >> 25) as u8 | OCCUPIED
+fn spread_tag(hash: u32) -> u64 {
+    (LOW_BITS * u64::from(hash >> 25)) | HIGH_BITS
 }
 
 /// The slots of `group` whose byte in `word` has its high bit set.
@@ -52,22 +54,23 @@ impl Slot {
         self.0 / LANES
     }
 
-    fn tag_at(self) -> usize {
-        self.group() * CONTROL_BYTES + self.0 % LANES
+    /// The bits of its group's word that hold its tag.
+    fn tag_bits(self) -> u64 {
+        0xff << (self.0 % LANES * 8) & !PASSED
     }
 }
 
 #[inline]
 fn tags(memory: &[u8], group: usize) -> u64 {
-    get_u64(memory, group * CONTROL_BYTES)
+    u64::from_le_bytes(memory.as_chunks().0[group])
 }
 
-#[inline]
-fn passes_at(group: usize) -> usize {
-    group * CONTROL_BYTES + LANES
+/// Gives the `bits` of a group's word those of `value`.
+fn set_tags(memory: &mut [u8], group: usize, bits: u64, value: u64) {
+    set_u64(memory, group * LANES, tags(memory, group) & !bits | value & bits);
 }
 
-/// The layout of the control records and of the slots that follow them. Zeroed memory is empty.
+/// The layout of the groups' tags, then their counts, then the slots. Zeroed memory is empty.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Slots {
     groups: usize,
@@ -82,7 +85,7 @@ impl Slots {
             return None;
         }
         let groups = (capacity * 3).div_ceil(2 * LANES).next_power_of_two();
-        let first_at = (groups * CONTROL_BYTES).next_multiple_of(CACHE_LINE_BYTES);
+        let first_at = (groups * (LANES + COUNT_BYTES)).next_multiple_of(CACHE_LINE_BYTES);
         // With the total in range, no offset below it can overflow.
         let bytes = (groups * LANES).checked_mul(slot_bytes)?.checked_add(first_at)?;
         isize::try_from(bytes).ok()?;
@@ -91,6 +94,10 @@ impl Slots {
 
     pub(crate) fn bytes(self) -> usize {
         self.first_at + self.groups * LANES * self.slot_bytes
+    }
+
+    fn passes_at(self, group: usize) -> usize {
+        self.groups * LANES + group * COUNT_BYTES
     }
 
     /// Where a slot lies.
@@ -124,7 +131,7 @@ impl Slots {
         std::hint::black_box(memory[self.range(first).start]);
     }
 
-    /// The first slot with this hash whose bytes satisfy `is_match`.
+    /// The first slot that may have this hash, and whose bytes satisfy `is_match`.
     #[inline(always)]
     pub(crate) fn find(
         self,
@@ -132,18 +139,18 @@ impl Slots {
         hash: u32,
         mut is_match: impl FnMut(&[u8]) -> bool,
     ) -> Option<(Slot, &[u8])> {
-        let wanted = LOW_BITS * u64::from(tag(hash));
+        let wanted = spread_tag(hash);
         for group in self.probe(hash) {
-            // Marks each zero byte. A borrow may mark a byte of 1 too: an occupied slot, which the
-            // stored hash then rules out.
-            let difference = tags(memory, group) ^ wanted;
+            // Marks each zero byte. A borrow may mark a byte of 1 too, which is an occupied slot.
+            let tags = tags(memory, group);
+            let difference = (tags ^ wanted) & !PASSED;
             for slot in marked(group, difference.wrapping_sub(LOW_BITS) & !difference) {
                 let bytes = &memory[self.range(slot)];
-                if get_u32(bytes, 0) == hash && is_match(bytes) {
+                if is_match(bytes) {
                     return Some((slot, bytes));
                 }
             }
-            if get_u32(memory, passes_at(group)) == 0 {
+            if tags & PASSED == 0 {
                 break;
             }
         }
@@ -154,7 +161,7 @@ impl Slots {
     pub(crate) fn insert(self, memory: &mut [u8], hash: u32) -> &mut [u8] {
         let vacancy = self.probe(hash).find_map(|g| marked(g, !tags(memory, g)).next());
         let slot = vacancy.expect("a third of the slots are vacant");
-        memory[slot.tag_at()] = tag(hash);
+        set_tags(memory, slot.group(), slot.tag_bits(), spread_tag(hash));
         self.count_passes(memory, hash, slot, 1);
         let bytes = &mut memory[self.range(slot)];
         set_u32(bytes, 0, hash);
@@ -162,7 +169,7 @@ impl Slots {
     }
 
     pub(crate) fn vacate(self, memory: &mut [u8], hash: u32, slot: Slot) {
-        memory[slot.tag_at()] = 0;
+        set_tags(memory, slot.group(), slot.tag_bits(), 0);
         self.count_passes(memory, hash, slot, -1);
     }
 
@@ -171,8 +178,10 @@ impl Slots {
     }
 
     fn count_passes(self, memory: &mut [u8], hash: u32, slot: Slot, change: i32) {
-        for at in self.passed(hash, slot).map(passes_at) {
-            set_u32(memory, at, get_u32(memory, at).wrapping_add_signed(change));
+        for group in self.passed(hash, slot) {
+            let passes = get_u32(memory, self.passes_at(group)).wrapping_add_signed(change);
+            set_u32(memory, self.passes_at(group), passes);
+            set_tags(memory, group, PASSED, if passes > 0 { PASSED } else { 0 });
         }
     }
 
@@ -191,12 +200,16 @@ impl Slots {
         ensure(occupied == len, "the length disagrees with the slots")?;
         let mut passes = vec![0u32; self.groups];
         for (slot, hash, _) in self.occupied(memory) {
-            ensure(memory[slot.tag_at()] == tag(hash), "a tag disagrees with its slot")?;
+            let difference = tags(memory, slot.group()) ^ spread_tag(hash);
+            ensure(difference & slot.tag_bits() == 0, "a tag disagrees with its slot")?;
             for group in self.passed(hash, slot) {
                 passes[group] = passes[group].wrapping_add(1);
             }
         }
-        let exact = (0..self.groups).all(|g| passes[g] == get_u32(memory, passes_at(g)));
+        let exact = passes.iter().enumerate().all(|(group, &passes)| {
+            passes == get_u32(memory, self.passes_at(group))
+                && (passes > 0) == (tags(memory, group) & PASSED != 0)
+        });
         ensure(exact, "a pass count disagrees with the slots")
     }
 }
@@ -234,7 +247,7 @@ mod tests {
             set_u32(slots.insert(memory, hash(n)), CONTENTS, n);
         }
 
-        let passed = |memory: &[u8], g| get_u32(memory, passes_at(g)) != 0;
+        let passed = |memory: &[u8], g| tags(memory, g) & PASSED != 0;
         let visits = |n| 1 + slots.probe(hash(n)).take_while(|&g| passed(memory, g)).count();
         let total: usize = (END..END + 1000).map(visits).sum();
         assert!(total < 2500, "1000 misses visited {total} groups");
