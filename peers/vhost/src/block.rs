@@ -104,7 +104,7 @@ impl Block {
         let sent = chain.readable.len.checked_sub(RECORD_BYTES).ok_or("it has no header")?;
         let wanted = chain.writable.len.checked_sub(1).ok_or("it has no status byte")?;
         let (mut input, mut output) = (chain.readable.start, chain.writable.start);
-        let header = record(&mut input, memory)?;
+        let header = input.record(memory)?;
         let (kind, sector) = (header as u32, (header >> 64) as u64);
         let transfer = |work: fn(Transfer) -> Work, data, len| {
             let offset = locate(sector, len, sectors)?;
@@ -122,7 +122,7 @@ impl Block {
             VIRTIO_BLK_T_FLUSH if self.disk.is_read_only() => Ok(Work::Over(Status::Ok)),
             VIRTIO_BLK_T_FLUSH => Ok(Work::Command(Command::Flush)),
             VIRTIO_BLK_T_DISCARD | VIRTIO_BLK_T_WRITE_ZEROES if sent == RECORD_BYTES => {
-                zero(kind, record(&mut input, memory)?, sectors)
+                zero(kind, input.record(memory)?, sectors)
             }
             VIRTIO_BLK_T_DISCARD | VIRTIO_BLK_T_WRITE_ZEROES => Err("it must give just one range"),
             VIRTIO_BLK_T_GET_ID => {
@@ -134,12 +134,6 @@ impl Block {
             _ => Ok(Work::Over(Status::Unsupported)),
         }
     }
-}
-
-fn record(input: &mut Cursor, memory: &Memory) -> Result<u128, Flaw> {
-    let mut bytes = [0; RECORD_BYTES as usize];
-    input.read(memory, Data::from_slice(&mut bytes))?;
-    Ok(u128::from_le_bytes(bytes))
 }
 
 /// The offset of `len` bytes at `sector`. The check comes first, so a bad write changes nothing.

@@ -23,6 +23,29 @@ pub(crate) struct Table {
     pub(crate) entries: u32,
 }
 
+impl Table {
+    #[inline]
+    fn place(self, index: u16) -> Option<u64> {
+        self.address.checked_add(u64::from(index) * DESCRIPTOR_BYTES as u64)
+    }
+
+    /// Fetches the start of each chain. The driver has just written them on another core, and this
+    /// way their cache misses overlap.
+    pub(crate) fn prefetch(self, memory: &Memory, heads: impl Iterator<Item = u16> + Clone) {
+        for at in heads.clone().filter_map(|head| self.place(head)) {
+            memory.prefetch(at);
+        }
+        for head in heads {
+            let mut header = Cursor::before(self, head, false);
+            if header.hop(memory) == Ok(true) {
+                memory.prefetch(header.address);
+                let next = header.next.and_then(|next| header.table.place(next));
+                next.into_iter().for_each(|at| memory.prefetch(at));
+            }
+        }
+    }
+}
+
 /// A place in a chain's bytes.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Cursor {
@@ -49,12 +72,8 @@ impl Cursor {
             return Err("a descriptor lies past the end of its table");
         }
         self.hops_left = self.hops_left.checked_sub(1).ok_or("its chain does not end")?;
-        let mut bytes = [0; DESCRIPTOR_BYTES];
-        let at = self.table.address.checked_add(u64::from(index) * DESCRIPTOR_BYTES as u64);
-        if !at.is_some_and(|at| memory.read(at, Data::from_slice(&mut bytes))) {
-            return Err("a descriptor lies outside the guest's memory");
-        }
-        let bits = u128::from_le_bytes(bytes);
+        let bits = self.table.place(index).and_then(|at| memory.record(at));
+        let bits = bits.ok_or("a descriptor lies outside the guest's memory")?;
         let (address, len, next) = (bits as u64, (bits >> 64) as u32, (bits >> 112) as u16);
         let has = |flag: u32| (bits >> 96) as u32 & flag != 0;
         if has(VRING_DESC_F_INDIRECT) {
@@ -92,6 +111,18 @@ impl Cursor {
             done += run;
         }
         Ok(())
+    }
+
+    /// The next sixteen bytes, as a little-endian number.
+    #[inline]
+    pub(crate) fn record(&mut self, memory: &Memory) -> Result<u128, Flaw> {
+        let mut bytes = [0; size_of::<u128>()];
+        if (self.len as usize) < bytes.len() {
+            self.read(memory, Data::from_slice(&mut bytes))?;
+            return Ok(u128::from_le_bytes(bytes));
+        }
+        let record = memory.record(self.address).ok_or(OUTSIDE)?;
+        self.skip(memory, bytes.len()).map(|()| record)
     }
 
     pub(crate) fn skip(&mut self, memory: &Memory, len: usize) -> Result<(), Flaw> {

@@ -119,6 +119,32 @@ impl Memory {
         })
     }
 
+    /// Up to `max` bytes from a guest address, as far as they are in one region.
+    #[inline]
+    fn run(&self, address: u64, max: usize) -> Option<VolatileSlice<'_>> {
+        let after = self.regions.partition_point(|next| next.guest_address <= address);
+        let region = self.regions[..after].last()?;
+        region.window.bytes(address - region.guest_address, max)
+    }
+
+    /// Has the processor start taking the cache line at a guest address from the guest's core.
+    #[inline]
+    pub(crate) fn prefetch(&self, address: u64) {
+        self.run(address, 1).into_iter().for_each(prefetch);
+    }
+
+    /// The sixteen little-endian bytes of a descriptor or a header.
+    #[inline]
+    pub(crate) fn record(&self, address: u64) -> Option<u128> {
+        let mut bytes = [0; size_of::<u128>()];
+        match self.run(address, bytes.len())?.get_ref::<u128>(0) {
+            Ok(whole) => Some(u128::from_le(whole.load())).filter(|_| !self.loss.has_happened()),
+            Err(_) => {
+                self.read(address, Data::from_slice(&mut bytes)).then(|| u128::from_le_bytes(bytes))
+            }
+        }
+    }
+
     /// Visits `len` bytes from a guest address, a region at a time, with the count of those before.
     /// Returns false at a gap, or if memory has been lost: what was read may then be zeros.
     #[inline]
@@ -131,12 +157,7 @@ impl Memory {
         let mut done = 0;
         while done < len {
             // This cannot overflow: the bytes before it were in a region.
-            let at = address + done as u64;
-            let region = self.regions
-                [..self.regions.partition_point(|next| next.guest_address <= at)]
-                .last();
-            let bytes = region.and_then(|it| it.window.bytes(at - it.guest_address, len - done));
-            let Some(bytes) = bytes else { return false };
+            let Some(bytes) = self.run(address + done as u64, len - done) else { return false };
             visitor(bytes, done);
             done += bytes.len();
         }
@@ -158,6 +179,19 @@ impl Memory {
         };
         self.visit(address, from.len(), copy)
     }
+}
+
+#[inline]
+#[allow(unsafe_code)]
+fn prefetch(bytes: VolatileSlice<'_>) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch accesses no memory, and every x86-64 processor has the instruction.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(bytes.ptr_guard().as_ptr().cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = bytes;
 }
 
 #[inline]

@@ -15,8 +15,8 @@ use crate::memory::Memory;
 use crate::ring::Ring;
 
 /// How many requests a queue takes in one round, and how many jobs each of its lanes starts. A guest
-/// with 16 in flight then refills one half while the other is served. Fewer cost more interrupts.
-const TURN: usize = 8;
+/// with 16 in flight then wakes and refills while the rest is served. Fewer cost more interrupts.
+const TURN: usize = 6;
 
 static COMPLAINTS: Throttle = Throttle::new(Duration::from_secs(5));
 
@@ -83,8 +83,9 @@ impl Queue {
         if backlog == 0 {
             return false;
         }
-        let sectors = self.block.sectors();
-        for _ in 0..TURN.min(backlog.into()) {
+        let (sectors, count) = (self.block.sectors(), backlog.min(TURN as u16));
+        self.ring.prefetch(memory, count);
+        for _ in 0..count {
             let head = self.ring.take();
             if memory.loss.has_happened() {
                 break;

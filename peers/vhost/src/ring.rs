@@ -123,6 +123,13 @@ impl Ring {
         (backlog <= self.size).then_some(backlog)
     }
 
+    /// Fetches what the next `count` entries of the backlog will need.
+    pub(crate) fn prefetch(&self, memory: &Memory, count: u16) {
+        let entry =
+            |step| self.entry(self.next_available.wrapping_add(step), AVAILABLE_ENTRY_BYTES);
+        self.table.prefetch(memory, (0..count).map(|step| load(&self.available, entry(step))));
+    }
+
     /// Takes an entry of the backlog. [`mark`](Self::mark) or [`bounce`](Self::bounce) it next.
     pub(crate) fn take(&mut self) -> u16 {
         let head = load(&self.available, self.entry(self.next_available, AVAILABLE_ENTRY_BYTES));
