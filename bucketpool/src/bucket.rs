@@ -8,23 +8,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::layout::{SECTORS_PER_WORD, bucket};
 use crate::{Masks, Owner, Sectors};
 
-const LINE_BYTES: usize = 64;
-/// The processor follows a longer copy by itself.
-const PREFETCH_LINES: usize = 64;
-
-/// Into the second-level cache: the first has room for few misses, and would stall on a bucket's.
-#[inline]
-pub(crate) fn prefetch(address: *const u8) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: a prefetch accesses no memory, and every x86-64 processor has the instruction.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T1, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T1>(address.cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    let _ = address;
-}
-
 /// Reads two masks from the low and the high halves of `words`.
 #[inline]
 pub(crate) fn load_pair(words: &[AtomicU64]) -> (Sectors, Sectors) {
@@ -67,17 +50,6 @@ impl<'a> Bucket<'a> {
             _ => load_pair(memory.passing(self.index)),
         };
         Masks { valid, dirty, writing, loading }
-    }
-
-    /// Has the processor start fetching its masks and the start of `bytes`, which will soon be used.
-    #[inline]
-    pub fn prefetch(&self, bytes: Range<usize>) {
-        let memory = &self.owner.pool.memory;
-        prefetch(memory.bucket(self.index).as_ptr().cast());
-        let data = memory.data(self.index);
-        for offset in bytes.step_by(LINE_BYTES).take(PREFETCH_LINES) {
-            prefetch(data.wrapping_add(offset));
-        }
     }
 
     /// Its bytes. Those of invalid sectors are leftovers, perhaps another owner's.

@@ -3,6 +3,7 @@
 mod bucket;
 mod error;
 mod file;
+mod guess;
 mod layout;
 mod mapping;
 mod memory;
@@ -15,6 +16,7 @@ mod tree;
 
 pub use bucket::{Bucket, BucketMut};
 pub use error::Error;
+pub use guess::{Guess, Signpost};
 pub use layout::{Geometry, MAX_LABEL_BYTES, MAX_POSITIONS, SHORT_LABEL_BYTES};
 pub use owner::Owner;
 pub use pool::Pool;

@@ -84,14 +84,6 @@ impl Owner {
         Some(Bucket::new(self, self.tree.get(&self.pool.memory, position)?))
     }
 
-    /// Has the processor start fetching what [`get`](Self::get) will soon read for `position`.
-    #[inline]
-    pub fn prefetch(&self, position: u32) {
-        if let Some(leaf) = self.tree.leaf(&self.pool.memory, position) {
-            crate::bucket::prefetch(self.pool.memory.node(leaf).as_ptr().cast());
-        }
-    }
-
     /// The bucket at `position`, to change.
     #[inline]
     pub fn get_mut(&mut self, position: u32) -> Option<BucketMut<'_>> {

@@ -5,6 +5,7 @@
 //! Entries hold an index plus one, or 0. A node belongs to one tree at a time, and passes between
 //! threads under the pool's lock, so relaxed accesses are enough.
 
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::MAX_POSITIONS;
@@ -13,8 +14,10 @@ use crate::memory::Memory;
 pub(crate) const FAN_OUT: usize = 1 << BITS;
 const BITS: u32 = 4;
 const MAX_HEIGHT: u32 = MAX_POSITIONS.ilog2().div_ceil(BITS);
+const HEIGHTS: u32 = (MAX_HEIGHT + 1).next_power_of_two();
 
 /// Every node is on the way to a bucket, so this many never run out.
+#[inline]
 pub(crate) fn max_nodes(buckets: usize) -> usize {
     buckets * MAX_HEIGHT as usize
 }
@@ -68,25 +71,41 @@ impl Tree {
         (position ^ self.first) >> (BITS * self.height) == 0
     }
 
-    /// The index of what lies on the way to `position` at `height`: at 0, that is its bucket.
     #[inline]
-    fn descend(&self, memory: &Memory, position: u32, height: u32) -> Option<u32> {
-        let mut entry = if self.spans(position) && height <= self.height { self.root } else { 0 };
-        for level in (height..self.height).rev() {
-            entry = memory.node(entry.checked_sub(1)?)[digit(position, level)].load(Relaxed);
+    pub(crate) fn get(&self, memory: &Memory, position: u32) -> Option<u32> {
+        self.descend(position, |index| Some(memory.node(index)))
+    }
+
+    /// Like `get`, for a tree that may be changing or gone: any entry may be nonsense.
+    #[inline]
+    pub(crate) fn guess(&self, memory: &Memory, position: u32) -> Option<u32> {
+        let buckets = memory.geometry.buckets();
+        let node = |index| ((index as usize) < max_nodes(buckets)).then(|| memory.node(index));
+        self.descend(position, node).filter(|&index| (index as usize) < buckets)
+    }
+
+    #[inline]
+    fn descend<'a>(
+        &self,
+        position: u32,
+        node: impl Fn(u32) -> Option<&'a [AtomicU32]>,
+    ) -> Option<u32> {
+        let mut entry = if self.spans(position) { self.root } else { 0 };
+        for level in (0..self.height).rev() {
+            entry = node(entry.checked_sub(1)?)?[digit(position, level)].load(Relaxed);
         }
         entry.checked_sub(1)
     }
 
     #[inline]
-    pub(crate) fn get(&self, memory: &Memory, position: u32) -> Option<u32> {
-        self.descend(memory, position, 0)
+    pub(crate) fn to_word(&self) -> u64 {
+        u64::from(self.root) | u64::from(self.first * HEIGHTS + self.height) << 32
     }
 
-    /// The last node on the way to `position`.
     #[inline]
-    pub(crate) fn leaf(&self, memory: &Memory, position: u32) -> Option<u32> {
-        self.descend(memory, position, 1)
+    pub(crate) fn from_word(word: u64) -> Self {
+        let rest = (word >> 32) as u32;
+        Self { root: word as u32, height: rest % HEIGHTS, first: rest / HEIGHTS }
     }
 
     /// The first position from `from` on that has a bucket, and the bucket.

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
 use std::time::Instant;
 
-use bucketpool::{Owner, Pool};
+use bucketpool::{Owner, Pool, Signpost};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use xcache::{Cache, Handle, Hooks, NodeIndex};
@@ -33,9 +33,11 @@ const NO_ACCOUNT: u16 = u16::MAX;
 
 pub(crate) type Entry<'a> = xcache::Ref<'a, Shared>;
 
+#[derive(Default)]
 pub(crate) struct Node {
     pub(crate) queue: WorkQueue<Object>,
     pub(crate) shed_queued: AtomicBool,
+    pub(crate) signpost: Signpost,
 }
 
 /// What the index's hooks need.
@@ -90,7 +92,7 @@ impl Hooks for Shared {
     type Value = Node;
 
     fn node_init(&self, _: NodeIndex) -> Node {
-        Node { queue: WorkQueue::new(Object::default()), shed_queued: AtomicBool::new(false) }
+        Node::default()
     }
 
     /// The ledger keeps a dirty object until it is written back.
@@ -234,6 +236,7 @@ impl Engine {
             account.unstored.fetch_add(owner.counts().unstored() as u32, Relaxed);
             shared.set_account_of(entry.index(), Some(id));
             shared.note_label(entry.index(), &owner);
+            entry.signpost.point_at(&owner);
             let (ticketed, epoch) = (is_dirty(&owner), run.last_epoch(stamp));
             if ticketed {
                 // The store would refuse it for ever.

@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 
 mod accounts;
+mod ahead;
 mod batch;
 mod config;
 mod dispatch;

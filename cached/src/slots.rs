@@ -66,12 +66,17 @@ impl Task {
         }
     }
 
-    /// The bytes of a read, write, zero or prefetch, which xseg has checked to fit an object.
     #[inline]
     pub(crate) fn range(&self) -> Range<u32> {
-        let header = self.request.header();
-        header.offset as u32..header.offset as u32 + header.len
+        bytes_of(&self.request)
     }
+}
+
+/// The bytes of a read, write, zero or prefetch, which xseg has checked to fit an object.
+#[inline]
+pub(crate) fn bytes_of(request: &Request) -> Range<u32> {
+    let header = request.header();
+    header.offset as u32..header.offset as u32 + header.len
 }
 
 /// A request at the store or the standby, on behalf of an object.

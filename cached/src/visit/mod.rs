@@ -19,6 +19,7 @@ use xseg::{Fault, Flags, Header, Op, Reply, Request};
 
 pub(crate) use self::read_ahead::Streams;
 use crate::accounts::{Account, AccountId};
+use crate::ahead::Ahead;
 use crate::dispatch::Tag;
 use crate::engine::{Entry, Shared, Shortage};
 use crate::grid::Grid;
@@ -31,10 +32,6 @@ use crate::worker::Turn;
 #[derive(Debug)]
 pub(crate) enum Job {
     Run(Task),
-    /// A hint that the bucket at this offset is about to be looked for.
-    Seek(u32),
-    /// A hint that these bytes are about to be used.
-    Fetch(Range<u32>),
     /// The reply to one of the object's flights.
     Land(Reply),
     /// A flight has come back from the standby.
@@ -76,8 +73,6 @@ impl<'a> Visit<'a> {
     pub(crate) fn run(mut self, job: Job) {
         match job {
             Job::Run(task) => self.serve(task),
-            Job::Seek(offset) => self.seek(offset),
-            Job::Fetch(bytes) => self.fetch(&bytes),
             Job::Land(reply) => self.land(reply),
             Job::LandMirrored(request) => {
                 self.land_mirrored(request.id() as u32);
@@ -111,18 +106,10 @@ impl<'a> Visit<'a> {
         }
     }
 
+    /// The bucket after the one at `position`, if a task that ends at `end` will use it.
     #[inline]
-    fn seek(&self, offset: u32) {
-        self.object.owner.iter().for_each(|owner| owner.prefetch(self.grid().position(offset)));
-    }
-
-    #[inline]
-    fn fetch(&self, bytes: &Range<u32>) {
-        let (grid, position) = (self.grid(), self.grid().position(bytes.start));
-        let owner = self.object.owner.as_ref().filter(|_| !bytes.is_empty());
-        if let Some(bucket) = owner.and_then(|owner| owner.get(position)) {
-            bucket.prefetch(grid.part(position, bytes));
-        }
+    fn after(&self, position: u32, end: u32) -> Ahead<'a> {
+        Ahead::of(self.turn.engine, self.entry, self.grid().start(position + 1)..end)
     }
 
     /// Makes the object's contents good for `epoch`, by dropping them if they may be stale.
@@ -316,6 +303,7 @@ impl<'a> Visit<'a> {
         if reached < positions.end {
             self.shared().relieve();
         }
+        self.object.owner.iter().for_each(|owner| self.entry.signpost.point_at(owner));
         reached
     }
 

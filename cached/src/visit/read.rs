@@ -53,9 +53,10 @@ impl Visit<'_> {
                 part.end = gap.start.max(part.start);
             }
             if task.request.header().op == Op::Read {
-                self.fetch(&(grid.start(position + 1)..end));
                 let into = task.request.data().slice((task.cursor - start) as usize..);
-                into.write(&bucket.data()[part.clone()]);
+                let from = &bucket.data()[part.clone()];
+                let copy = |run: Range<usize>| into.slice(run.start..).write(&from[run]);
+                self.after(position, end).fetch_during(from.len(), copy);
             }
             task.cursor += part.len() as u32;
             if gap.is_some() {

@@ -98,7 +98,7 @@ impl Visit<'_> {
         while task.cursor < range.end {
             let position = grid.position(task.cursor);
             let mut part = grid.part(position, &(task.cursor..range.end));
-            self.fetch(&(grid.start(position + 1)..range.end));
+            let next = self.after(position, range.end);
             let bucket = self.object.owner.as_mut().and_then(|owner| owner.get_mut(position));
             let masks = bucket.as_ref().map(|bucket| bucket.masks()).unwrap_or_default();
             let partial = Sectors::touching(part.clone()) - Sectors::within(part.clone());
@@ -112,7 +112,10 @@ impl Visit<'_> {
                 Some(mut bucket) => {
                     let data = task.request.data().slice((task.cursor - range.start) as usize..);
                     bucket.write(part.clone(), |offset, into| {
-                        data.slice(offset - part.start..).read(into)
+                        let from = data.slice(offset - part.start..);
+                        next.fetch_during(into.len(), |run| {
+                            from.slice(run.start..).read(&mut into[run])
+                        });
                     });
                     task.cursor += part.len() as u32;
                 }
