@@ -21,6 +21,11 @@ impl Signpost {
     pub fn point_at(&self, owner: &Owner) {
         self.0.store(owner.tree.to_word(), Relaxed);
     }
+
+    #[inline]
+    fn tree(&self) -> Tree {
+        Tree::from_word(self.0.load(Relaxed))
+    }
 }
 
 /// A bucket that may have changed hands, and so can only be prefetched.
@@ -31,13 +36,26 @@ pub struct Guess<'a> {
 }
 
 impl Pool {
+    /// Has the processor start fetching what a [`guess`](Self::guess) will soon read.
+    #[inline]
+    pub fn prepare_guess(&self, signpost: &Signpost, position: u32) {
+        let leaf = signpost.tree().guess_leaf(&self.0.memory, position);
+        leaf.into_iter().for_each(|leaf| prefetch(leaf.as_ptr().cast()));
+    }
+
     /// The bucket that `signpost`'s owner probably has at `position`. It takes no lock, so the
     /// cache misses of several guesses in a row overlap.
     #[inline]
     pub fn guess(&self, signpost: &Signpost, position: u32) -> Option<Guess<'_>> {
         let memory = &self.0.memory;
-        let index = Tree::from_word(signpost.0.load(Relaxed)).guess(memory, position)?;
+        let index = signpost.tree().guess(memory, position)?;
         Some(Guess { memory, index })
+    }
+
+    /// The bucket that the next claim will probably take.
+    #[inline]
+    pub fn guess_free(&self) -> Guess<'_> {
+        Guess { memory: &self.0.memory, index: self.0.books.next_free.load(Relaxed) }
     }
 }
 
@@ -81,13 +99,16 @@ mod tests {
         for first in 0..positions.len() {
             let mut owner = pool.claim_owner(b"", 0).unwrap();
             for &position in positions.iter().cycle().skip(first).take(BUCKETS) {
+                let next_free = pool.guess_free().index;
                 owner.claim(position..position + 1);
+                assert_eq!(owner.tree.get(&pool.0.memory, position), Some(next_free));
                 let signpost = Signpost::default();
                 signpost.point_at(&owner);
                 for at in positions {
                     assert_eq!(guess(&signpost, at), owner.tree.get(&pool.0.memory, at));
                 }
                 signposts.push(signpost);
+                signposts.iter().for_each(|it| pool.prepare_guess(it, position));
                 // The older ones lead to nodes that are free, or have another place by now.
                 let stale = signposts.iter().flat_map(|it| positions.map(|at| guess(it, at)));
                 assert!(stale.flatten().all(|index| (index as usize) < BUCKETS));

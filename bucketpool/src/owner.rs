@@ -142,7 +142,7 @@ impl Owner {
             self.tree.insert(memory, &mut free.nodes, position, index);
             claimed.0[State::Invalid as usize] += 1;
         }
-        books.free_buckets.store(free.buckets.len() as u32, Relaxed);
+        books.publish(&free);
         self.counts.0[State::Invalid as usize] += claimed.0[State::Invalid as usize];
         books.add_all(claimed);
         reached
@@ -189,7 +189,7 @@ impl Owner {
             self.tree.remove(memory, &mut free.nodes, position);
             free.buckets.push_back(index).expect("each bucket is released once");
         }
-        books.free_buckets.store(free.buckets.len() as u32, Relaxed);
+        books.publish(&free);
     }
 
     /// Gives back every bucket, and the owner's record. To a later process they all go at once.

@@ -39,10 +39,18 @@ pub(crate) struct Books {
     pub(crate) free: Mutex<Free>,
     /// The length of `free.buckets`, for reading without the lock.
     pub(crate) free_buckets: AtomicU32,
+    /// The bucket that the next claim takes, if any is free; likewise.
+    pub(crate) next_free: AtomicU32,
     counts: [AtomicU32; 5],
 }
 
 impl Books {
+    /// For whoever has changed the free buckets, before it unlocks them.
+    pub(crate) fn publish(&self, free: &Free) {
+        self.free_buckets.store(free.buckets.len() as u32, Relaxed);
+        self.next_free.store(free.buckets.back().unwrap_or(0), Relaxed);
+    }
+
     #[inline]
     pub(crate) fn shift(&self, from: State, to: State) {
         self.counts[to as usize].fetch_add(1, Relaxed);
@@ -109,6 +117,7 @@ impl Pool {
         let books = Books {
             free: Mutex::new(Free { buckets, owners, long_labels, nodes: FreeNodes::default() }),
             free_buckets: AtomicU32::new(0),
+            next_free: AtomicU32::new(0),
             counts: std::array::from_fn(|_| AtomicU32::new(0)),
         };
         let pool = Self(Arc::new(Shared { memory, books, tag }));

@@ -66,6 +66,6 @@ pub(crate) fn recover(pool: &Arc<Shared>) -> Result<Vec<Owner>, Error> {
     // Nothing is written until all has checked out.
     orphans.into_iter().for_each(|index| memory.commit(&memory.bucket(index)[bucket::PLACE], 0));
     owners.iter().for_each(|owner| books.add_all(owner.counts));
-    books.free_buckets.store(free.buckets.len() as u32, Relaxed);
+    books.publish(&free);
     Ok(owners)
 }

@@ -3,7 +3,8 @@
 //! It is only as tall as its positions are far apart, so a lone bucket needs no node.
 //!
 //! Entries hold an index plus one, or 0. A node belongs to one tree at a time, and passes between
-//! threads under the pool's lock, so relaxed accesses are enough.
+//! threads under the pool's lock, so relaxed accesses are enough. Only a guess reads another
+//! thread's tree, and it trusts nothing that it finds.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -55,6 +56,13 @@ pub(crate) struct Tree {
     first: u32,
 }
 
+type Node<'a> = &'a [AtomicU32];
+
+#[inline]
+fn any_node(memory: &Memory, index: u32) -> Option<Node<'_>> {
+    ((index as usize) < max_nodes(memory.geometry.buckets())).then(|| memory.node(index))
+}
+
 #[inline]
 fn digit(position: u32, level: u32) -> usize {
     (position >> (BITS * level)) as usize % FAN_OUT
@@ -73,25 +81,32 @@ impl Tree {
 
     #[inline]
     pub(crate) fn get(&self, memory: &Memory, position: u32) -> Option<u32> {
-        self.descend(position, |index| Some(memory.node(index)))
+        self.descend(position, 0, |index| Some(memory.node(index)))
     }
 
     /// Like `get`, for a tree that may be changing or gone: any entry may be nonsense.
     #[inline]
     pub(crate) fn guess(&self, memory: &Memory, position: u32) -> Option<u32> {
-        let buckets = memory.geometry.buckets();
-        let node = |index| ((index as usize) < max_nodes(buckets)).then(|| memory.node(index));
-        self.descend(position, node).filter(|&index| (index as usize) < buckets)
+        let index = self.descend(position, 0, |index| any_node(memory, index))?;
+        ((index as usize) < memory.geometry.buckets()).then_some(index)
     }
 
+    /// The last node that `guess` will read.
+    #[inline]
+    pub(crate) fn guess_leaf<'a>(&self, memory: &'a Memory, position: u32) -> Option<Node<'a>> {
+        any_node(memory, self.descend(position, 1, |index| any_node(memory, index))?)
+    }
+
+    /// The index of what lies on the way to `position` at `height`: at 0, that is its bucket.
     #[inline]
     fn descend<'a>(
         &self,
         position: u32,
-        node: impl Fn(u32) -> Option<&'a [AtomicU32]>,
+        height: u32,
+        node: impl Fn(u32) -> Option<Node<'a>>,
     ) -> Option<u32> {
-        let mut entry = if self.spans(position) { self.root } else { 0 };
-        for level in (0..self.height).rev() {
+        let mut entry = if self.spans(position) && height <= self.height { self.root } else { 0 };
+        for level in (height..self.height).rev() {
             entry = node(entry.checked_sub(1)?)?[digit(position, level)].load(Relaxed);
         }
         entry.checked_sub(1)

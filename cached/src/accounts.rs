@@ -38,8 +38,8 @@ pub(crate) struct Account {
     session: AtomicU64,
     session_epoch: AtomicU64,
     pub(crate) used: CachePadded<AtomicU32>,
-    pub(crate) unstored: AtomicU32,
-    pub(crate) meter: Meter,
+    pub(crate) unstored: CachePadded<AtomicU32>,
+    pub(crate) meter: CachePadded<Meter>,
 }
 
 impl Account {

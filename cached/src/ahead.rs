@@ -9,8 +9,6 @@ use crate::grid::Grid;
 
 /// About as many lines as a core can have on their way. Asking for more stalls it.
 const STRIDE_BYTES: usize = 2048;
-/// The processor follows a longer copy by itself.
-const START_BYTES: usize = 4096;
 
 /// The part of a bucket that will probably be copied next, if there is one.
 #[derive(Default)]
@@ -20,6 +18,13 @@ pub(crate) struct Ahead<'a> {
 }
 
 impl<'a> Ahead<'a> {
+    /// Makes a later [`of`](Self::of) quicker.
+    #[inline]
+    pub(crate) fn prepare(engine: &Engine, entry: &Entry<'_>, offset: u32) {
+        let position = Grid(engine.bucket_shift).position(offset);
+        engine.shared().pool.prepare_guess(&entry.signpost, position);
+    }
+
     /// The first bucket of the object's `bytes`.
     #[inline]
     pub(crate) fn of(engine: &'a Engine, entry: &Entry<'_>, bytes: Range<u32>) -> Self {
@@ -32,27 +37,27 @@ impl<'a> Ahead<'a> {
         Self { bucket, part: grid.part(position, &bytes) }
     }
 
+    /// The bucket that the next claim takes.
+    #[inline]
+    pub(crate) fn free(engine: &'a Engine) -> Self {
+        Self { bucket: Some(engine.shared().pool.guess_free()), part: 0..engine.bucket_bytes() }
+    }
+
+    #[inline]
+    pub(crate) fn is_known(&self) -> bool {
+        self.bucket.is_some()
+    }
+
     /// Fetches one line, so that the page's address has been translated when the rest is asked for.
     #[inline]
     pub(crate) fn touch(&self) {
         self.fetch(0..1);
     }
 
+    /// Two strides are enough for any bucket: the processor follows a longer copy by itself.
     #[inline]
-    pub(crate) fn fetch_start(&self) {
-        self.fetch(0..START_BYTES);
-    }
-
-    /// Has `copy` move `len` bytes of another bucket, while this one arrives at the same pace.
-    #[inline]
-    pub(crate) fn fetch_during(&self, len: usize, mut copy: impl FnMut(Range<usize>)) {
-        if self.bucket.is_none() {
-            return copy(0..len);
-        }
-        for start in (0..len).step_by(STRIDE_BYTES) {
-            self.fetch(start..start + STRIDE_BYTES);
-            copy(start..len.min(start + STRIDE_BYTES));
-        }
+    pub(crate) fn fetch_stride(&self, number: usize) {
+        self.fetch(number * STRIDE_BYTES..(number + 1) * STRIDE_BYTES);
     }
 
     #[inline]

@@ -5,6 +5,7 @@ use xseg::payload::{Census, Lease, Presence};
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
 
 use crate::accounts::AccountId;
+use crate::ahead::Ahead;
 use crate::engine::{Entry, Mode, Shortage, Waiter};
 use crate::ledger::Scope;
 use crate::mirror::Standing;
@@ -132,8 +133,15 @@ impl<'a> Turn<'a> {
     /// Runs `job` on the object now, or leaves it to the thread that is there.
     #[inline]
     pub(crate) fn visit(&mut self, entry: &Entry<'_>, job: Job) {
+        self.visit_before(None, entry, job);
+    }
+
+    /// The same, for a thread that knows which bucket it will want `next`.
+    #[inline]
+    pub(crate) fn visit_before(&mut self, next: Option<&Ahead<'_>>, entry: &Entry<'_>, job: Job) {
         let (engine, local) = (self.engine, &mut *self.local);
-        let run = |object: &mut _, job| Visit::new(Turn { engine, local }, entry, object).run(job);
+        let run =
+            |object: &mut _, job| Visit::new(Turn { engine, local }, entry, object, next).run(job);
         if entry.queue.submit(&engine.jobs, job, run).is_err() {
             unreachable!("the job pool has a place for every request, round and eviction");
         }

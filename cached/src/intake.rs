@@ -40,8 +40,7 @@ impl<'a> Turn<'a> {
             batch.iter().map(|arrival| self.first_bucket(arrival)).collect();
         buckets.iter().for_each(Ahead::touch);
         for (count, arrival) in (1..).zip(batch.drain(..)) {
-            buckets.get(count).into_iter().for_each(Ahead::fetch_start);
-            self.handle(arrival);
+            self.handle(arrival, buckets.get(count));
             if count % EVENTS_PER_FLUSH == 0 {
                 self.local.endpoint.flush();
             }
@@ -53,10 +52,11 @@ impl<'a> Turn<'a> {
     fn arrive(&mut self) -> Option<Arrival<'a>> {
         let event = self.local.endpoint.receive()?;
         let Event::Request(request) = event else { return Some(Arrival::Other(event)) };
-        Some(match self.find(&request) {
-            Some(entry) => Arrival::Known(request, entry),
-            None => Arrival::Other(Event::Request(request)),
-        })
+        let Some(entry) = self.find(&request) else {
+            return Some(Arrival::Other(Event::Request(request)));
+        };
+        Ahead::prepare(self.engine, &entry, bytes_of(&request).start);
+        Some(Arrival::Known(request, entry))
     }
 
     #[inline]
@@ -75,9 +75,12 @@ impl<'a> Turn<'a> {
     }
 
     #[inline]
-    fn handle(&mut self, arrival: Arrival<'_>) {
+    fn handle(&mut self, arrival: Arrival<'_>, next: Option<&Ahead<'_>>) {
+        next.into_iter().for_each(|next| next.fetch_stride(0));
         match arrival {
-            Arrival::Known(request, entry) => self.visit(&entry, Job::Run(Task::new(request))),
+            Arrival::Known(request, entry) => {
+                self.visit_before(next, &entry, Job::Run(Task::new(request)))
+            }
             Arrival::Other(Event::Request(request)) => self.accept(request),
             Arrival::Other(Event::Reply(reply)) => {
                 self.land(reply);

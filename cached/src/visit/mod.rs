@@ -5,6 +5,7 @@
 //! direct change. A task that would break this is parked until a request of the object's lands.
 
 mod direct;
+mod lookahead;
 mod mirror;
 mod read;
 mod read_ahead;
@@ -53,6 +54,10 @@ pub(crate) struct Visit<'a> {
     object: &'a mut Object,
     /// The object's buckets as its account last heard of them.
     billed: Counts,
+    /// The first bucket of the thread's next request. Its first stride is on its way.
+    next: Option<&'a Ahead<'a>>,
+    /// It has none yet, and the pool's next free one stands in.
+    next_is_free: bool,
 }
 
 fn overlap(a: &Range<u32>, b: &Range<u32>) -> bool {
@@ -65,8 +70,13 @@ fn span(a: Range<u32>, b: Range<u32>) -> Range<u32> {
 
 impl<'a> Visit<'a> {
     #[inline]
-    pub(crate) fn new(turn: Turn<'a>, entry: &'a Entry<'a>, object: &'a mut Object) -> Self {
-        Self { turn, entry, billed: object.counts(), object }
+    pub(crate) fn new(
+        turn: Turn<'a>,
+        entry: &'a Entry<'a>,
+        object: &'a mut Object,
+        next: Option<&'a Ahead<'a>>,
+    ) -> Self {
+        Self { turn, entry, billed: object.counts(), object, next, next_is_free: false }
     }
 
     #[inline]
@@ -104,12 +114,6 @@ impl<'a> Visit<'a> {
             Op::Copy => self.copy(task),
             _ => self.direct(task),
         }
-    }
-
-    /// The bucket after the one at `position`, if a task that ends at `end` will use it.
-    #[inline]
-    fn after(&self, position: u32, end: u32) -> Ahead<'a> {
-        Ahead::of(self.turn.engine, self.entry, self.grid().start(position + 1)..end)
     }
 
     /// Makes the object's contents good for `epoch`, by dropping them if they may be stale.

@@ -18,6 +18,7 @@ impl Visit<'_> {
         let (header, range) = (*task.request.header(), task.range());
         let end = task.detour.map_or(range.end, |detour| detour.end);
         self.copy_out(&mut task, end);
+        self.after_copies();
         if task.cursor < end {
             self.miss(task, end);
         } else if end < range.end {
@@ -41,6 +42,9 @@ impl Visit<'_> {
     fn copy_out(&self, task: &mut Task, end: u32) {
         let Some(owner) = &self.object.owner else { return };
         let (grid, start) = (self.grid(), task.range().start);
+        if task.request.header().op == Op::Read {
+            self.before_copies(task.cursor..end);
+        }
         while task.cursor < end {
             let position = grid.position(task.cursor);
             let Some(bucket) = owner.get(position) else { return };
@@ -54,9 +58,8 @@ impl Visit<'_> {
             }
             if task.request.header().op == Op::Read {
                 let into = task.request.data().slice((task.cursor - start) as usize..);
-                let from = &bucket.data()[part.clone()];
-                let copy = |run: Range<usize>| into.slice(run.start..).write(&from[run]);
-                self.after(position, end).fetch_during(from.len(), copy);
+                self.before_copy(position, end);
+                into.write(&bucket.data()[part.clone()]);
             }
             task.cursor += part.len() as u32;
             if gap.is_some() {

@@ -68,6 +68,7 @@ impl Visit<'_> {
             return self.direct(task);
         }
         let result = self.copy_in(&mut task);
+        self.after_copies();
         if task.cursor > start {
             self.take_ticket();
         }
@@ -95,10 +96,11 @@ impl Visit<'_> {
         let (grid, range) = (self.grid(), task.range());
         // The buckets before this position have been claimed, and admitted as dirty.
         let mut admitted = 0;
+        self.before_copies(task.cursor..range.end);
         while task.cursor < range.end {
             let position = grid.position(task.cursor);
             let mut part = grid.part(position, &(task.cursor..range.end));
-            let next = self.after(position, range.end);
+            self.before_copy(position, range.end);
             let bucket = self.object.owner.as_mut().and_then(|owner| owner.get_mut(position));
             let masks = bucket.as_ref().map(|bucket| bucket.masks()).unwrap_or_default();
             let partial = Sectors::touching(part.clone()) - Sectors::within(part.clone());
@@ -112,10 +114,7 @@ impl Visit<'_> {
                 Some(mut bucket) => {
                     let data = task.request.data().slice((task.cursor - range.start) as usize..);
                     bucket.write(part.clone(), |offset, into| {
-                        let from = data.slice(offset - part.start..);
-                        next.fetch_during(into.len(), |run| {
-                            from.slice(run.start..).read(&mut into[run])
-                        });
+                        data.slice(offset - part.start..).read(into)
                     });
                     task.cursor += part.len() as u32;
                 }
@@ -149,6 +148,7 @@ impl Visit<'_> {
                 .filter(|&end| end > first)
                 .ok_or(Shortage::Buckets),
         };
+        self.after_claim();
         let added = end.map_or(0, |end| (end - first) as usize);
         throttle.charge(dirty + added, added, now);
         if dirty + added > early_mark(throttle.limit) || self.account().has_dirty_limit() {
