@@ -17,6 +17,7 @@ use crate::Error;
 use crate::label::Label;
 use crate::mirror::Standing;
 use crate::report::Meter;
+use crate::throttle::{Level, Throttle};
 
 /// Set in a recorded epoch once the store has fenced it.
 const FENCED: u64 = 1 << 63;
@@ -37,6 +38,7 @@ pub(crate) struct Account {
     /// Its mirroring session, and that session's epoch; see [`Standing`].
     session: AtomicU64,
     session_epoch: AtomicU64,
+    pub(crate) throttle: Throttle,
     pub(crate) used: CachePadded<AtomicU32>,
     pub(crate) unstored: CachePadded<AtomicU32>,
     pub(crate) meter: CachePadded<Meter>,
@@ -45,7 +47,10 @@ pub(crate) struct Account {
 impl Account {
     /// How many more buckets it may claim.
     pub(crate) fn room(&self) -> usize {
-        headroom(&self.quota, &self.used)
+        match self.quota.load(Relaxed) {
+            0 => usize::MAX,
+            quota => quota.saturating_sub(self.used.load(Relaxed)) as usize,
+        }
     }
 
     /// Whether other volumes must leave its objects alone.
@@ -53,19 +58,10 @@ impl Account {
         (self.used.load(Relaxed).max(1)..).contains(&self.quota.load(Relaxed))
     }
 
-    /// How many more buckets it may make dirty.
-    pub(crate) fn dirty_room(&self) -> usize {
-        headroom(&self.dirty_limit, &self.unstored)
-    }
-
-    pub(crate) fn has_dirty_limit(&self) -> bool {
-        self.dirty_limit.load(Relaxed) != 0
-    }
-
-    /// Whether its own limit calls for write-back.
-    pub(crate) fn is_pressed(&self) -> bool {
+    /// `None` if it has no dirty limit of its own.
+    pub(crate) fn level(&self) -> Option<Level> {
         let limit = self.dirty_limit.load(Relaxed) as usize;
-        limit != 0 && self.unstored.load(Relaxed) as usize > crate::throttle::early_mark(limit)
+        (limit != 0).then(|| Level { dirty: self.unstored.load(Relaxed) as usize, limit })
     }
 
     #[inline]
@@ -91,13 +87,6 @@ impl Account {
 
     pub(crate) fn is_fenced(&self, epoch: u64) -> bool {
         (1..=self.fenced.load(Relaxed)).contains(&epoch)
-    }
-}
-
-fn headroom(limit: &AtomicU32, used: &AtomicU32) -> usize {
-    match limit.load(Relaxed) {
-        0 => usize::MAX,
-        limit => limit.saturating_sub(used.load(Relaxed)) as usize,
     }
 }
 

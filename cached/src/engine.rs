@@ -23,7 +23,7 @@ use crate::mirror::Mirror;
 use crate::object::{Base, Object};
 use crate::report::Meter;
 use crate::slots::{Flight, Slots, Task};
-use crate::throttle::Throttle;
+use crate::throttle::{Level, Throttle};
 use crate::visit::Job;
 use crate::{Config, Error, Report, Worker, pool_file};
 
@@ -165,6 +165,8 @@ pub(crate) struct Engine {
     pub(crate) tasks: Slots<Task>,
     pub(crate) flights: Slots<Flight>,
     pub(crate) waits: Waits,
+    /// In buckets.
+    pub(crate) dirty_limit: usize,
     pub(crate) throttle: Throttle,
     pub(crate) mirror: Mirror,
     pub(crate) meter: CachePadded<Meter>,
@@ -189,6 +191,10 @@ impl Engine {
     #[inline]
     pub(crate) fn bucket_bytes(&self) -> usize {
         1 << self.bucket_shift
+    }
+
+    pub(crate) fn level(&self) -> Level {
+        Level { dirty: self.shared().pool.counts().unstored(), limit: self.dirty_limit }
     }
 
     #[inline]
@@ -321,7 +327,8 @@ impl Cached {
             tasks: Slots::new(tasks),
             flights: Slots::new(tasks),
             waits: Waits(std::array::from_fn(|_| WaitQueue::new(tasks + MAX_ROUNDS))),
-            throttle: Throttle::new(dirty_limit, geometry.bucket_bytes()),
+            dirty_limit,
+            throttle: Throttle::default(),
             mirror: Mirror::new(&config, port.segment(), loads),
             meter: CachePadded::default(),
             read_aheads: CachePadded::default(),

@@ -183,7 +183,7 @@ impl Engine {
             size_bytes: bytes(buckets),
             used_bytes: bytes(buckets - shared.pool.free_buckets()),
             dirty_bytes: bytes(shared.pool.counts().unstored()),
-            dirty_limit_bytes: bytes(self.throttle.limit),
+            dirty_limit_bytes: bytes(self.dirty_limit),
             objects: self.objects.len() as u64,
             max_objects: self.objects.capacity() as u64,
             dirty_objects: dirty_objects as u64,

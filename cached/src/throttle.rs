@@ -1,4 +1,4 @@
-//! Slowing writers as dirty data nears its limit.
+//! Slowing writers as dirty data nears a limit: the cache's, or a volume's own.
 //!
 //! In the last eighth below the limit each newly dirty bucket costs time, on a curve that starts
 //! at nothing and rises without bound. Writers settle where the curve matches the store's speed,
@@ -19,49 +19,56 @@ const MAX_MIDPOINT_NANOS: u64 = 50_000;
 const SLACK: Duration = Duration::from_millis(1);
 const MAX_DELAY: Duration = Duration::from_millis(20);
 
-/// The number of dirty buckets above which write-back runs whatever their age.
-pub(crate) fn early_mark(limit: usize) -> usize {
-    limit * 2 / 3
+/// The dirty buckets of the cache or of a volume, and their limit.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Level {
+    pub(crate) dirty: usize,
+    pub(crate) limit: usize,
 }
 
-#[derive(Debug)]
+impl Level {
+    /// Whether write-back runs whatever the data's age.
+    pub(crate) fn is_pressed(self) -> bool {
+        self.dirty > self.limit * 2 / 3
+    }
+
+    pub(crate) fn plus(self, added: usize) -> Self {
+        Self { dirty: self.dirty + added, ..self }
+    }
+
+    fn depth(self) -> usize {
+        self.dirty.saturating_sub(self.limit - self.limit / 8)
+    }
+
+    fn left(self) -> usize {
+        self.limit.saturating_sub(self.dirty)
+    }
+}
+
+#[derive(Debug, Default)]
 pub(crate) struct Throttle {
-    /// In buckets.
-    pub(crate) limit: usize,
-    /// The cost of a bucket in the middle of the curve.
-    midpoint_nanos: u64,
     booked_until: Mutex<Option<Instant>>,
 }
 
 impl Throttle {
-    pub(crate) fn new(limit: usize, bucket_bytes: usize) -> Self {
-        let spread = RIDE_OUT.as_nanos() as u64 / (limit / 8).max(1) as u64;
-        let midpoint_nanos = spread.clamp(1, MAX_MIDPOINT_NANOS * bucket_bytes as u64 / 4096);
-        Self { limit, midpoint_nanos, booked_until: Mutex::new(None) }
-    }
-
-    fn depth(&self, dirty: usize) -> usize {
-        dirty.saturating_sub(self.limit - self.limit / 8)
-    }
-
     /// How many buckets a writer may make dirty now. If none: when time alone will change that.
-    pub(crate) fn allowance(&self, dirty: usize, now: Instant) -> Result<usize, Option<Instant>> {
-        if dirty >= self.limit {
+    pub(crate) fn allowance(&self, level: Level, now: Instant) -> Result<usize, Option<Instant>> {
+        if level.left() == 0 {
             return Err(None);
         }
-        match (self.depth(dirty) > 0).then(|| *self.booked_until.lock()).flatten() {
+        match (level.depth() > 0).then(|| *self.booked_until.lock()).flatten() {
             Some(until) if until > now + SLACK => Err(Some(until - SLACK / 2)),
-            _ => Ok(self.limit - dirty),
+            _ => Ok(level.left()),
         }
     }
 
-    /// Charges for `added` buckets, which brought the dirty ones to `dirty`.
-    pub(crate) fn charge(&self, dirty: usize, added: usize, now: Instant) {
-        let depth = self.depth(dirty) as u64;
-        if depth > 0 {
-            let left = self.limit.saturating_sub(dirty).max(1) as u64;
-            let nanos = added as u64 * self.midpoint_nanos;
-            let delay = Duration::from_nanos(nanos.saturating_mul(depth) / left).min(MAX_DELAY);
+    /// Charges for `added` buckets, which brought the dirty ones to `level`.
+    pub(crate) fn charge(&self, level: Level, added: usize, bucket_bytes: usize, now: Instant) {
+        if level.depth() > 0 {
+            let spread = RIDE_OUT.as_nanos() as u64 / (level.limit / 8).max(1) as u64;
+            let midpoint = spread.clamp(1, MAX_MIDPOINT_NANOS * bucket_bytes as u64 / 4096);
+            let nanos = (added as u64 * midpoint).saturating_mul(level.depth() as u64);
+            let delay = Duration::from_nanos(nanos / level.left().max(1) as u64).min(MAX_DELAY);
             let mut until = self.booked_until.lock();
             *until = Some(until.map_or(now, |until| until.max(now)) + delay);
         }
@@ -75,14 +82,14 @@ mod tests {
     /// The buckets that a tireless writer makes dirty in each quarter of a second, while the store
     /// cleans `store(quarter)` of them a millisecond.
     fn course(limit: usize, quarters: usize, store: impl Fn(usize) -> usize) -> Vec<usize> {
-        let (throttle, start) = (Throttle::new(limit, 4096), Instant::now());
+        let (throttle, start) = (Throttle::default(), Instant::now());
         let (mut dirty, mut written) = (0, vec![0; quarters]);
         for millis in 0..250 * quarters {
             let now = start + Duration::from_millis(millis as u64);
             dirty -= store(millis / 250).min(dirty);
-            while throttle.allowance(dirty, now).is_ok() {
+            while throttle.allowance(Level { dirty, limit }, now).is_ok() {
                 dirty += 1;
-                throttle.charge(dirty, 1, now);
+                throttle.charge(Level { dirty, limit }, 1, 4096, now);
                 written[millis / 250] += 1;
             }
         }

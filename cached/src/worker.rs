@@ -11,7 +11,7 @@ use crate::Error;
 use crate::accounts::AccountId;
 use crate::engine::{Engine, Mode, Shortage, Waiter};
 use crate::report::{COUNTS, Count};
-use crate::throttle::early_mark;
+use crate::throttle::Level;
 use crate::visit::Job;
 
 const KNOWN_ACCOUNTS: usize = 64;
@@ -20,7 +20,7 @@ const KNOWN_ACCOUNTS: usize = 64;
 pub(crate) struct Local {
     pub(crate) endpoint: Endpoint,
     pub(crate) now: Instant,
-    /// When the throttle lets a waiting writer go on.
+    /// When a throttle next lets a waiting writer go on.
     pub(crate) throttled_until: Option<Instant>,
     next_round: Option<Instant>,
     pub(crate) next_beat: Option<Instant>,
@@ -126,11 +126,12 @@ impl Turn<'_> {
         if !changed && self.local.next_round.is_none_or(|due| now < due) {
             return false;
         }
-        let all_pressed = engine.mode() != Mode::Serving
-            || shared.pool.counts().unstored() > early_mark(engine.throttle.limit);
+        let all_pressed = engine.mode() != Mode::Serving || engine.level().is_pressed();
         let is_pressed = |id| {
             let account = shared.accounts.get(id);
-            all_pressed || account.is_pressed() || engine.mirror.lacks_copy(account)
+            all_pressed
+                || account.level().is_some_and(Level::is_pressed)
+                || engine.mirror.lacks_copy(account)
         };
         let mut started = false;
         loop {

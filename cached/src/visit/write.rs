@@ -14,7 +14,6 @@ use crate::mirror::Standing;
 use crate::object::Base;
 use crate::report::Count;
 use crate::slots::Task;
-use crate::throttle::early_mark;
 
 /// Why a write stopped short.
 enum Stop {
@@ -134,14 +133,17 @@ impl Visit<'_> {
     #[inline(never)]
     fn admit(&mut self, first: u32, last: u32) -> Result<u32, Stop> {
         self.bill();
-        let (shared, throttle, now) =
-            (self.shared(), &self.turn.engine.throttle, self.turn.local.now);
-        let dirty = shared.pool.counts().unstored();
-        let room = throttle.allowance(dirty, now).unwrap_or_else(|until| {
-            self.turn.local.throttled_until = until.or(self.turn.local.throttled_until);
+        let (engine, account, now) = (self.turn.engine, self.account(), self.turn.local.now);
+        let own = account.level().map(|level| (&account.throttle, level));
+        let limits = [(&engine.throttle, engine.level())].into_iter().chain(own);
+        let count = limits.clone().try_fold((last - first) as usize, |count, (throttle, level)| {
+            throttle.allowance(level, now).map(|room| count.min(room))
+        });
+        let count = count.unwrap_or_else(|until| {
+            let timer = &mut self.turn.local.throttled_until;
+            *timer = until.into_iter().chain(*timer).min();
             0
         });
-        let count = room.min(self.account().dirty_room()).min((last - first) as usize);
         let end = match count {
             0 => Err(Shortage::DirtyRoom),
             _ => Some(self.claim(first..first + count as u32))
@@ -150,9 +152,11 @@ impl Visit<'_> {
         };
         self.after_claim();
         let added = end.map_or(0, |end| (end - first) as usize);
-        throttle.charge(dirty + added, added, now);
-        if dirty + added > early_mark(throttle.limit) || self.account().has_dirty_limit() {
-            shared.poke_ledger();
+        for (throttle, level) in limits {
+            throttle.charge(level.plus(added), added, engine.bucket_bytes(), now);
+            if level.plus(added).is_pressed() || own.is_some() {
+                engine.shared().poke_ledger();
+            }
         }
         end.map_err(Stop::Short)
     }

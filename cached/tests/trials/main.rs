@@ -2,6 +2,7 @@
 
 mod allocation;
 mod pools;
+mod pressure;
 mod requests;
 mod rig;
 mod starting;

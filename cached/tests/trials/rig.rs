@@ -50,12 +50,20 @@ pub(crate) struct Blocker {
     store: Store,
     held: Vec<Request>,
     rng: Rng,
+    /// It takes requests, and answers none.
+    pub(crate) is_paused: bool,
 }
 
 impl Blocker {
     pub(crate) fn new(segment: &Segment, rng: Rng) -> Self {
         let port = segment.bind("blocker", &PortOptions::default()).unwrap();
-        Self { endpoint: port.endpoint().unwrap(), store: Store::default(), held: Vec::new(), rng }
+        Self {
+            endpoint: port.endpoint().unwrap(),
+            store: Store::default(),
+            held: Vec::new(),
+            rng,
+            is_paused: false,
+        }
     }
 
     pub(crate) fn port(&self) -> PortId {
@@ -72,7 +80,9 @@ impl Peer for Blocker {
         while let Some(Event::Request(request)) = self.endpoint.receive() {
             self.held.push(request);
         }
-        let Some(at) = self.rng.choice(0..self.held.len()) else { return false };
+        let Some(at) = self.rng.choice(0..self.held.len()).filter(|_| !self.is_paused) else {
+            return false;
+        };
         let request = self.held.swap_remove(at);
         let outcome = self.store.execute(&request, usize::MAX);
         self.endpoint.reply(request, outcome);
