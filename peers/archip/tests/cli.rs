@@ -159,6 +159,7 @@ fn every_command_has_examples_a_man_page_and_completions() {
         assert!(host.run(&[name, "--help"]).success().contains("Example"), "{name}");
         let page = fs::read_to_string(host.path(&format!("pages/archip-{name}.1"))).unwrap();
         assert!(page.contains(r"/dev/shm/archip\-UID"), "{page}");
+        assert!(page.contains("ARCHIP_RUN_DIR"), "{page}");
         assert!(script.contains(&format!("archip,{name})")), "{name}");
     }
 }

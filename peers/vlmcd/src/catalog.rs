@@ -31,7 +31,7 @@ pub struct VolumeInfo {
     /// Its size.
     pub size_bytes: u64,
     /// The size of the objects that it is cut into.
-    pub object_size_bytes: u64,
+    pub object_bytes: u64,
     /// Whether it is a snapshot.
     pub read_only: bool,
     /// The nearest snapshot that it descends from.
@@ -244,7 +244,7 @@ impl Catalog {
             name: name.to_owned(),
             id: record.id,
             size_bytes: record.size_bytes,
-            object_size_bytes: record.object_bytes,
+            object_bytes: record.object_bytes,
             read_only: self.is_snapshot(record),
             parent: parent.map(|&name| name.to_owned()),
             settings: record.settings,

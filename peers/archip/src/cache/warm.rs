@@ -61,7 +61,7 @@ impl Warmer {
         let allocated_bytes = runs.iter().map(|run| run.end - run.start).sum::<u64>();
         // Any more would push out what came first.
         let room = cache.size_bytes.min(info.settings.cache_quota_bytes.unwrap_or(u64::MAX));
-        let room = room.min(cache.max_objects * info.object_size_bytes);
+        let room = room.min(cache.max_objects * info.object_bytes);
         let warmed_bytes = allocated_bytes.min(room);
         job.progress = Progress { done_bytes: 0, total_bytes: warmed_bytes };
 

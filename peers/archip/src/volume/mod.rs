@@ -111,7 +111,7 @@ fn details(volume: &VolumeInfo) -> String {
         ("name", volume.name.clone()),
         ("kind", kind(volume)),
         ("size", format!("{} ({} bytes)", format_size(volume.size_bytes), volume.size_bytes)),
-        ("object size", format_size(volume.object_size_bytes)),
+        ("object size", format_size(volume.object_bytes)),
         ("parent", parent(volume)),
         ("id", volume.id.to_string()),
     ];
