@@ -80,23 +80,6 @@ impl<T> WorkQueue<T> {
         Ok(Outcome::Ran)
     }
 
-    /// Like [`submit`](Self::submit), but gives the job back rather than queue it. It suits a job
-    /// that is only a hint, and needs no place in the pool.
-    #[inline]
-    pub fn run_if_idle<J>(
-        &self,
-        pool: &JobPool<J>,
-        job: J,
-        run: impl FnMut(&mut T, J),
-    ) -> Result<(), J> {
-        if self.enter(pool).is_err() {
-            return Err(job);
-        }
-        // SAFETY: `enter` succeeded.
-        unsafe { self.run_all(pool, job, run) };
-        Ok(())
-    }
-
     /// The state, which no job can be using while the queue is borrowed exclusively.
     pub fn get_mut(&mut self) -> &mut T {
         // SAFETY: the reference lives no longer than the exclusive borrow of the queue.

@@ -180,16 +180,3 @@ fn panics_strand_no_job_and_the_first_one_reaches_the_runner() {
     assert_eq!(Rc::strong_count(&token), 1);
     assert_eq!(queue.into_inner(), [0, 1, 2, 3, 0, 1, 2, 3]);
 }
-
-#[test]
-fn a_job_for_an_idle_queue_never_waits_and_strands_no_other() {
-    let (pool, queue) = (JobPool::new(1), WorkQueue::new(Vec::new()));
-    let outcome = queue.run_if_idle(&pool, 1, |ran, job| {
-        ran.push(job);
-        if job == 1 {
-            assert_eq!(queue.run_if_idle(&pool, 2, Vec::push), Err(2));
-            assert!(queue.submit(&pool, 3, Vec::push).is_ok());
-        }
-    });
-    assert_eq!((outcome, queue.into_inner()), (Ok(()), vec![1, 3]));
-}
