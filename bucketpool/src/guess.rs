@@ -65,7 +65,8 @@ impl Guess<'_> {
     pub fn prefetch(&self, bytes: Range<usize>) {
         prefetch(self.memory.bucket(self.index).as_ptr().cast());
         let data = self.memory.data(self.index);
-        for offset in bytes.step_by(LINE_BYTES) {
+        let end = bytes.end.min(self.memory.geometry.bucket_bytes());
+        for offset in (bytes.start..end).step_by(LINE_BYTES) {
             prefetch(data.wrapping_add(offset));
         }
     }
