@@ -16,8 +16,9 @@ pub(crate) fn completions(shell: Shell) -> anyhow::Result<()> {
 }
 
 pub(crate) fn man(directory: &Path) -> anyhow::Result<()> {
-    let written = fs::create_dir_all(directory)
-        .and_then(|()| clap_mangen::generate_to(for_everybody(Cli::command()), directory));
+    let command = for_everybody(runtime::with_variables(Cli::command()));
+    let written =
+        fs::create_dir_all(directory).and_then(|()| clap_mangen::generate_to(command, directory));
     written.with_context(|| format!("cannot write man pages to {}", directory.display()))
 }
 

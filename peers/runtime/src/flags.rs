@@ -33,7 +33,8 @@ pub(crate) fn log_level(matches: &ArgMatches) -> LevelFilter {
 }
 
 /// Lets each `--some-flag` that names no variable of its own read `ARCHIP_SOME_FLAG`.
-pub(crate) fn with_variables(command: Command) -> Command {
+/// [`main`](crate::main) does so by itself.
+pub fn with_variables(command: Command) -> Command {
     command.mut_args(with_variable).mut_subcommands(with_variables)
 }
 

@@ -21,7 +21,7 @@ pub use address::HostPort;
 pub use buffer::Buffer;
 pub use client::{Answer, CallError, Client};
 pub use delay::Delay;
-pub use flags::{Common, default_run_dir, default_store_dir};
+pub use flags::{Common, default_run_dir, default_store_dir, with_variables};
 pub use lease::{LeaseRecord, holder_name};
 pub use listen::{ListenError, UnixSocket, listen_tcp};
 pub use notify::{notify_ready, notify_stopping};
