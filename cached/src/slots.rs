@@ -27,6 +27,8 @@ pub(crate) struct Task {
     /// It has been to its object before.
     pub(crate) seen: bool,
     pub(crate) is_read_ahead: bool,
+    /// It has waited for a round while none was under way, so any round from now on began after it.
+    pub(crate) precedes_rounds: bool,
     /// It is a read-ahead that has found its object to exist.
     pub(crate) has_probed: bool,
     /// The source of its object's copy turned out to be reclaimed.
@@ -61,6 +63,7 @@ impl Task {
             awaits: Awaits::Nothing,
             seen: false,
             is_read_ahead: false,
+            precedes_rounds: false,
             has_probed: false,
             source_gone: false,
         }

@@ -4,8 +4,9 @@
 //! at nothing and rises without bound. Writers settle where the curve matches the store's speed,
 //! whatever that is, rather than running into the limit and stalling until a round ends.
 //!
-//! A busy store ends its rounds in bursts. The curve is scaled so that the room left shrinks by no
-//! more than a factor of e in [`RIDE_OUT`], and writers glide through the pauses between them.
+//! A busy store ends its rounds in bursts. The curve is scaled so that, near the limit, the room
+//! left shrinks by a factor of e in [`RIDE_OUT`], and writers glide through the pauses between them.
+//! A limit below about 310 MiB rides out less, in proportion.
 
 use std::time::{Duration, Instant};
 

@@ -3,6 +3,9 @@
 //! An object takes a numbered ticket with its first write after a round of write-back has begun,
 //! and the next round redeems it. A flush waits for the tickets given out before it: so it covers
 //! every earlier write, and no later one can hold it up.
+//!
+//! Only a round that began after a flush can fail it. The store may have recovered since it refused
+//! an earlier one, so that is tried again at once.
 
 mod lists;
 mod pick;
@@ -44,6 +47,8 @@ struct Entry {
     pending: Option<NonZeroU64>,
     /// The ticket of the round under way.
     writing: Option<NonZeroU64>,
+    /// A ticket drawn when its last round began, to compare with a flush's.
+    began: u64,
     /// When it took `pending`, or its last round failed.
     since: Instant,
     account: AccountId,
@@ -156,8 +161,7 @@ impl Ledger {
         now: Instant,
         hold: impl FnOnce() -> Handle,
     ) {
-        self.last_ticket = self.last_ticket.saturating_add(1);
-        let pending = Some(self.last_ticket);
+        let pending = Some(self.draw_ticket());
         if let Some(entry) = &mut self.entries[node] {
             entry.deleted = false;
             if entry.pending.is_none() {
@@ -176,6 +180,7 @@ impl Ledger {
             object,
             pending,
             writing: None,
+            began: 0,
             since: now,
             account,
             epoch,
@@ -242,8 +247,9 @@ impl Ledger {
 
     /// The round that was picked for the object begins: later writes need a new ticket.
     pub(crate) fn begin(&mut self, node: usize) {
+        let began = self.draw_ticket().get();
         if let Some(entry) = &mut self.entries[node] {
-            (entry.writing, entry.wanted) = (entry.pending.take(), false);
+            (entry.writing, entry.began, entry.wanted) = (entry.pending.take(), began, false);
         }
     }
 
@@ -256,12 +262,13 @@ impl Ledger {
         now: Instant,
     ) -> Option<Handle> {
         let entry = self.entries[node].as_mut()?;
-        let mut awaited = entry.wanted;
+        let (mut awaited, mut retries) = (entry.wanted, false);
         for flush in self.flushes.iter_mut().filter(|flush| entry.owes(flush, node)) {
             let owes_more = entry.pending.is_some_and(|ticket| ticket.get() <= flush.ticket);
             awaited |= owes_more;
             match fault {
-                Some(fault) => flush.outcome = Err(fault),
+                Some(fault) if entry.began > flush.ticket => flush.outcome = Err(fault),
+                Some(_) => retries = true,
                 None => flush.owed -= usize::from(!owes_more),
             }
         }
@@ -270,7 +277,7 @@ impl Ledger {
         self.volumes[usize::from(account.0)].rounds -= 1;
         if let Some(fault) = fault {
             (entry.pending, entry.since, self.last_fault) = (ticket, now, Some(fault));
-            self.shift(node, Place::Resting);
+            self.shift(node, if retries { Place::Urgent } else { Place::Resting });
             return None;
         }
         self.next_retry = None;
@@ -285,6 +292,11 @@ impl Ledger {
             self.dirty_volumes.retain(|&id| id != account);
         }
         self.entries[node].take().map(|entry| entry.object)
+    }
+
+    fn draw_ticket(&mut self) -> NonZeroU64 {
+        self.last_ticket = self.last_ticket.saturating_add(1);
+        self.last_ticket
     }
 
     fn volume(&self, id: AccountId) -> &Volume {

@@ -328,10 +328,13 @@ impl<'a> Visit<'a> {
         self.turn.engine.tasks.push(&mut self.object.parked, task.request.id() as u32, task);
     }
 
-    /// Has the object written back now, and parks the task. If the round fails, so does the task.
-    fn await_round(&mut self, task: Task) {
+    /// Has the object written back now, and parks the task. If a round that began after the task
+    /// fails, so does the task.
+    fn await_round(&mut self, mut task: Task) {
         self.shared().urge(self.entry.index(), true);
-        self.park(Task { awaits: Awaits::Round, ..task });
+        task.precedes_rounds |= self.object.round == Round::Idle;
+        task.awaits = if task.precedes_rounds { Awaits::Round } else { Awaits::Nothing };
+        self.park(task);
     }
 
     /// Parks the task, and keeps later ones from overtaking it on `bytes`.

@@ -135,7 +135,8 @@ impl Visit<'_> {
         self.bill();
         let (engine, account, now) = (self.turn.engine, self.account(), self.turn.local.now);
         let own = account.level().map(|level| (&account.throttle, level));
-        let limits = [(&engine.throttle, engine.level())].into_iter().chain(own);
+        let level = engine.level();
+        let limits = [(&engine.throttle, level)].into_iter().chain(own);
         let count = limits.clone().try_fold((last - first) as usize, |count, (throttle, level)| {
             throttle.allowance(level, now).map(|room| count.min(room))
         });
@@ -154,9 +155,9 @@ impl Visit<'_> {
         let added = end.map_or(0, |end| (end - first) as usize);
         for (throttle, level) in limits {
             throttle.charge(level.plus(added), added, engine.bucket_bytes(), now);
-            if level.plus(added).is_pressed() || own.is_some() {
-                engine.shared().poke_ledger();
-            }
+        }
+        if level.plus(added).is_pressed() || own.is_some() {
+            engine.shared().poke_ledger();
         }
         end.map_err(Stop::Short)
     }

@@ -3,6 +3,7 @@
 mod allocation;
 mod pools;
 mod pressure;
+mod recovery;
 mod requests;
 mod rig;
 mod starting;

@@ -7,7 +7,9 @@ use cached::{Cached, Config, Error, Standby, Worker};
 use conformance::{Call, Grant};
 use fastrand::Rng;
 use tempfile::TempDir;
-use xseg::{Endpoint, Event, Geometry, Outcome, Peer, Port, PortId, PortOptions, Request, Segment};
+use xseg::{
+    Endpoint, Event, Fault, Geometry, Outcome, Peer, Port, PortId, PortOptions, Request, Segment,
+};
 
 use crate::store::{IDENTITY, Store};
 
@@ -48,10 +50,12 @@ pub(crate) fn tiny(rng: &mut Rng, mirrored: bool) -> Config {
 pub(crate) struct Blocker {
     endpoint: Endpoint,
     store: Store,
-    held: Vec<Request>,
+    held: Vec<(Request, Option<Fault>)>,
     rng: Rng,
     /// It takes requests, and answers none.
     pub(crate) is_paused: bool,
+    /// The answer to the requests that it takes now, whenever that is given.
+    pub(crate) refusal: Option<Fault>,
 }
 
 impl Blocker {
@@ -63,11 +67,16 @@ impl Blocker {
             held: Vec::new(),
             rng,
             is_paused: false,
+            refusal: None,
         }
     }
 
     pub(crate) fn port(&self) -> PortId {
         self.endpoint.port().id()
+    }
+
+    pub(crate) fn holds_a_request(&self) -> bool {
+        !self.held.is_empty()
     }
 }
 
@@ -78,13 +87,13 @@ impl Peer for Blocker {
 
     fn poll(&mut self, _: Instant) -> bool {
         while let Some(Event::Request(request)) = self.endpoint.receive() {
-            self.held.push(request);
+            self.held.push((request, self.refusal));
         }
         let Some(at) = self.rng.choice(0..self.held.len()).filter(|_| !self.is_paused) else {
             return false;
         };
-        let request = self.held.swap_remove(at);
-        let outcome = self.store.execute(&request, usize::MAX);
+        let (request, refusal) = self.held.swap_remove(at);
+        let outcome = refusal.map_or_else(|| self.store.execute(&request, usize::MAX), Err);
         self.endpoint.reply(request, outcome);
         true
     }
