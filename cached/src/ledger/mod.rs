@@ -31,7 +31,7 @@ enum Place {
     Aging,
     /// Somebody waits for it.
     Urgent,
-    /// Its last round failed.
+    /// Its last round failed, and nobody insists on another.
     Resting,
     /// A round is under way.
     Out,
@@ -58,6 +58,8 @@ struct Entry {
     /// It becomes urgent when its round ends.
     wanted: bool,
     deleted: bool,
+    /// Its last round failed.
+    failed: bool,
 }
 
 impl Entry {
@@ -109,6 +111,7 @@ pub(crate) struct Ledger {
     flushes: Vec<Flush>,
     last_ticket: NonZeroU64,
     rounds: usize,
+    failing: usize,
     /// While retries fail, they are spaced out, whatever their number.
     next_retry: Option<Instant>,
     pub(crate) last_fault: Option<Fault>,
@@ -124,6 +127,7 @@ impl Ledger {
             flushes: Vec::with_capacity(tasks),
             last_ticket: NonZeroU64::MIN,
             rounds: 0,
+            failing: 0,
             next_retry: None,
             last_fault: None,
         }
@@ -138,10 +142,9 @@ impl Ledger {
         self.volume(account).objects == 0
     }
 
-    /// How many of them the store has failed, and has yet to be asked again.
+    /// How many objects' last round failed.
     pub(crate) fn failing(&self) -> usize {
-        let resting = |&id: &AccountId| self.volume(id).lists[Place::Resting as usize];
-        self.dirty_volumes.iter().map(|id| self.links.iter(resting(id)).count()).sum()
+        self.failing
     }
 
     /// The objects that exist thanks to data in the cache, written under `epoch` unless it is 0.
@@ -187,6 +190,7 @@ impl Ledger {
             place,
             wanted: false,
             deleted: false,
+            failed: false,
         });
     }
 
@@ -273,6 +277,9 @@ impl Ledger {
             }
         }
         let (ticket, account) = (entry.writing.take(), entry.account);
+        self.failing -= usize::from(entry.failed);
+        entry.failed = fault.is_some();
+        self.failing += usize::from(entry.failed);
         self.rounds -= 1;
         self.volumes[usize::from(account.0)].rounds -= 1;
         if let Some(fault) = fault {

@@ -1,4 +1,4 @@
-//! Requests that arrive after the store has recovered, while its last refusal is on its way.
+//! Write-back that the store refuses, and what happens while its answers are on their way.
 
 use conformance::{Call, name};
 use xseg::{Fault, Flags, Op};
@@ -42,4 +42,20 @@ fn info_on_a_dirty_object_outlives_an_earlier_rounds_failure() {
 fn a_durable_write_to_a_pending_copy_outlives_an_earlier_rounds_failure() {
     let copy = Call::copy(&name("object"), &name("source")).flags(Flags::FROZEN);
     overlap_a_refused_round(copy, || write().flags(Flags::FUA));
+}
+
+#[test]
+fn an_object_counts_as_failing_until_a_retry_has_succeeded() {
+    let mut rig = Rig::with_cache(1 << 20);
+    let grant = rig.acquire(1);
+    let failing = |rig: &Rig| rig.cache.as_ref().unwrap().0.report(rig.now).failing_objects;
+    rig.blocker.refusal = Some(Fault::Io);
+    assert_eq!(rig.call("cached", write().under(grant)), Ok(0));
+    assert_eq!(rig.call("cached", Call::bare(Op::Flush).under(grant)), Err(Fault::Io));
+
+    (rig.blocker.is_paused, rig.blocker.refusal) = (true, None);
+    assert!(rig.step_until(|rig| rig.blocker.holds_a_request()));
+    assert_eq!(failing(&rig), 1);
+    rig.blocker.is_paused = false;
+    assert!(rig.step_until(|rig| failing(rig) == 0));
 }
