@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use xseg::Waker;
 
 use crate::block::MAX_QUEUES;
@@ -128,11 +128,11 @@ impl Device {
     /// Lets go of the rings, and only then hangs up: the front end takes them back at once.
     pub(crate) fn close(&self) {
         let mut state = self.state.lock();
-        self.closed.store(true, SeqCst);
         state.queues.clear();
         if let Some(connection) = state.connection.take() {
             let _ = connection.shutdown(Shutdown::Both);
         }
+        self.closed.store(true, SeqCst);
         self.progress.notify_all();
     }
 }
@@ -153,9 +153,10 @@ impl Device {
         let empty = Vec::with_capacity(MAX_QUEUES);
         let mut state = self.state.lock();
         let queues = std::mem::replace(&mut state.queues, empty);
-        let rest = (std::mem::take(&mut state.memory), state.connection.take());
-        drop(state);
-        drop((queues, rest));
+        let memory = std::mem::take(&mut state.memory);
+        // The queues hold the volume open, so the connection counts until they are gone.
+        MutexGuard::unlocked(&mut state, || drop((queues, memory)));
+        state.connection = None;
     }
 
     pub(crate) fn set_memory(&self, memory: Memory) {
