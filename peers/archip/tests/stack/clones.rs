@@ -4,7 +4,7 @@ use std::path::Path;
 
 use rustix::process::Signal;
 
-use crate::support::{Host, Server, assert_holds, pattern, wait_until};
+use crate::support::{Host, Server, assert_holds, pattern};
 use crate::{KIB, MIB, serve_on_filed};
 
 /// The data objects in the host's store.
@@ -46,7 +46,7 @@ fn twenty_clones_share_one_cached_copy() {
         assert_holds(&mut disk, 0, &expected);
     }
     // Read-ahead beyond the image's end holds buckets until the store has answered.
-    wait_until("the store", || server.status().ports.iter().all(|port| port.sent == 0));
+    server.wait_for_answers();
     let used = server.cache().used_bytes;
     assert!(used * 10 <= image.len() as u64 * 11, "{used} bytes are cached");
 }

@@ -108,6 +108,8 @@ fn several_streams_are_read_ahead_at_once() {
             for stream in 0..4 {
                 other.read((stream << 23) + step * 8192, 8192).unwrap();
             }
+            // What is asked for in time counts, however slow the store.
+            server.wait_for_answers();
         }
     });
     assert!((1..=8 * MIB as u64 / 20).contains(&missed), "{missed} of 8 MiB were missed");

@@ -152,6 +152,12 @@ impl Host {
         wait_until(words, || self.status().problems.iter().any(|it| it.contains(words)));
     }
 
+    /// Waits until no peer has a request out.
+    #[track_caller]
+    pub(crate) fn wait_for_answers(&self) {
+        wait_until("every answer", || self.status().ports.iter().all(|port| port.sent == 0));
+    }
+
     /// What a power cut does once the host's processes are dead.
     pub(crate) fn lose_memory(&self) {
         std::fs::remove_dir_all(self.run_dir()).unwrap();

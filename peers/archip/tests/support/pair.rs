@@ -1,7 +1,5 @@
 //! Two hosts on one store: a server whose cache is mirrored, and its standby.
 
-use std::net::TcpListener;
-
 use super::{Host, Process, Server, wait_until};
 
 pub(crate) struct Pair {
@@ -17,17 +15,20 @@ impl Pair {
     /// Serves the volume `disk` of `store`, for which `blocker` is the program.
     pub(crate) fn start(blocker: &str, store: &str, args: &[&str]) -> Self {
         let (near, far) = (Host::new(), Host::new());
-        let (key, free) = (far.path("key"), TcpListener::bind("127.0.0.1:0").unwrap().local_addr());
-        let address = free.unwrap().to_string();
+        let key = far.path("key");
         Process::spawn(far.command(super::process::sibling("synapsed"), &["keygen", &key]))
             .wait()
             .success();
         let blocker = far.peer(blocker, &["--store", store]);
         let standby = far.peer("cached", &["--standby"]);
-        let listener = far
-            .peer("synapsed", &["--listen", &address, "--target", "standby", "--key-file", &key]);
+        let listener = far.peer(
+            "synapsed",
+            &["--listen", "127.0.0.1:0", "--target", "standby", "--key-file", &key],
+        );
+        let log = listener.stderr();
+        let address = log.split_once("serving port standby on ").unwrap().1.lines().next().unwrap();
         let connector =
-            near.peer("synapsed", &["--connect", &address, "--port", "mirror", "--key-file", &key]);
+            near.peer("synapsed", &["--connect", address, "--port", "mirror", "--key-file", &key]);
         let common =
             ["--store", store, "--volume", "disk=8M", "--mirror", "mirror", "--dirty-age", "1h"];
         let primary = near.serve(&[&common, args].concat());

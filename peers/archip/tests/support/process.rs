@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Mutex, PoisonError};
 
-use rustix::process::{Pid, Resource, Rlimit, Signal, getrlimit, kill_process, prlimit};
+use rustix::process::{
+    Pid, Resource, Rlimit, Signal, WaitId, WaitIdOptions, getrlimit, kill_process, prlimit, waitid,
+};
 use tempfile::TempDir;
 
 use super::{wait_for, wait_until};
@@ -91,10 +93,17 @@ impl Process {
         self.child.try_wait().unwrap().is_none()
     }
 
-    /// Does nothing once the process has ended: its id may be another's by then.
+    /// Does nothing once the process has ended: its id may be another's by then. After a `STOP`, it
+    /// waits until every thread has stopped.
     pub(crate) fn signal(&mut self, signal: Signal) {
-        if self.is_running() {
-            kill_process(Pid::from_child(&self.child), signal).unwrap();
+        if !self.is_running() {
+            return;
+        }
+        let id = Pid::from_child(&self.child);
+        kill_process(id, signal).unwrap();
+        if signal == Signal::STOP {
+            let options = WaitIdOptions::STOPPED | WaitIdOptions::NOHANG | WaitIdOptions::NOWAIT;
+            wait_for("a stop", || waitid(WaitId::Pid(id), options).unwrap());
         }
     }
 

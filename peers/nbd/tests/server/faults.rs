@@ -32,7 +32,7 @@ fn a_flush_fails_until_the_store_has_the_data() {
     client.write(0, &[7; 512]).unwrap();
     assert_eq!(code(client.flush()), ENOSPC);
     server.set_flow(Flow::Open);
-    wait_until("a flush succeeds", || client.flush().is_ok());
+    client.flush().unwrap();
     assert_eq!(server.cut_power().connect().read(0, 512).unwrap(), [7; 512]);
 }
 

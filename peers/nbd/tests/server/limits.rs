@@ -14,8 +14,10 @@ fn connections() {
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
     let server = Server::start(Setup { threads: 2, ..USUAL });
     assert_eq!(server.control.max_connections(), 1024);
+    // A gateway with no client needs the clock to look for one.
+    let mut clients = vec![server.connect()];
     server.freeze_time();
-    let mut clients: Vec<_> = (0..1024).map(|_| server.connect()).collect();
+    clients.extend((1..1024).map(|_| server.connect()));
 
     let mut refused: Vec<_> = (0..32).map(|_| greet(&server)).collect();
     let error = refused[0].info("disk").unwrap_err();
