@@ -18,13 +18,13 @@ use crate::{Error, Store};
 
 /// How many requests are served at once. The rest wait in line.
 pub(crate) const SLOTS: usize = 256;
-/// How long a stop waits for the cluster.
-const STOP_TIME: Duration = Duration::from_secs(2);
+/// How long a stop waits for the cluster. A busy OSD can take seconds over a durable write.
+const STOP_TIME: Duration = Duration::from_secs(10);
 
 /// A store being served, on a thread of its own.
 ///
 /// Dropping it stops the thread, and leaves unanswered requests to the port's next peer. That
-/// takes two seconds at most. If writes are still in flight then, the next peer shuts them out.
+/// takes ten seconds at most. If writes are still in flight then, the next peer shuts them out.
 #[derive(Debug)]
 pub struct Sosd {
     port: Port,

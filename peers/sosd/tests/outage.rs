@@ -84,7 +84,7 @@ fn without_its_osd_sosd_stops_and_refuses_to_start_in_time() {
     wait_until("all requests have begun", || client.status()["running"] == 49);
     assert!(sosd.stop(Signal::TERM).success());
     let mut impatient = host.command(&space.url());
-    let refusal = impatient.env("CEPH_ARGS", "--client-mount-timeout 3").output().unwrap();
+    let refusal = impatient.env("CEPH_ARGS", "--client-mount-timeout 10").output().unwrap();
     let said = String::from_utf8_lossy(&refusal.stderr);
     assert!(refusal.status.code() == Some(1) && said.contains("does not answer"), "{said}");
     drop(outage);
