@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use serde_json::Value;
 
 use crate::job::{Job, Rate};
@@ -51,7 +51,14 @@ impl<'a> Fio<'a> {
             "--rw=rand{op} --bs={block_bytes} --iodepth={depth} --norandommap --randrepeat=0 \
              --time_based --ramp_time={ramp}ms --runtime={time}ms"
         );
-        self.run(op, &flags)
+        // A host that pauses fio can use up a short run before its first request.
+        for _ in 0..3 {
+            let rate = self.run(op, &flags)?;
+            if rate.requests > 0 {
+                return Ok(rate);
+            }
+        }
+        bail!("fio completed no request on {} in {time} ms, three times over", self.uri)
     }
 
     fn run(&self, op: &str, flags: &str) -> Result<Rate> {

@@ -67,8 +67,10 @@ fn series<'a>(table: &'a Table, column: &str) -> Vec<(f64, &'a Samples)> {
     rows.filter_map(|(at, row)| Some((at as f64, table.find(row, column)?))).collect()
 }
 
+/// Finite, since plotters would look for the ticks of an infinite axis for ever.
 fn highest(table: &Table) -> f64 {
-    table.cells.iter().map(|cell| cell.samples.max()).fold(f64::MIN_POSITIVE, f64::max)
+    let maxima = table.cells.iter().map(|cell| cell.samples.max());
+    maxima.filter(|max| max.is_finite()).fold(f64::MIN_POSITIVE, f64::max)
 }
 
 /// Rows stand at whole numbers.
