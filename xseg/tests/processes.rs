@@ -171,6 +171,7 @@ fn a_sleeping_peer_wakes_for_its_own_requests_only() {
     let [idle, busy] = [0, 1].map(|number| Child::spawn(dir.path(), number).go());
     eventually("both are up", || segment.ports().iter().filter(|port| port.alive).count() == 3);
     ping(&mut client, "1");
+    eventually("the idle one sleeps", || idle.is_asleep());
     let before = ping(&mut client, "0");
     let mut wakeups = 0;
     for _ in 0..50 {

@@ -10,7 +10,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use cached::Cached;
-use conformance::{Call, Grant, name, noise};
+use conformance::{Call, Grant, name, noise, wait_until};
 use fastrand::Rng;
 use runtime::{Answer, Client, Shutdown};
 use xseg::{Fault, Flags, ObjectName, Op, Peer, PortId, Runner, Segment};
@@ -154,6 +154,10 @@ fn trial(seed: u64, mirrored: bool) {
     (0..threads).for_each(|_| workers.run(cache.worker().unwrap(), spin, || {}));
 
     let (mut verifiers, arrivals) = (verifiers(&segment, port, &mut rng), &AtomicUsize::new(0));
+    if mirrored && !is_flaky {
+        let volumes = || cache.report(Instant::now()).volumes;
+        wait_until("both are mirrored", || volumes().iter().filter(|it| it.mirrored).count() == 2);
+    }
     thread::scope(|scope| {
         verifiers.iter_mut().for_each(|it| drop(scope.spawn(move || it.run(port, arrivals))));
     });
