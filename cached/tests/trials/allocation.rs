@@ -16,7 +16,7 @@ fn mirrored_writes_allocate_nothing() {
     rig.open_cache(&config).unwrap();
     let grant = rig.acquire(1);
     let is_mirrored = |rig: &mut Rig| {
-        let volumes = rig.cache.as_ref().unwrap().0.report(rig.now).volumes;
+        let volumes = rig.report().volumes;
         volumes.iter().any(|volume| volume.mirrored)
     };
     assert!(rig.step_until(is_mirrored));

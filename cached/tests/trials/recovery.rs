@@ -48,7 +48,7 @@ fn a_durable_write_to_a_pending_copy_outlives_an_earlier_rounds_failure() {
 fn an_object_counts_as_failing_until_a_retry_has_succeeded() {
     let mut rig = Rig::with_cache(1 << 20);
     let grant = rig.acquire(1);
-    let failing = |rig: &Rig| rig.cache.as_ref().unwrap().0.report(rig.now).failing_objects;
+    let failing = |rig: &Rig| rig.report().failing_objects;
     rig.blocker.refusal = Some(Fault::Io);
     assert_eq!(rig.call("cached", write().under(grant)), Ok(0));
     assert_eq!(rig.call("cached", Call::bare(Op::Flush).under(grant)), Err(Fault::Io));

@@ -144,7 +144,7 @@ fn more_long_names_than_the_pool_has_labels_for_push_out_only_each_other() {
     for number in 0..3000 {
         assert_eq!(rig.call("cached", Call::read(&long(number), 0, 512)), Ok(0));
     }
-    let store_reads = |rig: &Rig| rig.cache.as_ref().unwrap().0.report(rig.now).traffic.store_reads;
+    let store_reads = |rig: &Rig| rig.report().traffic.store_reads;
     let before = store_reads(&rig);
     assert_eq!(rig.call("cached", Call::read(&short, 0, 512)), Ok(0));
     assert_eq!(store_reads(&rig), before, "the short name was evicted");

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use cached::{Cached, Config, Error, Standby, Worker};
+use cached::{Cached, Config, Error, Report, Standby, Worker};
 use conformance::{Call, Grant};
 use fastrand::Rng;
 use tempfile::TempDir;
@@ -144,6 +144,10 @@ impl Rig {
         let pool = self.pool("standby");
         self.standby = Some(open_standby(&self.segment, &pool, config)?);
         Ok(())
+    }
+
+    pub(crate) fn report(&self) -> Report {
+        self.cache.as_ref().unwrap().0.report(self.now)
     }
 
     /// Polls each peer once. If none has work, time moves on to the next deadline.

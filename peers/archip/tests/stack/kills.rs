@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::support::{Host, Load, Process, Server, assert_holds, pattern, wait_until};
+use crate::support::{Host, Load, Process, Server, assert_holds, pattern};
 use crate::{DISK_BYTES, MIB, TIGHT};
 
 /// `KILL_CYCLES=1000` makes it a soak.
@@ -84,9 +84,7 @@ fn clients_outlive_100_kills_of_each_peer_and_nothing_leaks() {
     load.verify(&mut server.connect("disk"));
     server.run(&["cache", "flush"]).success();
     assert_eq!(server.status().ports.len(), ports);
-    wait_until("every request to come home", || {
-        server.status().ports.iter().all(|it| it.sent == 0)
-    });
+    server.wait_for_answers();
     // Every bucket can still be had, and is charged to somebody.
     server.run(&["volume", "remove", "disk"]).success();
     let cache = server.cache();
