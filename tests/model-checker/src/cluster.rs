@@ -1,0 +1,213 @@
+//! The programs of a layout, on hosts that are run directories of one machine.
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::os::unix::net::UnixDatagram;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result};
+use nbd_client::Client;
+use rustix::process::Signal;
+
+use crate::Args;
+use crate::plan::{Layout, Plan};
+use crate::process::{Exit, Log, Process, wait_for};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Host {
+    /// Where the clients connect.
+    Near,
+    /// Behind the bridge.
+    Far,
+    /// A second host with the same store.
+    Rival,
+}
+
+/// A program's part in a layout, in the order of their starts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Role {
+    Blocker,
+    Cache,
+    Standby,
+    Listener,
+    Connector,
+    Server,
+    /// The server of [`Host::Rival`], which runs only for a while.
+    Rival,
+}
+
+pub(crate) struct Cluster<'a> {
+    args: &'a Args,
+    plan: &'a Plan,
+    /// The working directory of every program.
+    pub(crate) directory: PathBuf,
+    bridge: SocketAddr,
+    running: BTreeMap<Role, Process>,
+    pub(crate) log: Log,
+}
+
+impl<'a> Cluster<'a> {
+    pub(crate) fn new(args: &'a Args, plan: &'a Plan, directory: &Path) -> Result<Self> {
+        // On a loopback address of this process's own, nobody takes the port while its listener
+        // is down.
+        let address = Ipv4Addr::from(0x7f40_0000 | std::process::id());
+        let bridge = TcpListener::bind((address, 0))?.local_addr()?;
+        let (directory, running) = (directory.to_owned(), BTreeMap::new());
+        Ok(Self { args, plan, directory, bridge, running, log: Log::new() })
+    }
+
+    pub(crate) fn roles(&self) -> &'static [Role] {
+        use Role::*;
+        match self.plan.layout {
+            Layout::Local => &[Server],
+            Layout::Separate => &[Blocker, Cache, Server],
+            Layout::RemoteStore => &[Blocker, Listener, Connector, Server],
+            Layout::RemoteCache => &[Blocker, Cache, Listener, Connector, Server],
+            Layout::Mirrored => &[Blocker, Standby, Listener, Connector, Server],
+        }
+    }
+
+    /// The program that writes the clients' data to the store.
+    pub(crate) fn store_writer(&mut self) -> &mut Process {
+        let is_own = matches!(self.plan.layout, Layout::Local | Layout::Mirrored);
+        let role = if is_own { Role::Server } else { Role::Blocker };
+        self.running.get_mut(&role).expect("it runs between events")
+    }
+
+    fn host(&self, role: Role) -> Host {
+        match role {
+            Role::Rival => Host::Rival,
+            Role::Server | Role::Connector => Host::Near,
+            _ if self.plan.layout == Layout::Separate => Host::Near,
+            _ => Host::Far,
+        }
+    }
+
+    fn run_dir(&self, host: Host) -> PathBuf {
+        self.directory.join(format!("{host:?}").to_lowercase())
+    }
+
+    fn command_line(&self, role: Role) -> String {
+        let Plan { layout, threads, object_size, store_delay, cache_flags, .. } = self.plan;
+        let store = format!("--store store --store-delay {store_delay}");
+        let cache = format!(
+            "{cache_flags} --threads {threads} --object-size {object_size} --drain-timeout 1h"
+        );
+        let (near_port, far_port) = match layout {
+            Layout::Mirrored => ("mirror", "standby"),
+            Layout::RemoteStore => ("blocker", "blocker"),
+            _ => ("cached", "cached"),
+        };
+        let bridge = self.bridge;
+        match (role, layout) {
+            (Role::Blocker, _) => format!("filed {store}"),
+            (Role::Cache, _) => format!("cached {cache}"),
+            (Role::Standby, _) => format!("cached --standby {cache_flags}"),
+            (Role::Listener, _) => {
+                format!("synapsed --listen {bridge} --target {far_port} --insecure")
+            }
+            (Role::Connector, _) => {
+                format!("synapsed --connect {bridge} --port {near_port} --insecure --give-up 1h")
+            }
+            (Role::Rival, _) | (_, Layout::Local) => format!("archip serve {store} {cache}"),
+            (_, Layout::Mirrored) => format!("archip serve {store} {cache} --mirror {near_port}"),
+            _ => format!("archip serve --store port:{near_port} {cache}"),
+        }
+    }
+
+    fn command(&self, host: Host, line: &str) -> Command {
+        let mut words = line.split_whitespace();
+        let mut command = Command::new(self.args.bin_dir.join(words.next().expect("a program")));
+        command.args(words).current_dir(&self.directory).env_clear();
+        command.env("ARCHIP_RUN_DIR", self.run_dir(host)).env("RUST_BACKTRACE", "1");
+        command.env("ARCHIP_SPIN", format!("{}us", self.args.spin.as_micros()));
+        command.env("ARCHIP_TIMEOUT", "1h");
+        command
+    }
+
+    /// Starts a program, and waits until it says that it is ready.
+    pub(crate) fn start(&mut self, role: Role) -> Result<()> {
+        let (host, line) = (self.host(role), self.command_line(role));
+        self.log.add("operator", &format!("on {host:?}: {line}"));
+        let socket = self.directory.join("notify");
+        let notices = UnixDatagram::bind(&socket)?;
+        notices.set_nonblocking(true)?;
+        let mut command = self.command(host, &line);
+        command.env("NOTIFY_SOCKET", &socket);
+        let mut process = Process::spawn(command, format!("{role:?}"), &self.log)?;
+        wait_for(&format!("the start of {role:?}"), self.args.deadline, || {
+            process.check()?;
+            let mut notice = [0; 64];
+            Ok(notices.recv(&mut notice).ok().filter(|&len| notice[..len] == *b"READY=1"))
+        })?;
+        self.running.insert(role, process);
+        Ok(std::fs::remove_file(socket)?)
+    }
+
+    /// Starts those of the layout's programs that are down.
+    pub(crate) fn boot(&mut self) -> Result<()> {
+        for &role in self.roles() {
+            if !self.running.contains_key(&role) {
+                self.start(role)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if a program has ended by itself.
+    pub(crate) fn check(&mut self) -> Result<()> {
+        self.running.values_mut().try_for_each(Process::check)
+    }
+
+    pub(crate) fn kill(&mut self, role: Role) -> Result<()> {
+        self.log.add("operator", &format!("kill {role:?}"));
+        self.running.remove(&role).expect("it runs").check()
+    }
+
+    pub(crate) fn kill_all(&mut self) {
+        self.running.clear();
+    }
+
+    /// Stops a program cleanly.
+    pub(crate) fn stop(&mut self, role: Role) -> Result<()> {
+        self.log.add("operator", &format!("stop {role:?}"));
+        let mut process = self.running.remove(&role).expect("it runs");
+        process.signal(Signal::TERM)?;
+        let exit = process.wait(self.args.deadline)?;
+        exit.success().map(drop).with_context(|| format!("stopping {role:?}"))
+    }
+
+    pub(crate) fn cut_power(&mut self, host: Host) -> Result<()> {
+        self.log.add("operator", &format!("cut the power of {host:?}"));
+        self.check()?;
+        let roles: Vec<_> =
+            self.running.keys().copied().filter(|&role| self.host(role) == host).collect();
+        // No program may act on another's death.
+        for role in roles.iter().rev() {
+            self.running.get_mut(role).expect("it runs").signal(Signal::STOP)?;
+        }
+        self.running.retain(|role, _| !roles.contains(role));
+        Ok(std::fs::remove_dir_all(self.run_dir(host))?)
+    }
+
+    /// Begins a command of `archip`.
+    pub(crate) fn spawn(&self, host: Host, words: &str) -> Result<Process> {
+        self.log.add("operator", &format!("on {host:?}: archip {words}"));
+        let name = format!("archip {words}");
+        Process::spawn(self.command(host, &name), name, &self.log)
+    }
+
+    /// Runs a command of `archip` to its end.
+    pub(crate) fn run(&self, host: Host, words: &str) -> Result<Exit> {
+        self.spawn(host, words)?.wait(self.args.deadline)
+    }
+
+    pub(crate) fn connect(&self, host: Host, volume: &str) -> nbd_client::Result<Client> {
+        let socket = self.run_dir(host).join("nbd.sock");
+        let mut client =
+            Client::connect(&format!("nbd+unix:///{volume}?socket={}", socket.display()))?;
+        client.wire().set_timeout(self.args.deadline)?;
+        Ok(client)
+    }
+}

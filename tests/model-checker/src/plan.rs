@@ -1,0 +1,163 @@
+//! What a seed decides: each round's layout, sizes and events.
+
+use std::fmt;
+
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+use fastrand::Rng;
+
+use crate::Args;
+
+/// Which programs run, and on which host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub(crate) enum Layout {
+    /// `archip serve` alone
+    Local,
+    /// The cache and the store behind a bridge
+    RemoteCache,
+    /// A standby behind a bridge
+    Mirrored,
+    /// `archip serve`, `cached` and `filed` on one host
+    Separate,
+    /// The store behind a bridge
+    RemoteStore,
+}
+
+/// Something that the operator does, or that befalls the programs, while the clients work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub(crate) enum Event {
+    /// Take a snapshot
+    Snapshot,
+    /// Clone a snapshot, and give the clone a client
+    Clone,
+    /// Remove a snapshot
+    RemoveSnapshot,
+    /// Remove a volume that has just been written
+    RemoveVolume,
+    /// Take a snapshot, write a little with no flush, remove the snapshot, and read everything
+    Backup,
+    /// Grow or shrink a volume
+    Resize,
+    /// Rename a volume
+    Rename,
+    /// Kill the server
+    Kill,
+    /// Kill the server while it runs a command
+    KillInCommand,
+    /// Kill a separate cache, standby, blocker or bridge
+    KillPeer,
+    /// Stop the server cleanly
+    Restart,
+    /// Kill all on the server's host, and remove its run directory
+    PowerCut,
+    /// Cut a client's connection with changes queued, and start another at once
+    DeadClient,
+    /// Take a volume from a second host, write to it there, and give it back
+    Takeover,
+    /// Suspend the blocker for a while
+    StoppedStore,
+    /// Make the store's writes fail for a while
+    FullStore,
+    /// Cut the power of a remote cache's host, behind running clients
+    RemotePowerCut,
+    /// Lose the primary's host, and promote the standby
+    Failover,
+    /// Fail over after the rebooted primary has been started and stopped
+    StopBeforePromote,
+}
+
+impl Event {
+    fn suits(self, layout: Layout) -> bool {
+        match self {
+            Self::KillPeer => layout != Layout::Local,
+            Self::PowerCut | Self::Takeover => layout != Layout::Mirrored,
+            Self::StoppedStore => !matches!(layout, Layout::Local | Layout::Mirrored),
+            Self::RemotePowerCut => layout == Layout::RemoteCache,
+            Self::Failover | Self::StopBeforePromote => layout == Layout::Mirrored,
+            _ => true,
+        }
+    }
+}
+
+/// Fills in the layouts and events that were left out, and refuses an event that cannot happen.
+pub(crate) fn complete(args: &mut Args) -> Result<()> {
+    if args.layouts.is_empty() {
+        args.layouts = Layout::value_variants().to_vec();
+    }
+    let can_happen = |event: &Event| args.layouts.iter().any(|&layout| event.suits(layout));
+    if args.events.is_empty() {
+        args.events = Event::value_variants().iter().copied().filter(can_happen).collect();
+    }
+    for event in &args.events {
+        ensure!(can_happen(event), "{event} cannot happen in any of these --layouts");
+    }
+    args.layouts.retain(|&layout| args.events.iter().any(|event| event.suits(layout)));
+    Ok(())
+}
+
+/// One round: the life of one store.
+pub(crate) struct Plan {
+    pub(crate) layout: Layout,
+    pub(crate) threads: u16,
+    pub(crate) object_size: &'static str,
+    pub(crate) store_delay: &'static str,
+    /// For whichever program has the cache.
+    pub(crate) cache_flags: String,
+    pub(crate) events: Vec<Event>,
+    /// Seeds the choices within the events.
+    pub(crate) seed: u64,
+}
+
+impl Plan {
+    pub(crate) fn new(args: &Args, seed: u64, round: u64) -> Self {
+        let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..) ^ round);
+        let layouts = args.layouts.len();
+        let (cycle, turn) = (round as usize / layouts, round as usize % layouts);
+        let layout = args.layouts[turn];
+        // The first rounds are short, so that a brief run sees every layout.
+        let passes = if cycle < args.threads.len() { 1 } else { rng.usize(1..=8) };
+        let suited = args.events.iter().copied().filter(|event| event.suits(layout));
+        let mut events = suited.collect::<Vec<_>>().repeat(passes);
+        rng.shuffle(&mut events);
+        let mut pick = |choices: &[&'static str]| choices[rng.usize(..choices.len())];
+        Self {
+            layout,
+            threads: args.threads[(cycle + turn) % args.threads.len()],
+            object_size: pick(&["64K", "256K", "1M"]),
+            store_delay: pick(&["0", "1ms", "4ms"]),
+            cache_flags: format!(
+                "--cache-size {} --max-objects {} --bucket-size {} --dirty-age {}",
+                pick(&["512K", "2M", "16M"]),
+                pick(&["16", "256", "256"]),
+                pick(&["1K", "4K", "4K", "16K"]),
+                pick(&["50ms", "1h", "1h"]),
+            ),
+            events,
+            seed: rng.u64(..),
+        }
+    }
+}
+
+impl fmt::Display for Plan {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { layout, threads, object_size, store_delay, cache_flags, .. } = self;
+        write!(out, "{layout}, --threads {threads} --object-size {object_size} ")?;
+        write!(out, "--store-delay {store_delay} {cache_flags}")
+    }
+}
+
+fn write_flag_value(value: &impl ValueEnum, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+    out.write_str(value.to_possible_value().expect("no variant is skipped").get_name())
+}
+
+impl fmt::Display for Layout {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_flag_value(self, out)
+    }
+}
+
+impl fmt::Display for Event {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_flag_value(self, out)
+    }
+}
