@@ -40,6 +40,7 @@ impl State {
 
 #[derive(Debug)]
 pub(crate) struct Device {
+    pub(crate) volume: String,
     pub(crate) state: Mutex<State>,
     /// The gateway's.
     pub(crate) waker: Waker,
@@ -52,10 +53,10 @@ pub(crate) struct Device {
 
 /// What both sides do.
 impl Device {
-    pub(crate) fn new(waker: Waker) -> Self {
+    pub(crate) fn new(volume: String, waker: Waker) -> Self {
         let state = State { queues: Vec::with_capacity(MAX_QUEUES), ..State::default() };
         let (closing, closed) = Default::default();
-        Self { state: Mutex::new(state), waker, progress: Condvar::new(), closing, closed }
+        Self { volume, state: Mutex::new(state), waker, progress: Condvar::new(), closing, closed }
     }
 
     pub(crate) fn is_connected(&self) -> bool {

@@ -81,7 +81,10 @@ impl Gateway {
             stop_by: None,
         };
         for listener in listeners {
-            let device = Arc::new(Device::new(this.endpoint().waker()));
+            let device = Arc::new(Device::new(
+                listener.export().volume().to_owned(),
+                this.endpoint().waker(),
+            ));
             let doorman = Doorman::start(listener, &device, volumes, &this.kicks);
             this.doormen.push(doorman.map_err(Error::Watch)?);
             this.devices.push(device);
