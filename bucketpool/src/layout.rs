@@ -17,7 +17,8 @@ pub(crate) const MAGIC: u64 = u64::from_le_bytes(*b"ARCHPOOL");
 pub(crate) const VERSION: u64 = 1;
 pub(crate) const LONG_LABEL_WORDS: usize = 38;
 const POSITION_BITS: u32 = 20;
-const MAX_BUCKETS: usize = 1 << 29;
+pub(crate) const MAX_BUCKETS: usize = 1 << 29;
+const MAX_BUCKET_BYTES: usize = 64 << 10;
 /// One word holds the valid and the dirty bits of this many sectors, so a sector changes at once.
 pub(crate) const SECTORS_PER_WORD: usize = 32;
 
@@ -52,9 +53,15 @@ pub(crate) mod bucket {
 }
 
 const_assert!(header::TAG + header::TAG_WORDS <= header::LONG_LABELS);
+// A seal has 16 bits for a label's length, a place has 32 for an owner's number plus one, and
+// `Sectors` has a bit for each sector of a bucket.
+const_assert!(MAX_LABEL_BYTES <= u16::MAX as usize);
+const_assert!(MAX_BUCKETS <= u32::MAX as usize);
+const_assert!(MAX_BUCKET_BYTES / SECTOR_BYTES <= u128::BITS as usize);
 
 /// The word that makes an owner's record live: a set bit, the label's length, and its checksum.
 pub(crate) fn seal(label: &[u8]) -> u64 {
+    assert!(label.len() <= MAX_LABEL_BYTES, "the label is too long for a seal");
     1 | (label.len() as u64) << 16 | u64::from(crc32fast::hash(label)) << 32
 }
 
@@ -65,6 +72,7 @@ pub(crate) fn sealed_len(seal: u64) -> usize {
 /// The word that ties a bucket to an owner and a position, with 12 bits that check it.
 #[inline]
 pub(crate) fn place(bucket: u32, owner: u32, position: u32) -> u64 {
+    assert!(owner < u32::MAX && position < MAX_POSITIONS, "the place does not fit in its word");
     let word = u64::from(owner + 1) | u64::from(position) << 32;
     let check = (word ^ u64::from(bucket) << 16).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     word | check >> (32 + POSITION_BITS) << (32 + POSITION_BITS)
@@ -89,7 +97,9 @@ impl Geometry {
     /// `buckets` of `bucket_bytes` each (a power of two from 512 to 64 KiB), shared out among up
     /// to `owners`. Both counts are 1 to 2^29.
     pub fn new(bucket_bytes: usize, buckets: usize, owners: usize) -> Result<Self, Error> {
-        if !bucket_bytes.is_power_of_two() || !(SECTOR_BYTES..=64 << 10).contains(&bucket_bytes) {
+        if !bucket_bytes.is_power_of_two()
+            || !(SECTOR_BYTES..=MAX_BUCKET_BYTES).contains(&bucket_bytes)
+        {
             return Err(Error::Limit("the bucket size must be a power of two from 512 to 64K"));
         }
         if [buckets, owners].iter().any(|count| !(1..=MAX_BUCKETS).contains(count)) {
@@ -158,3 +168,32 @@ impl Geometry {
 
 // Sizes are computed in `usize` without checks, and reach 2^45.
 const_assert!(usize::BITS == 64);
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use std::panic::catch_unwind;
+
+    use super::*;
+
+    #[test]
+    fn a_place_holds_the_highest_numbers_and_refuses_higher_ones() {
+        let last = MAX_BUCKETS as u32 - 1;
+        for (bucket, owner) in [(0, 0), (0, last), (last, 0), (last, last)] {
+            for position in [0, MAX_POSITIONS - 1] {
+                assert_eq!(
+                    unplace(bucket, place(bucket, owner, position)),
+                    Some((owner, position))
+                );
+            }
+        }
+        assert!(catch_unwind(|| place(0, 0, MAX_POSITIONS)).is_err());
+        // A damaged record is an error for its reader, and must not trip the assertion.
+        assert_eq!(unplace(0, u64::MAX), None);
+    }
+
+    #[test]
+    fn a_seal_holds_the_longest_label_and_refuses_a_longer_one() {
+        assert_eq!(sealed_len(seal(&[0xff; MAX_LABEL_BYTES])), MAX_LABEL_BYTES);
+        assert!(catch_unwind(|| seal(&[0; MAX_LABEL_BYTES + 1])).is_err());
+    }
+}

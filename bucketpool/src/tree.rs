@@ -9,7 +9,10 @@
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 
+use static_assertions::const_assert;
+
 use crate::MAX_POSITIONS;
+use crate::layout::MAX_BUCKETS;
 use crate::memory::Memory;
 
 pub(crate) const FAN_OUT: usize = 1 << BITS;
@@ -17,9 +20,13 @@ const BITS: u32 = 4;
 const MAX_HEIGHT: u32 = MAX_POSITIONS.ilog2().div_ceil(BITS);
 const HEIGHTS: u32 = (MAX_HEIGHT + 1).next_power_of_two();
 
+// An entry holds any node's index plus one, and half of a tree's word its first position and height.
+const_assert!(max_nodes(MAX_BUCKETS) <= u32::MAX as usize);
+const_assert!(MAX_POSITIONS.checked_mul(HEIGHTS).is_some());
+
 /// Every node is on the way to a bucket, so this many never run out.
 #[inline]
-pub(crate) fn max_nodes(buckets: usize) -> usize {
+pub(crate) const fn max_nodes(buckets: usize) -> usize {
     buckets * MAX_HEIGHT as usize
 }
 
@@ -114,6 +121,7 @@ impl Tree {
 
     #[inline]
     pub(crate) fn to_word(&self) -> u64 {
+        debug_assert!(self.first < MAX_POSITIONS && self.height <= MAX_HEIGHT);
         u64::from(self.root) | u64::from(self.first * HEIGHTS + self.height) << 32
     }
 
@@ -185,5 +193,44 @@ impl Tree {
         if self.height == 0 || clear(memory, free, self.root, self.height - 1, position) {
             *self = Self::default();
         }
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use crate::{Counts, Geometry, MAX_LABEL_BYTES, Masks, Pool, Sectors};
+
+    #[test]
+    fn a_word_holds_the_last_node_at_the_last_position() {
+        let (root, first) = (max_nodes(MAX_BUCKETS) as u32, MAX_POSITIONS - 1);
+        for height in 0..=MAX_HEIGHT {
+            let tree = Tree::from_word(Tree { root, height, first }.to_word());
+            assert_eq!((tree.root, tree.height, tree.first), (root, height, first));
+        }
+    }
+
+    /// The pool has no record, label or bucket to spare, so a leak of any one ends the loop.
+    #[test]
+    fn endless_reuse_leaks_nothing_and_passes_nothing_on() {
+        let pool = Pool::anonymous(Geometry::new(2048, 2, 1).unwrap()).unwrap();
+        for round in 0..70_000u32 {
+            let label = [round as u8; MAX_LABEL_BYTES];
+            let label = &label[..round as usize % MAX_LABEL_BYTES];
+            let mut owner = pool.claim_owner(label, round.into()).unwrap();
+            assert_eq!((owner.label(&mut [0; _]), owner.note()), (label, round.into()));
+            for position in [round, MAX_POSITIONS - 1 - round] {
+                assert_eq!(owner.claim(position..position + 1), position + 1);
+                let mut bucket = owner.get_mut(position).unwrap();
+                assert_eq!(bucket.masks(), Masks::default());
+                bucket.write(0..512, |_, _| ());
+                bucket.begin_write_back();
+                bucket.begin_load(Sectors::within(512..1024));
+            }
+            owner.release();
+        }
+        assert_eq!((pool.free_buckets(), pool.counts()), (2, Counts::default()));
+        // Two positions that far apart share only the root.
+        assert_eq!(pool.0.books.free.lock().nodes.fresh, 2 * MAX_HEIGHT - 1);
     }
 }

@@ -76,8 +76,9 @@ impl<H: Hooks> Builder<H> {
             .map(|_| Index::new(shard_capacity(count, self.shards)).map(Shard::new))
             .collect::<Result<_, _>>()
             .map_err(|_| BuildError::OutOfMemory)?;
+        static NEXT_ID: AtomicU32 = AtomicU32::new(1);
         Ok(Cache {
-            id: unique_id().ok_or(BuildError::TooManyCaches)?,
+            id: unique_id(&NEXT_ID).ok_or(BuildError::TooManyCaches)?,
             seed: self.seed.unwrap_or_else(Seed::random),
             shards,
             nodes,
@@ -96,8 +97,18 @@ fn shard_capacity(nodes: usize, shards: usize) -> usize {
 }
 
 /// Never repeats, so that a handle cannot be mistaken for one of a later cache.
-fn unique_id() -> Option<NonZeroU32> {
-    static NEXT: AtomicU32 = AtomicU32::new(1);
-    let id = NEXT.fetch_update(Relaxed, Relaxed, |id| id.checked_add(1));
+fn unique_id(next: &AtomicU32) -> Option<NonZeroU32> {
+    let id = next.fetch_update(Relaxed, Relaxed, |id| id.checked_add(1));
     NonZeroU32::new(id.ok()?)
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cache_ids_run_out_and_never_repeat() {
+        let next = AtomicU32::new(u32::MAX - 1);
+        assert_eq!([(); 3].map(|()| unique_id(&next)), [NonZeroU32::new(u32::MAX - 1), None, None]);
+    }
 }

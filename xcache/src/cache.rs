@@ -163,3 +163,54 @@ impl<H: Hooks> fmt::Debug for Cache<H> {
             .finish_non_exhaustive()
     }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use crate::MAX_SHARDS;
+
+    const CAPACITY: u32 = 64;
+
+    struct NoHooks;
+
+    impl Hooks for NoHooks {
+        type Value = ();
+
+        fn node_init(&self, _: NodeIndex) {}
+    }
+
+    /// A cache whose clock reaches `limit` after `CAPACITY` inserts.
+    fn aged(limit: u64, shards: usize) -> Cache<NoHooks> {
+        let cache =
+            Cache::builder(CAPACITY as usize).shards(shards).seed(1).build(NoHooks).unwrap();
+        cache.clock.0.store(limit.wrapping_sub(2 * u64::from(CAPACITY)), Relaxed);
+        cache
+    }
+
+    #[test]
+    fn the_lru_order_stays_exact_as_the_clock_outgrows_32_and_63_bits() {
+        for (limit, shards) in [(1 << 32, 4), (1 << 63, MAX_SHARDS)] {
+            let cache = aged(limit, shards);
+            for number in 0..4 * CAPACITY {
+                cache.insert(&number.to_le_bytes()).unwrap();
+                let oldest = number.saturating_sub(CAPACITY - 1);
+                assert_eq!(cache.peek_lru().unwrap().name(), oldest.to_le_bytes());
+            }
+            cache.validate();
+        }
+    }
+
+    /// Only the choice between shards suffers, while entries from before the wrap remain.
+    #[test]
+    fn a_clock_that_wraps_loses_no_entry_and_no_node() {
+        let cache = aged(0, 4);
+        for number in 0..4 * CAPACITY {
+            cache.insert(&number.to_le_bytes()).unwrap();
+            assert!(cache.lookup(&number.to_le_bytes()).is_some());
+            assert_eq!(cache.len(), CAPACITY.min(number + 1) as usize);
+        }
+        while cache.evict_lru() {}
+        assert_eq!(cache.free_nodes(), cache.nodes());
+        cache.validate();
+    }
+}

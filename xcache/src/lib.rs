@@ -31,3 +31,6 @@ pub const MAX_NODES: usize = xhash::MAX_CAPACITY;
 pub const MAX_SHARDS: usize = 256;
 
 static_assertions::const_assert!(MAX_NODES <= xq::MAX_CAPACITY);
+// A node keeps its shard's number and its name's length in one byte each.
+static_assertions::const_assert!(MAX_SHARDS - 1 <= u8::MAX as usize);
+static_assertions::const_assert!(MAX_NAME_BYTES <= u8::MAX as usize);

@@ -59,3 +59,34 @@ impl RefCount {
         self.0.compare_exchange(ONE, 0, Relaxed, Relaxed).is_ok()
     }
 }
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use std::os::unix::process::ExitStatusExt;
+    use std::process::Command;
+
+    use super::*;
+
+    const MAX_REFERENCES: u32 = 1 << 30;
+    const SIGABRT: i32 = 6;
+
+    /// The test runs itself again, as the process that must abort.
+    #[test]
+    fn one_reference_too_many_aborts() {
+        const IN_CHILD: &str = "XCACHE_TEST_OVERFLOWS";
+        let count = RefCount(AtomicU32::new(((MAX_REFERENCES - 1) * ONE) | RELEASED));
+        count.acquire();
+        assert!(count.release_unless_last());
+        count.acquire();
+        assert_eq!(count.get(), MAX_REFERENCES);
+        if std::env::var_os(IN_CHILD).is_some() {
+            return count.acquire();
+        }
+        let child = Command::new("sh")
+            .args(["-c", r#"ulimit -c 0 && exec "$0" one_reference_too_many_aborts"#])
+            .arg(std::env::current_exe().unwrap())
+            .env(IN_CHILD, "1")
+            .output();
+        assert_eq!(child.unwrap().status.signal(), Some(SIGABRT));
+    }
+}

@@ -14,6 +14,8 @@ const END: u32 = u32::MAX;
 /// The oldest stamp of a shard with no active entry.
 const NO_STAMP: u64 = u64::MAX;
 
+static_assertions::const_assert!(crate::MAX_NODES <= END as usize);
+
 /// A node's place in the LRU order. The shard's lock guards it; the atomics only spare us `unsafe`.
 pub(crate) struct Links {
     older: AtomicU32,

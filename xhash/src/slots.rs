@@ -25,6 +25,9 @@ const HIGH_BITS: u64 = u64::from_le_bytes([OCCUPIED; LANES]);
 const PASSED: u64 = 0x40;
 const PERTURB_SHIFT: u32 = 5;
 
+// A table's length and capacity are stored in 32 bits.
+static_assertions::const_assert!(MAX_CAPACITY <= u32::MAX as usize);
+
 /// Where a slot's contents begin, after its hash.
 pub(crate) const CONTENTS: usize = 4;
 
@@ -179,7 +182,9 @@ impl Slots {
 
     fn count_passes(self, memory: &mut [u8], hash: u32, slot: Slot, change: i32) {
         for group in self.passed(hash, slot) {
-            let passes = get_u32(memory, self.passes_at(group)).wrapping_add_signed(change);
+            // A count that wrapped to zero would hide the entries beyond its group.
+            let passes = get_u32(memory, self.passes_at(group)).checked_add_signed(change);
+            let passes = passes.expect("a group's pass count fits in 32 bits");
             set_u32(memory, self.passes_at(group), passes);
             set_tags(memory, group, PASSED, if passes > 0 { PASSED } else { 0 });
         }
@@ -254,5 +259,37 @@ mod tests {
 
         (END - LIVE..END).for_each(|n| remove(memory, n));
         assert!(!(0..slots.groups).any(|g| passed(memory, g)));
+    }
+
+    /// A table whose group 0 is full, and says that `passes` entries have passed it.
+    fn with_passes(passes: u32) -> (Slots, Vec<u8>) {
+        let slots = Slots::new(100, 8).unwrap();
+        let mut memory = vec![0; slots.bytes()];
+        (0..LANES).for_each(|_| _ = slots.insert(&mut memory, 0));
+        set_u32(&mut memory, slots.passes_at(0), passes);
+        (slots, memory)
+    }
+
+    #[test]
+    fn a_pass_count_never_saturates_and_falls_back_exactly() {
+        for start in [u8::MAX.into(), u16::MAX.into(), i32::MAX as u32, u32::MAX - 3] {
+            let (slots, mut memory) = with_passes(start);
+            for n in 1..=3 {
+                set_u32(slots.insert(&mut memory, 0), CONTENTS, n);
+                assert_eq!(get_u32(&memory, slots.passes_at(0)), start + n);
+            }
+            for n in 1..=3 {
+                let (slot, _) = slots.find(&memory, 0, |s| get_u32(s, CONTENTS) == n).unwrap();
+                slots.vacate(&mut memory, 0, slot);
+            }
+            assert_eq!(get_u32(&memory, slots.passes_at(0)), start);
+        }
+    }
+
+    #[test]
+    #[should_panic = "pass count fits"]
+    fn a_pass_count_does_not_wrap_to_zero() {
+        let (slots, mut memory) = with_passes(u32::MAX);
+        slots.insert(&mut memory, 0);
     }
 }

@@ -11,6 +11,9 @@ const FRONT: usize = 0;
 const LEN: usize = 1;
 const HEADER_WORDS: usize = 2;
 
+// The length of a full deque fits in its word.
+static_assertions::const_assert!(MAX_CAPACITY <= u32::MAX as usize);
+
 /// The length of the slice in which a [`Deque`] holds exactly `capacity` indexes.
 ///
 /// # Panics

@@ -33,6 +33,10 @@ static_assertions::const_assert!(
     (TAIL - HEAD) * size_of::<AtomicU64>() == 128 && HEADER_WORDS.is_multiple_of(16)
 );
 
+// A lap is the 32 bits of a position above its slot number, so laps stay consecutive when the
+// position itself wraps.
+static_assertions::const_assert!(MAX_CAPACITY.ilog2() + u32::BITS <= u64::BITS);
+
 /// The length of the slice in which a [`Queue`] holds `capacity` indexes, rounded up to a power
 /// of two.
 ///

@@ -8,6 +8,12 @@ use crate::sync::{AtomicU32, Mutex};
 /// The end of a list of slots.
 pub(crate) const END: u32 = u32::MAX;
 
+// No slot has the number `END`.
+static_assertions::const_assert!(xq::MAX_CAPACITY <= END as usize);
+
+/// The next pool's id. It is odd, so never zero, even after the counter wraps.
+static NEXT_ID: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(1);
+
 /// Room for jobs that find their [`WorkQueue`](crate::WorkQueue) busy, shared by any number of
 /// queues.
 pub struct JobPool<J> {
@@ -33,9 +39,6 @@ impl<J> JobPool<J> {
     ///
     /// If `capacity` is above 2<sup>31</sup>.
     pub fn new(capacity: usize) -> Self {
-        // Odd, so never zero, even after the counter wraps.
-        static NEXT_ID: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(1);
-
         let free = xq::Queue::new(capacity);
         let slots = (0..capacity as u32).map(|index| {
             free.push(index).expect("the free queue fits every slot");
@@ -123,3 +126,29 @@ impl<J> fmt::Display for Full<J> {
 }
 
 impl<J> std::error::Error for Full<J> {}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+    use crate::{Outcome, WorkQueue};
+
+    /// With an id of zero, a busy queue whose newest job is in slot 0 would look idle.
+    #[test]
+    fn pools_work_on_both_sides_of_the_wrap_of_their_ids() {
+        NEXT_ID.store(u32::MAX, Relaxed);
+        let pools = [JobPool::new(2), JobPool::new(2)];
+        assert_eq!(pools.each_ref().map(JobPool::id), [u32::MAX, 1]);
+        for (pool, other) in [(&pools[0], &pools[1]), (&pools[1], &pools[0])] {
+            let queue = WorkQueue::new(Vec::new());
+            let outcome = queue.submit(pool, 0, |ran, job| {
+                ran.push(job);
+                if job == 0 {
+                    assert_eq!(queue.submit(pool, 1, |_, _| ()), Ok(Outcome::Queued));
+                    assert_eq!(queue.submit(pool, 2, |_, _| ()), Ok(Outcome::Queued));
+                    assert_eq!(queue.submit(other, 3, |_, _| ()), Err(Full(3)));
+                }
+            });
+            assert_eq!((outcome, queue.into_inner()), (Ok(Outcome::Ran), vec![0, 1, 2]));
+        }
+    }
+}
