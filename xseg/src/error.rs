@@ -42,7 +42,11 @@ pub enum Error {
     #[error("port {0} is held by a running peer; stop it, or use another port or run directory")]
     PortBusy(String),
     /// Every port of the segment has a name already.
-    #[error("all {0} ports of the segment are taken; use another run directory")]
+    // Another run directory would be no remedy: the cache's dirty data is in this one.
+    #[error(
+        "all {0} ports of the segment are taken; to free those that no peer holds, stop every peer \
+         and remove only the file `segment` from the run directory"
+    )]
     NoFreePort(usize),
     /// The port's users expect a peer with another identity.
     #[error("running peers rely on port {0} serving the store it served before; stop them first")]

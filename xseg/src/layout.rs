@@ -76,6 +76,11 @@ const_assert_eq!(request::HEADER + crate::message::HEADER_WORDS, request::BUFFER
 const_assert!(request::NAME + request::NAME_WORDS <= request::WORDS);
 const_assert!(request::NAME_WORDS * 8 >= 2 + crate::ObjectName::MAX_BYTES);
 const_assert!(port::NAME + port::NAME_WORDS <= port::AWAKE);
+// A set of ports is one word. A request's id, a buffer's page and its length have 32 bits each.
+const_assert!(MAX_PORTS <= u64::BITS as usize);
+const_assert!(MAX_PORTS * MAX_REQUESTS_PER_PORT <= u32::MAX as usize);
+const_assert!(MAX_BUFFER_BYTES <= u32::MAX as usize);
+const_assert!(crate::MAX_DATA_BYTES <= u32::MAX as usize);
 
 /// The fixed dimensions of a segment, chosen by the peer that creates it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

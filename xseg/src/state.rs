@@ -2,6 +2,10 @@
 //!
 //! Every hand-over is a single store to this word, so a peer that dies at any instruction leaves
 //! the request with exactly one holder. The queues only say which descriptors to look at.
+//!
+//! The word has no generation, so nothing in it grows with use. A thread may stall between reading
+//! the word and swapping it, while the descriptor is reused and comes to the same state. The swap
+//! then takes the newer request, which is right: a receiver reads the descriptor only afterwards.
 
 use crate::{Fault, PortId};
 
@@ -12,7 +16,12 @@ const PATH_SHIFT: u32 = 16;
 const HOP_BITS: u32 = 6;
 pub(crate) const MAX_DEPTH: u32 = 7;
 
-static_assertions::const_assert!(PATH_SHIFT + MAX_DEPTH * HOP_BITS <= u64::BITS);
+// The depth ends below the mark, the mark below the fault, and the fault below the path.
+static_assertions::const_assert!((MAX_DEPTH + 1).is_power_of_two());
+static_assertions::const_assert!((MAX_DEPTH as u64) << DEPTH_SHIFT < INTERRUPTED);
+static_assertions::const_assert!(INTERRUPTED < 1 << FAULT_SHIFT);
+static_assertions::const_assert!(FAULT_SHIFT + u8::BITS <= PATH_SHIFT);
+static_assertions::const_assert!(PATH_SHIFT + MAX_DEPTH * HOP_BITS < u64::BITS);
 static_assertions::const_assert_eq!(1 << HOP_BITS, crate::layout::MAX_PORTS);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -65,6 +74,7 @@ impl State {
 
     /// The path cut off after hop `depth`, in a new phase, with no fault and no mark.
     pub(crate) fn back_to(self, depth: u32, phase: Phase) -> Self {
+        debug_assert!(depth <= MAX_DEPTH);
         let path = self.0 & ((1 << Self::hop_shift(depth + 1)) - (1 << PATH_SHIFT));
         Self(path | u64::from(depth) << DEPTH_SHIFT | phase as u64)
     }
@@ -77,6 +87,7 @@ impl State {
 
     /// Queued at `port`, which becomes hop `depth` (at least 1).
     pub(crate) fn queued_at(self, depth: u32, port: PortId) -> Self {
+        debug_assert!((1..=MAX_DEPTH).contains(&depth) && port.0 < 1 << HOP_BITS);
         let before = self.back_to(depth - 1, Phase::Queued).0 + (1 << DEPTH_SHIFT);
         Self(before | u64::from(port.0) << Self::hop_shift(depth))
     }
@@ -102,5 +113,27 @@ impl State {
 
     fn hop_shift(depth: u32) -> u32 {
         PATH_SHIFT + (depth - 1) * HOP_BITS
+    }
+}
+
+#[cfg(all(test, not(loom)))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_path_of_the_highest_ports_takes_no_further_hop_and_unwinds() {
+        let (owner, port_at) = (PortId(0), |depth| PortId(64 - depth as u8));
+        let mut state = State::HOME;
+        for depth in 1..=MAX_DEPTH {
+            state = state.on_to(port_at(depth)).unwrap().interrupted();
+            assert_eq!((state.phase(), state.depth(), state.fault()), (Phase::Queued, depth, None));
+        }
+        assert_eq!(state.on_to(PortId(1)), None);
+        for depth in (1..=MAX_DEPTH).rev() {
+            state = state.replied_to(depth, Some(Fault::Unreachable));
+            assert_eq!((state.phase(), state.fault()), (Phase::Replied, Some(Fault::Unreachable)));
+            assert_eq!((state.holder(owner), state.is_interrupted()), (port_at(depth), false));
+        }
+        assert_eq!(state.back_to(0, Phase::Home), State::HOME);
     }
 }
