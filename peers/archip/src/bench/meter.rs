@@ -82,4 +82,16 @@ mod tests {
             assert!((found - expected).abs() < 1.0, "{found} is not {expected}");
         }
     }
+
+    #[test]
+    fn a_run_of_years_keeps_every_request_and_caps_their_latencies() {
+        const YEAR: Duration = Duration::from_secs(365 * 86_400);
+        let (mut meter, start) = (Meter::new(), Instant::now());
+        for years in [1, 2, 10] {
+            meter.record(start + years * YEAR, [start].into_iter());
+        }
+        assert_eq!((meter.latencies.len(), meter.bins.iter().sum()), (3, 3));
+        assert!((LONGEST_NANOS..2 * LONGEST_NANOS).contains(&meter.latencies.max()));
+        assert_eq!(meter.slices(2), [meter.per_second(4), meter.per_second(2)]);
+    }
 }

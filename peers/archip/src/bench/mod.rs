@@ -37,6 +37,9 @@ const MAX_VERIFIED_BYTES: u64 = 1 << 40;
 /// The lanes of the untimed passes, and the bytes in each.
 const BULK: (usize, usize) = (32, 128 << 10);
 
+// An object's number has 32 bits, and a word of data has its sector's version above its address.
+const _: () = assert!(MAX_OBJECTS < 1 << 32 && MAX_OBJECTS * xseg::MAX_OBJECT_BYTES <= 1 << 56);
+
 pub(crate) fn run(args: &Args, run_dir: &Path) -> Result<()> {
     let plan = Plan::new(args)?;
     let (segment, target) = connect(run_dir, &args.port)?;
@@ -164,7 +167,9 @@ impl Bench<'_> {
             tally.first_failure = tally.first_failure.or(read_back.first_failure);
         }
         Ok(Report {
-            cache: before.zip(after).map(|(before, after)| CacheReport::between(before, after)),
+            cache: before
+                .zip(after)
+                .and_then(|(before, after)| CacheReport::between(before, after)),
             first_error: tally.first_failure.map(|failure| self.data.describe(failure)),
             interrupted: self.link.shutdown.is_requested(),
             ..Report::new(plan, &tally)

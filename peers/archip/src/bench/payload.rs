@@ -62,7 +62,7 @@ impl Payload {
         for (index, number) in sectors(io).enumerate() {
             let mut version = FIRST;
             if let Coverage::Whole { versions } = &mut self.coverage {
-                version = versions[number] % (UNKNOWN - 1) + 1;
+                version = next_version(versions[number]);
                 versions[number] = version;
             }
             data.slice(index * SECTOR as usize..)
@@ -121,6 +121,11 @@ impl Payload {
     }
 }
 
+/// Versions go round, and leave out [`BLANK`] and [`UNKNOWN`].
+fn next_version(version: u8) -> u8 {
+    version % (UNKNOWN - 1) + 1
+}
+
 fn sectors(io: Io) -> Range<usize> {
     (io.start / SECTOR) as usize..(io.range().end / SECTOR) as usize
 }
@@ -131,5 +136,20 @@ pub(super) fn scramble(data: Data<'_>) {
     for at in (0..data.len()).step_by(sector.len()) {
         random.fill(&mut sector);
         data.slice(at..).write(&sector);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sector_stays_checked_however_often_it_is_written() {
+        let payload = Payload::new(Coverage::Whole { versions: Vec::new() }, false);
+        for version in 0..=u8::MAX {
+            let next = next_version(version);
+            assert!(![BLANK, UNKNOWN].contains(&next), "{next} follows {version}");
+            assert_ne!(payload.sector(0, next), payload.sector(0, version));
+        }
     }
 }

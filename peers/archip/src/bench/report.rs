@@ -50,18 +50,22 @@ pub(super) struct CacheReport {
 }
 
 impl CacheReport {
-    pub(super) fn between(before: Traffic, after: Traffic) -> Self {
-        let gain = |count: fn(&Traffic) -> u64| count(&after).saturating_sub(count(&before));
-        let (hit, miss) = (gain(|it| it.read_hit_bytes), gain(|it| it.read_miss_bytes));
-        Self {
-            read_hit_share: (hit + miss > 0).then(|| hit as f64 / (hit + miss) as f64),
+    /// `None` if a counter has fallen: the cache was restarted, and has forgotten part of the run.
+    pub(super) fn between(before: Traffic, after: Traffic) -> Option<Self> {
+        let gain = |count: fn(&Traffic) -> u64| count(&after).checked_sub(count(&before));
+        // The report leaves this counter out, but after a fill it may be the only one to fall.
+        gain(|it| it.write_bytes)?;
+        let (hit, miss) = (gain(|it| it.read_hit_bytes)?, gain(|it| it.read_miss_bytes)?);
+        let read_bytes = hit as f64 + miss as f64;
+        Some(Self {
+            read_hit_share: (read_bytes > 0.0).then(|| hit as f64 / read_bytes),
             read_hit_bytes: hit,
             read_miss_bytes: miss,
-            store_reads: gain(|it| it.store_reads),
-            store_read_bytes: gain(|it| it.store_read_bytes),
-            store_writes: gain(|it| it.store_writes),
-            store_write_bytes: gain(|it| it.store_write_bytes),
-        }
+            store_reads: gain(|it| it.store_reads)?,
+            store_read_bytes: gain(|it| it.store_read_bytes)?,
+            store_writes: gain(|it| it.store_writes)?,
+            store_write_bytes: gain(|it| it.store_write_bytes)?,
+        })
     }
 }
 
@@ -199,5 +203,26 @@ impl fmt::Display for Report {
         }
         let checked = if self.verify { "every byte checked" } else { "stamps only; see --verify" };
         write!(f, "errors     {errors} ({checked})")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cache_that_was_restarted_during_the_run_gives_no_figures() {
+        let traffic = |counts| {
+            let mut traffic = Traffic::default();
+            (traffic.write_bytes, traffic.read_hit_bytes, traffic.read_miss_bytes) = counts;
+            traffic
+        };
+        let hit_share = |after| {
+            let report = CacheReport::between(traffic((100, 50, 10)), traffic(after));
+            report.map(|report| report.read_hit_share)
+        };
+        assert_eq!(hit_share((100, 80, 20)), Some(Some(0.75)));
+        assert_eq!(hit_share((100, 40, 20)), None);
+        assert_eq!(hit_share((0, 80, 20)), None);
     }
 }

@@ -15,7 +15,7 @@ const STATUS: &[Metric<Status>] =
     })];
 
 const SERVER: &[Metric<ServerStatus>] = &[
-    ("uptime_seconds", "How long the server has run.", |it| Some(it.uptime_ms * MILLISECOND)),
+    ("uptime_seconds", "How long the server has run.", |it| Some(nanos(it.uptime_ms))),
     ("nbd_connections", "Connected NBD clients.", |it| Some(it.connections as u64)),
 ];
 
@@ -29,7 +29,7 @@ const CACHE: &[Metric<Report>] = &[
     ("failing_objects", "Objects whose last write-back failed.", |it| Some(it.failing_objects)),
     ("waiting_requests", "Requests that wait for room.", |it| Some(it.waiting_requests)),
     ("oldest_store_request_seconds", "Age of the oldest request at the store.", |it| {
-        Some(it.oldest_store_request_ms * MILLISECOND)
+        Some(nanos(it.oldest_store_request_ms))
     }),
     ("reads_total", "Reads served.", |it| Some(it.traffic.reads)),
     ("read_hit_bytes_total", "Read bytes that were cached or on their way.", |it| {
@@ -87,7 +87,9 @@ const PORT: &[Metric<PortStatus>] = &[
 ];
 
 /// The tables give times in nanoseconds, and a name with `_seconds` is written as those.
-const MILLISECOND: u64 = 1_000_000;
+fn nanos(millis: u64) -> u64 {
+    millis.saturating_mul(1_000_000)
+}
 
 /// A label, escaped as the format says.
 fn label(name: &str, value: &str) -> String {
@@ -140,5 +142,26 @@ mod tests {
     #[test]
     fn a_label_stays_one_string() {
         assert_eq!(super::label("volume", "a\"} 1\n\\é"), r#"{volume="a\"} 1\n\\é"}"#);
+    }
+
+    #[test]
+    fn the_largest_counters_and_times_are_plain_numbers() {
+        let mut activity = vlmcd::Activity::default();
+        (activity.read_bytes, activity.read_nanos) = (u64::MAX, u64::MAX);
+        let status = serde_json::json!({
+            "problems": [], "ports": [], "volumes": [{"name": "a", "id": 1, "activity": activity}],
+            "server": {
+                "version": "", "pid": 1, "uptime_ms": u64::MAX, "store": "", "holder": "", "nbd": [],
+                "connections": 0, "stopping": false,
+            },
+        });
+        let text = super::Exposition(serde_json::from_value(status).unwrap()).to_string();
+        for start in [
+            "archip_uptime_seconds 18446744073.7",
+            "archip_volume_read_bytes_total{volume=\"a\"} 1844674407370955",
+            "archip_volume_read_seconds_total{volume=\"a\"} 18446744073.7",
+        ] {
+            assert!(text.lines().any(|line| line.starts_with(start)), "no {start} in\n{text}");
+        }
     }
 }
