@@ -20,7 +20,8 @@ const BITS: u32 = 4;
 const MAX_HEIGHT: u32 = MAX_POSITIONS.ilog2().div_ceil(BITS);
 const HEIGHTS: u32 = (MAX_HEIGHT + 1).next_power_of_two();
 
-// An entry holds any node's index plus one, and half of a tree's word its first position and height.
+// Any node's index plus one fits in an entry. A tree's first position and its height together fit
+// in half of its word.
 const_assert!(max_nodes(MAX_BUCKETS) <= u32::MAX as usize);
 const_assert!(MAX_POSITIONS.checked_mul(HEIGHTS).is_some());
 

@@ -151,8 +151,8 @@ mod tests {
         let status = serde_json::json!({
             "problems": [], "ports": [], "volumes": [{"name": "a", "id": 1, "activity": activity}],
             "server": {
-                "version": "", "pid": 1, "uptime_ms": u64::MAX, "store": "", "holder": "", "nbd": [],
-                "connections": 0, "stopping": false,
+                "version": "", "pid": 1, "uptime_ms": u64::MAX, "store": "", "holder": "",
+                "nbd": [], "connections": 0, "stopping": false,
             },
         });
         let text = super::Exposition(serde_json::from_value(status).unwrap()).to_string();
