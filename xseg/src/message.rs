@@ -2,6 +2,8 @@
 
 use std::ops::BitOr;
 
+use crate::payload::CacheToken;
+
 /// No byte of an object lies at or beyond this offset.
 pub const MAX_OBJECT_BYTES: u64 = 64 << 20;
 /// The largest buffer of one request: 4 MiB of data and a table of extents.
@@ -154,7 +156,7 @@ coded! {
         /// The request's epoch is not that of a lease still held.
         #[error("the volume's lease has passed to another writer")]
         Fenced = 7,
-        /// The object's token is not the expected one.
+        /// The object's token is not the expected one, or the request's [`CacheToken`] is not.
         #[error("the object was changed by somebody else")]
         Conflict = 8,
         /// The peer let go of the request without answering.
@@ -270,6 +272,30 @@ impl Header {
     #[must_use]
     pub fn arg(self, arg: u64) -> Self {
         Self { arg, ..self }
+    }
+
+    /// With `token` in the field that the operation leaves free: `offset` for a copy, and `arg` for
+    /// a read, write, zero, delete or flush. Other operations carry none.
+    #[must_use]
+    #[inline]
+    pub fn with_cache_token(mut self, token: CacheToken) -> Self {
+        self.cache_token_field().into_iter().for_each(|field| *field = token.bits());
+        self
+    }
+
+    /// The token that it carries.
+    #[inline]
+    pub fn cache_token(mut self) -> Option<CacheToken> {
+        CacheToken::from_bits(*self.cache_token_field()?)
+    }
+
+    #[inline]
+    pub(crate) fn cache_token_field(&mut self) -> Option<&mut u64> {
+        match self.op {
+            Op::Read | Op::Write | Op::Zero | Op::Delete | Op::Flush => Some(&mut self.arg),
+            Op::Copy => Some(&mut self.offset),
+            _ => None,
+        }
     }
 
     /// Whether the fields agree with each other and with a buffer of `data_bytes`. No request that

@@ -111,6 +111,55 @@ impl Census<'_> {
     }
 }
 
+/// Names a cache's pool, so that a sender finds out when the pool is lost.
+///
+/// A sender that relies on what a cache has acknowledged puts the token in its later requests; see
+/// [`Header::with_cache_token`](crate::Header::with_cache_token). A cache with another pool, and a
+/// blocker, refuse those with [`Fault::Conflict`]. When a request with a token is acknowledged from
+/// the pool, the answer's number is the cache's own token.
+///
+/// A pool's token has a generation, which advances each time that the cache stops with all its data
+/// stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CacheToken(u64);
+
+impl CacheToken {
+    /// Relies on no pool yet, and asks for the token of whichever acknowledges the request.
+    pub const UNKNOWN: Self = Self(Self::TAG);
+    /// Tells a token from whatever else a sender has left in the field.
+    const TAG: u64 = 0xca << 56;
+    const POOL_MASK: u64 = (1 << 40) - 1;
+
+    /// The token of the pool that the low 40 bits of `pool` name. With all of those clear, it is
+    /// [`UNKNOWN`](Self::UNKNOWN)'s pool.
+    pub fn new(pool: u64, generation: u16) -> Self {
+        Self(Self::TAG | (pool & Self::POOL_MASK) << u16::BITS | u64::from(generation))
+    }
+
+    /// The token that [`bits`](Self::bits) stand for, if they are one.
+    #[inline]
+    pub fn from_bits(bits: u64) -> Option<Self> {
+        (bits >> 56 == Self::TAG >> 56).then_some(Self(bits))
+    }
+
+    /// The token as a header or an answer carries it.
+    #[inline]
+    pub fn bits(self) -> u64 {
+        self.0
+    }
+
+    /// The number of its pool; 0 for [`UNKNOWN`](Self::UNKNOWN).
+    #[inline]
+    pub fn pool(self) -> u64 {
+        self.0 >> u16::BITS & Self::POOL_MASK
+    }
+
+    /// Its generation.
+    pub fn generation(self) -> u16 {
+        self.0 as u16
+    }
+}
+
 /// The buffer of an [`Op::Acquire`](crate::Op::Acquire) or [`Op::Release`](crate::Op::Release).
 ///
 /// A holder that asks again for a lease it still holds gets the same epoch. Any other grant has a
@@ -169,6 +218,18 @@ impl Lease<'_> {
     /// Says which session is meant.
     pub fn set_session(&self, epoch: u64, session: u64) {
         self.0.slice(Self::SESSION..).write([epoch, session].map(u64::to_le_bytes).as_flattened());
+    }
+
+    /// After a plain `Acquire` that passed through a cache: that cache's token, and the epoch of the
+    /// lease whose data it had until then, or 0. The sender must have zeroed the buffer.
+    pub fn cache(&self) -> Option<(CacheToken, u64)> {
+        let (token, epoch) = self.session();
+        Some((CacheToken::from_bits(token)?, epoch))
+    }
+
+    /// Says which cache the answer has passed through. It takes the place of the session.
+    pub fn set_cache(&self, token: CacheToken, epoch: u64) {
+        self.set_session(token.bits(), epoch);
     }
 
     fn text<'b>(&self, at: usize, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {

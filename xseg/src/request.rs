@@ -168,12 +168,25 @@ impl Request {
         board.host.data(area + self.buffer.page as usize * PAGE_BYTES, self.buffer.bytes as usize)
     }
 
-    /// Adds [`Flags::FUA`] before the request is passed on. It is the one change that any holder may
-    /// make, since a request that is delivered again is none the worse for it.
+    /// Adds [`Flags::FUA`] before the request is passed on. Any holder may make this change,
+    /// since a request that is delivered again is none the worse for it.
     pub fn require_durability(&mut self) {
         self.header.flags = self.header.flags | Flags::FUA;
         let word = &self.anchor.0.board().request(self.id)[request::HEADER];
         word.store(self.header.encode()[0], Relaxed);
+    }
+
+    /// Takes the [token](Header::cache_token) out before a cache that has checked it passes the
+    /// request on. [`require_durability`](Self::require_durability) must come first, so that a
+    /// request that is delivered again is not acknowledged from a pool with no token to show.
+    pub fn remove_cache_token(&mut self) {
+        if self.header.cache_token().is_some() {
+            self.header.cache_token_field().into_iter().for_each(|field| *field = 0);
+            let words = &self.anchor.0.board().request(self.id)[request::HEADER..];
+            for (word, value) in words.iter().zip(self.header.encode()) {
+                word.store(value, Relaxed);
+            }
+        }
     }
 
     /// Says what a request of this port's own asks, and of which object.

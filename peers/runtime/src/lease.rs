@@ -1,8 +1,5 @@
 //! What a store keeps about a volume's lease, and the rules for changing it.
 
-use std::io;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use xseg::payload::Lease;
@@ -58,13 +55,14 @@ impl LeaseRecord {
 
     fn new(epoch: u64, session: u64, holder: Option<&[u8]>) -> Self {
         let name = holder.unwrap_or_default();
+        let holder_len = name.len().try_into().expect("a holder's name has 255 bytes at most");
         let mut this = Self {
             magic: MAGIC,
             version: VERSION.into(),
             epoch: epoch.into(),
             session: session.into(),
             held: holder.is_some().into(),
-            holder_len: name.len() as u8,
+            holder_len,
             holder: [0; _],
             checksum: 0.into(),
         };
@@ -142,26 +140,17 @@ impl LeaseRecord {
     }
 
     /// The record after a [`Release`](xseg::Op::Release), or `None` if there is nothing to write.
+    ///
+    /// A lease that endorses a session stays, unless the request names that session, as a promoted
+    /// standby's does. Freeing it would make the standby drop acknowledged writes.
     pub fn release(&self, request: Lease<'_>) -> Option<Self> {
-        (self.holder()? == request.holder(&mut [0; _])).then(|| Self::new(self.epoch(), 0, None))
+        let is_holder = self.holder()? == request.holder(&mut [0; _]);
+        let spares_standby = [0, request.session().1].contains(&self.session.get());
+        (is_holder && spares_standby).then(|| Self::new(self.epoch(), 0, None))
     }
 }
 
 fn microseconds(time: SystemTime) -> u64 {
     let elapsed = time.duration_since(UNIX_EPOCH).unwrap_or_default();
     elapsed.as_micros().try_into().unwrap_or(0)
-}
-
-/// The name under which the peers of `run_dir`, which must exist, hold leases: `hostname:directory`.
-/// One that is too long, or not UTF-8, is cut short and ends in a hash of the whole.
-pub fn holder_name(run_dir: impl AsRef<Path>) -> io::Result<String> {
-    let (system, directory) = (rustix::system::uname(), run_dir.as_ref().canonicalize()?);
-    let whole = [system.nodename().to_bytes(), b":", directory.as_os_str().as_bytes()].concat();
-    let name = String::from_utf8_lossy(&whole);
-    if name.as_bytes() == whole && whole.len() <= Lease::MAX_HOLDER_BYTES {
-        return Ok(name.into_owned());
-    }
-    let hash = format!("#{:016x}", siphasher::sip::SipHasher24::new().hash(&whole));
-    let kept = name.floor_char_boundary(Lease::MAX_HOLDER_BYTES - hash.len());
-    Ok(format!("{}{hash}", &name[..kept]))
 }

@@ -9,7 +9,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use xseg::{Data, Fault, Header, ObjectName, Op, Outcome, Request};
 
-use crate::Throttle;
+use crate::{Notice, Throttle};
 
 const REPORT_BYTES: usize = 512;
 
@@ -33,7 +33,8 @@ impl Tally {
     }
 
     /// The answer to `request`, or `None` if it is for the store. A flush succeeds at once, since
-    /// every change that a blocker has answered is durable.
+    /// every change that a blocker has answered is durable. A request that relies on a
+    /// [cache's pool](xseg::payload::CacheToken) is refused, since it has come past no such cache.
     ///
     /// `numbers` gives the blocker's own part of an [`Op::Status`] report. Their keys, like the
     /// program's name, go into the JSON unescaped. A report may have 512 bytes.
@@ -42,6 +43,9 @@ impl Tally {
         request: &Request,
         numbers: impl FnOnce() -> [(&'static str, u64); N],
     ) -> Option<Outcome> {
+        if request.header().cache_token().is_some_and(|token| token.pool() != 0) {
+            return Some(Err(Fault::Conflict));
+        }
         match request.header().op {
             Op::Ping => Some(Ok(self.identity)),
             Op::Flush | Op::Prefetch | Op::Configure => Some(Ok(0)),
@@ -51,13 +55,17 @@ impl Tally {
     }
 
     /// Counts a request that the store has served, and gives its outcome. A failure is logged with
-    /// the detail that a [`Fault`] has no room for.
+    /// the detail that a [`Fault`] has no room for. The servers' steady watch for [notices](Notice)
+    /// is left out, or a store that gets nothing else done would seem to be at work.
     pub fn record<E: Copy + Display + Into<Fault>>(
         &self,
         header: &Header,
         name: &ObjectName,
         result: Result<u64, E>,
     ) -> Outcome {
+        if Notice::is_watch(name) {
+            return result.map_err(Into::into);
+        }
         self.served.fetch_add(1, Relaxed);
         result.map_err(|failure| {
             let fault = failure.into();

@@ -52,6 +52,9 @@ impl Store {
         let key = (name.namespace(), name.as_bytes().to_vec());
         let (offset, len) = (header.offset as usize, header.len as usize);
         let frozen = header.flags.contains(Flags::FROZEN);
+        if header.cache_token().is_some_and(|token| token.pool() != 0) {
+            return Err(Fault::Conflict);
+        }
         let lease = self.leases.get(&header.volume).cloned().unwrap_or_else(LeaseRecord::vacant);
         if is_change(header.op) && header.volume != 0 {
             lease.admit(header.epoch)?;
