@@ -113,7 +113,22 @@ impl Run {
 struct Entry {
     objects: u32,
     run: Run,
+    /// The last epoch that was given up through this cache, or 0.
+    released: u64,
     record: Option<Owner>,
+}
+
+impl Entry {
+    /// Replaces the volume's record in the pool. A kill in between makes its clean data look stale.
+    fn rewrite_record(&mut self, pool: &Pool, volume: u64, note: u64) {
+        self.record.take().into_iter().for_each(Owner::release);
+        let label = Label::Volume { volume, since: self.run.since, released: self.released };
+        self.record = pool.claim_owner(label.encode(&mut [0; _]), note);
+    }
+
+    fn is_released(&self) -> bool {
+        self.record.is_some() && self.released == self.run.epoch
+    }
 }
 
 struct Book {
@@ -121,6 +136,10 @@ struct Book {
     entries: Box<[Entry]>,
     /// Where the search for an account to reuse goes on.
     hand: usize,
+    /// No account that was reused had a fenced epoch above this.
+    forgotten_fence: u64,
+    /// An account was reused while its volume's lease may have been held.
+    has_forgotten_writers: bool,
 }
 
 pub(crate) struct Accounts {
@@ -131,13 +150,21 @@ pub(crate) struct Accounts {
 }
 
 impl Accounts {
-    pub(crate) fn new(count: usize) -> Result<Self, Error> {
+    /// With `resumes`, an earlier process has used the pool, and may have reused any account.
+    pub(crate) fn new(count: usize, resumes: bool) -> Result<Self, Error> {
+        assert!(count < usize::from(u16::MAX), "an account's id has 16 bits, and one means none");
         let index = Shape::integers(count).and_then(Table::new);
         let index = index.map_err(|error| Error::Index(error.to_string()))?;
         let entries = (0..count).map(|_| Entry::default()).collect();
         Ok(Self {
             accounts: (0..count).map(|_| Account::default()).collect(),
-            book: Mutex::new(Book { index, entries, hand: 0 }),
+            book: Mutex::new(Book {
+                index,
+                entries,
+                hand: 0,
+                forgotten_fence: if resumes { u64::MAX } else { 0 },
+                has_forgotten_writers: false,
+            }),
             quotas: AtomicU32::new(0),
         })
     }
@@ -182,10 +209,11 @@ impl Accounts {
         let former = account.volume.swap(volume, Relaxed);
         if book.index.get(&former) == Some(slot as u64) {
             book.index.remove(&former);
+            book.has_forgotten_writers |= !book.entries[slot].is_released();
         }
         std::mem::take(&mut book.entries[slot]).record.into_iter().for_each(Owner::release);
         self.set_share(id, 0, 0);
-        account.fenced.store(0, Relaxed);
+        book.forgotten_fence = book.forgotten_fence.max(account.fenced.swap(0, Relaxed));
         account.meter.reset();
         book.index.insert(&volume, slot as u64).ok().map(|_| id)
     }
@@ -210,6 +238,38 @@ impl Accounts {
         entry.is_some_and(|entry| entry.record.is_some() && epoch > entry.run.epoch)
     }
 
+    /// Whether only the store can say if `epoch` has been fenced.
+    pub(crate) fn may_have_forgotten(&self, volume: u64, epoch: u64) -> bool {
+        let book = self.book.lock();
+        let entry = book.index.get(&volume).map(|slot| &book.entries[slot as usize]);
+        let is_known = entry.is_some_and(|it| it.record.is_some() && it.run.epoch == epoch);
+        volume != 0 && !is_known && (1..=book.forgotten_fence).contains(&epoch)
+    }
+
+    /// Whether some sender may still hold a lease under which it has written to this cache.
+    pub(crate) fn may_have_writers(&self) -> bool {
+        let book = self.book.lock();
+        let is_held = |slot: usize| {
+            let account = &self.accounts[slot];
+            account.volume.load(Relaxed) != 0 && !book.entries[slot].is_released()
+        };
+        book.has_forgotten_writers || book.index.iter().any(|(_, slot)| is_held(slot as usize))
+    }
+
+    /// The epoch of the lease that the volume's cached data belongs to, if that is neither given up
+    /// nor lost; otherwise 0. A cache that was plugged in under a lease has data and no record of
+    /// it, and takes the store's word: `granted`.
+    pub(crate) fn held_epoch(&self, volume: u64, granted: Option<u64>) -> u64 {
+        let book = self.book.lock();
+        let Some(slot) = book.index.get(&volume) else { return 0 };
+        let (entry, account) = (&book.entries[slot as usize], &self.accounts[slot as usize]);
+        match entry.record {
+            None => granted.filter(|_| entry.objects > 0).unwrap_or(0),
+            Some(_) if entry.is_released() || account.is_fenced(entry.run.epoch) => 0,
+            Some(_) => entry.run.epoch,
+        }
+    }
+
     pub(crate) fn run(&self, id: AccountId) -> Run {
         self.book.lock().entries[usize::from(id.0)].run
     }
@@ -229,16 +289,45 @@ impl Accounts {
         let entry = &mut book.entries[usize::from(id.0)];
         // Data that was set aside is marked clean, and must never pass for the store's.
         let fenced = self.get(id).is_fenced(previous);
+        let was_released = entry.is_released();
         match &mut entry.record {
+            // The lease was given up, and is held again: the store has been restored from a backup.
+            // Nothing that is cached may pass to the next lease.
+            Some(record) if entry.run.epoch == epoch && was_released => {
+                self.get(id).fenced.fetch_max(epoch, Relaxed);
+                record.set_note(epoch | FENCED);
+            }
             Some(_) if entry.run.epoch == epoch => {}
+            // Likewise with an older lease. The next one will not follow this run's last epoch.
+            Some(_) if previous == epoch && epoch < entry.run.epoch => return,
             Some(record) if entry.run.epoch == previous && !fenced => record.set_note(epoch),
             record => {
-                record.take().into_iter().for_each(Owner::release);
-                entry.run.since = if previous == 0 || fenced { epoch } else { previous };
-                *record = claim_record(pool, volume, entry.run.since, epoch);
+                // With no record, objects are stamped with their own epoch, and those of `previous`
+                // are current. With one, such a stamp may stand for later writes that a restored
+                // store lacks.
+                let follows = record.is_none() && previous != 0 && !fenced;
+                entry.run.since = if follows { previous } else { epoch };
+                entry.rewrite_record(pool, volume, epoch);
             }
         }
         entry.run.epoch = epoch;
+    }
+
+    /// Records that the holder has given the lease that has `epoch` up.
+    pub(crate) fn released(&self, pool: &Pool, volume: u64, epoch: u64) {
+        let mut book = self.book.lock();
+        let Some(slot) = book.index.get(&volume) else { return };
+        let (entry, account) = (&mut book.entries[slot as usize], &self.accounts[slot as usize]);
+        if !(1..FENCED).contains(&epoch) || account.is_fenced(epoch) {
+            return;
+        }
+        if entry.record.is_none() {
+            entry.run = Run { since: epoch, epoch };
+        }
+        if entry.run.epoch == epoch && !entry.is_released() {
+            entry.released = epoch;
+            entry.rewrite_record(pool, volume, epoch);
+        }
     }
 
     /// Records that the store has refused `epoch`, so that no flush under it can succeed.
@@ -250,15 +339,15 @@ impl Accounts {
         match &mut entry.record {
             Some(record) if entry.run.epoch == epoch => record.set_note(epoch | FENCED),
             Some(_) => {}
-            record => {
+            None => {
                 entry.run = Run { since: epoch, epoch };
-                *record = claim_record(pool, account.volume.load(Relaxed), epoch, epoch | FENCED);
+                entry.rewrite_record(pool, account.volume.load(Relaxed), epoch | FENCED);
             }
         }
     }
 
     /// Takes a volume's record back from the pool. Returns false if there is no place for it.
-    pub(crate) fn restore(&self, volume: u64, since: u64, record: Owner) -> bool {
+    pub(crate) fn restore(&self, volume: u64, since: u64, released: u64, record: Owner) -> bool {
         let mut book = self.book.lock();
         let is_new = book.index.get(&volume).is_none() && book.index.len() < book.entries.len();
         let Some(id) = is_new.then(|| self.open_in(&mut book, volume)).flatten() else {
@@ -267,12 +356,8 @@ impl Accounts {
         let epoch = record.note() & !FENCED;
         self.get(id).fenced.store(if record.note() & FENCED == 0 { 0 } else { epoch }, Relaxed);
         let run = Run { since: since.min(epoch), epoch };
-        let entry = Entry { objects: 0, run, record: Some(record) };
+        let entry = Entry { objects: 0, run, released, record: Some(record) };
         book.entries[usize::from(id.0)] = entry;
         true
     }
-}
-
-fn claim_record(pool: &Pool, volume: u64, since: u64, note: u64) -> Option<Owner> {
-    pool.claim_owner(Label::Volume { volume, since }.encode(&mut [0; _]), note)
 }

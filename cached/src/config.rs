@@ -139,7 +139,8 @@ impl Config {
             (Duration::from_millis(10)..=Duration::from_secs(3600)).contains(&self.mirror_timeout),
             "--mirror-timeout must be 10ms to 1h",
         )?;
-        // A volume has a record for its leases, and one for its mirroring session.
+        // A volume has a record for its leases, and one for its mirroring session. There is one
+        // session fewer than there are accounts, which leaves a record for the pool's token.
         let owners = self.objects() + SPARE_NODES + 2 * self.accounts();
         Geometry::new(bucket_size as usize, (cache_size / bucket_size) as usize, owners)
             .map(|it| it.with_long_labels(MIN_LONG_LABELS.max(owners / RECORDS_PER_LONG_LABEL)))

@@ -1,7 +1,7 @@
 //! Sending each request and reply to where it is dealt with: an object's work queue, the ledger,
 //! or the blocker.
 
-use xseg::payload::{Census, Lease, Presence};
+use xseg::payload::{Census, Presence};
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
 
 use crate::accounts::AccountId;
@@ -10,7 +10,7 @@ use crate::engine::{Entry, Mode, Shortage, Waiter};
 use crate::ledger::Scope;
 use crate::mirror::Standing;
 use crate::object::data_name;
-use crate::slots::Task;
+use crate::slots::{Awaits, Task};
 use crate::visit::{Job, Visit};
 use crate::worker::Turn;
 
@@ -26,6 +26,10 @@ impl Tag {
     pub(crate) const MIRRORED: u64 = 2;
     /// It begins, keeps up or ends a mirroring session.
     pub(crate) const SESSION: u64 = 3;
+    /// It is the notice that the cache has drained.
+    pub(crate) const DRAINED: u64 = 4;
+    /// It checks a lease for a flush, whose request id is added to this.
+    pub(crate) const LEASE_CHECK: u64 = 1 << 32;
 }
 
 /// The source that a copy names.
@@ -45,6 +49,9 @@ impl<'a> Turn<'a> {
             Op::Status => self.report(request),
             _ if engine.mode() == Mode::Bypassing => self.pass(request),
             Op::Configure => self.configure(request),
+            Op::Flush if engine.token.refuses(&header) => {
+                self.local.endpoint.reply(request, Err(Fault::Conflict));
+            }
             Op::Acquire | Op::Release if !self.end_session(header.volume) => {
                 self.wait(Shortage::DirtyRoom, Task::new(request));
             }
@@ -82,6 +89,13 @@ impl<'a> Turn<'a> {
             Tag::FLYING => self.visit_flight(reply.request.id() as u32, Job::Land(reply)),
             Tag::MIRRORED => self.land_from_standby(reply),
             Tag::SESSION => self.land_session(reply),
+            Tag::DRAINED => self.engine.token.land_notice(reply.outcome),
+            tag @ Tag::LEASE_CHECK.. => {
+                let outcome = reply.outcome;
+                drop(reply);
+                self.engine.shared().relieve();
+                self.land_lease_check((tag - Tag::LEASE_CHECK) as u32, outcome);
+            }
             _ => self.pass_back(reply),
         }
     }
@@ -95,16 +109,8 @@ impl<'a> Turn<'a> {
     }
 
     fn pass_back(&mut self, reply: Reply) {
-        let (engine, header) = (self.engine, reply.request.header());
-        if let (Op::Acquire, Ok(epoch)) = (header.op, reply.outcome) {
-            let (shared, previous) =
-                (engine.shared(), Lease(reply.request.data()).previous_epoch());
-            // Dirty data cannot pass from one lease to the next, so it breaks the run.
-            let account = shared.accounts.find(header.volume);
-            let is_clean = account.is_none_or(|id| shared.ledger.lock().is_clean(id));
-            let previous = if is_clean || previous == epoch { previous } else { 0 };
-            shared.accounts.leased(&shared.pool, header.volume, previous, epoch);
-            self.want_standby(header.volume, epoch);
+        if matches!(reply.request.header().op, Op::Acquire | Op::Release) {
+            self.observe_lease(&reply);
         }
         self.local.endpoint.reply(reply.request, reply.outcome);
     }
@@ -118,7 +124,9 @@ impl<'a> Turn<'a> {
         if matches!(task.request.header().op, Op::Acquire | Op::Release | Op::Flush) {
             return self.accept(task.request);
         }
-        task.detour = None;
+        task.awaits = Awaits::Nothing;
+        // What it knew of the source's rounds says nothing of its own object's.
+        task.precedes_rounds &= task.detour.take().is_none();
         self.route_to(&task.request.object(), task);
     }
 
@@ -212,6 +220,9 @@ impl<'a> Turn<'a> {
             (Op::Flush, Ok(_)) if is_leaving => self.wait(Shortage::DirtyRoom, task),
             (Op::Flush, Ok(_)) if account.is_some_and(|it| it.is_fenced(header.epoch)) => {
                 self.finish(task, Err(Fault::Fenced));
+            }
+            (Op::Flush, Ok(_)) if accounts.may_have_forgotten(header.volume, header.epoch) => {
+                self.check_lease(task);
             }
             (Op::Copy, Ok(_)) => self.route(task),
             (Op::Info | Op::Release, Ok(_)) => self.pass(task.request),

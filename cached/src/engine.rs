@@ -21,9 +21,11 @@ use crate::label::Label;
 use crate::ledger::{Ledger, MAX_ROUNDS};
 use crate::mirror::Mirror;
 use crate::object::{Base, Object};
+use crate::pool_file::FileIdentity;
 use crate::report::Meter;
 use crate::slots::{Flight, Slots, Task};
 use crate::throttle::{Level, Throttle};
+use crate::token::Token;
 use crate::visit::Job;
 use crate::{Config, Error, Report, Worker, pool_file};
 
@@ -156,6 +158,10 @@ pub(crate) enum Mode {
 pub(crate) struct Engine {
     pub(crate) config: Config,
     pub(crate) pool_path: PathBuf,
+    pub(crate) pool_file: FileIdentity,
+    /// Somebody has removed the pool's file, so no successor would find dirty data.
+    pub(crate) is_pool_removed: AtomicBool,
+    pub(crate) token: Token,
     pub(crate) port: Port,
     pub(crate) blocker: PortId,
     /// The identity of the blocker's store.
@@ -203,7 +209,8 @@ impl Engine {
     }
 
     pub(crate) fn set_mode(&self, mode: Mode) {
-        self.mode.store(mode as u8, SeqCst);
+        // A cache never returns to an earlier mode.
+        self.mode.fetch_max(mode as u8, SeqCst);
         self.mirror.poke();
         self.shared().poke_ledger();
         self.shared().relieve();
@@ -223,10 +230,12 @@ impl Engine {
         });
         for owner in owners {
             let (volume, stamp, entry) = match Label::decode(owner.label(&mut [0; _]))? {
-                Label::Volume { volume, since } => {
-                    shared.accounts.restore(volume, since, owner).then_some(())?;
+                Label::Volume { volume, since, released } => {
+                    shared.accounts.restore(volume, since, released, owner).then_some(())?;
                     continue;
                 }
+                // The pool's one token has been taken out.
+                Label::Token { .. } => return None,
                 Label::Session { volume, epoch, .. } => {
                     self.mirror.restore(&shared.accounts, volume, epoch, owner)?;
                     continue;
@@ -298,12 +307,15 @@ impl Cached {
         if loads < geometry.bucket_bytes() {
             return Err(Error::Config("the segment's ports have too little memory for a cache"));
         }
-        let (pool, owners) = pool_file::open(&pool_path, geometry, config.objects(), store, None)?;
+        let (pool, mut owners) =
+            pool_file::open(&pool_path, geometry, config.objects(), store, None)?;
+        let resumes = !owners.is_empty();
+        let token = Token::restore(&pool, &mut owners, &config);
         let (nodes, tasks) =
             (config.objects() + SPARE_NODES, port.segment().geometry().total_requests());
         let shared = Shared {
             pool,
-            accounts: Accounts::new(config.accounts())?,
+            accounts: Accounts::new(config.accounts(), resumes)?,
             ledger: Mutex::new(Ledger::new(nodes, config.accounts(), tasks)).into(),
             ledger_changed: AtomicBool::new(true).into(),
             reliefs: CachePadded::default(),
@@ -329,7 +341,7 @@ impl Cached {
             waits: Waits(std::array::from_fn(|_| WaitQueue::new(tasks + MAX_ROUNDS))),
             dirty_limit,
             throttle: Throttle::default(),
-            mirror: Mirror::new(&config, port.segment(), loads),
+            mirror: Mirror::new(&config, port.segment(), loads, token.current()),
             meter: CachePadded::default(),
             read_aheads: CachePadded::default(),
             complaints: runtime::Throttle::default(),
@@ -339,6 +351,9 @@ impl Cached {
             early: Mutex::default(),
             is_open: AtomicBool::new(false),
             mode: AtomicU8::new(Mode::Serving as u8),
+            pool_file: FileIdentity::of(&pool_path)?,
+            is_pool_removed: AtomicBool::new(false),
+            token,
             config,
             pool_path,
             port,

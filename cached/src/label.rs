@@ -20,8 +20,12 @@ pub(crate) struct Source<'a> {
 pub(crate) enum Label<'a> {
     /// The owner's note is a [`Base`](crate::object::Base).
     Object { volume: u64, stamp: u64, name: &'a [u8], source: Source<'a> },
-    /// The owner has no buckets, and its note is the volume's epoch.
-    Volume { volume: u64, since: u64 },
+    /// The owner has no buckets, and its note is the volume's epoch. `released` is the last epoch
+    /// that was given up through this cache, or 0.
+    Volume { volume: u64, since: u64, released: u64 },
+    /// The pool's [token](crate::token). The owner has no buckets, and its note is the generation.
+    /// It is stored as the record of volume 0, which has no lease.
+    Token { pool: u64 },
     /// A mirroring session, at either end. The owner has no buckets.
     Session { volume: u64, epoch: u64, session: u64 },
 }
@@ -42,13 +46,18 @@ impl<'a> Label<'a> {
             Self::Object { volume, stamp, name, source } => {
                 put(&[OBJECT]);
                 put([volume, stamp, source.epoch].map(u64::to_le_bytes).as_flattened());
-                put(&[name.len() as u8, source.name.len() as u8]);
+                let length = |name: &[u8]| u8::try_from(name.len()).expect("a name fits a byte");
+                put(&[length(name), length(source.name)]);
                 put(name);
                 put(source.name);
             }
-            Self::Volume { volume, since } => {
+            Self::Volume { volume, since, released } => {
                 put(&[VOLUME]);
-                put([volume, since].map(u64::to_le_bytes).as_flattened());
+                put([volume, since, released].map(u64::to_le_bytes).as_flattened());
+            }
+            Self::Token { pool } => {
+                put(&[VOLUME]);
+                put([0, pool].map(u64::to_le_bytes).as_flattened());
             }
             Self::Session { volume, epoch, session } => {
                 put(&[SESSION]);
@@ -74,7 +83,10 @@ impl<'a> Label<'a> {
                 let whole = source.name.len() == usize::from(source_len);
                 whole.then_some(Self::Object { volume, stamp, name, source })
             }
-            VOLUME => Some(Self::Volume { volume: number()?, since: number()? }),
+            VOLUME => Some(match (number()?, number()?) {
+                (0, pool) => Self::Token { pool },
+                (volume, since) => Self::Volume { volume, since, released: number().unwrap_or(0) },
+            }),
             SESSION => {
                 Some(Self::Session { volume: number()?, epoch: number()?, session: number()? })
             }

@@ -12,6 +12,7 @@ mod evict;
 mod grid;
 mod intake;
 mod label;
+mod leases;
 mod ledger;
 mod mirror;
 mod object;
@@ -22,6 +23,7 @@ mod service;
 mod slots;
 mod standby;
 mod throttle;
+mod token;
 mod visit;
 mod worker;
 

@@ -1,7 +1,9 @@
 //! Deciding whether the pool that a run directory holds may be used.
 
+use std::ffi::CString;
 use std::fs;
 use std::num::NonZeroU32;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use bucketpool::{Geometry, Owner, Pool};
@@ -56,6 +58,33 @@ pub(crate) fn remove(path: &Path) -> Result<(), Error> {
     fs::remove_file(path).map_err(failed).map_err(pool_error(path))
 }
 
+/// Tells a pool's file from any other that comes to have its path.
+#[derive(Clone, Debug)]
+pub(crate) struct FileIdentity {
+    path: CString,
+    device_and_inode: (u64, u64),
+}
+
+impl FileIdentity {
+    pub(crate) fn of(path: &Path) -> Result<Self, Error> {
+        let look = || {
+            let status = rustix::fs::stat(path)?;
+            let path = CString::new(path.as_os_str().as_bytes())?;
+            Ok(Self { path, device_and_inode: (status.st_dev, status.st_ino) })
+        };
+        let failed = |cause| bucketpool::Error::Io { action: "inspect the pool", cause };
+        look().map_err(failed).map_err(pool_error(path))
+    }
+
+    /// Whether a successor would not find this pool. It does not allocate.
+    pub(crate) fn is_gone(&self) -> bool {
+        match rustix::fs::stat(&self.path) {
+            Ok(status) => (status.st_dev, status.st_ino) != self.device_and_inode,
+            Err(errno) => matches!(errno, rustix::io::Errno::NOENT | rustix::io::Errno::NOTDIR),
+        }
+    }
+}
+
 /// What tells this boot from the next, or 0 where a file cannot outlast one. A pool on a disk is
 /// never synced, so after a reboot it may be older than the store.
 fn boot(path: &Path) -> u64 {
@@ -91,7 +120,8 @@ fn find(path: &Path) -> Result<Option<Found>, Error> {
     let mut dirty_objects = 0;
     for owner in &owners {
         match (Label::decode(owner.label(&mut [0; _])), Base::from_note(owner.note())) {
-            (Some(Label::Volume { .. }), _) if owner.counts().claimed() == 0 => {}
+            (Some(Label::Volume { .. } | Label::Token { .. }), _)
+                if owner.counts().claimed() == 0 => {}
             // A cache has to end its session, since nobody else may.
             (Some(Label::Session { .. }), _) if owner.counts().claimed() == 0 => {
                 dirty_objects += u64::from(incarnation(&pool).is_none());

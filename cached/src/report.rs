@@ -140,6 +140,9 @@ pub struct Report {
     pub waiting_requests: u64,
     /// Why the standby that was asked for is not in use, while it is not.
     pub mirror_error: Option<String>,
+    /// The pool's file has been removed under the cache, so every write goes to the store.
+    #[serde(default)]
+    pub pool_removed: bool,
     /// All volumes' traffic.
     #[serde(flatten)]
     pub traffic: Traffic,
@@ -192,6 +195,7 @@ impl Engine {
             oldest_store_request_ms: oldest.as_millis() as u64,
             waiting_requests: self.waits.len() as u64,
             mirror_error: self.mirror.trouble().map(|trouble| trouble.to_string()),
+            pool_removed: self.is_pool_removed.load(Relaxed),
             traffic: self.meter.read(),
             volumes,
         }

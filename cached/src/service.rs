@@ -1,6 +1,8 @@
 //! Starting in front of a blocker, and stopping without losing anything.
 
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bucketpool::Pool;
@@ -8,10 +10,13 @@ use runtime::Shutdown;
 use xseg::{Event, Peer, Port, PortId, Request};
 
 use crate::engine::Mode;
+use crate::worker::Turn;
 use crate::{Cached, Config, Error, Worker, pool_file};
 
 /// How often a wait looks at what no wake-up announces.
 const GLANCE: Duration = Duration::from_millis(10);
+/// How often a cache looks whether its pool's file is still there.
+const POOL_CHECK: Duration = Duration::from_millis(250);
 
 /// Pings the blocker from the cache's own port, the one that no route diverts. Returns the store's
 /// identity and the requests that came meanwhile, or `None` at shutdown.
@@ -57,6 +62,7 @@ pub(crate) fn map_in(pool: &Pool) {
 impl Cached {
     /// [Opens](Self::open) a cache once `blocker` has said which store it serves, and maps its pool
     /// in. With `plug`, everybody's requests for `blocker` come through the cache from then on.
+    /// If the pool's file is removed later, the cache says so, stores its dirty data and makes no more.
     ///
     /// This blocks. It returns `None` if `shutdown` comes first.
     pub fn start(
@@ -101,7 +107,31 @@ impl Cached {
             }
         }
         *cached.0.early.lock() = early;
+        cached.watch_pool_file();
         Ok(Some(cached))
+    }
+
+    /// The thread ends with the cache.
+    fn watch_pool_file(&self) {
+        let (engine, file) = (Arc::downgrade(&self.0), self.0.pool_file.clone());
+        let watch = move || {
+            while engine.strong_count() > 0 && !file.is_gone() {
+                std::thread::sleep(POOL_CHECK);
+            }
+            if let Some(engine) = engine.upgrade().filter(|it| it.mode() == Mode::Serving) {
+                tracing::warn!(
+                    "{} has been removed, so a kill would now lose dirty data; storing all of it, \
+                     and writing through until this process ({}) is restarted",
+                    engine.pool_path.display(),
+                    std::process::id()
+                );
+                engine.is_pool_removed.store(true, Relaxed);
+                engine.set_mode(Mode::Draining);
+            }
+        };
+        if let Err(error) = runtime::spawn("pool-watch", watch) {
+            tracing::warn!("a removal of the pool would go unnoticed: {error}");
+        }
     }
 }
 
@@ -114,13 +144,17 @@ impl Worker {
     /// that it still has through. Any other keeps its pool, clean, for a successor.
     pub fn wind_down(&mut self) -> Result<bool, Error> {
         let (engine, port) = (&self.engine, &self.engine.port);
+        let mut turn = Turn { engine, local: &mut self.local };
         match engine.mode() {
             Mode::Serving => engine.set_mode(Mode::Draining),
             Mode::Draining if engine.shared().ledger.lock().len() > 0 => {}
             Mode::Draining if engine.mirror.has_sessions() => {}
+            Mode::Draining if !turn.announce_drain() => {}
             Mode::Draining if !port.is_plugged(engine.blocker) => return Ok(true),
             Mode::Draining => {
-                pool_file::remove(&engine.pool_path)?;
+                if !engine.pool_file.is_gone() {
+                    pool_file::remove(&engine.pool_path)?;
+                }
                 engine.set_mode(Mode::Bypassing);
                 port.unplug();
             }

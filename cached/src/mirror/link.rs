@@ -1,7 +1,7 @@
 //! The way to the standby: its heartbeat, and the requests that are out there.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use xseg::{Fault, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
 
@@ -11,6 +11,8 @@ use crate::visit::Job;
 use crate::worker::Turn;
 
 pub(super) const PAGE_BYTES: usize = 4096;
+/// However long the timeout, the standby must hear often enough to tell a live primary from a lost one.
+const MAX_BEAT_GAP: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Trouble {
@@ -112,8 +114,9 @@ impl Turn<'_> {
             state.link.last_sent.map(|sent| self.local.now.saturating_duration_since(sent));
         if state.link.is_busy && silence >= Some(timeout) {
             self.lose_standby(state, Trouble::Silent);
-        } else if silence.is_none_or(|silence| silence >= timeout / 8) {
-            self.send_join(&mut state.link, Header::new(Op::Join));
+        } else if silence.is_none_or(|silence| silence >= (timeout / 8).min(MAX_BEAT_GAP)) {
+            let heartbeat = Header::new(Op::Join).arg(state.sessions.numbers.peek());
+            self.send_join(&mut state.link, heartbeat);
         }
     }
 

@@ -8,6 +8,7 @@
 //! - The endorsement ends only once the store has every acknowledged write.
 
 mod link;
+mod numbers;
 mod sessions;
 
 use std::sync::OnceLock;
@@ -15,9 +16,11 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use parking_lot::Mutex;
+use xseg::payload::CacheToken;
 use xseg::{PortId, Segment};
 
 use self::link::{Link, Trouble};
+pub(crate) use self::numbers::primary_of;
 use self::sessions::Sessions;
 use crate::Config;
 use crate::accounts::Account;
@@ -57,12 +60,15 @@ pub(crate) struct Mirror {
 
 impl Mirror {
     /// `loads` is the memory of the port's ordinary requests.
-    pub(crate) fn new(config: &Config, segment: &Segment, loads: usize) -> Self {
+    pub(crate) fn new(config: &Config, segment: &Segment, loads: usize, token: CacheToken) -> Self {
         let most_pages = loads / 2 / link::PAGE_BYTES;
         Self {
             is_configured: config.mirror.is_some(),
             port: OnceLock::new(),
-            state: Mutex::new(State { link: Link::default(), sessions: Sessions::new(config) }),
+            state: Mutex::new(State {
+                link: Link::default(),
+                sessions: Sessions::new(config, token),
+            }),
             is_active: AtomicBool::new(config.mirror.is_some()),
             changed: AtomicBool::new(true),
             pages_out: AtomicUsize::new(0),

@@ -4,11 +4,11 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::{Duration, Instant};
 
 use bucketpool::Owner;
-use xhash::Seed;
-use xseg::payload::Lease;
+use xseg::payload::{CacheToken, Lease};
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Reply};
 
 use super::link::{Link, Trouble};
+use super::numbers::Numbers;
 use super::{Mirror, Standing, State};
 use crate::Config;
 use crate::accounts::{AccountId, Accounts};
@@ -57,14 +57,14 @@ pub(super) struct Sessions {
     list: Vec<Session>,
     /// Each holds an account, and one of those is left for the other volumes to take turns with.
     most: usize,
-    seed: Seed,
-    begun: u64,
+    pub(super) numbers: Numbers,
 }
 
 impl Sessions {
-    pub(super) fn new(config: &Config) -> Self {
+    pub(super) fn new(config: &Config, token: CacheToken) -> Self {
         let most = config.accounts() - 1;
-        Self { list: Vec::with_capacity(most), most, seed: config.seed(), begun: 0 }
+        let numbers = Numbers::new(token, config.seed().hash(b"sessions"));
+        Self { list: Vec::with_capacity(most), most, numbers }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -178,10 +178,9 @@ impl Turn<'_> {
     fn step_all(&mut self) {
         let (engine, mirror) = (self.engine, &self.engine.mirror);
         let mut state = mirror.state.lock();
-        let State { link, sessions: Sessions { list, seed, begun, .. } } = &mut *state;
+        let State { link, sessions: Sessions { list, numbers, .. } } = &mut *state;
         list.retain_mut(|session| {
-            *begun += 1;
-            let stays = self.step(session, link, seed.hash(&begun.to_le_bytes()) >> 1 | 1);
+            let stays = self.step(session, link, numbers);
             if !stays {
                 engine.shared().accounts.leave(session.account);
                 engine.shared().relieve();
@@ -200,8 +199,8 @@ impl Turn<'_> {
         }
     }
 
-    /// Returns whether the session stays. `number` is for one that begins now.
-    fn step(&mut self, session: &mut Session, link: &mut Link, number: u64) -> bool {
+    /// Returns whether the session stays.
+    fn step(&mut self, session: &mut Session, link: &mut Link, numbers: &mut Numbers) -> bool {
         let (engine, shared) = (self.engine, self.engine.shared());
         let is_fenced = shared.accounts.get(session.account).is_fenced(session.epoch);
         if (engine.mode() != Mode::Serving || is_fenced) && !session.is_last {
@@ -216,9 +215,11 @@ impl Turn<'_> {
             _ if session.is_busy => {}
             Stage::Wanted if session.is_last => return false,
             Stage::Wanted if link.trouble.is_none() && is_ready() => {
+                let number = numbers.peek();
                 let header = Header::new(Op::Join).lease(session.volume, session.epoch).arg(number);
                 if self.send_join(link, header).is_some() {
                     (session.stage, session.number) = (Stage::Joining, number);
+                    numbers.advance();
                 }
             }
             Stage::Endorsing => {

@@ -1,6 +1,7 @@
 //! The far end of [mirroring](crate::mirror): it holds another cache's dirty sectors, and stores
 //! them if it is promoted.
 
+mod primaries;
 mod promotion;
 mod replicas;
 
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use xseg::payload::Extents;
 use xseg::{Endpoint, Event, Fault, Header, Op, Outcome, Peer, Port, PortId, Request};
 
+use self::primaries::Primaries;
 use self::promotion::Promotion;
 use self::replicas::{Replica, Replicas};
 use crate::config::SPARE_NODES;
@@ -33,6 +35,9 @@ pub struct StandbyVolume {
     pub dirty_bytes: u64,
     /// The primary is known to have gone on without this standby.
     pub stale: bool,
+    /// How long its primary has been silent.
+    #[serde(default)]
+    pub silent_ms: u64,
 }
 
 /// A standby's answer to [`Op::Status`].
@@ -43,6 +48,9 @@ pub struct StandbyReport {
     pub size_bytes: u64,
     /// The volumes that it has a session for.
     pub standby_for: Vec<StandbyVolume>,
+    /// How many caches have a session, or have been heard from within the last hour.
+    #[serde(default)]
+    pub primaries: u64,
 }
 
 /// The note of a session's record.
@@ -84,6 +92,9 @@ pub struct Standby {
     replicas: Replicas,
     sessions: Vec<Session>,
     max_sessions: usize,
+    primaries: Primaries,
+    /// The time of the last poll.
+    now: Instant,
     /// As many as the segment has requests.
     most_events: usize,
     promotion: Option<Promotion>,
@@ -120,6 +131,8 @@ impl Standby {
             replicas: Replicas::new(pool, config.objects() + SPARE_NODES)?,
             sessions: Vec::with_capacity(config.accounts()),
             max_sessions: config.accounts(),
+            primaries: Primaries::new(config.accounts()),
+            now,
             most_events: port.segment().geometry().total_requests(),
             promotion: None,
             next_check: Some(now + SILENCE),
@@ -162,10 +175,15 @@ impl Standby {
             let replicas = self.replicas.iter().filter(|it| it.session == session.number);
             let buckets: usize = replicas.map(|it| it.owner.counts().unstored()).sum();
             let dirty_bytes = (buckets * geometry.bucket_bytes()) as u64;
-            StandbyVolume { id: session.volume, dirty_bytes, stale: session.is(Phase::Stale) }
+            let silent_ms = self.primaries.silence(session.number, self.now).as_millis() as u64;
+            let stale = session.is(Phase::Stale);
+            StandbyVolume { id: session.volume, dirty_bytes, stale, silent_ms }
         };
         let size_bytes = (geometry.buckets() * geometry.bucket_bytes()) as u64;
-        StandbyReport { size_bytes, standby_for: self.sessions.iter().map(volume).collect() }
+        let numbers = self.sessions.iter().map(|session| session.number);
+        let primaries = self.primaries.count(numbers, self.now) as u64;
+        let standby_for = self.sessions.iter().map(volume).collect();
+        StandbyReport { size_bytes, standby_for, primaries }
     }
 
     /// A session ends with its record, so a kill may have left objects that belong to none.
@@ -174,10 +192,11 @@ impl Standby {
         for owner in owners {
             match Label::decode(owner.label(&mut [0; _]))? {
                 Label::Session { volume, epoch, session: number } => {
+                    self.primaries.hear(number, heard);
                     self.sessions.push(Session { volume, epoch, number, record: owner, heard });
                 }
                 Label::Object { stamp, .. } => replicas.push(Replica { session: stamp, owner }),
-                Label::Volume { .. } => return None,
+                Label::Volume { .. } | Label::Token { .. } => return None,
             }
         }
         for replica in replicas {
@@ -214,7 +233,9 @@ impl Standby {
     fn admit(&mut self, header: &Header, now: Instant) -> Result<(), Fault> {
         let is_it = |it: &&mut Session| (it.volume, it.number) == (header.volume, header.epoch);
         let session = self.sessions.iter_mut().find(is_it).filter(|it| it.is(Phase::Following));
-        session.map(|session| session.heard = now).ok_or(Fault::Fenced)
+        session.ok_or(Fault::Fenced)?.heard = now;
+        self.primaries.hear(header.epoch, now);
+        Ok(())
     }
 
     /// The primary has ended the volume's last session, or else its lease has passed to this one.
@@ -224,6 +245,7 @@ impl Standby {
         if header.offset != self.store {
             return Err(Fault::Denied);
         }
+        self.primaries.hear(number, heard);
         match self.sessions.iter().find(|session| session.volume == volume) {
             _ if volume == 0 => return Ok(incarnation),
             Some(old) if old.number == number => return Ok(incarnation),
@@ -264,6 +286,7 @@ impl Peer for Standby {
     }
 
     fn poll(&mut self, now: Instant) -> bool {
+        self.now = now;
         let mut worked = !self.early.is_empty();
         std::mem::take(&mut self.early).into_iter().for_each(|request| self.serve(request, now));
         // All that waits is taken before the store is asked anything, so a write that a kill cut

@@ -3,6 +3,7 @@
 use std::time::Instant;
 
 use bucketpool::MAX_POSITIONS;
+use runtime::Notice;
 use xseg::payload::{Extents, Lease};
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
 
@@ -16,6 +17,8 @@ const WRITES_AT_ONCE: usize = 16;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Step {
     TakeLease,
+    /// Tells a primary that is still alive to stop serving what it has cached.
+    Announce,
     /// From this replica and position on.
     Store(usize, u32),
     Release,
@@ -72,6 +75,16 @@ impl Standby {
                 self.ask(header(Op::Acquire).flags(Flags::SUCCEED | Flags::FORCE), session)?;
                 promotion.out += 1;
                 return None;
+            }
+            Step::Announce => {
+                let mut request = self.endpoint.alloc(Notice::BYTES)?;
+                let notice = Notice::Takeover(promotion.epoch ^ volume);
+                let (header, object) = notice.locate(Op::Write);
+                request.set(header, &object);
+                request.data().write(&notice.encode());
+                self.endpoint.submit(request, self.blocker, session);
+                promotion.out += 1;
+                Step::Store(0, 0)
             }
             Step::Store(slot, position) if out < WRITES_AT_ONCE => {
                 self.store(promotion, slot, position)?
@@ -172,7 +185,11 @@ impl Standby {
         } else if let Some(promotion) = &mut self.promotion {
             promotion.out -= 1;
             if let (Op::Acquire, Ok(epoch)) = (header.op, outcome) {
-                (promotion.epoch, promotion.next) = (epoch, Step::Store(0, 0));
+                (promotion.epoch, promotion.next) = (epoch, Step::Announce);
+            }
+            // The notice is only a hint, and must not keep the data from the store.
+            if header.op == Op::Write {
+                outcome = Ok(0);
             }
             let stored = match header.op {
                 Op::WriteExtents => Extents::new(request.data(), header.arg as usize)

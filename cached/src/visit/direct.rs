@@ -109,6 +109,7 @@ impl Visit<'_> {
         let keep = self.policy(&header) != Policy::WriteAround;
         // The peer below may be a cache too.
         task.request.require_durability();
+        task.request.remove_cache_token();
         self.fly(task.request, Purpose::Direct { keep }, bytes);
     }
 

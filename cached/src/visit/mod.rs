@@ -101,6 +101,9 @@ impl<'a> Visit<'a> {
     #[inline]
     fn serve(&mut self, task: Task) {
         let header = task.request.header();
+        if self.turn.engine.token.refuses(header) {
+            return self.turn.finish(task, Err(Fault::Conflict));
+        }
         let (op, epoch) = (header.op, task.detour.map_or(header.epoch, |detour| detour.epoch));
         // Deleting needs no contents, and an object of no volume has no epoch to check.
         let is_current =
@@ -179,10 +182,10 @@ impl<'a> Visit<'a> {
         {
             self.complain(reply.request.header(), fault);
         }
-        let failure = match flight.purpose {
+        let ended = match flight.purpose {
             Purpose::Load => {
                 self.land_load(reply, flight.range);
-                fault.map(|fault| (Awaits::Load(id), fault))
+                Some((Awaits::Load(id), fault))
             }
             Purpose::Direct { keep } => {
                 self.land_direct(reply, keep);
@@ -190,15 +193,15 @@ impl<'a> Visit<'a> {
             }
             purpose => {
                 let fault = self.land_round(reply, purpose, flight.range);
-                fault.map(|fault| (Awaits::Round, fault))
+                fault.map(|fault| (Awaits::Round, Some(fault)))
             }
         };
-        self.go_on(failure, matches!(flight.purpose, Purpose::Copy | Purpose::WriteBack { .. }));
+        self.go_on(ended, matches!(flight.purpose, Purpose::Copy | Purpose::WriteBack { .. }));
     }
 
     /// Resumes all that may have waited for a flight.
-    fn go_on(&mut self, failure: Option<(Awaits, Fault)>, round_landed: bool) {
-        self.wake_parked(failure);
+    fn go_on(&mut self, ended: Option<(Awaits, Option<Fault>)>, round_landed: bool) {
+        self.wake_parked(ended);
         if matches!(self.object.round, Round::Yielding | Round::Stored)
             || round_landed && self.object.round == Round::Paused
         {
@@ -220,16 +223,25 @@ impl<'a> Visit<'a> {
         }
     }
 
-    /// Serves the parked tasks again, oldest first. Those that awaited `failure` fail with it.
-    fn wake_parked(&mut self, failure: Option<(Awaits, Fault)>) {
+    /// Serves the parked tasks again, oldest first. `ended` is a load that has completed or a round
+    /// that has failed, and its fault: the tasks that awaited it fail with that.
+    ///
+    /// A task remembers what it awaits for as long as that is under way. If it forgot, it would miss
+    /// the failure and try again, perhaps for ever.
+    fn wake_parked(&mut self, ended: Option<(Awaits, Option<Fault>)>) {
         let mut parked = std::mem::take(&mut self.object.parked);
         self.object.reserved = 0..0;
         while let Some(mut task) = self.turn.engine.tasks.pop(&mut parked) {
-            let awaited = std::mem::replace(&mut task.awaits, Awaits::Nothing);
-            match failure.filter(|&(failed, _)| failed == awaited) {
-                Some((Awaits::Load(_), Fault::NotFound)) => self.source_is_gone(task),
-                Some((_, fault)) => self.turn.finish(task, Err(fault)),
-                None => self.serve(task),
+            let result = ended.filter(|&(it, _)| it == task.awaits).map(|(_, fault)| fault);
+            match (task.awaits, result) {
+                (Awaits::Load(_), None) => self.park(task),
+                (Awaits::Load(_), Some(Some(Fault::NotFound))) => self.source_is_gone(task),
+                (_, Some(Some(fault))) => self.turn.finish(task, Err(fault)),
+                (Awaits::Round, None) if self.object.round != Round::Idle => self.serve(task),
+                _ => {
+                    task.awaits = Awaits::Nothing;
+                    self.serve(task);
+                }
             }
         }
     }

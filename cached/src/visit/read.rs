@@ -78,6 +78,7 @@ impl Visit<'_> {
         match shared {
             Some((source, epoch)) => {
                 task.detour = Some(Detour { end: self.gap_end(task.cursor..end), epoch });
+                (task.awaits, task.precedes_rounds) = (Awaits::Nothing, false);
                 self.turn.route_to(&source, task);
             }
             None => self.load(task, end),
@@ -180,7 +181,7 @@ impl Visit<'_> {
 
     /// Finds out whether the object exists, before anything is evicted to read ahead in it.
     fn probe(&mut self, task: Task) {
-        // Another's answer would wake the task, and pass for its own.
+        // A flight that is out may show that the object exists.
         if !self.object.flights.is_empty() {
             return self.park(task);
         }

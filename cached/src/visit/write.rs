@@ -86,7 +86,8 @@ impl Visit<'_> {
     pub(super) fn acknowledge(&mut self, task: Task) {
         let Header { volume, len, .. } = *task.request.header();
         self.turn.count(volume, [(Count::Writes, 1), (Count::WriteBytes, len.into())]);
-        self.turn.finish(task, Ok(0));
+        let receipt = self.turn.engine.token.receipt(task.request.header());
+        self.turn.finish(task, receipt);
     }
 
     /// Advances the task bucket by bucket.
@@ -204,6 +205,6 @@ impl Visit<'_> {
             return self.direct(task);
         }
         self.take_ticket();
-        self.turn.finish(task, Ok(0));
+        self.turn.finish(task, self.turn.engine.token.receipt(&header));
     }
 }
