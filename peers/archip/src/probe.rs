@@ -11,7 +11,8 @@ use xseg::{Fault, Header, Namespace, ObjectName, Op, PortId, Segment};
 
 use crate::store::{BLOCKER, STANDBY};
 
-const PORT: &str = "control";
+/// Every command uses this prefix, since a segment has room for only so many names.
+pub(crate) const PORT: &str = "control";
 /// A peer answers for itself without waiting for its store.
 const ANSWER_TIME: Duration = Duration::from_secs(3);
 /// Room for the report of a cache that holds as many volumes as it can.

@@ -59,7 +59,20 @@ impl Location {
     pub(crate) fn key(&self) -> String {
         let cluster = std::env::var_os("CEPH_CONF").filter(|_| matches!(self, Self::Rados(_)));
         let cluster = cluster.map(|path| format!(" of {}", absolute(path.as_ref())));
-        self.canonical() + &cluster.unwrap_or_default()
+        self.canonical() + &cluster.unwrap_or_default() + &self.cluster_arguments()
+    }
+
+    /// The words of `CEPH_ARGS` that choose a cluster, with a file's path made absolute.
+    fn cluster_arguments(&self) -> String {
+        let line = std::env::var("CEPH_ARGS").ok().filter(|_| matches!(self, Self::Rados(_)));
+        let line = line.unwrap_or_default();
+        let words: Vec<_> = line.split(|c: char| c.is_whitespace() || c == '=').collect();
+        let choice = |pair: &[&str]| match *pair {
+            ["-c" | "--conf", file] => Some(format!(" of {}", absolute(file.as_ref()))),
+            ["--cluster", name] => Some(format!(" of cluster {name}")),
+            _ => None,
+        };
+        words.windows(2).filter_map(choice).collect()
     }
 
     /// What the blocker finds wrong with its own records. Another peer cannot be asked.

@@ -52,7 +52,8 @@ pub(crate) struct VolumeRecord {
 
 impl VolumeRecord {
     pub(crate) fn objects(&self) -> u32 {
-        self.size_bytes.div_ceil(self.object_bytes) as u32
+        let objects = self.size_bytes.div_ceil(self.object_bytes);
+        objects.try_into().expect("a volume's sizes have been checked")
     }
 }
 
@@ -68,6 +69,15 @@ pub(crate) struct LayerRecord {
     pub(crate) sealed_epoch: Option<u64>,
 }
 
+/// Says that the server `holder` has, or had when it stopped, a client that opened `volume` as
+/// `name`. [`clients`](crate::clients) says when one is stored.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct ClientRecord {
+    pub(crate) holder: String,
+    pub(crate) name: String,
+    pub(crate) volume: u64,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Catalog {
     /// Differs in every version that is stored; 0 if none has been.
@@ -76,6 +86,8 @@ pub(crate) struct Catalog {
     pub(crate) volumes: BTreeMap<String, VolumeRecord>,
     /// A layer stays here until its objects are gone, so that a crash cannot leak them.
     pub(crate) layers: BTreeMap<u64, LayerRecord>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) clients: BTreeSet<ClientRecord>,
 }
 
 /// Checks that `name` can be a volume's.
@@ -183,10 +195,28 @@ impl Catalog {
         record.ok_or_else(|| Error::NotFound(name.to_owned()))
     }
 
+    pub(crate) fn by_id(&self, id: u64) -> Option<(&str, &VolumeRecord)> {
+        let mut volumes = self.volumes.iter();
+        volumes.find(|(_, record)| record.id == id).map(|(name, record)| (name.as_str(), record))
+    }
+
+    /// The only volume. Snapshots do not count, so that taking one breaks no client's URI.
+    pub(crate) fn default_name(&self) -> Result<&str, Error> {
+        let writable = self.volumes.iter().filter(|(_, record)| !self.is_snapshot(record));
+        match writable.collect::<Vec<_>>()[..] {
+            [(only, _)] => Ok(only),
+            ref all => Err(Error::NoDefault(all.len())),
+        }
+    }
+
     pub(crate) fn add_volume(&mut self, name: &str, record: VolumeRecord) -> Result<(), Error> {
         check_name(name)?;
         if self.volumes.contains_key(name) {
             return Err(Error::Exists(name.to_owned()));
+        }
+        let others = self.clients.iter().filter(|it| it.name == name && it.volume != record.id);
+        if let Some((volume, _)) = others.filter_map(|it| self.by_id(it.volume)).next() {
+            return Err(Error::NameInUse { name: name.to_owned(), volume: volume.to_owned() });
         }
         self.volumes.insert(name.to_owned(), record);
         Ok(())

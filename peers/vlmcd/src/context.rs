@@ -5,27 +5,40 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::future::poll_fn;
-use std::pin::Pin;
-use std::sync::Arc;
+use std::pin::{Pin, pin};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use xseg::{Data, Endpoint, Header, Namespace, ObjectName, PortId, Reply, Segment, Waker};
 
+use crate::clients::Clients;
+use crate::presence::Presence;
 use crate::volume::Volume;
 use crate::{Config, Error};
 
+/// How long `status` tells of writes that may have been lost.
+const LOSS_REPORT_TIME: Duration = Duration::from_secs(3600);
+
 pub(crate) type Task = Pin<Box<dyn Future<Output = ()> + Send>>;
+
+/// The locks are taken in this order: `open`, a volume's state, and then any one of the others.
+pub(crate) type NameWatcher = dyn Fn(&str, bool) + Send + Sync;
 
 pub(crate) struct Context {
     pub(crate) config: Config,
     pub(crate) segment: Segment,
     pub(crate) target: PortId,
     pub(crate) manager: Waker,
+    pub(crate) name_watchers: Mutex<Vec<Weak<NameWatcher>>>,
     pub(crate) drivers: Mutex<Vec<Waker>>,
     pub(crate) open: Mutex<BTreeMap<String, Arc<Volume>>>,
+    pub(crate) clients: Arc<Mutex<Clients>>,
+    pub(crate) presence: Mutex<Presence>,
+    /// By volume: why it may have lost writes, and until when that is reported.
+    pub(crate) losses: Mutex<BTreeMap<String, (String, Instant)>>,
     /// Commands that the manager has yet to take up; `None` once it is gone.
     pub(crate) inbox: Mutex<Option<Vec<Task>>>,
     pub(crate) desk: Mutex<Desk>,
@@ -161,6 +174,29 @@ impl Context {
         .await;
     }
 
+    /// Gives `work` up if it takes longer than `time`. It must be safe to cut short, as a read is.
+    pub(crate) async fn within<T>(
+        &self,
+        time: Duration,
+        work: impl Future<Output = T>,
+    ) -> Option<T> {
+        let (mut work, mut timer) = (pin!(work), pin!(self.sleep(time)));
+        poll_fn(|waker| match work.as_mut().poll(waker) {
+            Poll::Ready(result) => Poll::Ready(Some(result)),
+            Poll::Pending => timer.as_mut().poll(waker).map(|()| None),
+        })
+        .await
+    }
+
+    /// Tells the operator that `volume` may have lost writes that were not flushed.
+    pub(crate) fn report_loss(&self, volume: &str, why: &str) {
+        let message =
+            format!("writes to volume {volume:?} that were not flushed may be gone: {why}");
+        tracing::warn!("{message}");
+        let until = self.now() + LOSS_REPORT_TIME;
+        self.losses.lock().insert(volume.to_owned(), (message, until));
+    }
+
     /// An id or a token. It is never 0, and is exact as a JSON number.
     pub(crate) fn random(&self) -> u64 {
         self.desk.lock().random.u64(1..1 << 53)
@@ -177,6 +213,12 @@ impl Context {
     pub(crate) fn stir(&self) {
         self.stirred.store(true, SeqCst);
         self.manager.wake();
+    }
+
+    /// Tells the watchers that a command has added `name` to the catalog, or taken it out.
+    pub(crate) fn tell_name_watchers(&self, name: &str, exists: bool) {
+        let tell = |watcher: &Weak<NameWatcher>| watcher.upgrade().map(|it| it(name, exists));
+        self.name_watchers.lock().retain(|watcher| tell(watcher).is_some());
     }
 
     pub(crate) fn wake_drivers(&self) {

@@ -1,10 +1,15 @@
 //! A client's hold on an open volume.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use parking_lot::Mutex;
 use xseg::Waker;
 
-use crate::volume::{Closing, Volume};
+use crate::clients::{Binding, Clients};
+use crate::context::Context;
+use crate::volume::{Closing, State, Volume};
 
 /// A stretch of a volume that is all data or all hole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -16,14 +21,22 @@ pub struct Extent {
     pub allocated: bool,
 }
 
+/// Its atomics are touched only with the volume's state locked.
 #[derive(Debug)]
 struct Client {
     volume: Arc<Volume>,
     manager: Waker,
+    /// The name that it asked for. The manager's own disks have none.
+    binding: Option<(Binding, Arc<Mutex<Clients>>)>,
+    is_abandoned: AtomicBool,
+    changes_in_flight: AtomicU32,
+    /// How many of the volume's losses of unflushed writes it needs no telling of.
+    losses_told: AtomicU64,
 }
 
 impl Drop for Client {
     fn drop(&mut self) {
+        self.binding.iter().for_each(|(binding, clients)| clients.lock().disconnect(binding));
         self.volume.state.lock().activity.clients -= 1;
         self.manager.wake();
     }
@@ -35,13 +48,63 @@ impl Drop for Client {
 pub struct Disk(Arc<Client>);
 
 impl Disk {
-    pub(crate) fn new(volume: &Arc<Volume>, manager: &Waker) -> Self {
+    /// `asked` is the name by which a client knows the volume.
+    pub(crate) fn new(volume: &Arc<Volume>, context: &Context, asked: Option<&str>) -> Self {
+        let binding = asked.map(|name| ((name.to_owned(), volume.id), context.clients.clone()));
+        binding.iter().for_each(|(binding, clients)| clients.lock().connect(binding));
         let mut state = volume.state.lock();
         state.activity.clients += 1;
         if state.closing != Closing::Started {
             state.closing = Closing::No;
         }
-        Self(Arc::new(Client { volume: volume.clone(), manager: manager.clone() }))
+        Self(Arc::new(Client {
+            volume: volume.clone(),
+            manager: context.manager.clone(),
+            binding,
+            is_abandoned: AtomicBool::new(false),
+            changes_in_flight: AtomicU32::new(0),
+            losses_told: state.pool.losses_told.into(),
+        }))
+    }
+
+    /// Says that the disk's client is gone. Jobs on this disk and its clones send nothing more, and
+    /// end with [`IoError::Abandoned`](crate::IoError::Abandoned). Other clients' requests wait for
+    /// the changes that it has in flight to their objects, so none of those lands on a later write.
+    pub fn abandon(&self) {
+        let mut state = self.volume().state.lock();
+        if !self.0.is_abandoned.swap(true, Relaxed) {
+            state.orphans += self.0.changes_in_flight.load(Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn is_abandoned(&self, _locked: &State) -> bool {
+        self.0.is_abandoned.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn begin_change(&self, _locked: &State) {
+        let count = &self.0.changes_in_flight;
+        count.store(count.load(Relaxed) + 1, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn end_change(&self, state: &mut State) {
+        let count = &self.0.changes_in_flight;
+        count.store(count.load(Relaxed) - 1, Relaxed);
+        state.orphans -= u32::from(self.is_abandoned(state));
+    }
+
+    /// Whether the client has yet to be told that unflushed writes were lost. Each that was there at
+    /// the time is told once, and so is a later one if nobody else has been.
+    pub(crate) fn take_loss(&self, state: &mut State) -> bool {
+        state.pool.losses_told = state.pool.losses;
+        self.0.losses_told.swap(state.pool.losses, Relaxed) != state.pool.losses
+    }
+
+    /// The number that the volume's requests carry. A rename does not change it.
+    pub fn id(&self) -> u64 {
+        self.volume().id
     }
 
     #[inline]

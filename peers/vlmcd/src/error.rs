@@ -55,6 +55,37 @@ pub enum Error {
          or use --force and lose them"
     )]
     Mirrored(String),
+    /// Another server has the snapshot open.
+    #[error(
+        "snapshot {name:?} is open on {holder}; disconnect its clients there, or use --force and \
+         make their reads fail"
+    )]
+    OpenElsewhere {
+        /// The snapshot.
+        name: String,
+        /// The server's host and run directory.
+        holder: String,
+    },
+    /// A client knows another volume by this name, and would come back to the wrong disk.
+    #[error(
+        "a client still knows volume {volume:?} as {name:?}, and would reconnect to the wrong disk; \
+         disconnect it, choose another name or, if it is gone for good, use --force"
+    )]
+    NameInUse {
+        /// The name that was asked for.
+        name: String,
+        /// The volume that had it, by its present name.
+        volume: String,
+    },
+    /// The empty name stands for the only volume, and there are this many.
+    #[error("name an export: the server has {0} volumes")]
+    NoDefault(usize),
+    /// The empty name stood for a volume that is gone, and its client may still come back.
+    #[error("name an export: the default one has been removed since a client last used it")]
+    DefaultRemoved,
+    /// The cache has lost its pool, and with it writes that the command was to cover.
+    #[error("the cache has lost writes to volume {0:?} that were not flushed; check its guest")]
+    WritesLost(String),
     /// A limit of the format is reached.
     #[error("{0}")]
     Limit(&'static str),
@@ -90,6 +121,9 @@ pub enum IoError {
     /// It would change a snapshot.
     #[error("the volume is read-only")]
     ReadOnly,
+    /// Its client is gone; see [`Disk::abandon`](crate::Disk::abandon).
+    #[error("the client is gone")]
+    Abandoned,
     /// The cache or the store failed it.
     #[error(transparent)]
     Store(#[from] Fault),

@@ -11,6 +11,7 @@ use xseg::{Endpoint, Event, Peer};
 use crate::context::{Context, Task};
 use crate::ops;
 use crate::volume::Closing;
+use crate::watch::Watch;
 
 /// A cache that was restarted or plugged in learns the volumes' shares within this time.
 const REMINDER: Duration = Duration::from_secs(1);
@@ -24,14 +25,40 @@ pub struct Manager {
     endpoint: Endpoint,
     tasks: Vec<Task>,
     next_reminder: Option<Instant>,
+    watch: Watch,
+    /// Held by the task that brings the catalog's records of clients up to date, too.
+    recording: Arc<()>,
 }
 
 impl Manager {
     pub(crate) fn new(context: Arc<Context>, endpoint: Endpoint) -> Self {
-        Self { context, endpoint, tasks: Vec::new(), next_reminder: None }
+        let (tasks, next_reminder, watch, recording) = Default::default();
+        Self { context, endpoint, tasks, next_reminder, watch, recording }
     }
 
-    /// Starts closing the volumes whose time has come, and reminds the cache of the others.
+    /// Watches the store and the volumes' progress, and starts whatever that calls for.
+    fn keep_watch(&mut self, now: Instant) {
+        let context = &self.context;
+        if self.watch.poll(context, now) {
+            context.losses.lock().retain(|_, (_, until)| now < *until);
+            for volume in context.open.lock().values() {
+                let state = &mut *volume.state.lock();
+                state.stuck_for = state.progress.tick(now);
+            }
+        }
+        if std::mem::take(&mut self.watch.is_called) && context.presence.lock().has_names() {
+            context.spawn(ops::answer_roll_call(context.clone()));
+        }
+        if Arc::strong_count(&self.recording) == 1 && context.clients.lock().is_outdated(now) {
+            let (context, recording) = (context.clone(), self.recording.clone());
+            self.context.spawn(async move {
+                ops::record_clients(&context).await;
+                drop(recording);
+            });
+        }
+    }
+
+    /// Starts closing or recovering the volumes that need it, and reminds the cache of their shares.
     fn tend_volumes(&mut self, now: Instant) {
         let context = &self.context;
         let remind = self.next_reminder.is_none_or(|next| now >= next);
@@ -46,19 +73,28 @@ impl Manager {
                 }
                 context.desk.lock().wake_at(self.next_reminder.unwrap_or(now));
             }
+            if state.lease_lost && !std::mem::replace(&mut state.is_lease_loss_logged, true) {
+                tracing::warn!("{}", state.describe_lease_loss());
+            }
+            let needs_recovery = state.pool.successor.is_some() && !state.is_fenced();
+            if needs_recovery && !std::mem::replace(&mut state.pool.is_recovering, true) {
+                self.tasks.push(Box::pin(ops::recover(context.clone(), volume.clone())));
+                context.stirred.store(true, SeqCst);
+            }
             if state.activity.clients > 0 || context.stopping.load(SeqCst) {
                 continue;
             }
             let due = match state.closing {
                 Closing::Started => continue,
                 Closing::Retrying(when) => when,
-                _ if state.written == state.flushed => now,
+                _ if state.written == state.flushed || state.lease_lost => now,
                 Closing::Lingering(when) => when,
                 Closing::No => {
                     state.closing = Closing::Lingering(now + context.config.linger);
                     now + context.config.linger
                 }
             };
+            let due = state.kept_until.map_or(due, |until| until.max(due));
             if now >= due {
                 state.closing = Closing::Started;
                 self.tasks.push(Box::pin(ops::close_idle(context.clone(), volume.clone())));
@@ -79,15 +115,19 @@ impl Peer for Manager {
         let mut desk = self.context.desk.lock();
         desk.now = Some(now);
         let mut stirred = desk.alarm.take_if(|alarm| now >= *alarm).is_some();
+        drop(desk);
         while let Some(event) = self.endpoint.receive() {
             stirred = true;
-            if let Event::Reply(reply) = event
-                && let Some(slot) = desk.replies.get_mut(&reply.tag)
-            {
+            let Event::Reply(reply) = event else { continue };
+            if Watch::owns(&reply) {
+                self.watch.land(&self.context, reply);
+            } else if let Some(slot) = self.context.desk.lock().replies.get_mut(&reply.tag) {
                 *slot = Some(reply);
             }
         }
-        drop(desk);
+        if !self.context.stopping.load(SeqCst) {
+            self.keep_watch(now);
+        }
         self.tend_volumes(now);
         stirred |= self.context.stirred.swap(false, SeqCst);
         if stirred {

@@ -49,7 +49,10 @@ pub(crate) struct Slot {
 }
 
 const LEVEL_BITS: u32 = 12;
-const _: () = assert!(crate::catalog::MAX_DEPTH < 1 << LEVEL_BITS);
+const MAX_LEVEL: u32 = (1 << LEVEL_BITS) - 1;
+/// What the level and three flags leave of a slot's bits.
+pub(crate) const MAX_WRITERS: u32 = u32::MAX >> (LEVEL_BITS + 3);
+const _: () = assert!(crate::catalog::MAX_DEPTH < MAX_LEVEL as usize);
 
 impl Slot {
     pub(crate) fn has_data(self) -> bool {
@@ -69,6 +72,7 @@ impl Slot {
     }
 
     fn pack(self) -> u32 {
+        assert!(self.level <= MAX_LEVEL && self.writers <= MAX_WRITERS, "a slot overflows");
         let flags =
             u32::from(self.empty) | u32::from(self.shadows) << 1 | u32::from(self.busy) << 2;
         self.level | (flags | self.writers << 3) << LEVEL_BITS
@@ -118,7 +122,29 @@ impl Map {
     pub(crate) fn push_layer(&mut self, id: u64, epoch: u64) {
         let top = self.layers.len() - 1;
         self.layers[top].sealed_epoch = Some(epoch);
+        if self.top_level() == MAX_LEVEL {
+            self.drop_unused_layers();
+        }
         self.layers.push(Layer::new(id, None));
+    }
+
+    /// Each snapshot of an open volume adds a level, also if it is removed again. But a layer that
+    /// an object comes from is still in the catalog, so those are few enough.
+    fn drop_unused_layers(&mut self) {
+        let mut is_used = vec![false; self.layers.len() + 1];
+        self.slots.iter().for_each(|&bits| is_used[Slot::unpack(bits).level as usize] = true);
+        let mut new_levels = vec![0; is_used.len()];
+        for (level, layer) in (1..).zip(std::mem::take(&mut self.layers)) {
+            if is_used[level] {
+                self.layers.push(layer);
+                new_levels[level] = self.top_level();
+            }
+        }
+        // Writing only what is set leaves the pages of holes untouched.
+        for bits in self.slots.iter_mut().filter(|bits| **bits != 0) {
+            let slot = Slot::unpack(*bits);
+            *bits = Slot { level: new_levels[slot.level as usize], ..slot }.pack();
+        }
     }
 
     pub(crate) fn resize(&mut self, objects: u32) {
@@ -134,5 +160,40 @@ impl Map {
     pub(crate) fn run_end(&self, from: u32, limit: u32) -> u32 {
         let has_data = self.slot(from).has_data();
         (from..limit).find(|&number| self.slot(number).has_data() != has_data).unwrap_or(limit)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn objects_stay_in_their_layers_through_any_number_of_snapshots() {
+        let (mut map, mut layers) = (Map::new(vec![Layer::new(0, None)], 100), [None; 100]);
+        for id in 0..3 * u64::from(MAX_LEVEL) {
+            // The last object stays a hole, and the first stays in the first layer.
+            let number = if id == 0 { 0 } else { 1 + id as u32 % 98 };
+            map.set(number, map.slot(number).raised(map.top_level(), number % 2 == 1));
+            layers[number as usize] = Some(id);
+            map.push_layer(id + 1, 7);
+            for (number, layer) in (0..).zip(layers) {
+                let slot = map.slot(number);
+                assert_eq!((slot.level != 0).then(|| map.layer(slot.level).id), layer);
+                assert_eq!(slot.has_data(), layer.is_some() && number % 2 == 0);
+            }
+        }
+    }
+
+    #[test]
+    fn a_full_slot_keeps_its_fields_apart_and_one_more_is_refused() {
+        let full = Slot { level: MAX_LEVEL, writers: MAX_WRITERS, ..Slot::default() };
+        let found = Slot::unpack(full.pack());
+        assert_eq!((found.level, found.writers), (MAX_LEVEL, MAX_WRITERS));
+        assert!(!found.empty && !found.shadows && !found.busy);
+        for over in
+            [Slot { level: MAX_LEVEL + 1, ..full }, Slot { writers: MAX_WRITERS + 1, ..full }]
+        {
+            assert!(std::panic::catch_unwind(|| over.pack()).is_err());
+        }
     }
 }

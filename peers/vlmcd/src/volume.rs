@@ -1,14 +1,19 @@
 //! An open volume, shared by the manager and the drivers.
 
-use std::time::Instant;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use xseg::{Flags, Header, ObjectName, Op};
+use xseg::payload::CacheToken;
+use xseg::{Fault, Flags, Header, ObjectName, Op};
 
 use crate::Settings;
+use crate::attachment::Entry;
 use crate::map::Map;
+use crate::progress::Progress;
 use crate::settings::Pacer;
+use crate::watch::LeaseCheck;
 
 /// What has gone through a volume since it was opened. A large request counts once for each piece.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,8 +44,12 @@ pub(crate) struct Volume {
     pub(crate) id: u64,
     /// Of the lease. A snapshot needs none, and has 0.
     pub(crate) epoch: u64,
+    /// The name that the lease is held under.
+    pub(crate) holder: String,
     pub(crate) object_bytes: u64,
     pub(crate) state: Mutex<State>,
+    /// The gateways' clients.
+    pub(crate) attached: Mutex<Vec<Arc<Entry>>>,
 }
 
 #[derive(Debug)]
@@ -59,12 +68,61 @@ pub(crate) struct State {
     pub(crate) has_waiters: bool,
     /// A change failed, so the map may claim an object that the store lacks, or the reverse.
     pub(crate) map_in_doubt: bool,
-    /// The lease is lost, and what is cached may be stale.
+    /// This host has closed or removed the volume, or does not know which layer to write to.
     pub(crate) fenced: bool,
+    /// Another writer has taken the lease, so what is cached may be stale.
+    pub(crate) lease_lost: bool,
+    pub(crate) is_lease_loss_logged: bool,
+    pub(crate) check: LeaseCheck,
+    pub(crate) pool: Pool,
+    /// The changes in flight whose clients are gone.
+    pub(crate) orphans: u32,
+    pub(crate) progress: Progress,
+    /// How long its oldest job has got nowhere.
+    pub(crate) stuck_for: Duration,
     /// How many writes have ended that need a flush, and how many of those a flush has covered.
     pub(crate) written: u64,
     pub(crate) flushed: u64,
     pub(crate) closing: Closing,
+    /// It stays open until then, even with no client.
+    pub(crate) kept_until: Option<Instant>,
+}
+
+/// What a volume relies on in the cache's pool, and how it stands if that pool has gone.
+#[derive(Debug)]
+pub(crate) struct Pool {
+    /// Of the pool that has acknowledged the volume's changes.
+    pub(crate) token: CacheToken,
+    /// The count of writes, as in [`State::written`], at the last that only the pool had.
+    pub(crate) written: u64,
+    /// Another pool has answered, or none. This is its token, if known. No request may start
+    /// until the manager has [recovered](crate::ops::recover).
+    pub(crate) successor: Option<CacheToken>,
+    pub(crate) is_recovering: bool,
+    /// When the last recovery that failed began, and why it did.
+    pub(crate) failed_recovery: Option<(Instant, Fault)>,
+    /// How often unflushed writes have gone with a pool, and how many of those times some client's
+    /// flush has been told of.
+    pub(crate) losses: u64,
+    pub(crate) losses_told: u64,
+}
+
+impl Pool {
+    /// Notes that `token`'s pool has acknowledged write number `written`.
+    #[inline]
+    pub(crate) fn acknowledged(&mut self, token: CacheToken, written: u64) {
+        self.written = written;
+        if self.token.pool() != 0 && self.token.pool() != token.pool() {
+            self.successor = Some(token);
+        } else if self.token.pool() == 0 || token.generation() > self.token.generation() {
+            self.token = token;
+        }
+    }
+
+    /// Notes that a request was refused for its token.
+    pub(crate) fn refused(&mut self) {
+        self.successor.get_or_insert(CacheToken::UNKNOWN);
+    }
 }
 
 /// How far the manager is with closing a volume that has no clients.
@@ -112,6 +170,16 @@ impl Volume {
 }
 
 impl State {
+    #[inline]
+    pub(crate) fn is_fenced(&self) -> bool {
+        self.fenced || self.lease_lost
+    }
+
+    pub(crate) fn describe_lease_loss(&self) -> String {
+        let name = &self.name;
+        format!("another writer has taken volume {name:?}; its clients here get only errors")
+    }
+
     pub(crate) fn new(name: &str, size_bytes: u64, map: Map, settings: Settings) -> Self {
         Self {
             name: name.to_owned(),
@@ -125,9 +193,25 @@ impl State {
             has_waiters: false,
             map_in_doubt: false,
             fenced: false,
+            lease_lost: false,
+            is_lease_loss_logged: false,
+            check: LeaseCheck::default(),
+            pool: Pool {
+                token: CacheToken::UNKNOWN,
+                written: 0,
+                successor: None,
+                is_recovering: false,
+                failed_recovery: None,
+                losses: 0,
+                losses_told: 0,
+            },
+            orphans: 0,
+            progress: Progress::default(),
+            stuck_for: Duration::ZERO,
             written: 0,
             flushed: 0,
             closing: Closing::No,
+            kept_until: None,
         }
     }
 }

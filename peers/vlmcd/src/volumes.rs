@@ -2,26 +2,33 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use xseg::{PortId, PortOptions, Segment};
 
 use crate::context::{Context, Desk};
+use crate::presence::Presence;
 use crate::{Activity, Disk, Error, Manager, Pending, Settings, VolumeInfo, catalog, ops, pending};
 
 /// The manager's port, and the prefix of the drivers'.
 pub(crate) const PORT: &str = "vlmcd";
+/// A request that has got nowhere for this long is a problem.
+const STUCK: Duration = Duration::from_secs(10);
 
 /// How to run the volumes.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Config {
     /// Who holds the leases. A restart under the same name takes them back unaided, so the name
-    /// must lead to the same cache: a host and a run directory.
+    /// must lead to the same cache, and be no other server's: see [`runtime::instance_name`].
     pub holder: String,
+    /// Where this server runs, as [`runtime::holder_name`] gives it. With this, it takes back the
+    /// leases of a holder that ran there and has died, as at a reboot, and shows that it is alive
+    /// to any other that would.
+    pub site: Option<String>,
     /// Take leases from other holders, who lose what they had not flushed.
     pub force: bool,
     /// The object size of new volumes; 4 MiB.
@@ -36,7 +43,8 @@ impl Config {
     /// The defaults, for `holder`.
     pub fn new(holder: impl Into<String>) -> Self {
         let linger = Duration::from_secs(30);
-        Self { holder: holder.into(), force: false, object_bytes: 4 << 20, linger, seed: None }
+        let (holder, object_bytes) = (holder.into(), 4 << 20);
+        Self { holder, site: None, force: false, object_bytes, linger, seed: None }
     }
 }
 
@@ -60,10 +68,14 @@ impl Volumes {
         let endpoint = port.endpoint()?;
         let context = Arc::new(Context {
             desk: Mutex::new(Desk::new(port.endpoint()?, config.seed)),
+            presence: Mutex::new(Presence::new(&config, segment.run_dir())),
+            clients: Arc::default(),
+            losses: Mutex::default(),
             config,
             segment: segment.clone(),
             target,
             manager: endpoint.waker(),
+            name_watchers: Mutex::default(),
             drivers: Mutex::default(),
             open: Mutex::default(),
             inbox: Mutex::new(Some(Vec::new())),
@@ -92,34 +104,72 @@ impl Volumes {
         self.run(|context| async move { Ok(ops::load(&context).await?.list()) })
     }
 
-    /// One volume or snapshot.
+    /// One volume or snapshot. The empty name stands for the default, as in [`open`](Self::open).
     pub fn info(&self, name: &str) -> Pending<VolumeInfo> {
         let name = name.to_owned();
-        self.run(|context| async move { ops::load(&context).await?.info(&name) })
+        self.run(|context| async move { ops::info(&context, &name).await })
     }
 
     /// Takes the volume's lease, unless it is a snapshot, and reads its map.
+    ///
+    /// The empty name stands for the only volume. While a client may come back under a name, that
+    /// name passes to no other volume, and after a restart it leads to the one that it did before.
     pub fn open(&self, name: &str) -> Pending<Disk> {
         let name = name.to_owned();
         self.run(|context| async move { ops::open(&context, &name).await })
     }
 
+    /// Frees `name` by force, of whatever keeps a command from it: another writer's lease, another
+    /// server's readers of a snapshot, or clients that may come back. That writer loses what it has
+    /// not flushed. The lease is then given up, unless the volume has clients here.
+    pub fn take_over(&self, name: &str) -> Pending<()> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::take_over(&context, &name).await })
+    }
+
+    /// Opens a volume for a client that is expected, and keeps it open for `time`. Until that
+    /// client comes, the volume is not in use, and can be removed.
+    pub fn keep_open(&self, name: &str, time: Duration) -> Pending<()> {
+        let name = name.to_owned();
+        self.run(|context| async move {
+            let disk = ops::open_for(&context, &name, None).await?;
+            let until = context.now() + time;
+            disk.volume().state.lock().kept_until = Some(until);
+            Ok(())
+        })
+    }
+
+    /// Calls `watcher` with a name, and whether it now exists, when a command of this process has
+    /// added or removed it. The call comes before the command's answer, and must not block.
+    pub fn watch_names(&self, watcher: Weak<dyn Fn(&str, bool) + Send + Sync>) {
+        self.0.name_watchers.lock().push(watcher);
+    }
+
     /// Creates a volume that reads as zeros and takes no space.
     pub fn create(&self, name: &str, size_bytes: u64) -> Pending<VolumeInfo> {
         let name = name.to_owned();
-        self.run(|context| async move { ops::create(&context, &name, size_bytes).await })
+        self.run(|context| async move {
+            let result = ops::create(&context, &name, size_bytes).await;
+            result.inspect(|_| context.tell_name_watchers(&name, true))
+        })
     }
 
     /// Freezes the volume as `snapshot`, with every write acknowledged so far. I/O pauses meanwhile.
     pub fn snapshot(&self, name: &str, snapshot: &str) -> Pending<VolumeInfo> {
         let (name, snapshot) = (name.to_owned(), snapshot.to_owned());
-        self.run(|context| async move { ops::snapshot(&context, &name, &snapshot).await })
+        self.run(|context| async move {
+            let result = ops::snapshot(&context, &name, &snapshot).await;
+            result.inspect(|_| context.tell_name_watchers(&snapshot, true))
+        })
     }
 
     /// Creates a volume that starts as `snapshot` and shares its objects.
     pub fn clone_snapshot(&self, snapshot: &str, name: &str) -> Pending<VolumeInfo> {
         let (snapshot, name) = (snapshot.to_owned(), name.to_owned());
-        self.run(|context| async move { ops::clone(&context, &snapshot, &name).await })
+        self.run(|context| async move {
+            let result = ops::clone(&context, &snapshot, &name).await;
+            result.inspect(|_| context.tell_name_watchers(&name, true))
+        })
     }
 
     /// Grows a volume with zeros, or cuts its end off. It may be open.
@@ -131,7 +181,13 @@ impl Volumes {
     /// Renames a volume or snapshot. It may be open.
     pub fn rename(&self, old: &str, new: &str) -> Pending<VolumeInfo> {
         let (old, new) = (old.to_owned(), new.to_owned());
-        self.run(|context| async move { ops::rename(&context, &old, &new).await })
+        self.run(|context| async move {
+            let result = ops::rename(&context, &old, &new).await;
+            result.inspect(|_| {
+                context.tell_name_watchers(&old, false);
+                context.tell_name_watchers(&new, true);
+            })
+        })
     }
 
     /// Edits the volume's settings. They are stored, and take effect at once.
@@ -147,7 +203,10 @@ impl Volumes {
     /// Removes a volume or snapshot that no client has open, and the objects that only it needed.
     pub fn remove(&self, name: &str) -> Pending<()> {
         let name = name.to_owned();
-        self.run(|context| async move { ops::remove(&context, &name).await })
+        self.run(|context| async move {
+            let result = ops::remove(&context, &name).await;
+            result.inspect(|_| context.tell_name_watchers(&name, false))
+        })
     }
 
     /// Deletes the objects that no volume or snapshot can read, and says how many there were.
@@ -161,11 +220,32 @@ impl Volumes {
         self.run(|context| async move { ops::flush_all(&context).await })
     }
 
+    /// Says that the clients are about to be disconnected for a stop, and so may come back. Their
+    /// volumes' names stay theirs.
+    pub fn prepare_to_stop(&self) {
+        self.0.clients.lock().begin_stop();
+    }
+
     /// Flushes everything and gives up every lease of this holder. Stop the drivers first. If it
     /// fails, the leases stay, and with them the right to write the dirty data back later.
     pub fn shut_down(&self) -> Pending<()> {
         self.0.stopping.store(true, SeqCst);
         self.run(|context| async move { ops::shut_down(&context).await })
+    }
+
+    /// What is wrong with the volumes, one sentence each. This does not wait for the store.
+    pub fn problems(&self) -> Vec<String> {
+        let mut problems: Vec<_> = self.0.losses.lock().values().map(|it| it.0.clone()).collect();
+        for (name, volume) in &*self.0.open.lock() {
+            let state = volume.state.lock();
+            problems.extend(state.lease_lost.then(|| state.describe_lease_loss()));
+            if state.stuck_for >= STUCK {
+                let seconds = state.stuck_for.as_secs();
+                problems
+                    .push(format!("a request on volume {name:?} has been stuck for {seconds} s"));
+            }
+        }
+        problems
     }
 
     /// The open volumes, by name, with their ids. This does not wait for the store.

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Permissions, TryLockError};
 use std::io;
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -22,7 +22,6 @@ const LOCK: &str = "serve.lock";
 const EXIT_TIME: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(20);
 
-const MAX_CONNECTIONS: usize = 64;
 const MAX_REQUEST_BYTES: u64 = 16 << 10;
 /// For a client to send its request, or to make room for a line.
 const CLIENT_TIME: Duration = Duration::from_secs(5);
@@ -33,7 +32,7 @@ pub(crate) struct Socket {
     listener: UnixListener,
     path: PathBuf,
     acceptor: Option<JoinHandle<()>>,
-    _lock: File,
+    lock: File,
 }
 
 impl Socket {
@@ -48,7 +47,7 @@ impl Socket {
         };
         let listener = at_socket(run_dir, bind)
             .with_context(|| format!("cannot listen on {}", path.display()))?;
-        Ok(Self { listener, path, acceptor: None, _lock: lock })
+        Ok(Self { listener, path, acceptor: None, lock })
     }
 
     /// Answers commands, each on a thread of its own, until this is dropped.
@@ -61,8 +60,12 @@ impl Socket {
 
 impl Drop for Socket {
     fn drop(&mut self) {
-        // A socket that stays is replaced at the next start.
-        let _ = fs::remove_file(&self.path);
+        // If the run directory has been removed and made again, the socket is another server's.
+        let inode = |file: io::Result<fs::Metadata>| file.map(|file| file.ino()).ok();
+        if inode(self.path.with_file_name(LOCK).metadata()) == inode(self.lock.metadata()) {
+            // A socket that stays is replaced at the next start.
+            let _ = fs::remove_file(&self.path);
+        }
         if net::shutdown(&self.listener, net::Shutdown::Both).is_ok() {
             self.acceptor.take().map(JoinHandle::join);
         }
@@ -89,7 +92,7 @@ fn lock(run_dir: &Path) -> anyhow::Result<File> {
 
 fn accept(listener: &UnixListener, service: &Arc<Service>) {
     // Each connection holds a clone.
-    let seats = Arc::new(());
+    let (seats, most) = (Arc::new(()), runtime::DescriptorUse::Commands.max());
     for socket in listener.incoming() {
         let socket = match socket {
             Ok(socket) => socket,
@@ -100,8 +103,8 @@ fn accept(listener: &UnixListener, service: &Arc<Service>) {
                 continue;
             }
         };
-        if Arc::strong_count(&seats) > MAX_CONNECTIONS {
-            let full = format!("the server is busy with {MAX_CONNECTIONS} commands; try again");
+        if Arc::strong_count(&seats) > most {
+            let full = format!("the server is busy with {most} commands; try again");
             let _ = send(&socket, Response::Error(full));
             continue;
         }

@@ -13,7 +13,6 @@ use runtime::{HostPort, ListenError};
 use self::text::Exposition;
 use crate::serve::Service;
 
-const MAX_CONNECTIONS: usize = 32;
 const MAX_REQUEST_BYTES: usize = 8 << 10;
 /// For a client to send its whole request, and again to take the whole answer.
 const CLIENT_TIME: Duration = Duration::from_secs(5);
@@ -33,7 +32,7 @@ pub(crate) fn serve(listener: TcpListener, service: &Arc<Service>) -> Result<()>
     let service = Arc::downgrade(service);
     let accept = move || {
         // Each connection holds a clone.
-        let seats = Arc::new(());
+        let (seats, most) = (Arc::new(()), runtime::DescriptorUse::Scrapes.max());
         for socket in listener.incoming() {
             let Ok(socket) = socket else {
                 // Descriptors are short, most likely.
@@ -41,7 +40,7 @@ pub(crate) fn serve(listener: TcpListener, service: &Arc<Service>) -> Result<()>
                 continue;
             };
             // Whatever fails from here on ends that one connection, which tells its client.
-            if Arc::strong_count(&seats) > MAX_CONNECTIONS {
+            if Arc::strong_count(&seats) > most {
                 let _ = respond(&mut Timed::new(&socket), BUSY, "", true);
             } else {
                 let (seat, service) = (seats.clone(), service.clone());

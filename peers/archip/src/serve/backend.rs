@@ -8,16 +8,19 @@ use runtime::Shutdown;
 use xseg::{PortInfo, Segment};
 
 use super::Args;
+use super::last_store::LastStore;
 use crate::probe::Probe;
 use crate::store::{Blocker, CACHED, IfAbsent, Location};
 
-/// Starts the store and the cache. It returns `None` if `shutdown` comes first.
+/// Starts the store and the cache. It returns `None` if `shutdown` comes first. What is wrong, and no
+/// reason not to start, is added to `problems`.
 pub(super) fn start(
     args: &Args,
     store: &Location,
     segment: &Segment,
     run_dir: &Path,
     shutdown: &Shutdown,
+    problems: &mut Vec<String>,
 ) -> anyhow::Result<Option<(Option<Blocker>, Probe)>> {
     if !args.has_cache() {
         // Before the store answers: from then on a `cached --plug` may open a pool of its own.
@@ -28,6 +31,10 @@ pub(super) fn start(
         return Ok(None);
     };
     let mut cache = None;
+    let directory = match store {
+        Location::Directory(path) => Some(LastStore::describe(path)?),
+        _ => None,
+    };
     if args.has_cache() {
         let own = match runtime::bind(segment, CACHED, &Cached::port_options(segment)) {
             Err(xseg::Error::PortBusy(_)) => bail!(
@@ -39,13 +46,27 @@ pub(super) fn start(
         if let Some(dead) = in_front_of(store.port(), segment).filter(|front| !front.alive) {
             tracing::info!("waiting for a peer to serve port {}, in front of the store", dead.name);
         }
+        compare(directory.as_ref(), run_dir, problems)?;
         let pool = cached::pool_path(run_dir, CACHED);
         cache = Cached::start(own, port, &pool, args.cache.clone(), false, shutdown)?;
         if cache.is_none() {
             return Ok(None);
         }
+    } else {
+        compare(directory.as_ref(), run_dir, problems)?;
     }
+    directory.inspect(|directory| directory.remember(run_dir));
     Ok(Some((blocker, Probe::new(segment, port, cache)?)))
+}
+
+fn compare(
+    store: Option<&LastStore>,
+    run_dir: &Path,
+    problems: &mut Vec<String>,
+) -> anyhow::Result<()> {
+    let problem = store.map(|store| store.compare(run_dir)).transpose()?.flatten();
+    problems.extend(problem.inspect(|problem| tracing::warn!("{problem}")));
+    Ok(())
 }
 
 fn in_front_of(name: &str, segment: &Segment) -> Option<PortInfo> {

@@ -2,9 +2,11 @@
 
 mod args;
 mod backend;
+mod last_store;
 mod service;
 mod stop;
 
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -21,9 +23,12 @@ pub(crate) use service::Service;
 use crate::crew::{Crew, Team};
 use crate::job::Job;
 use crate::store::Location;
+use crate::volume::SECTOR_BYTES;
 use crate::{control, metrics, volume};
 
 const NBD_SOCKET: &str = "nbd.sock";
+/// How often the server looks whether its run directory is still there.
+const RUN_DIR_CHECK: Duration = Duration::from_millis(250);
 
 pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     args.validate()?;
@@ -34,13 +39,14 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let listeners = listen(args, run_dir)?;
     let scrapes = args.metrics.as_ref().map(metrics::bind).transpose()?;
     let devices = args.vhost_user.iter().map(vhost::Listener::bind).collect::<Result<_, _>>()?;
-    let Some((_blocker, probe)) = backend::start(args, &store, &segment, run_dir, &shutdown)?
-    else {
-        return Ok(());
-    };
+    let mut problems = Vec::new();
+    let backend = backend::start(args, &store, &segment, run_dir, &shutdown, &mut problems)?;
+    let Some((_blocker, probe)) = backend else { return Ok(()) };
 
-    let holder = runtime::holder_name(run_dir).context("cannot find the run directory")?;
+    let nameless = || format!("cannot keep this server's name in {}", run_dir.display());
+    let holder = runtime::instance_name(run_dir).with_context(nameless)?;
     let mut config = vlmcd::Config::new(&holder);
+    config.site = Some(runtime::holder_name(run_dir).with_context(nameless)?);
     (config.force, config.object_bytes) = (args.force, args.cache.object_size);
     let (volumes, manager) = Volumes::new(&segment, probe.target(), config)?;
     let _manager = Crew::quiet("vlmcd", manager)?;
@@ -56,14 +62,17 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
         started,
         roll: Default::default(),
         warmer: Default::default(),
+        problems: problems.into(),
     });
 
     scrapes.map(|listener| metrics::serve(listener, &service)).transpose()?;
 
-    let mut crew = Crew::default();
+    let (mut crew, segment_file) = (Crew::default(), run_dir.join("segment"));
+    let inode = || segment_file.metadata().map(|file| file.ino()).ok();
+    let first_inode = inode();
     let opened = open(args, &service, listeners, devices, &mut control, &mut crew);
     if opened.is_ok() {
-        service.shutdown.wait();
+        watch_run_dir(&service, run_dir, || inode() == first_inode);
     }
     // A start that a signal has cut short is no failure.
     let opened =
@@ -75,6 +84,25 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     };
     let stopped = stop::stop(&service, crew, patience);
     opened.and(stopped)
+}
+
+/// Waits for the stop. Guests that are connected can go on without the run directory, so its
+/// removal is no reason for one.
+fn watch_run_dir(service: &Service, run_dir: &Path, is_there: impl Fn() -> bool) {
+    while is_there() {
+        if service.shutdown.wait_for(RUN_DIR_CHECK) {
+            return;
+        }
+    }
+    let problem = format!(
+        "the run directory {} has been removed, so no command reaches this server; it keeps its \
+         volumes until it is stopped, with `kill {}`",
+        run_dir.display(),
+        std::process::id()
+    );
+    tracing::warn!("{problem}");
+    service.problems.lock().push(problem);
+    service.shutdown.wait();
 }
 
 fn listen(args: &Args, run_dir: &Path) -> anyhow::Result<Vec<Listener>> {
@@ -150,15 +178,21 @@ fn prepare_volumes(args: &Args, service: &Service) -> anyhow::Result<Vec<String>
         match job.wait(volumes.create(name, *size)) {
             Ok(_) => continue,
             Err(error) if matches!(error.downcast_ref(), Some(Error::Exists(_))) => {}
+            Err(error) if matches!(error.downcast_ref(), Some(Error::NameInUse { .. })) => {
+                tracing::warn!("--volume {name} is not created: {error}");
+                continue;
+            }
             Err(error) if volume::is_bad_usage(&error) => return Err(runtime::usage(error)),
             Err(error) => return Err(error),
         }
         // One volume that cannot be had is no reason to keep the others from their clients.
         match job.answer(volumes.open(name))? {
-            Ok(disk) if disk.size() != *size => tracing::warn!(
-                "volume {name} keeps its size of {}; `archip volume resize` changes it",
-                format_size(disk.size())
-            ),
+            Ok(disk) if disk.size().div_ceil(SECTOR_BYTES) != size.div_ceil(SECTOR_BYTES) => {
+                tracing::warn!(
+                    "volume {name} keeps its size of {}; `archip volume resize` changes it",
+                    format_size(disk.size())
+                )
+            }
             Ok(_) => {}
             Err(error) => tracing::warn!("{error}"),
         }

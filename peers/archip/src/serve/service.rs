@@ -28,12 +28,15 @@ pub(crate) struct Service {
     pub(super) started: Instant,
     pub(super) roll: Mutex<Roll>,
     pub(super) warmer: Warmer,
+    /// What is wrong with the server's surroundings, until it is restarted.
+    pub(super) problems: Mutex<Vec<String>>,
 }
 
 impl Service {
     pub(crate) fn status(&self) -> Status {
         let mut status = Status::of_peers(&self.probe);
         status.add_volumes(&self.volumes, &mut self.roll.lock());
+        status.problems.extend(self.problems.lock().iter().cloned());
         status.server = Some(ServerStatus {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             pid: std::process::id(),
@@ -62,7 +65,7 @@ impl Service {
             Command::Flush => to_value(cache::flush(&self.volumes, job)?)?,
             Command::Warm { name } => to_value(self.warmer.warm(&self.volumes, &name, job)?)?,
             Command::Volume { action, force } => {
-                to_value(action.perform(&self.volumes, &self.holder, force, job)?)?
+                to_value(action.perform(&self.volumes, force, job)?)?
             }
         })
     }

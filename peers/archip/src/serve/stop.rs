@@ -18,6 +18,7 @@ const GLANCE: Duration = Duration::from_millis(2);
 /// runs the cache. It gives up when the store takes nothing for `patience`.
 pub(super) fn stop(service: &Service, crew: Crew, patience: Duration) -> anyhow::Result<()> {
     runtime::notify_stopping();
+    service.volumes.prepare_to_stop();
     close_gateways(service);
     let closed = close_volumes(service, patience);
     drop(crew);

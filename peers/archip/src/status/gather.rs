@@ -60,6 +60,7 @@ impl Status {
         let problem = roll.refresh(volumes);
         // The cache or the blocker may have said that the store hangs.
         self.problems.extend(problem.filter(|it| !(it.starts_with(STALLED) && self.is_stalled())));
+        self.problems.extend(volumes.problems());
         let entry = |name: &str, id| {
             let mut shares = self.cache.iter().flat_map(|cache| &cache.volumes);
             let cache = shares.find(|share| share.id == id).cloned();
@@ -106,6 +107,11 @@ fn problems(reports: &Reports) -> Vec<String> {
             .iter()
             .map(|error| format!("writes are not mirrored, and go through to the store: {error}")),
     );
+    if cache.pool_removed {
+        let problem =
+            "the cache's pool has been removed, so writes go through to the store; restart it";
+        problems.push(problem.to_owned());
+    }
     if cache.traffic.set_aside_bytes > 0 {
         problems.push(format!(
             "{} of dirty data lost its lease to another writer, and is set aside in the store",

@@ -6,19 +6,15 @@ use anyhow::Context;
 use runtime::format_size;
 use serde::{Deserialize, Serialize};
 use vlmcd::{Error, VolumeInfo, Volumes};
-use xseg::payload::Lease;
-use xseg::{Data, Flags, Header, Op};
 
 use super::settings::Changes;
 use crate::job::Job;
-use crate::probe;
 use crate::store::IfAbsent;
 
 /// How long a gateway is given to notice that a client has left.
 const LEAVING_TIME: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(20);
-/// A store that takes longer to hand a lease over is in trouble.
-const LEASE_TIME: Duration = Duration::from_secs(20);
+pub(crate) const SECTOR_BYTES: u64 = 512;
 
 #[derive(Debug, clap::Subcommand, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -106,8 +102,12 @@ pub(crate) fn parse_name(text: &str) -> Result<String, Error> {
     vlmcd::check_name(text).map(|()| text.to_owned())
 }
 
+/// A size with a fraction is rounded up to whole sectors: a guest could not write part of its last.
 pub(crate) fn parse_volume_size(text: &str) -> anyhow::Result<u64> {
-    Some(runtime::parse_size(text)?).filter(|&size| size > 0).context("a volume cannot be empty")
+    let size = Some(runtime::parse_size(text)?).filter(|&size| size > 0);
+    let size = size.context("a volume cannot be empty")?;
+    let unit = if text.contains('.') { SECTOR_BYTES } else { 1 };
+    Ok(size.checked_next_multiple_of(unit).ok_or(runtime::ParseError::TooLarge)?)
 }
 
 /// Whether `error` is about a name or size that only the volumes could judge.
@@ -137,23 +137,30 @@ impl Action {
         !matches!(self, Self::Create { .. } | Self::List | Self::Info { .. } | Self::Clone { .. })
     }
 
-    /// Carries it out on `volumes`, whose leases go to `holder`.
+    /// Carries it out on `volumes`. With `force`, whoever else has one of its names loses it.
     pub(crate) fn perform(
         &self,
         volumes: &Volumes,
-        holder: &str,
         force: bool,
         job: &mut Job<'_>,
     ) -> anyhow::Result<Outcome> {
-        let mut force = force || matches!(self, Self::Takeover { .. });
-        let deadline = Instant::now() + LEAVING_TIME;
+        let (deadline, mut forced) = (Instant::now() + LEAVING_TIME, Vec::new());
         loop {
             let result = self.attempt(volumes, job);
             match result.as_ref().err().and_then(|error| error.downcast_ref()) {
-                Some(Error::InUse(_)) if Instant::now() < deadline => std::thread::sleep(RETRY),
-                Some(Error::Held { name, holder: rival }) if std::mem::take(&mut force) => {
-                    seize(job.wait(volumes.info(name))?.id, holder, job)?;
-                    tracing::warn!("took volume {name} from {rival}");
+                Some(
+                    Error::Held { name, .. }
+                    | Error::Mirrored(name)
+                    | Error::OpenElsewhere { name, .. }
+                    | Error::NameInUse { name, .. },
+                ) if force && !forced.contains(name) => {
+                    job.wait(volumes.take_over(name))?;
+                    forced.push(name.clone());
+                }
+                Some(Error::InUse(_) | Error::OpenElsewhere { .. } | Error::NameInUse { .. })
+                    if Instant::now() < deadline =>
+                {
+                    std::thread::sleep(RETRY);
                 }
                 _ => return result,
             }
@@ -177,19 +184,10 @@ impl Action {
                 volumes.configure(name, move |it| changes.apply(it))
             }
             Self::Takeover { name } => {
-                job.wait(volumes.open(name))?;
+                job.wait(volumes.take_over(name))?;
                 volumes.info(name)
             }
         };
         job.wait(pending).map(Outcome::One)
     }
-}
-
-/// Forces one lease over to `holder`, so that its next request for it succeeds.
-fn seize(volume: u64, holder: &str, job: &Job<'_>) -> anyhow::Result<()> {
-    let mut lease = [0; Lease::BYTES];
-    Lease(Data::from_slice(&mut lease)).set_holder(holder.as_bytes());
-    let header = Header::new(Op::Acquire).lease(volume, 0).flags(Flags::FORCE);
-    let granted = probe::call(&job.probe.segment, job.probe.target(), header, &lease, LEASE_TIME);
-    granted.map(drop).context("cannot take the volume's lease")
 }

@@ -4,14 +4,19 @@ mod action;
 mod offline;
 mod settings;
 
+use std::io::{self, IsTerminal, Write};
 use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use anyhow::{anyhow, bail};
+use anyhow::{anyhow, bail, ensure};
 use runtime::format_size;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag::register_conditional_default;
 use vlmcd::VolumeInfo;
 
 use action::Outcome;
-pub(crate) use action::{Action, is_bad_usage, parse_name, parse_volume_size};
+pub(crate) use action::{Action, SECTOR_BYTES, is_bad_usage, parse_name, parse_volume_size};
 pub(crate) use offline::Session;
 
 use crate::control::{Command, Connection};
@@ -27,9 +32,12 @@ pub(crate) struct Args {
     /// The store to work on, if no server in the run directory has it
     #[arg(long, global = true, value_name = "STORE")]
     store: Option<Location>,
-    /// Take the volume from another writer, which loses what it has not flushed
+    /// Take the volume or its name from others who use it; a writer loses what it has not flushed
     #[arg(long, global = true)]
     force: bool,
+    /// Do not ask before a resize cuts a volume's end off
+    #[arg(long, global = true)]
+    yes: bool,
     #[command(flatten)]
     patience: Patience,
     #[command(flatten)]
@@ -44,21 +52,58 @@ Examples:
   archip volume list --store /srv/disks --json";
 
 pub(crate) fn run(args: Args, run_dir: &Path) -> anyhow::Result<()> {
-    let Args { action, store, force, patience: Patience { timeout }, format } = args;
-    let (summary, meter) = (action.summary(), Meter::new("waiting for the store"));
-    let outcome = if is_served(store.as_ref(), run_dir)? {
-        Connection::require(run_dir)?.follow(Command::Volume { action, force }, timeout, meter)?
-    } else {
-        let session =
-            Session::open(&unserved(store.as_ref(), run_dir)?, run_dir, action.if_absent())?;
-        session.perform(&action, force, timeout, meter)?
+    let Args { action, store, force, yes, patience: Patience { timeout }, format } = args;
+    let is_served = is_served(store.as_ref(), run_dir)?;
+    let perform = |action: Action| {
+        let meter = Meter::new("waiting for the store");
+        if is_served {
+            return Connection::require(run_dir)?.follow(
+                Command::Volume { action, force },
+                timeout,
+                meter,
+            );
+        }
+        let store = unserved(store.as_ref(), run_dir)?;
+        Session::open(&store, run_dir, action.if_absent())?.perform(&action, force, timeout, meter)
     };
+    if let Action::Resize { name, size } = &action
+        && !yes
+        && io::stdin().is_terminal()
+        && io::stderr().is_terminal()
+        && let Outcome::One(volume) = perform(Action::Info { name: name.clone() })?
+        && *size < volume.size_bytes
+        && !volume.read_only
+    {
+        confirm_shrink(&volume, *size, is_served)?;
+    }
+    let summary = action.summary();
+    let outcome = perform(action)?;
     format.print(&outcome, |outcome| match (summary, outcome) {
         (Some(summary), _) => summary,
         (None, Outcome::List(volumes)) => list(volumes),
         (None, Outcome::One(volume)) => details(volume),
         (None, Outcome::Removed { removed }) => format!("removed {removed}"),
     })
+}
+
+fn confirm_shrink(volume: &VolumeInfo, size: u64, is_served: bool) -> anyhow::Result<()> {
+    let (name, mut answer) = (&volume.name, String::new());
+    let [old, new, cut] = [volume.size_bytes, size, volume.size_bytes - size].map(format_size);
+    // Looking a volume up with no server takes the signals over, and Ctrl-C must end the question.
+    let is_fatal = Arc::new(AtomicBool::new(true));
+    for signal in [SIGINT, SIGTERM] {
+        register_conditional_default(signal, is_fatal.clone())?;
+    }
+    write!(
+        io::stderr(),
+        "shrink {name} from {old} to {new}, and lose its last {cut} for good? [y/N] "
+    )?;
+    io::stdin().read_line(&mut answer)?;
+    // A command with no server gives its lease back when it is interrupted.
+    is_fatal.store(is_served, SeqCst);
+    let agrees = ["y", "yes"].contains(&&*answer.trim().to_lowercase());
+    ensure!(agrees, "{name} keeps its size of {old}");
+    Ok(())
 }
 
 /// Whether the run directory has a server, and `store` is its store.

@@ -25,7 +25,6 @@ pub(crate) struct Session {
     probe: Probe,
     _blocker: Option<Blocker>,
     _scratch: Option<TempDir>,
-    holder: String,
     interrupted: Shutdown,
 }
 
@@ -48,15 +47,13 @@ impl Session {
         let port = port.with_context(|| {
             format!("no peer serves {store} in {}; start it first", run_dir.display())
         })?;
-        let holder = unique_holder();
-        let (volumes, manager) = Volumes::new(&segment, port, vlmcd::Config::new(&holder))?;
+        let (volumes, manager) = Volumes::new(&segment, port, vlmcd::Config::new(unique_holder()))?;
         Ok(Self {
             _manager: Crew::quiet("vlmcd", manager)?,
             volumes,
             probe: Probe::new(&segment, port, None)?,
             _blocker: blocker,
             _scratch: scratch,
-            holder,
             interrupted,
         })
     }
@@ -88,7 +85,7 @@ impl Session {
             self.go_on()
         };
         let mut job = Job::new(&self.probe, patience, &mut observer);
-        let outcome = action.perform(&self.volumes, &self.holder, force, &mut job);
+        let outcome = action.perform(&self.volumes, force, &mut job);
         let outcome = outcome.map_err(|e| if is_bad_usage(&e) { runtime::usage(e) } else { e });
         if !action.takes_lease() {
             return outcome;

@@ -6,9 +6,9 @@ use xseg::{Endpoint, Fault, Flags, Header, Namespace, ObjectName, Op, PortId, Re
 
 use super::land::Sent;
 use super::{Driver, Job, Kind};
-use crate::IoError;
-use crate::map::Slot;
+use crate::map::{MAX_WRITERS, Slot};
 use crate::volume::{State, Volume};
+use crate::{Disk, IoError};
 
 /// How many requests a long command has out at once.
 const FAN_OUT: u32 = 16;
@@ -24,6 +24,7 @@ enum Stop {
 struct Step<'a> {
     endpoint: &'a mut Endpoint,
     target: PortId,
+    disk: &'a Disk,
     volume: &'a Volume,
     state: &'a mut State,
     index: u16,
@@ -46,18 +47,26 @@ impl Driver {
         if result.is_ok() && (*cursor < *end || *out == 0 && job.start == *end) {
             let (endpoint, target, end) = (&mut self.endpoint, self.context.target, *end);
             let mut step =
-                Step { endpoint, target, volume, state, index, cursor, end, buffer, out };
-            match step.admit(*kind, turn, self.now).and_then(|()| step.run(*kind, covers)) {
+                Step { endpoint, target, disk, volume, state, index, cursor, end, buffer, out };
+            let admitted = step.admit(*kind, job.began, turn, self.now);
+            match admitted.and_then(|()| step.run(*kind, covers)) {
                 Ok(()) => {}
                 Err(Stop::Failed(error)) => *result = Err(error),
                 Err(Stop::HeldBack) => {
+                    // A job that waits for the volume's own limits is not stuck.
+                    if turn.is_none_or(|turn| turn <= self.now) {
+                        state.progress.begin_wait(&mut job.waiting);
+                    }
                     job.held_back = true;
                     self.held_back.push_back(index);
                     return;
                 }
             }
         }
-        if job.out == 0 {
+        if job.out > 0 {
+            state.progress.begin_wait(&mut job.waiting);
+        } else {
+            state.progress.end_wait(&mut job.waiting);
             let nanos = self.now.saturating_duration_since(job.began).as_nanos() as u64;
             tally(state, job.kind, job.result.is_ok(), job.end - job.start, nanos);
             self.finished.push_back(index);
@@ -85,7 +94,16 @@ fn tally(state: &mut State, kind: Kind, succeeded: bool, bytes: u64, nanos: u64)
 }
 
 impl Step<'_> {
-    fn admit(&mut self, kind: Kind, turn: &mut Option<Instant>, now: Instant) -> Result<(), Stop> {
+    fn admit(
+        &mut self,
+        kind: Kind,
+        began: Instant,
+        turn: &mut Option<Instant>,
+        now: Instant,
+    ) -> Result<(), Stop> {
+        if self.disk.is_abandoned(self.state) {
+            return Err(Stop::Failed(IoError::Abandoned));
+        }
         if self.state.paused {
             return Err(Stop::HeldBack);
         }
@@ -95,8 +113,14 @@ impl Step<'_> {
         if self.end > self.state.size_bytes {
             return Err(Stop::Failed(IoError::OutOfRange));
         }
-        if self.state.fenced {
+        if self.state.is_fenced() {
             return Err(Stop::Failed(Fault::Fenced.into()));
+        }
+        if self.state.pool.successor.is_some() {
+            return Err(match self.state.pool.failed_recovery {
+                Some((attempt, fault)) if attempt > began => Stop::Failed(fault.into()),
+                _ => Stop::HeldBack,
+            });
         }
         if turn.is_none() && self.buffer.is_some() {
             *turn = self.state.pacer.book(&self.state.settings, self.end - *self.cursor, now);
@@ -116,12 +140,16 @@ impl Step<'_> {
                     if copy_first {
                         self.make_own(number)?;
                     }
+                    self.outlast_orphans(number)?;
                     self.read(number, offset, len);
                 }
                 Kind::Write { fua } => self.write(number, offset, len, fua)?,
                 Kind::Zero => self.zero(number, offset, len)?,
                 Kind::Prefetch => self.prefetch(number, offset, len)?,
                 Kind::Flush => {
+                    if self.disk.take_loss(self.state) {
+                        return Err(Stop::Failed(Fault::Io.into()));
+                    }
                     *covers = self.state.written;
                     let (request, none) = (self.spare(0)?, ObjectName::empty(Namespace::DATA));
                     self.send(request, self.volume.header(Op::Flush), &none, Sent::Flush, 0);
@@ -190,9 +218,22 @@ impl Step<'_> {
     }
 
     fn idle_slot(&mut self, number: u32) -> Result<Slot, Stop> {
+        self.outlast_orphans(number)?;
         let slot = self.state.map.slot(number);
-        self.state.has_waiters |= slot.busy;
-        if slot.busy { Err(Stop::HeldBack) } else { Ok(slot) }
+        let must_wait = slot.busy || slot.writers == MAX_WRITERS;
+        self.state.has_waiters |= must_wait;
+        if must_wait { Err(Stop::HeldBack) } else { Ok(slot) }
+    }
+
+    /// Succeeds once no client that is gone can have a change to object `number` in flight.
+    #[inline]
+    fn outlast_orphans(&mut self, number: u32) -> Result<(), Stop> {
+        let is_changing = |slot: Slot| slot.busy || slot.writers > 0;
+        if self.state.orphans > 0 && is_changing(self.state.map.slot(number)) {
+            self.state.has_waiters = true;
+            return Err(Stop::HeldBack);
+        }
+        Ok(())
     }
 
     /// Succeeds once object `number` can be changed in the top layer.
@@ -214,6 +255,7 @@ impl Step<'_> {
         let slot = map.slot(number).raised(map.top_level(), false);
         map.set(number, Slot { writers: slot.writers + 1, ..slot });
         let object = map.top().object(number);
+        self.disk.begin_change(self.state);
         self.send(request, header, &object, sent, number);
     }
 
@@ -222,6 +264,7 @@ impl Step<'_> {
         let map = &mut self.state.map;
         map.set(number, Slot { busy: true, ..map.slot(number) });
         let object = map.top().object(number);
+        self.disk.begin_change(self.state);
         self.send(request, header, &object, sent, number);
     }
 
@@ -238,7 +281,9 @@ impl Step<'_> {
         sent: Sent,
         number: u32,
     ) {
-        request.set(header, to);
+        // A snapshot is all in the store, whatever becomes of the cache.
+        let token = (!self.volume.is_read_only()).then_some(self.state.pool.token);
+        request.set(token.map_or(header, |token| header.with_cache_token(token)), to);
         self.endpoint.submit(request, self.target, sent.tag(self.index, number));
         self.state.in_flight += 1;
         *self.out += 1;

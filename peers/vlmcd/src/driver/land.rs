@@ -1,9 +1,13 @@
 //! Taking in the reply to one of a job's requests.
 
+use xseg::payload::CacheToken;
 use xseg::{Fault, Flags, Reply};
 
 use super::{Driver, Kind};
 use crate::map::Slot;
+
+/// How often a job may start over before it fails. A long command's requests each count.
+const MAX_RESTARTS: u8 = 100;
 
 /// What a request was sent for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,27 +46,28 @@ impl Driver {
         let volume = job.disk.volume();
         let mut state = volume.state.lock();
         let (slot, top) = (state.map.slot(number), state.map.top_level());
+        let receipt = outcome.ok().and_then(CacheToken::from_bits);
+        let mut must_restart = outcome == Err(Fault::Conflict);
+        if must_restart {
+            state.pool.refused();
+        }
         match (sent, outcome) {
             // An inherited object is reclaimed once a copy hides it, perhaps under a slow read.
             (Sent::Read, Err(Fault::NotFound))
                 if slot.level == 0
                     || state.map.layer(slot.level).object(number) != request.object() =>
             {
-                (job.cursor, outcome) = (job.start, Ok(0));
+                must_restart = true;
             }
             // Or the copy that hides it was reported as failed. Copying again finds that out.
             (Sent::Read, Err(Fault::NotFound)) if state.map_in_doubt && slot.level != top => {
-                (job.kind, job.cursor, outcome) =
-                    (Kind::Read { copy_first: true }, job.start, Ok(0));
+                (job.kind, must_restart) = (Kind::Read { copy_first: true }, true);
             }
             (Sent::Prefetch, Err(Fault::NotFound)) => outcome = Ok(0),
             (Sent::Read | Sent::Prefetch, _) | (Sent::Flush, Err(_)) => {}
             (Sent::Flush, Ok(_)) => state.flushed = state.flushed.max(job.covers),
             (Sent::Write | Sent::Zero, _) => {
                 state.map.set(number, Slot { writers: slot.writers - 1, ..slot });
-                let durable = sent == Sent::Zero || request.header().flags.contains(Flags::FUA);
-                state.written += u64::from(!durable);
-                state.map_in_doubt |= outcome.is_err();
             }
             (Sent::Copy | Sent::Empty | Sent::Delete, _) => {
                 let slot = match sent {
@@ -71,15 +76,29 @@ impl Driver {
                     _ => slot.raised(top, sent == Sent::Empty),
                 };
                 state.map.set(number, Slot { busy: false, ..slot });
-                state.map_in_doubt |= outcome.is_err();
-                if std::mem::take(&mut state.has_waiters) {
-                    self.context.wake_drivers();
-                }
             }
         }
-        state.fenced |= outcome == Err(Fault::Fenced);
+        if !matches!(sent, Sent::Read | Sent::Prefetch | Sent::Flush) {
+            job.disk.end_change(&mut state);
+            let is_plain = sent == Sent::Write && !request.header().flags.contains(Flags::FUA);
+            state.written += u64::from(is_plain || receipt.is_some());
+            let written = state.written;
+            receipt.into_iter().for_each(|token| state.pool.acknowledged(token, written));
+            state.map_in_doubt |= outcome.is_err();
+            if std::mem::take(&mut state.has_waiters) {
+                self.context.wake_drivers();
+            }
+        }
+        if must_restart {
+            job.restarts = job.restarts.saturating_add(1);
+            job.cursor = job.start;
+            outcome = if job.restarts > MAX_RESTARTS { Err(Fault::Io) } else { Ok(0) };
+        } else {
+            state.progress.end_wait(&mut job.waiting);
+        }
+        state.lease_lost |= outcome == Err(Fault::Fenced);
         state.in_flight -= 1;
-        if state.paused && state.in_flight == 0 {
+        if (state.paused || state.pool.successor.is_some()) && state.in_flight == 0 {
             self.context.stir();
         }
         drop(state);

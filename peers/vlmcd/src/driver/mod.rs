@@ -11,6 +11,7 @@ use std::time::Instant;
 use xseg::{Data, Endpoint, Event, PortOptions, Request};
 
 use crate::context::Context;
+use crate::progress::Period;
 use crate::{Disk, Error, IoError, Volumes, volumes};
 
 /// The most bytes in one [`Piece`].
@@ -115,6 +116,10 @@ struct Job {
     /// When the volume's limits let it start, once that is booked.
     turn: Option<Instant>,
     held_back: bool,
+    /// How often it has had to start over.
+    restarts: u8,
+    /// Since when it has got nowhere.
+    waiting: Option<Period>,
 }
 
 /// Does I/O on [`Disk`]s from one thread, through a port of its own. It never allocates or blocks.
@@ -154,7 +159,9 @@ impl Driver {
             context,
             endpoint,
             jobs: (0..count).map(|_| None).collect(),
-            free: (0..count as u16).rev().collect(),
+            free: (0..u16::try_from(count).expect("a port has 4,096 requests at most"))
+                .rev()
+                .collect(),
             held_back: VecDeque::with_capacity(count),
             finished: VecDeque::with_capacity(count),
             commands: 0,
@@ -275,6 +282,8 @@ impl Driver {
             began: self.now,
             turn: None,
             held_back: false,
+            restarts: 0,
+            waiting: None,
         });
         self.advance(index);
     }

@@ -1,7 +1,9 @@
 //! The commands that only edit the catalog.
 
-use super::lease::{close_locked, flush, open_locked, send_share};
+use super::flush::flush;
 use super::live::what_was_stored;
+use super::names::unlist;
+use super::open::{close_locked, open_locked, send_share};
 use super::reclaim::reclaim;
 use super::store::update;
 use crate::catalog::{VolumeRecord, check_name, check_sizes};
@@ -60,6 +62,11 @@ pub(crate) async fn rename(context: &Context, old: &str, new: &str) -> Result<Vo
         disk.volume().state.lock().name = new.to_owned();
         let entry = open.remove(old).map(|volume| (new.to_owned(), volume));
         open.extend(entry);
+        // A client may have come under the old name while the catalog was being stored.
+        let mut clients = context.clients.lock();
+        if clients.lacks_record(&(old.to_owned(), id)) {
+            clients.outdate();
+        }
     }
     result?.info(new)
 }
@@ -97,16 +104,11 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
     let result = if volume.state.lock().activity.clients > 0 {
         Err(Error::InUse(name.to_owned()))
     } else {
-        let edit = update(context, |catalog| {
-            catalog.volume_mut(name, volume.id)?;
-            catalog.volumes.remove(name);
-            Ok(())
-        });
-        edit.await.map(drop)
+        unlist(context, name, volume.id).await
     };
     if let Err(error) = result {
         // If it is gone after all, its objects will be reclaimed, and must not be written to.
-        if !matches!(error, Error::InUse(_)) {
+        if !matches!(error, Error::InUse(_) | Error::OpenElsewhere { .. }) {
             volume.state.lock().fenced = true;
         }
         context.open.lock().insert(name.to_owned(), volume);

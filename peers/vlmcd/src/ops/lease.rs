@@ -1,210 +1,198 @@
-//! Opening and closing volumes, which is taking and giving up their leases.
+//! Taking a volume's lease and giving it up.
+//!
+//! A holder's name stands for one run directory, and so for one pool. A server that has lost its
+//! pool never goes on under the old epoch, so nothing of that pool can land on its writes.
 
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
-
-use parking_lot::Mutex;
-use xseg::payload::Lease;
+use runtime::Notice;
+use xseg::payload::{CacheToken, Lease};
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Reply};
 
-use super::store::{build_map, load};
+use super::flush::flush;
+use super::notices::{announce, is_dead, is_namesake, post};
+use crate::Error;
 use crate::context::Context;
-use crate::volume::{Closing, State, Volume};
-use crate::{Disk, Error, Settings, volumes};
 
-const SETTLE_POLL: Duration = Duration::from_millis(5);
-const CLOSE_RETRY: Duration = Duration::from_secs(1);
+const ACTION: &str = "take the volume's lease";
+const NOTICE_ATTEMPTS: usize = 3;
 
-/// Waits until nothing that a killed server sent is still in flight, on any of its ports.
-pub(crate) async fn outlast_predecessors(context: &Context) {
-    let ports = || context.segment.ports().into_iter();
-    while ports().any(|port| port.name.starts_with(volumes::PORT) && !port.settled) {
-        context.segment.reap();
-        context.sleep(SETTLE_POLL).await;
-    }
+/// What to do if the lease is another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum IfHeld {
+    /// Take it back if its holder ran here and is dead, which may take a roll call to find out.
+    Inquire,
+    /// The same, without a roll call.
+    Glance,
+    Force,
 }
 
-async fn lease_call(context: &Context, header: Header) -> Reply {
+#[derive(Debug)]
+pub(super) struct Grant {
+    pub(super) holder: String,
+    pub(super) epoch: u64,
+    /// The holder had the lease already, so it may cover dirty data.
+    pub(super) is_inherited: bool,
+    /// The cache that it came through, and the epoch whose data that had.
+    pub(super) cache: Option<(CacheToken, u64)>,
+}
+
+#[derive(Debug)]
+pub(super) enum Answer {
+    Granted(Grant),
+    /// By this holder. The number is the epoch whose data the cache has, or 0.
+    Held(String, u64),
+    /// The lease is this holder's, and endorses a standby that has newer data.
+    Mirrored,
+}
+
+async fn lease_call(context: &Context, header: Header, holder: &str) -> Reply {
     let none = ObjectName::empty(Namespace::DATA);
-    let holder = context.config.holder.as_bytes();
-    let ticket = context.send(header, &none, Lease::BYTES, |data| Lease(data).set_holder(holder));
+    let ticket = context.send(header, &none, Lease::BYTES, |data| {
+        data.fill(0);
+        Lease(data).set_holder(holder.as_bytes());
+    });
     ticket.await.reply().await
 }
 
-/// The lease's epoch, and whether this holder had it already.
-async fn acquire(context: &Context, name: &str, id: u64) -> Result<(u64, bool), Error> {
-    let flags = if context.config.force { Flags::FORCE } else { Flags::NONE };
-    let reply = lease_call(context, Header::new(Op::Acquire).lease(id, 0).flags(flags)).await;
+fn rival(reply: &Reply) -> String {
+    String::from_utf8_lossy(Lease(reply.request.data()).rival(&mut [0; _])).into_owned()
+}
+
+/// Asks for the lease once, as `holder`.
+pub(super) async fn ask(
+    context: &Context,
+    id: u64,
+    holder: &str,
+    flags: Flags,
+) -> Result<Answer, Error> {
+    let reply =
+        lease_call(context, Header::new(Op::Acquire).lease(id, 0).flags(flags), holder).await;
     let lease = Lease(reply.request.data());
     match reply.outcome {
-        Ok(epoch) => Ok((epoch, lease.previous_epoch() == epoch)),
-        Err(Fault::Busy) => {
-            let holder = String::from_utf8_lossy(lease.rival(&mut [0; _])).into_owned();
-            Err(Error::Held { name: name.to_owned(), holder: holder.escape_debug().to_string() })
+        Ok(epoch) => {
+            let (holder, is_inherited) = (holder.to_owned(), lease.previous_epoch() == epoch);
+            Ok(Answer::Granted(Grant { holder, epoch, is_inherited, cache: lease.cache() }))
         }
-        Err(Fault::Conflict) => Err(Error::Mirrored(name.to_owned())),
-        Err(fault) => Err(Error::Store { action: "take the volume's lease", fault }),
+        Err(Fault::Busy) => Ok(Answer::Held(rival(&reply), lease.cache().map_or(0, |it| it.1))),
+        Err(Fault::Conflict) => Ok(Answer::Mirrored),
+        Err(fault) => Err(Error::Store { action: ACTION, fault }),
     }
 }
 
-/// Only for a volume that has just been flushed: the store refuses its write-back afterwards.
-async fn release(context: &Context, id: u64) -> Result<(), Error> {
-    let reply = lease_call(context, Header::new(Op::Release).lease(id, 0)).await;
+/// Who holds the lease. Asking to succeed no session changes nothing, and is refused with the name.
+pub(super) async fn holder_of(context: &Context, id: u64) -> Result<Option<String>, Error> {
+    let header = Header::new(Op::Acquire).lease(id, 0).flags(Flags::SUCCEED);
+    let reply = lease_call(context, header, &context.config.holder).await;
+    match reply.outcome {
+        Ok(_) | Err(Fault::Conflict) => Ok(Some(rival(&reply)).filter(|name| !name.is_empty())),
+        Err(fault) => Err(Error::Store { action: "read the volume's lease", fault }),
+    }
+}
+
+/// A cache on the way writes the volume's dirty data back first: the store refuses it afterwards.
+pub(super) async fn release(
+    context: &Context,
+    id: u64,
+    holder: &str,
+    epoch: u64,
+) -> Result<(), Error> {
+    let reply = lease_call(context, Header::new(Op::Release).lease(id, epoch), holder).await;
     let action = "give the volume's lease up";
     reply.outcome.map(drop).map_err(|fault| Error::Store { action, fault })
 }
 
-/// Flushes volume `id`, or all for 0. It fails if `epoch`, unless it is 0, has lost data to a rival.
-pub(super) async fn flush(context: &Context, id: u64, epoch: u64) -> Result<(), Error> {
-    let header = Header::new(Op::Flush).lease(id, epoch).flags(Flags::FUA);
-    context.call("write dirty data back", header, None).await.map(drop)
-}
-
-/// Tells the cache a volume's share. Nobody waits for the answer: the manager repeats it.
-pub(crate) fn send_share(context: &Context, id: u64, settings: &Settings) {
-    let mut desk = context.desk.lock();
-    // A dead cache answers nothing, and must not collect all of the manager's requests.
-    let Some(mut request) = desk.sender.alloc_reserved(0) else { return };
-    let header = Header::new(Op::Configure).lease(id, 0);
-    let header = header.range(settings.cache_quota_bytes.unwrap_or(0), 0);
-    let none = ObjectName::empty(Namespace::DATA);
-    request.set(header.arg(settings.dirty_limit_bytes.unwrap_or(0)), &none);
-    desk.sender.submit(request, context.target, 0);
-}
-
-fn already_open(context: &Context, name: &str) -> Option<Disk> {
-    let open = context.open.lock();
-    let volume = open.get(name).filter(|volume| !volume.state.lock().fenced)?;
-    Some(Disk::new(volume, &context.manager))
-}
-
-pub(crate) async fn open(context: &Context, name: &str) -> Result<Disk, Error> {
-    // A volume that is open takes new clients even while the store hangs.
-    if let Some(disk) = already_open(context, name) {
-        return Ok(disk);
-    }
-    let _lock = context.lock(name).await;
-    open_locked(context, name).await
-}
-
-/// The caller holds the name's lock.
-pub(super) async fn open_locked(context: &Context, name: &str) -> Result<Disk, Error> {
-    if context.stopping.load(SeqCst) {
-        return Err(Error::Stopping);
-    }
-    if let Some(disk) = already_open(context, name) {
-        return Ok(disk);
-    }
-    let catalog = load(context).await?;
-    let record = catalog.volume(name)?;
-    let id = record.id;
-    let (epoch, inherited) = match catalog.is_snapshot(record) {
-        true => (0, false),
-        false => acquire(context, name, id).await?,
-    };
-    let read_state = async {
-        // The last holder may have changed the record until the moment that it let go.
-        let mut catalog = load(context).await?;
-        let record = catalog.volume_mut(name, id)?.clone();
-        let map = build_map(context, &catalog, &record, epoch).await?;
-        Ok((State::new(name, record.size_bytes, map, record.settings), record.object_bytes))
-    };
-    let (mut state, object_bytes) = match read_state.await {
-        Ok(read) => read,
-        Err(error) => {
-            if epoch != 0 && !inherited {
-                // The first error is the one to report, and a lease that stays does no harm here.
-                let _ = release(context, id).await;
-            }
-            return Err(error);
-        }
-    };
-    // A lease that outlived its process may cover dirty data.
-    state.written = inherited.into();
-    send_share(context, id, &state.settings);
-    let volume = Arc::new(Volume { id, epoch, object_bytes, state: Mutex::new(state) });
-    let disk = Disk::new(&volume, &context.manager);
-    context.open.lock().insert(name.to_owned(), volume);
-    Ok(disk)
-}
-
-pub(crate) async fn close_idle(context: Arc<Context>, volume: Arc<Volume>) {
-    let (name, _lock) = loop {
-        let name = volume.state.lock().name.clone();
-        let lock = context.lock(&name).await;
-        if volume.state.lock().name == name {
-            break (name, lock);
-        }
-    };
-    let result = close_locked(&context, &name, &volume).await;
-    volume.state.lock().closing = match &result {
-        Ok(()) => Closing::No,
-        Err(_) => Closing::Retrying(context.now() + CLOSE_RETRY),
-    };
-    if let Err(error) = result {
-        tracing::debug!("volume {name:?} stays open: {error}");
-    }
-}
-
-/// Closes the volume, unless it has a client. The caller holds the name's lock.
-pub(super) async fn close_locked(
+pub(super) async fn acquire(
     context: &Context,
     name: &str,
-    volume: &Volume,
-) -> Result<(), Error> {
-    let (written, clients) = {
-        let state = volume.state.lock();
-        (state.written, state.activity.clients)
+    id: u64,
+    if_held: IfHeld,
+) -> Result<Grant, Error> {
+    let me = &context.config.holder;
+    announce(context).await;
+    let answer = match ask(context, id, me, Flags::NONE).await? {
+        Answer::Held(rival, cached) if may_adopt(context, id, &rival, cached).await? => {
+            context.presence.lock().add_name(&rival);
+            announce(context).await;
+            ask(context, id, &rival, Flags::NONE).await?
+        }
+        Answer::Held(rival, _) if if_held == IfHeld::Force => {
+            let answer = force(context, id).await?;
+            tracing::warn!("took volume {name} from {}", rival.escape_debug());
+            answer
+        }
+        Answer::Mirrored if if_held == IfHeld::Force => force(context, id).await?,
+        Answer::Held(rival, cached) if is_namesake(context, &rival).await? => {
+            match is_dead(context, &rival, if_held == IfHeld::Inquire).await? {
+                true => take_back(context, name, id, &rival).await?,
+                false => Answer::Held(rival, cached),
+            }
+        }
+        answer => answer,
     };
-    if clients > 0 {
-        return Ok(());
+    let grant = granted(name, answer)?;
+    if grant.is_inherited && grant.cache.is_some_and(|(_, epoch)| epoch != grant.epoch) {
+        let why = "its lease was still held, and the cache has nothing under it; the pool has been \
+                   lost or replaced, or the store restored from a backup";
+        context.report_loss(name, why);
+        release(context, id, &grant.holder, grant.epoch).await?;
+        return granted(name, ask(context, id, me, Flags::NONE).await?);
     }
-    if !volume.is_read_only() {
-        match flush(context, volume.id, volume.epoch).await {
-            // The cache has set the data aside, and there is no lease left to keep for it.
-            Err(Error::Store { fault: Fault::Fenced, .. }) => {}
-            other => other?,
-        }
-    }
-    {
-        let mut open = context.open.lock();
-        let state = volume.state.lock();
-        let is_listed = open.get(name).is_some_and(|open| std::ptr::eq(&**open, volume));
-        // A client may have come, and even gone, during the flush.
-        if state.activity.clients > 0 || state.written != written || !is_listed {
-            return Ok(());
-        }
-        drop(state);
-        open.remove(name);
-    }
-    if volume.is_read_only() { Ok(()) } else { release(context, volume.id).await }
+    Ok(grant)
 }
 
-pub(crate) async fn flush_all(context: &Context) -> Result<(), Error> {
-    let open: Vec<_> = context.open.lock().values().cloned().collect();
-    let written: Vec<_> = open.iter().map(|volume| volume.state.lock().written).collect();
-    flush(context, 0, 0).await?;
-    for (volume, written) in open.iter().zip(written) {
-        let mut state = volume.state.lock();
-        state.flushed = state.flushed.max(written);
+fn granted(name: &str, answer: Answer) -> Result<Grant, Error> {
+    let name = name.to_owned();
+    match answer {
+        Answer::Granted(grant) => Ok(grant),
+        Answer::Held(holder, _) => {
+            Err(Error::Held { name, holder: holder.escape_debug().to_string() })
+        }
+        Answer::Mirrored => Err(Error::Mirrored(name)),
     }
-    Ok(())
 }
 
-pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
-    flush(context, 0, 0).await?;
-    // A crash may have left leases on volumes that nobody has opened since.
-    let catalog = load(context).await?;
-    for (name, record) in catalog.volumes.iter().filter(|(_, record)| !catalog.is_snapshot(record))
-    {
-        let _lock = context.lock(name).await;
-        let open = context.open.lock().remove(name);
-        if let Some(volume) = open {
-            volume.state.lock().fenced = true;
-            flush(context, record.id, volume.epoch).await?;
-        }
-        release(context, record.id).await?;
+/// Whether the lease is this run directory's under a name with no instance, as a server of the
+/// first release leaves it when it is killed. The proof is that the pool has its epoch.
+async fn may_adopt(context: &Context, id: u64, rival: &str, cached: u64) -> Result<bool, Error> {
+    if cached == 0 || context.config.site.as_deref() != Some(rival) {
+        return Ok(false);
     }
-    Ok(())
+    let (header, object) = Notice::lease_check(id, cached);
+    match context.call(ACTION, header, Some(&object)).await {
+        Err(Error::Store { fault: Fault::Fenced, .. }) => Ok(false),
+        checked => checked.map(|_| true),
+    }
+}
+
+/// Ends the lease of a holder that is dead, and takes a new one. Each step names a holder and none
+/// is forced, so a third server that gets in between is not displaced.
+async fn take_back(context: &Context, name: &str, id: u64, dead: &str) -> Result<Answer, Error> {
+    let grant = match ask(context, id, dead, Flags::NONE).await? {
+        Answer::Granted(grant) => grant,
+        refusal => return Ok(refusal),
+    };
+    if grant.is_inherited && grant.cache.is_none_or(|(_, epoch)| epoch != grant.epoch) {
+        let why = format!("its last server, {dead:?}, did not stop cleanly, and its pool is lost");
+        context.report_loss(name, &why);
+    }
+    release(context, id, dead, grant.epoch).await?;
+    announce_takeover(context).await;
+    ask(context, id, &context.config.holder, Flags::NONE).await
+}
+
+async fn force(context: &Context, id: u64) -> Result<Answer, Error> {
+    // The cache here may have dirty data under the rival's lease, as when a pool has been moved.
+    flush(context, id, 0).await?;
+    let answer = ask(context, id, &context.config.holder, Flags::FORCE).await;
+    // A request that failed may have taken effect.
+    announce_takeover(context).await;
+    answer
+}
+
+/// Without the notice, the old holder finds out when the lease's turn to be checked comes.
+async fn announce_takeover(context: &Context) {
+    for _ in 0..NOTICE_ATTEMPTS {
+        if post(context, Notice::Takeover(context.random())).await.is_ok() {
+            return;
+        }
+    }
 }

@@ -4,10 +4,12 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use xseg::Op;
+use xseg::payload::CacheToken;
+use xseg::{Flags, Op};
 
-use super::lease::{flush, open_locked};
-use super::store::{Unstored, build_map, delete, load, scan, update};
+use super::flush::{flush_volume, with_pool};
+use super::open::open_locked;
+use super::store::{Unstored, delete, load, rebuild_map, scan, update};
 use crate::catalog::{Catalog, VolumeRecord, check_name, check_sizes};
 use crate::context::{Context, until};
 use crate::volume::Volume;
@@ -89,14 +91,10 @@ async fn open_writable(context: &Context, name: &str) -> Result<Disk, Error> {
 }
 
 /// Flushes a paused volume, and makes sure that its map says what the store has.
-async fn settle(context: &Context, name: &str, volume: &Volume) -> Result<(), Error> {
-    flush(context, volume.id, volume.epoch).await?;
+async fn settle(context: &Context, volume: &Volume) -> Result<(), Error> {
+    flush_volume(context, volume).await?;
     if volume.state.lock().map_in_doubt {
-        let mut catalog = load(context).await?;
-        let record = catalog.volume_mut(name, volume.id)?.clone();
-        let map = build_map(context, &catalog, &record, volume.epoch).await?;
-        let mut state = volume.state.lock();
-        (state.map, state.map_in_doubt) = (map, false);
+        rebuild_map(context, volume).await?;
     }
     let mut state = volume.state.lock();
     state.flushed = state.written;
@@ -113,9 +111,9 @@ pub(crate) async fn snapshot(
     let disk = open_writable(context, name).await?;
     let volume = disk.volume();
     // Most of the dirty data can go while the clients still run.
-    flush(context, volume.id, volume.epoch).await?;
+    flush_volume(context, volume).await?;
     let pause = Pause::begin(context, volume).await;
-    settle(context, name, volume).await?;
+    settle(context, volume).await?;
     let (id, layer) = (context.random(), context.random());
     let commit = pause.commit(name, |catalog| {
         let record = catalog.volume_mut(name, volume.id)?;
@@ -139,7 +137,7 @@ pub(crate) async fn resize(context: &Context, name: &str, size: u64) -> Result<V
     if size > old_size {
         // Whatever an earlier shrink left beyond the end must be gone before it can be read.
         purge(context, volume, count(old_size)..count(size)).await?;
-        zero_tail(context, volume, old_size).await?;
+        with_pool(context, volume, |token| zero_tail(context, volume, old_size, token)).await?;
     }
     let commit = pause.commit(name, |catalog| {
         let record = catalog.volume_mut(name, volume.id)?;
@@ -166,7 +164,12 @@ async fn purge(context: &Context, volume: &Volume, numbers: Range<u32>) -> Resul
 }
 
 /// Zeroes from `end` to the end of its object.
-async fn zero_tail(context: &Context, volume: &Volume, end: u64) -> Result<(), Error> {
+async fn zero_tail(
+    context: &Context,
+    volume: &Volume,
+    end: u64,
+    token: CacheToken,
+) -> Result<(), Error> {
     const ACTION: &str = "zero the end of the volume";
     let (number, offset) = volume.split(end);
     let (object, copy) = {
@@ -178,6 +181,7 @@ async fn zero_tail(context: &Context, volume: &Volume, end: u64) -> Result<(), E
         (map.top().object(number), inherited.then(|| volume.copy_up(map, number)))
     };
     if let Some((header, source)) = copy {
+        let header = header.flags(header.flags | Flags::FUA).with_cache_token(token);
         let source = source.as_bytes();
         let ticket = context.send(header, &object, source.len(), |data| data.write(source)).await;
         let result = ticket.succeed(ACTION).await.map(drop);
@@ -187,5 +191,5 @@ async fn zero_tail(context: &Context, volume: &Volume, end: u64) -> Result<(), E
         state.map.set(number, state.map.slot(number).raised(state.map.top_level(), false));
     }
     let header = volume.header(Op::Zero).range(offset, (volume.object_bytes - offset) as u32);
-    context.call(ACTION, header, Some(&object)).await.map(drop)
+    context.call(ACTION, header.with_cache_token(token), Some(&object)).await.map(drop)
 }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use xseg::{Header, Op};
 
-use super::lease::flush;
+use super::flush::flush;
 use super::store::{Unstored, delete, load, scan, update};
 use crate::Error;
 use crate::catalog::Catalog;

@@ -9,6 +9,7 @@ use crate::Error;
 use crate::catalog::{self, Catalog, VolumeRecord};
 use crate::context::Context;
 use crate::map::{Layer, Map};
+use crate::volume::Volume;
 
 /// Enough for a few dozen volumes; a longer catalog takes a second read.
 const FIRST_READ_BYTES: usize = 16 << 10;
@@ -22,6 +23,13 @@ fn catalog_name() -> ObjectName {
 }
 
 pub(crate) async fn load(context: &Context) -> Result<Catalog, Error> {
+    let catalog = read_catalog(context).await?;
+    let now = context.now();
+    context.clients.lock().inherit(&catalog, &context.config, now);
+    Ok(catalog)
+}
+
+async fn read_catalog(context: &Context) -> Result<Catalog, Error> {
     const ACTION: &str = "read the volume catalog";
     let name = catalog_name();
     let (mut len, mut exists) = (FIRST_READ_BYTES, false);
@@ -55,7 +63,13 @@ pub(super) async fn update(
     let _turn = context.lock("/catalog").await;
     for _ in 0..SWAP_ATTEMPTS {
         let mut catalog = load(context).await?;
+        // Before the edit, so that it is not refused for a client that has left; and after it, for
+        // the clients that it concerns.
+        let record_clients =
+            |catalog: &mut Catalog| context.clients.lock().record(catalog, &context.config.holder);
+        record_clients(&mut catalog);
         edit(&mut catalog)?;
+        let changes = record_clients(&mut catalog);
         let expected = std::mem::replace(&mut catalog.token, context.random());
         let bytes = catalog.encode()?;
         let header = Header::new(Op::Swap).range(catalog::TOKEN_OFFSET as u64, bytes.len() as u32);
@@ -67,7 +81,10 @@ pub(super) async fn update(
                 context.desk.lock().doubtful_token = Some(catalog.token);
                 return Err(error);
             }
-            Ok(_) => return Ok(catalog),
+            Ok(_) => {
+                context.clients.lock().confirm(changes);
+                return Ok(catalog);
+            }
         }
     }
     Err(Error::Limit("other hosts keep changing the volume catalog; try again"))
@@ -132,6 +149,18 @@ pub(super) async fn build_map(
         objects.into_iter().for_each(|(number, presence)| map.found(level, number, presence));
     }
     Ok(map)
+}
+
+/// Makes the map of an open volume that has no request in flight say what the store and the cache
+/// have. The caller holds the name's lock.
+pub(super) async fn rebuild_map(context: &Context, volume: &Volume) -> Result<(), Error> {
+    let mut catalog = load(context).await?;
+    let name = volume.state.lock().name.clone();
+    let record = catalog.volume_mut(&name, volume.id)?.clone();
+    let map = build_map(context, &catalog, &record, volume.epoch).await?;
+    let mut state = volume.state.lock();
+    (state.map, state.map_in_doubt) = (map, false);
+    Ok(())
 }
 
 /// Deletes objects of `layer` with requests like `header`.

@@ -1,0 +1,134 @@
+//! Putting a volume's new client after the clients that are leaving it, across threads and gateways.
+//!
+//! Only the gateway that serves a client can tell whether it has hung up, and that gateway may not
+//! have looked yet. So a new client asks each earlier one's gateway, and starts no I/O until every
+//! one has either answered that its client stays, or has finished with that client.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+
+use parking_lot::Mutex;
+use xseg::Waker;
+
+use crate::Disk;
+
+/// Tells one gateway that some of its [`Attachment`]s have been asked about.
+#[derive(Clone, Debug)]
+pub struct Inquiries {
+    pending: Arc<AtomicBool>,
+    waker: Waker,
+}
+
+impl Inquiries {
+    /// For the gateway that `waker` wakes.
+    pub fn new(waker: Waker) -> Self {
+        Self { pending: Arc::default(), waker }
+    }
+
+    /// Whether any have come since the last call.
+    #[inline]
+    pub fn take(&self) -> bool {
+        self.pending.load(Relaxed) && self.pending.swap(false, SeqCst)
+    }
+}
+
+/// What a volume knows of one attached client.
+#[derive(Debug)]
+pub(crate) struct Entry {
+    gateway: Inquiries,
+    /// The later clients whose question this client's gateway has not taken up yet.
+    askers: Mutex<Vec<Arc<Entry>>>,
+    /// How many earlier clients this one still waits for.
+    awaited: AtomicUsize,
+    is_writer: AtomicBool,
+}
+
+impl Entry {
+    fn release(self: Arc<Self>) {
+        if self.awaited.fetch_sub(1, SeqCst) == 1 {
+            self.gateway.waker.wake();
+        }
+    }
+}
+
+/// A gateway's client on a volume. Dropping it [abandons](Disk::abandon) the disk, and then lets
+/// the clients that wait for this one go on.
+#[derive(Debug)]
+pub struct Attachment {
+    disk: Disk,
+    entry: Arc<Entry>,
+    /// The later clients whose question has been taken up, and not answered.
+    waiting: Vec<Arc<Entry>>,
+}
+
+impl Attachment {
+    /// Attaches the client of `disk`, and asks about each client that was there before.
+    pub fn new(disk: Disk, gateway: &Inquiries) -> Self {
+        let (askers, awaited, is_writer) = Default::default();
+        let entry = Arc::new(Entry { gateway: gateway.clone(), askers, awaited, is_writer });
+        let mut attached = disk.volume().attached.lock();
+        entry.awaited.store(attached.len(), SeqCst);
+        for earlier in attached.iter() {
+            earlier.askers.lock().push(entry.clone());
+            if !earlier.gateway.pending.swap(true, SeqCst) {
+                earlier.gateway.waker.wake();
+            }
+        }
+        attached.push(entry.clone());
+        drop(attached);
+        Self { disk, entry, waiting: Vec::new() }
+    }
+
+    /// The client's disk.
+    #[inline]
+    pub fn disk(&self) -> &Disk {
+        &self.disk
+    }
+
+    /// Whether the client may start I/O. Its gateway is woken when this turns true.
+    #[inline]
+    pub fn is_admitted(&self) -> bool {
+        self.entry.awaited.load(SeqCst) == 0
+    }
+
+    /// Takes up the questions that have come, and says whether any later client waits. Look at the
+    /// client's connection after this call, so that the answer is newer than the questions.
+    pub fn take_questions(&mut self) -> bool {
+        self.waiting.append(&mut self.entry.askers.lock());
+        self.is_awaited()
+    }
+
+    /// Whether a question has been taken up and not answered.
+    #[inline]
+    pub fn is_awaited(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    /// Answers the questions taken up: the later clients need not wait for this one.
+    pub fn answer(&mut self) {
+        self.waiting.drain(..).for_each(Entry::release);
+    }
+
+    /// Counts the client among the volume's writers from now on.
+    #[inline]
+    pub fn mark_as_writer(&self) {
+        self.entry.is_writer.store(true, Relaxed);
+    }
+
+    /// How many of the volume's other clients are writers.
+    pub fn other_writers(&self) -> usize {
+        let attached = self.disk.volume().attached.lock();
+        let others = attached.iter().filter(|entry| !Arc::ptr_eq(entry, &self.entry));
+        others.filter(|entry| entry.is_writer.load(Relaxed)).count()
+    }
+}
+
+impl Drop for Attachment {
+    fn drop(&mut self) {
+        self.disk.abandon();
+        self.disk.volume().attached.lock().retain(|entry| !Arc::ptr_eq(entry, &self.entry));
+        self.take_questions();
+        self.answer();
+    }
+}

@@ -1,0 +1,179 @@
+//! The names by which this server's clients know their volumes.
+//!
+//! A client that loses its server asks for the same name again, so that name must not pass to
+//! another volume meanwhile. And a snapshot has no lease to show other hosts that it is being read.
+//! The catalog therefore has a [`ClientRecord`] for a client
+//!
+//! - of a snapshot,
+//! - of the default export, whose name is empty,
+//! - of a volume that has been renamed under it, and
+//! - of any volume, when its server stops.
+//!
+//! Each change of the catalog brings this server's records up to date.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use crate::catalog::{Catalog, ClientRecord};
+use crate::{Config, Error, presence};
+
+/// How long after a start a predecessor's clients are waited for. One whose volume has been renamed
+/// is waited for until an operator says otherwise: a guest may be paused for any time.
+const RETURN_TIME: Duration = Duration::from_secs(60);
+const DEFAULT_EXPORT_RETURN_TIME: Duration = Duration::from_secs(600);
+
+/// The name that a client asked for, and the id of the volume that it got.
+pub(crate) type Binding = (String, u64);
+
+#[derive(Debug, Default)]
+pub(crate) struct Clients {
+    /// How many clients each binding has.
+    connected: BTreeMap<Binding, usize>,
+    /// The bindings of a predecessor's clients, and until when they may come back.
+    expected: BTreeMap<Binding, Option<Instant>>,
+    /// Those that have come back. Their names lead to the same volumes until they leave.
+    returned: BTreeSet<Binding>,
+    /// The holders whose records this server has taken over; `None` before it has seen a catalog.
+    predecessors: Option<BTreeSet<String>>,
+    /// What the catalog has, or is about to have, of this server.
+    recorded: BTreeSet<Binding>,
+    /// The server is stopping, so clients that are disconnected from now on will come back.
+    is_stopping: bool,
+    /// Counts the events that outdate the records, and how many of those the catalog reflects.
+    changes: u64,
+    stored: u64,
+}
+
+impl Clients {
+    pub(crate) fn connect(&mut self, binding: &Binding) {
+        *self.connected.entry(binding.clone()).or_default() += 1;
+        if self.expected.remove(binding).is_some() {
+            self.returned.insert(binding.clone());
+        }
+    }
+
+    pub(crate) fn disconnect(&mut self, binding: &Binding) {
+        let Some(count) = self.connected.get_mut(binding).filter(|_| !self.is_stopping) else {
+            return;
+        };
+        *count -= 1;
+        if *count == 0 {
+            self.connected.remove(binding);
+            self.returned.remove(binding);
+            self.changes += u64::from(self.recorded.contains(binding));
+        }
+    }
+
+    pub(crate) fn begin_stop(&mut self) {
+        self.is_stopping = true;
+        self.changes += u64::from(!self.connected.is_empty());
+    }
+
+    /// Says that the catalog may lack a record, or have one too many.
+    pub(crate) fn outdate(&mut self) {
+        self.changes += 1;
+    }
+
+    /// Whether `binding` has a client that the catalog does not tell of.
+    pub(crate) fn lacks_record(&self, binding: &Binding) -> bool {
+        self.connected.contains_key(binding) && !self.recorded.contains(binding)
+    }
+
+    pub(crate) fn has_records(&self) -> bool {
+        !self.recorded.is_empty()
+    }
+
+    /// Gives up on the clients whose time is over, and says whether the catalog needs to change.
+    pub(crate) fn is_outdated(&mut self, now: Instant) -> bool {
+        let count = self.expected.len();
+        self.expected.retain(|_, until| until.is_none_or(|until| now < until));
+        self.changes += u64::from(self.expected.len() < count);
+        self.changes != self.stored
+    }
+
+    /// Stops waiting for a predecessor's clients of `name`.
+    pub(crate) fn forget(&mut self, name: &str) {
+        self.expected.retain(|binding, _| binding.0 != name);
+    }
+
+    /// Takes over what the first catalog that this server sees says of its predecessors' clients.
+    pub(crate) fn inherit(&mut self, catalog: &Catalog, config: &Config, now: Instant) {
+        if self.predecessors.is_some() {
+            return;
+        }
+        let predecessors = self.predecessors.insert(BTreeSet::new());
+        for record in &catalog.clients {
+            let volume = catalog.by_id(record.volume);
+            let is_snapshot = volume.is_some_and(|(_, volume)| catalog.is_snapshot(volume));
+            // A namesake may be a live twin, whose snapshots must stay protected.
+            let is_namesake = !is_snapshot && presence::names_site(&record.holder, config);
+            if record.holder != config.holder && !is_namesake {
+                continue;
+            }
+            let patience = match volume {
+                _ if record.name.is_empty() => Some(DEFAULT_EXPORT_RETURN_TIME),
+                Some((name, _)) if name != record.name => None,
+                _ => Some(RETURN_TIME),
+            };
+            let binding = (record.name.clone(), record.volume);
+            predecessors.insert(record.holder.clone());
+            self.recorded.insert(binding.clone());
+            self.expected.insert(binding, patience.map(|patience| now + patience));
+        }
+    }
+
+    /// The present name of the volume that a client gets when it asks for `name`.
+    pub(crate) fn resolve<'a>(
+        &self,
+        catalog: &'a Catalog,
+        name: &'a str,
+    ) -> Result<&'a str, Error> {
+        let mut known = self.expected.keys().chain(&self.returned);
+        let former = known.find(|binding| binding.0 == name).map(|it| catalog.by_id(it.1));
+        match former {
+            _ if catalog.volumes.contains_key(name) => Ok(name),
+            Some(Some((present, _))) => Ok(present),
+            Some(None) if name.is_empty() => Err(Error::DefaultRemoved),
+            None if name.is_empty() => catalog.default_name(),
+            _ => Err(Error::NotFound(name.to_owned())),
+        }
+    }
+
+    /// Brings this server's records in `catalog` up to date. Pass what it returns to
+    /// [`confirm`](Self::confirm) once that catalog is stored.
+    pub(crate) fn record(&mut self, catalog: &mut Catalog, holder: &str) -> u64 {
+        let is_named = |(name, id): &Binding| catalog.volumes.get(name).filter(|it| it.id == *id);
+        let needs_record = |binding: &&Binding| {
+            self.is_stopping || is_named(binding).is_none_or(|volume| catalog.is_snapshot(volume))
+        };
+        for (binding, until) in &mut self.expected {
+            if !binding.0.is_empty() && is_named(binding).is_none() {
+                *until = None;
+            }
+        }
+        let ids: BTreeSet<_> = catalog.volumes.values().map(|volume| volume.id).collect();
+        // The empty name's record outlives its volume, since that name passes on by itself.
+        let matters = |name: &str, volume| name.is_empty() || ids.contains(&volume);
+        self.expected.retain(|(name, volume), _| matters(name, *volume));
+        let wanted = self.connected.keys().filter(needs_record).chain(self.expected.keys());
+        self.recorded = wanted.filter(|(name, id)| matters(name, *id)).cloned().collect();
+        let is_inherited = |record: &ClientRecord| {
+            let is_snapshot =
+                catalog.by_id(record.volume).is_some_and(|(_, it)| catalog.is_snapshot(it));
+            !is_snapshot && self.predecessors.iter().any(|all| all.contains(&record.holder))
+        };
+        let others = catalog.clients.iter().filter(|record| {
+            record.holder != holder && !is_inherited(record) && matters(&record.name, record.volume)
+        });
+        let own = self.recorded.iter().cloned();
+        let own =
+            own.map(|(name, volume)| ClientRecord { holder: holder.to_owned(), name, volume });
+        catalog.clients = others.cloned().chain(own).collect();
+        self.changes
+    }
+
+    pub(crate) fn confirm(&mut self, changes: u64) {
+        self.stored = changes;
+        self.predecessors.iter_mut().for_each(BTreeSet::clear);
+    }
+}
