@@ -15,6 +15,8 @@ const TOKEN: u64 = u64::MAX;
 const BATCH: usize = 16;
 /// How long clients stay in the backlog when the system is short of descriptors or memory.
 const PAUSE: Duration = Duration::from_millis(100);
+/// How long they stay there while earlier ones are being refused.
+const CROWD_PAUSE: Duration = Duration::from_millis(10);
 
 /// Epoll reports edges, so a backlog that cannot be emptied wakes nobody.
 #[derive(Debug, Default)]
@@ -49,11 +51,15 @@ impl Acceptor {
         }
         let mut shortage = None;
         for listener in &self.listeners {
-            match (0..BATCH).try_for_each(|_| listener.accept().map(|new| control.assign(new))) {
+            let mut turns = (0..BATCH).take_while(|_| !control.is_crowded());
+            match turns.try_for_each(|_| listener.accept().map(|new| control.assign(new))) {
                 Err(Errno::AGAIN) => {}
                 Ok(()) | Err(Errno::CONNABORTED | Errno::INTR) => self.due = Some(now),
                 Err(error) => shortage = Some(error),
             }
+        }
+        if self.due.is_some() && control.is_crowded() {
+            self.due = Some(now + CROWD_PAUSE);
         }
         if let Some(error) = shortage {
             self.due = Some(now + PAUSE);

@@ -5,7 +5,6 @@ use std::time::Instant;
 use crate::control::Admission;
 use crate::engine::Engine;
 use crate::exports::Exports;
-use crate::limits;
 use crate::negotiation::Negotiation;
 use crate::roster::Seat;
 use crate::socket::Socket;
@@ -35,20 +34,18 @@ pub(crate) struct Connection {
     pub(crate) socket: Socket,
     /// Since when the socket has been too full to take a whole frame.
     pub(crate) full_since: Option<Instant>,
-    /// When to give up on what a client sent before it hung up.
-    abandon_at: Option<Instant>,
 }
 
 impl Connection {
     pub(crate) fn new(socket: Socket, admission: Admission, now: Instant) -> Self {
         let phase = Phase::Negotiation(Negotiation::new(admission.refusal(), now));
-        Self { phase, _admission: admission, socket, full_since: None, abandon_at: None }
+        Self { phase, _admission: admission, socket, full_since: None }
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
         match &self.phase {
             Phase::Negotiation(negotiation) => Some(negotiation.deadline),
-            Phase::Transmission(_) => self.abandon_at,
+            Phase::Transmission(transmission) => transmission.deadline(self.full_since),
         }
     }
 
@@ -62,17 +59,15 @@ impl Connection {
         match &mut self.phase {
             Phase::Negotiation(negotiation) => {
                 let turn = negotiation.serve(&mut self.socket, exports, now);
-                if let Some((disk, terms)) = negotiation.conclusion() {
-                    self.phase = Phase::Transmission(Transmission::new(seat, disk, terms, engine));
+                if let Some((client, terms)) = negotiation.conclusion() {
+                    self.phase =
+                        Phase::Transmission(Transmission::new(seat, client, terms, engine));
                 }
                 turn
             }
-            Phase::Transmission(_) if self.abandon_at.is_some_and(|at| now >= at) => Turn::Close,
             Phase::Transmission(transmission) => {
-                let turn = transmission.serve(&mut self.socket, engine);
-                if self.socket.is_hung_up() {
-                    self.abandon_at.get_or_insert(now + limits::HANG_UP_TIME);
-                }
+                let turn = transmission.serve(&mut self.socket, engine, self.full_since, now);
+                self.full_since.take_if(|_| !self.socket.is_full());
                 turn
             }
         }

@@ -4,8 +4,10 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Instant;
 
 use crossbeam_queue::SegQueue;
+use runtime::{ClientDescriptors, DescriptorUse, Throttle};
 use rustix::process::{Resource, getrlimit};
 use xseg::Waker;
 
@@ -27,6 +29,8 @@ struct Shared {
     lobbies: Box<[Lobby]>,
     max_connections: usize,
     refused: Arc<AtomicUsize>,
+    max_refused: usize,
+    log: Throttle,
     stopping: AtomicBool,
 }
 
@@ -34,19 +38,18 @@ struct Shared {
 #[derive(Debug)]
 pub(crate) struct Admission {
     count: Arc<AtomicUsize>,
-    /// The limit that it is past, if it is only here to be told so.
-    past: Option<usize>,
+    /// Its socket's descriptor, or why it is only here to be refused.
+    verdict: Result<ClientDescriptors, String>,
 }
 
 impl Admission {
-    fn new(count: &Arc<AtomicUsize>, past: Option<usize>) -> Self {
+    fn new(count: &Arc<AtomicUsize>, verdict: Result<ClientDescriptors, String>) -> Self {
         count.fetch_add(1, SeqCst);
-        Self { count: count.clone(), past }
+        Self { count: count.clone(), verdict }
     }
 
     pub(crate) fn refusal(&self) -> Option<Refusal> {
-        let message = format!("the server has reached its limit of {} connections", self.past?);
-        Some(Refusal::new(Reason::Policy, message))
+        self.verdict.as_ref().err().map(|cause| Refusal::new(Reason::Policy, cause))
     }
 }
 
@@ -68,12 +71,13 @@ impl Control {
             load: Arc::default(),
             stopped: AtomicBool::new(false),
         });
-        // Clients must not take the descriptors that the store needs.
         let spare = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |limit| limit / 2);
         Self(Arc::new(Shared {
             lobbies: lobbies.collect(),
             max_connections: spare.min(limits::CONNECTIONS as u64) as usize,
             refused: Arc::default(),
+            max_refused: DescriptorUse::Refusals.max().min(limits::REFUSALS),
+            log: Throttle::default(),
             stopping: AtomicBool::new(false),
         }))
     }
@@ -84,7 +88,7 @@ impl Control {
     }
 
     /// How many may be: 1024, or half of the descriptors that the process could open when the
-    /// gateways were made, if that is less.
+    /// gateways were made, if that is less. Fewer get in if the store and the guests need the rest.
     pub fn max_connections(&self) -> usize {
         self.0.max_connections
     }
@@ -122,17 +126,45 @@ impl Control {
         self.0.lobbies.iter().for_each(|lobby| lobby.waker.wake());
     }
 
+    /// Whether new clients should stay in the backlog. Under a low limit on open files only a few
+    /// can be refused at a time, and the others wait for their turn to be told.
+    pub(crate) fn is_crowded(&self) -> bool {
+        let Shared { refused, max_refused, .. } = &*self.0;
+        *max_refused < limits::REFUSALS && refused.load(SeqCst) >= *max_refused
+    }
+
+    /// A descriptor for one more client, or the reason why there is none.
+    fn find_room(&self) -> Result<ClientDescriptors, String> {
+        let (count, mut descriptor) = (self.connections(), ClientDescriptors::default());
+        if count >= limits::CONNECTIONS {
+            Err(format!("the server has reached its limit of {count} connections"))
+        } else if count >= self.0.max_connections || !descriptor.resize(1) {
+            Err(format!(
+                "the server has reached its limit of {count} connections, since the store needs \
+                 the other file descriptors; raise the server's `ulimit -n`"
+            ))
+        } else {
+            Ok(descriptor)
+        }
+    }
+
     /// Gives a new client to the gateway with the fewest, or closes it if even refusals are at
     /// their limit. Only one thread calls this, so no count grows between its check and its use.
     pub(crate) fn assign(&self, socket: OwnedFd) {
-        let Shared { lobbies, max_connections, refused, .. } = &*self.0;
+        let Shared { lobbies, refused, max_refused, log, .. } = &*self.0;
         let running = lobbies.iter().filter(|lobby| !lobby.stopped.load(SeqCst));
         let Some(lobby) = running.min_by_key(|lobby| lobby.load.load(SeqCst)) else { return };
-        let admission = match refused.load(SeqCst) {
-            _ if self.connections() < *max_connections => Admission::new(&lobby.load, None),
-            ..limits::REFUSALS => Admission::new(refused, Some(*max_connections)),
-            _ => return,
-        };
+        let verdict = self.find_room();
+        if let Err(cause) = &verdict {
+            if let Some(suppressed) = log.admit(Instant::now()) {
+                tracing::warn!(suppressed, "refused an NBD client: {cause}");
+            }
+            if refused.load(SeqCst) >= *max_refused {
+                return;
+            }
+        }
+        let admission =
+            Admission::new(if verdict.is_ok() { &lobby.load } else { refused }, verdict);
         lobby.arrivals.push((socket, admission));
         lobby.waker.wake();
     }

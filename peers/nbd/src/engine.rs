@@ -183,7 +183,8 @@ impl Engine {
         self.share(kind).refunded = true;
     }
 
-    /// Settles the account of a connection that has closed and dropped its pieces. Its jobs run on.
+    /// Settles the account of a connection that has closed and dropped its pieces. The requests
+    /// that its jobs have sent already run on.
     pub(crate) fn forget(&mut self, seat: Seat) {
         for share in &mut self.shares {
             share.budget.refund_all(seat);

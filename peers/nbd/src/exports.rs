@@ -1,37 +1,50 @@
 //! Answering a handshake's lookups from the volumes.
 
-use vlmcd::{Disk, Pending, VolumeInfo, Volumes};
+use vlmcd::{Attachment, Disk, Error, Inquiries, Pending, VolumeInfo, Volumes};
 use xseg::Waker;
 
 use crate::protocol::handshake::{Found, Lookup, Reason, Refusal};
 
-/// An answer, with the disk if the lookup opened one.
-pub(crate) type Outcome = Result<(Found, Option<Disk>), Refusal>;
+/// An answer, with the attached client if the lookup opened a volume.
+pub(crate) type Outcome = Result<(Found, Option<Attachment>), Refusal>;
 
 /// A lookup under way.
 #[derive(Debug)]
 pub(crate) enum Search {
     List(Pending<Vec<VolumeInfo>>),
-    /// For the default export, and then to describe or open it.
-    Default(Pending<Vec<VolumeInfo>>, fn(String) -> Lookup),
     Describe(Pending<VolumeInfo>),
     Open(Pending<Disk>),
+    /// The volume is open, and the client waits for those that are leaving it.
+    Admit(Option<Attachment>),
+}
+
+impl Search {
+    /// The refusal for a lookup that has taken too long.
+    pub(crate) fn timeout(&self) -> Refusal {
+        refuse_and_log(match self {
+            Self::Admit(_) => "the store has yet to take an earlier client's changes; try again",
+            _ => "the store does not answer",
+        })
+    }
 }
 
 #[derive(Debug)]
 pub(crate) struct Exports {
-    pub(crate) volumes: Volumes,
+    volumes: Volumes,
     /// The gateway's own, for when an answer comes.
-    pub(crate) waker: Waker,
+    waker: Waker,
+    pub(crate) inquiries: Inquiries,
 }
 
 impl Exports {
+    pub(crate) fn new(volumes: &Volumes, waker: Waker) -> Self {
+        Self { volumes: volumes.clone(), inquiries: Inquiries::new(waker.clone()), waker }
+    }
+
+    /// The volumes know which one the empty name stands for.
     pub(crate) fn start(&self, lookup: &Lookup) -> Search {
-        let list = || self.watch(self.volumes.list());
         match lookup {
-            Lookup::List => Search::List(list()),
-            Lookup::Describe(name) if name.is_empty() => Search::Default(list(), Lookup::Describe),
-            Lookup::Open(name) if name.is_empty() => Search::Default(list(), Lookup::Open),
+            Lookup::List => Search::List(self.watch(self.volumes.list())),
             Lookup::Describe(name) => Search::Describe(self.watch(self.volumes.info(name))),
             Lookup::Open(name) => Search::Open(self.watch(self.volumes.open(name))),
         }
@@ -47,49 +60,42 @@ impl Exports {
             Search::List(list) => take(list)?.map(|list| {
                 (Found::Names(list.into_iter().map(|volume| volume.name).collect()), None)
             }),
-            Search::Default(list, then) => match take(list)?.and_then(default_name) {
-                Ok(name) => {
-                    *search = self.start(&then(name));
-                    return None;
-                }
-                Err(refusal) => Err(refusal),
-            },
             Search::Describe(info) => {
                 take(info)?.map(|VolumeInfo { name, size_bytes, read_only, .. }| {
                     (Found::Export { name, size_bytes, read_only }, None)
                 })
             }
-            Search::Open(disk) => take(disk)?.map(|disk| {
+            Search::Open(disk) => match take(disk)? {
+                Ok(disk) => {
+                    *search = Search::Admit(Some(Attachment::new(disk, &self.inquiries)));
+                    return self.poll(search);
+                }
+                Err(refusal) => Err(refusal),
+            },
+            Search::Admit(client) => {
+                let client = client.take_if(|client| client.is_admitted())?;
+                let disk = client.disk();
                 let (name, size_bytes, read_only) = (disk.name(), disk.size(), disk.is_read_only());
-                (Found::Export { name, size_bytes, read_only }, Some(disk))
-            }),
+                Ok((Found::Export { name, size_bytes, read_only }, Some(client)))
+            }
         })
     }
 }
 
 fn take<T>(pending: &Pending<T>) -> Option<Result<T, Refusal>> {
-    Some(pending.try_take()?.map_err(|error| {
-        let reason = match error {
-            vlmcd::Error::Stopping => Reason::Shutdown,
-            vlmcd::Error::Held { .. } => Reason::Policy,
-            _ => Reason::Unknown,
-        };
-        // Some clients show their user nothing of the message.
-        if !matches!(error, vlmcd::Error::NotFound(_) | vlmcd::Error::BadName(_)) {
-            tracing::warn!("refused an NBD client: {error}");
+    Some(pending.try_take()?.map_err(|error| match error {
+        Error::NotFound(_) | Error::BadName(_) | Error::NoDefault(_) | Error::DefaultRemoved => {
+            Refusal::new(Reason::Unknown, error.to_string())
         }
-        Refusal::new(reason, error.to_string())
+        Error::Stopping => Refusal::new(Reason::Shutdown, error.to_string()),
+        _ => refuse_and_log(&error.to_string()),
     }))
 }
 
-/// The only volume. Snapshots do not count, so that taking one breaks no client's URI.
-fn default_name(mut list: Vec<VolumeInfo>) -> Result<String, Refusal> {
-    list.retain(|volume| !volume.read_only);
-    match <[_; 1]>::try_from(list) {
-        Ok([only]) => Ok(only.name),
-        Err(list) => {
-            let message = format!("name an export: the server has {} volumes", list.len());
-            Err(Refusal::new(Reason::Unknown, message))
-        }
-    }
+/// The protocol has no reply for a server that fails. Clients read `ERR_UNKNOWN` as "no such
+/// export", which invites a script to create the volume anew, so `ERR_POLICY` stands in.
+fn refuse_and_log(cause: &str) -> Refusal {
+    // Some clients show their user nothing of the message, and `EXPORT_NAME` cannot carry one.
+    tracing::warn!("refused an NBD client: {cause}");
+    Refusal::new(Reason::Policy, cause)
 }

@@ -5,6 +5,7 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::{Duration, Instant};
 
+use runtime::ClientDescriptors;
 use rustix::event::{Timespec, epoll};
 use vlmcd::Volumes;
 use xseg::{Endpoint, Peer};
@@ -19,6 +20,8 @@ use crate::roster::{Roster, SEATS, Seat};
 use crate::socket::Socket;
 use crate::{Control, Error, Listener, limits};
 
+/// Room for fewer clients than this is worth a warning at the start.
+const FEW_CLIENTS: usize = 64;
 const EVENTS_PER_ROUND: usize = 64;
 /// How long a full socket may keep pieces that others wait for. A client that reads needs less.
 const PATIENCE: Duration = Duration::from_millis(5);
@@ -45,6 +48,10 @@ pub fn gateways(
     let first = gateways.first_mut().ok_or(Error::NoThreads)?;
     let listeners = listeners.into_iter().collect();
     first.acceptor = Acceptor::new(listeners, &first.epoll).map_err(Error::Watch)?;
+    let room = ClientDescriptors::survey();
+    if room < control.max_connections().min(FEW_CLIENTS) {
+        tracing::warn!("the limit on open files leaves room for {room} clients; raise `ulimit -n`");
+    }
     Ok((gateways, control))
 }
 
@@ -94,7 +101,7 @@ impl Gateway {
             epoll: epoll.map_err(|errno| Error::Watch(errno.into()))?,
             acceptor: Acceptor::default(),
             connections: (0..SEATS).map(|_| None).collect(),
-            exports: Exports { volumes: volumes.clone(), waker: engine.driver.endpoint().waker() },
+            exports: Exports::new(volumes, engine.driver.endpoint().waker()),
             engine,
             ready: Roster::default(),
             landed: Roster::default(),
@@ -182,6 +189,22 @@ impl Gateway {
                     self.ready.push(seat);
                 }
                 Err(error) => tracing::warn!("cannot watch a new NBD client: {error}"),
+            }
+        }
+    }
+
+    /// Gives a turn to the connections that a new client has asked about, or that have waited for a
+    /// leaving one.
+    fn take_inquiries(&mut self) {
+        if !self.exports.inquiries.take() {
+            return;
+        }
+        for (seat, connection) in self.connections.iter_mut().enumerate() {
+            if let Some(Connection { phase: Phase::Transmission(transmission), .. }) =
+                connection.as_deref_mut()
+                && transmission.take_inquiries()
+            {
+                self.ready.push(seat);
             }
         }
     }
@@ -313,7 +336,7 @@ impl Peer for Gateway {
     }
 
     fn poll(&mut self, now: Instant) -> bool {
-        self.rounds += 1;
+        self.rounds = self.rounds.wrapping_add(1);
         if self.stop_by.is_none() && self.control.is_stopping() {
             self.begin_shutdown(now);
         }
@@ -326,6 +349,7 @@ impl Peer for Gateway {
             Look::At(_) | Look::Everywhere => self.take_events(now),
         }
         self.take_arrivals(now);
+        self.take_inquiries();
         self.take_deadlines(now);
         if self.ready.is_empty() || self.rounds.is_multiple_of(ROUNDS_PER_LOOK) {
             self.take_lookups(now);

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 /// Over all gateways, if the process may open twice as many descriptors.
 pub(crate) const CONNECTIONS: usize = 1024;
-/// Clients past the limit that are being told so. Any more are closed without a word.
+/// The most clients past the limit that are being told so. Any more are closed without a word.
 pub(crate) const REFUSALS: usize = 32;
 
 /// The protocol's own limit on a string.
@@ -28,8 +28,10 @@ pub(crate) const REQUESTS_IN_FLIGHT: usize = 128;
 /// In one reply to a block status request.
 pub(crate) const EXTENTS: usize = 1024;
 
-/// For carrying out what a client sent before it hung up.
-pub(crate) const HANG_UP_TIME: Duration = Duration::from_secs(10);
+/// For a client that is leaving to make room for its replies, while other clients wait for it.
+pub(crate) const UNREAD_REPLY_TIME: Duration = Duration::from_secs(10);
+/// For the host of a dead client to answer a reply with a TCP reset.
+pub(crate) const RESET_TIME: Duration = Duration::from_millis(100);
 /// Of silence on a TCP connection before each probe, and how many may go unanswered.
 pub(crate) const KEEPALIVE_TIME: Duration = Duration::from_secs(60);
 pub(crate) const KEEPALIVE_PROBES: u32 = 4;

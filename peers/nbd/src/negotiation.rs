@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use vlmcd::Disk;
+use vlmcd::Attachment;
 use xseg::Gather;
 
 use crate::connection::Turn;
@@ -24,7 +24,7 @@ pub(crate) struct Negotiation {
     next: Next,
     /// With the time that the client had left when it began: its clock stands still meanwhile.
     search: Option<(Search, Duration)>,
-    disk: Option<Disk>,
+    client: Option<Attachment>,
     pub(crate) deadline: Instant,
 }
 
@@ -36,24 +36,24 @@ impl Negotiation {
             handshake.turn_away(refusal);
         }
         let deadline = now + limits::HANDSHAKE_TIME;
-        Self { handshake, out, sent: 0, next: Next::Receive, search: None, disk: None, deadline }
+        Self { handshake, out, sent: 0, next: Next::Receive, search: None, client: None, deadline }
     }
 
     pub(crate) fn is_searching(&self) -> bool {
         self.search.is_some()
     }
 
-    /// The disk and the terms, once the last reply has been sent.
-    pub(crate) fn conclusion(&mut self) -> Option<(Disk, Terms)> {
+    /// The attached client and the terms, once the last reply has been sent.
+    pub(crate) fn conclusion(&mut self) -> Option<(Attachment, Terms)> {
         match self.next {
-            Next::Transmit(terms) if self.out.is_empty() => Some((self.disk.take()?, terms)),
+            Next::Transmit(terms) if self.out.is_empty() => Some((self.client.take()?, terms)),
             _ => None,
         }
     }
 
     pub(crate) fn serve(&mut self, socket: &mut Socket, exports: &Exports, now: Instant) -> Turn {
-        if self.is_searching() && now >= self.deadline {
-            self.resume(Err(Refusal::new(Reason::Unknown, "the store does not answer")), now);
+        if let Some((search, _)) = self.search.as_ref().filter(|_| now >= self.deadline) {
+            self.resume(Err(search.timeout()), now);
         }
         if now >= self.deadline || socket.is_hung_up() {
             return Turn::Close;
@@ -120,8 +120,8 @@ impl Negotiation {
     fn resume(&mut self, outcome: Outcome, now: Instant) {
         let Some((_, time_left)) = self.search.take() else { return };
         self.deadline = now + time_left;
-        let found = outcome.map(|(found, disk)| {
-            self.disk = disk;
+        let found = outcome.map(|(found, client)| {
+            self.client = client;
             found
         });
         self.next = self.handshake.resume(found, &mut self.out);

@@ -5,14 +5,17 @@ use std::os::fd::OwnedFd;
 
 use runtime::Buffer;
 use rustix::event::epoll::{self, EventData, EventFlags};
-use rustix::io::Errno;
-use rustix::net::{self, RecvFlags};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::{Errno, retry_on_intr};
+use rustix::net::{self, AddressFamily, RecvFlags, sockopt};
 use xseg::{Data, Gather};
 
 use crate::roster::Seat;
 
 /// Half of it holds the longest option, or the shortest piece of a long write.
 pub(crate) const INBOX_BYTES: usize = 128 << 10;
+/// A TCP socket with less unread input than this has room for more.
+const OPEN_WINDOW_BYTES: usize = 16 << 10;
 const INPUT: EventFlags = EventFlags::IN.union(EventFlags::RDHUP).union(EventFlags::ET);
 
 /// Epoll reports edges, and a short read or send stands for the `EAGAIN` that would follow it.
@@ -28,12 +31,16 @@ pub(crate) struct Socket {
     full: bool,
     hung_up: bool,
     watching_output: bool,
+    is_tcp: bool,
+    /// Set by each send that passes bytes to the kernel.
+    pub(crate) has_sent: bool,
 }
 
 impl Socket {
     pub(crate) fn new(fd: OwnedFd, epoll: &OwnedFd, seat: Seat) -> io::Result<Self> {
         epoll::add(epoll, &fd, EventData::new_u64(seat as u64), INPUT)?;
         Ok(Self {
+            is_tcp: sockopt::socket_domain(&fd)? != AddressFamily::UNIX,
             fd,
             inbox: Buffer::new(INBOX_BYTES),
             readable: false,
@@ -42,6 +49,7 @@ impl Socket {
             full: false,
             hung_up: false,
             watching_output: false,
+            has_sent: false,
         })
     }
 
@@ -50,6 +58,15 @@ impl Socket {
         self.ending |= self.hung_up || events.contains(EventFlags::RDHUP);
         self.readable |= self.ending || events.contains(EventFlags::IN);
         self.full &= !self.hung_up && !events.contains(EventFlags::OUT);
+    }
+
+    /// Learns now what epoll may have yet to report of the input and of a hang-up.
+    pub(crate) fn refresh(&mut self) {
+        let mut fds = [PollFd::new(&self.fd, PollFlags::IN | PollFlags::RDHUP)];
+        // Polling one open descriptor with no wait has no other way to fail.
+        let _ = retry_on_intr(|| poll(&mut fds, Some(&Timespec::default())));
+        // Linux gives these events the same bits in both calls.
+        self.notice(EventFlags::from_bits_truncate(fds[0].revents().bits().into()));
     }
 
     /// Makes the next [`receive`](Self::receive) ask the kernel, whatever epoll has said.
@@ -73,9 +90,36 @@ impl Socket {
         self.full
     }
 
+    /// Treats the client as one that has hung up: nothing more is sent to it.
+    pub(crate) fn discard_output(&mut self) {
+        self.notice(EventFlags::HUP);
+    }
+
     /// Whether no reply can reach the client any more.
     pub(crate) fn is_hung_up(&self) -> bool {
         self.hung_up
+    }
+
+    /// Whether the client's last byte has arrived, in the kernel at least.
+    pub(crate) fn is_ending(&self) -> bool {
+        self.ending || self.ended
+    }
+
+    /// Whether the client could have died without a sign. TCP's FIN waits behind the data that this
+    /// socket has no room for. A client that dies with replies unread sends a reset, which does not.
+    pub(crate) fn may_hide_hang_up(&mut self) -> bool {
+        self.is_tcp && !self.full && self.unread() >= OPEN_WINDOW_BYTES
+    }
+
+    /// A copy of all input that has not been used, the kernel's included. None is consumed.
+    pub(crate) fn peek(&mut self) -> Vec<u8> {
+        let (mut input, received) = (self.inbox.bytes().to_vec(), self.inbox.len());
+        if let unread @ 1.. = self.unread() {
+            input.resize(received + unread, 0);
+            let peeked = net::recv(&self.fd, &mut input[received..], RecvFlags::PEEK);
+            input.truncate(received + peeked.map_or(0, |(count, _)| count));
+        }
+        input
     }
 
     /// Whether the inbox has had the client's last byte.
@@ -128,10 +172,13 @@ impl Socket {
     /// Sends what fits of the `len` bytes in `parts`. What can never arrive counts as sent.
     pub(crate) fn send<const N: usize>(&mut self, parts: &Gather<'_, N>, len: usize) -> usize {
         let count = match (!self.hung_up).then(|| parts.send(&self.fd)) {
-            Some(Ok(count)) => count,
+            Some(Ok(count)) => {
+                self.has_sent = true;
+                count
+            }
             Some(Err(error)) if error.kind() == ErrorKind::WouldBlock => 0,
             _ => {
-                self.notice(EventFlags::HUP);
+                self.discard_output();
                 len
             }
         };

@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use rustix::process::{Resource, getrlimit};
 
-/// For what is opened late or briefly: other ports' doorbells, and a connection being turned away.
-const SLACK: usize = 16;
+/// For what is opened late or briefly: other ports' doorbells, the port of `archip cache warm`, and
+/// a connection being turned away.
+const SLACK: usize = 12;
 /// A thread of filed has three files open at most, beside its lock file. One more is a margin.
 const FILES_PER_STORE_THREAD: usize = 4;
 

@@ -51,7 +51,7 @@ pub fn listen_tcp(address: &HostPort) -> Result<TcpListener, ListenError> {
     patiently(address, || TcpListener::bind(address))
 }
 
-/// A listening Unix socket, whose file is removed when this is dropped.
+/// A bound Unix socket, whose file is removed when this is dropped.
 #[derive(Debug)]
 pub struct UnixSocket {
     listener: UnixListener,
@@ -65,6 +65,17 @@ impl UnixSocket {
     /// Listens at `path`, and gives a predecessor half a second to be gone. A socket that a dead
     /// server left is replaced; a live server's, and any other kind of file, is left alone.
     pub fn bind(path: impl AsRef<Path>) -> Result<Self, ListenError> {
+        let this = Self::reserve(&path)?;
+        let address = path.as_ref().display().to_string();
+        // The kernel cuts the backlog down to its own limit.
+        let listening = net::listen(&this.listener, i32::MAX);
+        listening.map_err(|errno| ListenError::Io { address, cause: errno.into() })?;
+        Ok(this)
+    }
+
+    /// Takes `path` as [`bind`](Self::bind) does, but refuses connections until the caller makes
+    /// the socket listen.
+    pub fn reserve(path: impl AsRef<Path>) -> Result<Self, ListenError> {
         let path = path.as_ref();
         if !fits(path) {
             return Err(ListenError::PathTooLong(path.into()));
@@ -77,7 +88,10 @@ impl UnixSocket {
             if is_stale(path)? {
                 fs::remove_file(path)?;
             }
-            let listener = UnixListener::bind(path)?;
+            let flags = SocketFlags::CLOEXEC;
+            let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+            net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+            let listener = socket.into();
             Ok(Self { listener, given: path.into(), absolute, identity: identity(path)? })
         })
     }
@@ -120,11 +134,16 @@ fn fits(path: &Path) -> bool {
     path.as_os_str().len() <= MAX_PATH_BYTES
 }
 
-/// Whether `path` is a socket that nobody listens on. A full backlog does not make this block.
+/// Whether `path` is a socket that no process has. Linux answers a datagram socket with `EPROTOTYPE`
+/// if a live one of another type is there. That finds a socket that does not listen yet, and leaves
+/// no connection in a backlog. The second probe is for kernels that answer otherwise.
 fn is_stale(path: &Path) -> io::Result<bool> {
-    let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
-    let probe = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
-    Ok(net::connect(probe, &SocketAddrUnix::new(path)?) == Err(Errno::CONNREFUSED))
+    let refuses = |kind| -> io::Result<bool> {
+        let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+        let probe = net::socket_with(AddressFamily::UNIX, kind, flags, None)?;
+        Ok(net::connect(probe, &SocketAddrUnix::new(path)?) == Err(Errno::CONNREFUSED))
+    };
+    Ok(refuses(SocketType::DGRAM)? && refuses(SocketType::STREAM)?)
 }
 
 fn identity(path: &Path) -> io::Result<(u64, u64)> {

@@ -13,7 +13,7 @@ use xseg::Waker;
 
 use crate::Disk;
 
-/// Tells one gateway that some of its [`Attachment`]s have been asked about.
+/// Tells one gateway that some of its [`Attachment`]s have been asked about, or admitted.
 #[derive(Clone, Debug)]
 pub struct Inquiries {
     pending: Arc<AtomicBool>,
@@ -31,6 +31,12 @@ impl Inquiries {
     pub fn take(&self) -> bool {
         self.pending.load(Relaxed) && self.pending.swap(false, SeqCst)
     }
+
+    fn notify(&self) {
+        if !self.pending.swap(true, SeqCst) {
+            self.waker.wake();
+        }
+    }
 }
 
 /// What a volume knows of one attached client.
@@ -39,15 +45,16 @@ pub(crate) struct Entry {
     gateway: Inquiries,
     /// The later clients whose question this client's gateway has not taken up yet.
     askers: Mutex<Vec<Arc<Entry>>>,
-    /// How many earlier clients this one still waits for.
+    /// How many other clients this one waits for.
     awaited: AtomicUsize,
     is_writer: AtomicBool,
+    is_leaving: AtomicBool,
 }
 
 impl Entry {
     fn release(self: Arc<Self>) {
         if self.awaited.fetch_sub(1, SeqCst) == 1 {
-            self.gateway.waker.wake();
+            self.gateway.notify();
         }
     }
 }
@@ -65,15 +72,14 @@ pub struct Attachment {
 impl Attachment {
     /// Attaches the client of `disk`, and asks about each client that was there before.
     pub fn new(disk: Disk, gateway: &Inquiries) -> Self {
-        let (askers, awaited, is_writer) = Default::default();
-        let entry = Arc::new(Entry { gateway: gateway.clone(), askers, awaited, is_writer });
+        let (askers, awaited, is_writer, is_leaving) = Default::default();
+        let gateway = gateway.clone();
+        let entry = Arc::new(Entry { gateway, askers, awaited, is_writer, is_leaving });
         let mut attached = disk.volume().attached.lock();
         entry.awaited.store(attached.len(), SeqCst);
         for earlier in attached.iter() {
             earlier.askers.lock().push(entry.clone());
-            if !earlier.gateway.pending.swap(true, SeqCst) {
-                earlier.gateway.waker.wake();
-            }
+            earlier.gateway.notify();
         }
         attached.push(entry.clone());
         drop(attached);
@@ -86,7 +92,7 @@ impl Attachment {
         &self.disk
     }
 
-    /// Whether the client may start I/O. Its gateway is woken when this turns true.
+    /// Whether the client waits for no other. Its gateway is notified when this turns true.
     #[inline]
     pub fn is_admitted(&self) -> bool {
         self.entry.awaited.load(SeqCst) == 0
@@ -108,6 +114,18 @@ impl Attachment {
     /// Answers the questions taken up: the later clients need not wait for this one.
     pub fn answer(&mut self) {
         self.waiting.drain(..).for_each(Entry::release);
+    }
+
+    /// Says that the client has sent its last request, and that some of its changes are still to be
+    /// made. The other clients are not admitted until [`answer`](Self::answer) is called. Those that
+    /// began to leave earlier go on, so no two clients wait for each other.
+    pub fn begin_leaving(&mut self) {
+        let attached = self.disk.volume().attached.lock();
+        self.entry.is_leaving.store(true, SeqCst);
+        for other in attached.iter().filter(|other| !other.is_leaving.load(SeqCst)) {
+            other.awaited.fetch_add(1, SeqCst);
+            self.waiting.push(other.clone());
+        }
     }
 
     /// Counts the client among the volume's writers from now on.

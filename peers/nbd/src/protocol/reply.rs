@@ -62,16 +62,18 @@ impl Head {
 
     pub(crate) fn error(cookie: u64, Failure(code, message): Failure) -> Self {
         let head = Self::chunk(cookie, TYPE_ERROR, true, 6 + message.len());
-        head.with((code as u32).to_be_bytes()).with((message.len() as u16).to_be_bytes())
+        let len = u16::try_from(message.len()).expect("a message is a short phrase");
+        head.with((code as u32).to_be_bytes()).with(len.to_be_bytes())
     }
 
     fn chunk(cookie: u64, kind: u16, last: bool, len: usize) -> Self {
+        let len = u32::try_from(len).expect("a chunk holds one piece at most");
         Self::default()
             .with(STRUCTURED_MAGIC.to_be_bytes())
             .with(if last { FLAG_DONE } else { 0 }.to_be_bytes())
             .with(kind.to_be_bytes())
             .with(cookie.to_be_bytes())
-            .with((len as u32).to_be_bytes())
+            .with(len.to_be_bytes())
     }
 
     fn with<const N: usize>(mut self, field: [u8; N]) -> Self {
@@ -86,7 +88,8 @@ impl Head {
 }
 
 /// One descriptor of a `base:allocation` chunk.
-pub(crate) fn extent(len: u32, allocated: bool) -> [u8; EXTENT_BYTES] {
+pub(crate) fn extent(len: u64, allocated: bool) -> [u8; EXTENT_BYTES] {
+    let len = u32::try_from(len).expect("an extent ends within its request");
     let state = if allocated { 0 } else { STATE_HOLE | STATE_ZERO };
     (u64::from(len) << 32 | u64::from(state)).to_be_bytes()
 }

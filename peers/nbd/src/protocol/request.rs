@@ -47,6 +47,30 @@ pub(crate) struct Export {
     pub(crate) read_only: bool,
 }
 
+/// What a stretch of a client's input holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Backlog {
+    /// How many of its requests would change data.
+    pub(crate) changes: usize,
+    /// Whether it ends with a disconnect request.
+    pub(crate) disconnects: bool,
+}
+
+impl Backlog {
+    /// `input` starts with a header. It is read as far as the headers are whole and sound.
+    pub(crate) fn of(mut input: &[u8]) -> Self {
+        let mut changes = 0;
+        while let Some(request) = input.first_chunk().and_then(Request::decode) {
+            if request.is_disconnect() {
+                return Self { changes, disconnects: true };
+            }
+            changes += usize::from(request.is_change());
+            input = input[HEADER_BYTES..].get(request.payload_bytes() as usize..).unwrap_or(&[]);
+        }
+        Self { changes, disconnects: false }
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Request {
     flags: u16,
@@ -73,6 +97,11 @@ impl Request {
 
     pub(crate) fn is_read(&self) -> bool {
         self.command == CMD_READ
+    }
+
+    /// Whether it would change the export's data.
+    pub(crate) fn is_change(&self) -> bool {
+        matches!(self.command, CMD_WRITE | CMD_TRIM | CMD_WRITE_ZEROES)
     }
 
     /// How many bytes follow the header, even if the request is refused.

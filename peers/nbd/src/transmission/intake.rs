@@ -5,8 +5,9 @@
 
 use vlmcd::Command;
 
+use super::departure::ClientState;
 use super::outbox::{Body, Frame};
-use super::{Slot, TURN_BYTES, Transmission, cut};
+use super::{Slot, TURN_BYTES, Transmission, cut, next_serial};
 use crate::budget::Kind;
 use crate::engine::{Engine, PAGE_BYTES};
 use crate::limits;
@@ -48,7 +49,7 @@ pub(super) enum Intake {
 enum Halt {
     /// It needs input, with this much of a payload to come.
     Input(u64),
-    /// It needs a slot, a piece or room for a reply. Whatever frees one brings another turn.
+    /// It needs a slot, a piece, room for a reply, or admission. Each brings another turn.
     Busy,
 }
 
@@ -108,25 +109,42 @@ impl Transmission {
         let header = socket.inbox.bytes().first_chunk().ok_or(Halt::Input(0))?;
         // QEMU gives `ESHUTDOWN` to its guest, but sends an unanswered request to the next server.
         let is_served = |request: &Request| !request.is_disconnect() && !self.stopping;
-        let Some(request) = Request::decode(header).filter(is_served) else {
+        let decoded = Request::decode(header);
+        let Some(request) = decoded.filter(is_served) else {
+            self.has_disconnected = decoded.is_some_and(|request| request.is_disconnect());
             self.intake = Intake::Ended;
             return Err(Halt::Busy);
         };
+        if request.is_change() {
+            self.admit_change()?;
+        }
         socket.inbox.consume(HEADER_BYTES);
         self.free.pop();
-        self.serials += 1;
+        self.serials = next_serial(self.serials);
         let (serial, issued, framed) = (self.serials, request.offset, request.offset);
         self.slots[slot] = Slot { request, serial, pending: 0, failure: None, issued, framed };
         self.bulk = u64::from(request.payload_bytes()) >= BULK_BYTES;
         let export = *export.get_or_insert_with(|| Export {
-            size_bytes: self.disk.size(),
-            read_only: self.disk.is_read_only(),
+            size_bytes: self.client.disk().size(),
+            read_only: self.client.disk().is_read_only(),
         });
         match request.check(export, self.terms) {
             Ok(action) => self.begin(slot, action),
             Err(failure) => self.refuse(slot, failure),
         }
         Ok(HEADER_BYTES as u64)
+    }
+
+    fn admit_change(&mut self) -> Result<(), Halt> {
+        if !self.client.is_admitted() {
+            self.awaits_admission = true;
+            return Err(Halt::Busy);
+        }
+        self.client.mark_as_writer();
+        if let ClientState::Leaving(backlog) = &mut self.client_state {
+            backlog.changes = backlog.changes.saturating_sub(1);
+        }
+        Ok(())
     }
 
     fn begin(&mut self, slot: usize, action: Action) {
@@ -189,7 +207,7 @@ impl Transmission {
         if let Some(socket) = &mut source {
             len = arrived(socket, offset, len).ok_or(Halt::Input(remaining))?;
         }
-        let piece = engine.piece(self.seat, Kind::Write, &self.disk, offset, len);
+        let piece = engine.piece(self.seat, Kind::Write, self.client.disk(), offset, len);
         let piece = piece.ok_or(Halt::Busy)?;
         let (len, zeros) = (piece.len() as u64, source.is_none());
         match source {
@@ -218,8 +236,8 @@ impl Transmission {
         let extents = self.outbox.extents().ok_or(Halt::Busy)?;
         let (mut offset, mut len) = (request.offset, 0);
         for descriptor in extents.room().as_chunks_mut().0.iter_mut().take(max_extents) {
-            let extent = self.disk.extent(offset, end - offset);
-            *descriptor = reply::extent(extent.len as u32, extent.allocated);
+            let extent = self.client.disk().extent(offset, end - offset);
+            *descriptor = reply::extent(extent.len, extent.allocated);
             (offset, len) = (offset + extent.len, len + EXTENT_BYTES);
             if offset == end {
                 break;

@@ -1,14 +1,17 @@
 //! A connection's second phase: requests come in, jobs go to the driver, and replies go out.
 
+mod departure;
 mod intake;
 mod outbox;
 mod reads;
 
 use std::collections::VecDeque;
+use std::time::Instant;
 
-use vlmcd::{Command, Disk, IoError, Piece};
+use vlmcd::{Attachment, Command, IoError, Piece};
 use xseg::Fault;
 
+use self::departure::ClientState;
 use self::intake::Intake;
 use self::outbox::{Body, Frame, Outbox};
 use crate::connection::Turn;
@@ -23,12 +26,14 @@ use crate::socket::Socket;
 /// How much a connection takes in, and how much it starts to read, in one turn. It is little
 /// enough to stay in the processor's cache until the next round passes it on.
 const TURN_BYTES: u64 = 512 << 10;
+/// Serial numbers start just short of their wrap, so that every busy connection tests it.
+const FIRST_SERIAL: u64 = u64::MAX - 50;
 
 /// A request, from its header until its reply has been sent.
 #[derive(Clone, Copy, Debug, Default)]
 struct Slot {
     request: Request,
-    /// Grows with the order of arrival. 0 once the request has failed or ended.
+    /// Grows with the order of arrival, and wraps. 0 once the request has failed or ended.
     serial: u64,
     /// How many jobs, or other steps, it waits for.
     pending: u32,
@@ -48,7 +53,12 @@ impl Slot {
 #[derive(Debug)]
 pub(crate) struct Transmission {
     seat: Seat,
-    disk: Disk,
+    client: Attachment,
+    client_state: ClientState,
+    /// A disconnect request has been taken in.
+    has_disconnected: bool,
+    /// The next request is a change, and waits for another client that is leaving.
+    awaits_admission: bool,
     terms: Terms,
     slots: Box<[Slot]>,
     free: Vec<usize>,
@@ -68,14 +78,19 @@ pub(crate) struct Transmission {
 }
 
 impl Transmission {
-    pub(crate) fn new(seat: Seat, disk: Disk, terms: Terms, engine: &Engine) -> Self {
+    pub(crate) fn new(seat: Seat, mut client: Attachment, terms: Terms, engine: &Engine) -> Self {
+        // Questions that came during the handshake are answered in the first turn.
+        client.take_questions();
         Self {
             seat,
-            disk,
+            client,
+            client_state: ClientState::Staying,
+            has_disconnected: false,
+            awaits_admission: false,
             terms,
             slots: vec![Slot::default(); REQUESTS_IN_FLIGHT].into(),
             free: (0..REQUESTS_IN_FLIGHT).rev().collect(),
-            serials: 0,
+            serials: FIRST_SERIAL,
             intake: Intake::Header,
             bulk: false,
             reads: VecDeque::with_capacity(REQUESTS_IN_FLIGHT),
@@ -92,16 +107,31 @@ impl Transmission {
         self.stopping = true;
     }
 
-    pub(crate) fn serve(&mut self, socket: &mut Socket, engine: &mut Engine) -> Turn {
+    pub(crate) fn serve(
+        &mut self,
+        socket: &mut Socket,
+        engine: &mut Engine,
+        full_since: Option<Instant>,
+        now: Instant,
+    ) -> Turn {
+        let is_staying = matches!(self.client_state, ClientState::Staying);
+        if (!is_staying || self.has_news(socket)) && !self.review_client(socket, full_since, now) {
+            return Turn::Close;
+        }
         let mut more = self.take_in(socket, engine);
         more |= self.start_reads(socket, engine);
         while let Some(&(slot, command)) = self.commands.front()
-            && engine.start(&self.disk, command, self.ticket(slot))
+            && engine.start(self.client.disk(), command, self.ticket(slot))
         {
             self.commands.pop_front();
         }
         // Sending makes room for requests and reads that had to wait.
         more |= self.send(socket, engine);
+        more |= match self.client_state {
+            ClientState::Staying => self.has_news(socket),
+            ClientState::InDoubt { due } => due.is_none() && !socket.may_hide_hang_up(),
+            ClientState::Leaving(backlog) => socket.is_hung_up() && !backlog.disconnects,
+        };
         let last_request = self.stopping || matches!(self.intake, Intake::Ended);
         match more {
             _ if self.broken => Turn::Close,
@@ -177,6 +207,11 @@ fn failure(error: IoError, request: &Request) -> Failure {
         IoError::Store(Fault::Fenced) => Failure(Code::Io, "another writer has taken the volume"),
         _ => Failure(Code::Io, "the store failed"),
     }
+}
+
+/// The serial number after `last`. It is never 0.
+fn next_serial(last: u64) -> u64 {
+    last.wrapping_add(1).max(1)
 }
 
 /// How much of a range makes a piece of at most `max` bytes. A range is cut only between pages, so

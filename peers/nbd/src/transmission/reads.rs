@@ -1,9 +1,11 @@
 //! Reads: cut into pieces, sent in order, and started over if the client is too slow for them.
 
+use std::cmp::Reverse;
+
 use vlmcd::Piece;
 
 use super::outbox::{Body, Frame};
-use super::{Slot, TURN_BYTES, Transmission, cut};
+use super::{Slot, TURN_BYTES, Transmission, cut, next_serial};
 use crate::budget::Kind;
 use crate::engine::Engine;
 use crate::protocol::reply::{Code, Failure, Head};
@@ -40,7 +42,8 @@ impl Transmission {
                 self.start_stream(index);
             }
             let len = cut(slot.issued, slot.end() - slot.issued, max);
-            let Some(piece) = engine.piece(self.seat, Kind::Read, &self.disk, slot.issued, len)
+            let Some(piece) =
+                engine.piece(self.seat, Kind::Read, self.client.disk(), slot.issued, len)
             else {
                 // To wait for pieces while holding others could deadlock.
                 self.start_stream(index);
@@ -143,11 +146,12 @@ impl Transmission {
         let has_socket = |slot: &Slot| !self.terms.structured && slot.framed > slot.request.offset;
         self.reads.clear();
         self.reads.extend((0..self.slots.len()).filter(|&index| self.slots[index].is_reading()));
-        let order = |&index: &usize| (!has_socket(&self.slots[index]), self.slots[index].serial);
+        let age = |slot: &Slot| Reverse(self.serials.wrapping_sub(slot.serial));
+        let order = |&index: &usize| (!has_socket(&self.slots[index]), age(&self.slots[index]));
         self.reads.make_contiguous().sort_unstable_by_key(order);
         for &index in &self.reads {
             let slot = &mut self.slots[index];
-            self.serials += 1;
+            self.serials = next_serial(self.serials);
             (slot.serial, slot.pending, slot.issued) = (self.serials, 0, slot.framed);
             if has_socket(slot) {
                 self.outbox.reopen_stream(index);

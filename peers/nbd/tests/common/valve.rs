@@ -15,6 +15,7 @@ pub enum Flow {
     HoldAll,
     /// Reads and changes of data fail.
     Fail(Fault),
+    FailAll(Fault),
 }
 
 #[derive(Debug, Default)]
@@ -50,7 +51,9 @@ impl Peer for Valve {
                 );
             match (*flow, is_data) {
                 (Flow::HoldAll, _) | (Flow::HoldData, true) => held.push(request),
-                (Flow::Fail(fault), true) => self.endpoint.reply(request, Err(fault)),
+                (Flow::Fail(fault), true) | (Flow::FailAll(fault), _) => {
+                    self.endpoint.reply(request, Err(fault))
+                }
                 _ => self.endpoint.submit(request, self.store, 0),
             }
         }

@@ -25,6 +25,28 @@ fn a_stores_errors_reach_the_client_and_the_connection_goes_on() {
 }
 
 #[test]
+fn a_store_that_fails_is_not_reported_as_a_missing_export() {
+    let server = Server::start(UNCACHED);
+    for fault in [Fault::NoSpace, Fault::Io, Fault::Denied] {
+        server.set_flow(Flow::FailAll(fault));
+        let errors = [
+            greet(&server).list().unwrap_err(),
+            greet(&server).info("disk").unwrap_err(),
+            greet(&server).go("disk").unwrap_err(),
+            greet(&server).go("").unwrap_err(),
+        ];
+        for error in errors {
+            assert_eq!(error.code(), Some(REP_ERR_POLICY), "{error}");
+            assert!(error.to_string().contains(&fault.to_string()), "{error}");
+        }
+        assert!(matches!(greet(&server).export_name("disk"), Err(Error::Closed)));
+    }
+    server.set_flow(Flow::Open);
+    assert_eq!(code(greet(&server).go("absent")), REP_ERR_UNKNOWN);
+    server.connect().flush().unwrap();
+}
+
+#[test]
 fn a_flush_fails_until_the_store_has_the_data() {
     let server = Server::start(USUAL);
     let mut client = server.connect();
@@ -95,6 +117,7 @@ fn a_lookup_gives_up_on_a_store_that_hangs() {
         });
         let error = handshake.info("disk").unwrap_err();
         assert!(error.to_string().contains("the store does not answer"), "{error}");
+        assert_eq!(error.code(), Some(REP_ERR_POLICY));
     });
     server.set_flow(Flow::Open);
     handshake.go("disk").unwrap().flush().unwrap();

@@ -1,7 +1,7 @@
 //! Each limit, from both sides.
 
 use nbd_client::proto::*;
-use nbd_client::{Error, Handshake, Request};
+use nbd_client::{Client, Error, Handshake, Request};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::common::*;
@@ -109,6 +109,23 @@ fn requests_in_flight() {
     server.set_flow(Flow::Open);
     assert!(client.receive_all().unwrap().iter().all(|reply| reply.errno == 0));
     assert_eq!(server.activity().reads, 1002);
+}
+
+#[test]
+fn seats_slots_and_tags_are_reused_without_mixing_replies_up() {
+    let server = Server::start(CRAMPED);
+    let data = noise(1, 200 * 512);
+    server.connect().write(0, &data).unwrap();
+    // More connections than a gateway has seats, each gone with its reads in flight.
+    for _ in 0..1100 {
+        let mut client = Client::connect_simple(&server.uri("disk")).unwrap();
+        client.send_all([Request::read(MIB, 4096); 4]).unwrap();
+    }
+    // More requests than a connection has slots, whose serial numbers wrap on the way.
+    let mut client = server.connect();
+    client.send_all((0..200).map(|sector| Request::read(sector * 512, 512))).unwrap();
+    let replies = client.receive_all().unwrap();
+    assert_same(&replies.into_iter().flat_map(|reply| reply.data).collect::<Vec<_>>(), &data);
 }
 
 #[test]

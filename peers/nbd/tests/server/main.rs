@@ -5,6 +5,7 @@ mod common;
 
 mod allocations;
 mod commands;
+mod departures;
 mod faults;
 mod handshake;
 mod limits;

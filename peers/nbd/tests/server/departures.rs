@@ -1,0 +1,214 @@
+//! What a client leaves queued never lands on a later client's write.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+
+use nbd_client::proto::*;
+use nbd_client::{Client, Request};
+use xseg::Runner;
+
+use crate::common::*;
+
+/// Both clients write here.
+const SHARED: u64 = 5 * OBJECT;
+/// Only the first client writes here, just before it does so at `SHARED`.
+const WITNESS: u64 = 6 * OBJECT;
+const OLD: &[u8] = &[1; 512];
+const NEW: &[u8] = &[2; 512];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Ending {
+    Killed,
+    Disconnects,
+    DisconnectsAndCloses,
+    StopsSending,
+}
+
+impl Ending {
+    const ALL: [Self; 4] =
+        [Self::Killed, Self::Disconnects, Self::DisconnectsAndCloses, Self::StopsSending];
+
+    /// Sends the client's last writes, and returns it if it keeps its socket.
+    fn end(self, mut client: Client) -> Option<Client> {
+        client.send_all([Request::write(WITNESS, OLD), Request::write(SHARED, OLD)]).unwrap();
+        match self {
+            Self::Killed => {}
+            Self::StopsSending => client.wire().finish().unwrap(),
+            _ => client.wire().send(&Request::new(CMD_DISC, 0, 0).encode(0)).unwrap(),
+        }
+        matches!(self, Self::Disconnects | Self::StopsSending).then_some(client)
+    }
+}
+
+/// A client with so many requests stuck at the store that the gateway takes no more of them in.
+fn stuck_client(server: &Server) -> Client {
+    let mut client = server.connect();
+    server.set_flow(Flow::HoldData);
+    client.send_all((0..140).map(|sector| Request::write(sector * 512, b"stuck").fua())).unwrap();
+    server.wait_until_held(1);
+    client
+}
+
+/// Lets `later` write at `SHARED` before `resume` sets the first client's requests going again. A
+/// correct server may keep `later` waiting, so it only gets a head start.
+fn overtake(later: impl FnOnce() -> Client + Send, resume: impl FnOnce()) -> Client {
+    std::thread::scope(|scope| {
+        let writer = scope.spawn(|| {
+            let mut client = later();
+            client.write(SHARED, NEW).unwrap();
+            client
+        });
+        let start = Instant::now();
+        wait_until("the head start", || writer.is_finished() || start.elapsed().as_millis() > 200);
+        resume();
+        writer.join().unwrap()
+    })
+}
+
+/// Returns whether the first client's last requests were carried out.
+#[track_caller]
+fn expect_the_later_write(server: &Server, mut later: Client, case: &str) -> bool {
+    later.flush().unwrap();
+    wait_until("the first client is gone", || server.activity().clients == 1);
+    assert_eq!(later.read(SHARED, 512).unwrap(), NEW, "{case}");
+    later.read(WITNESS, 512).unwrap() == OLD
+}
+
+#[test]
+fn a_new_client_comes_after_what_the_gateway_had_not_read() {
+    for setup in [USUAL, Setup { threads: 2, ..USUAL }, TCP] {
+        for ending in Ending::ALL {
+            let (server, case) = (Server::start(setup), format!("{ending:?} in {setup:?}"));
+            let first = ending.end(stuck_client(&server));
+            let later = overtake(|| server.connect(), || server.set_flow(Flow::Open));
+            if let Some(mut first) = first {
+                assert!(first.receive_all().unwrap().iter().all(|it| it.errno == 0), "{case}");
+            }
+            let was_served = expect_the_later_write(&server, later, &case);
+            // Over TCP, a killed client looks like one that has stopped sending until it is answered.
+            if !(setup.tcp && ending == Ending::Killed) {
+                assert_eq!(was_served, ending != Ending::Killed, "{case}");
+            }
+        }
+    }
+}
+
+#[test]
+fn a_client_that_was_connected_already_comes_after_one_that_has_closed() {
+    for setup in [USUAL, Setup { tcp: true, ..USUAL }] {
+        for ending in [Ending::Killed, Ending::DisconnectsAndCloses, Ending::StopsSending] {
+            let (server, case) = (Server::start(setup), format!("{ending:?} in {setup:?}"));
+            let mut later = server.connect();
+            let _first = ending.end(stuck_client(&server));
+            // Reads go on, and give the one thread enough rounds to look at every socket.
+            (0..50).for_each(|_| assert_eq!(later.read(SIZE - 1, 1).unwrap(), [0]));
+            let later = overtake(|| later, || server.set_flow(Flow::Open));
+            expect_the_later_write(&server, later, &case);
+        }
+    }
+}
+
+#[test]
+fn a_new_client_waits_for_a_thread_that_has_not_seen_the_hang_up() {
+    for ending in Ending::ALL {
+        let (server, mut lanes) = Server::prepare(Setup { threads: 2, ..USUAL });
+        let (is_paused, is_over) = (AtomicBool::new(false), AtomicBool::new(false));
+        let (is_asleep, case) = (AtomicBool::new(false), format!("{ending:?}"));
+        let wakers: Vec<_> = lanes.iter_mut().map(|it| it.peers()[0].endpoint().waker()).collect();
+        let set = |flag: &AtomicBool, value| {
+            flag.store(value, SeqCst);
+            wakers.iter().for_each(xseg::Waker::wake);
+        };
+        let [accepting, pausing] = &mut lanes[..] else { panic!("there are two threads") };
+        std::thread::scope(|scope| {
+            scope.spawn(|| Runner::default().run(&mut accepting.peers(), || is_over.load(SeqCst)));
+            scope.spawn(|| {
+                let stops = || is_paused.load(SeqCst) || is_over.load(SeqCst);
+                Runner::default().run(&mut pausing.peers(), stops);
+                is_asleep.store(true, SeqCst);
+                wait_until("the pause ends", || !is_paused.load(SeqCst));
+                Runner::default().run(&mut pausing.peers(), || is_over.load(SeqCst));
+            });
+            let clients = scope.spawn(|| {
+                // The threads get new clients in turn.
+                let (filler, first) = (server.connect(), server.connect());
+                set(&is_paused, true);
+                wait_until("the pause", || is_asleep.load(SeqCst));
+                let _first = ending.end(first);
+                filler.disconnect().unwrap();
+                let later = overtake(|| server.connect(), || set(&is_paused, false));
+                expect_the_later_write(&server, later, &case)
+            });
+            let was_served = clients.join();
+            set(&is_over, true);
+            assert_eq!(was_served.unwrap(), ending != Ending::Killed, "{case}");
+        });
+    }
+}
+
+#[test]
+fn a_death_that_a_full_tcp_window_hides_is_found_out() {
+    let server = Server::start(TCP);
+    let mut first = stuck_client(&server);
+    first.wire().set_timeout(Duration::from_millis(100)).unwrap();
+    let data = [1; 64 << 10];
+    while first.send(Request::write(SHARED, &data)).is_ok() {}
+    drop(first);
+    let later = overtake(|| server.connect(), || server.set_flow(Flow::Open));
+    expect_the_later_write(&server, later, "a full window");
+}
+
+#[test]
+fn a_live_client_that_fills_its_tcp_window_lets_a_new_one_in() {
+    let server = Server::start(Setup { tcp: true, ..CRAMPED });
+    let (mut busy, data, is_over) = (server.connect(), noise(1, MIB), AtomicBool::new(false));
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_over.load(SeqCst) {
+                busy.send(Request::write(0, &data).fua()).unwrap();
+                if busy.in_flight() > 16 {
+                    busy.receive().unwrap().ok().unwrap();
+                }
+            }
+        });
+        wait_until("the writes flow", || server.activity().writes > 8);
+        let later = Client::connect(&server.uri("disk"));
+        is_over.store(true, SeqCst);
+        later.unwrap().write(SHARED, NEW).unwrap();
+    });
+}
+
+#[test]
+fn a_killed_clients_long_trim_stops() {
+    let server = Server::start(Setup { object_bytes: 256 * KIB, ..USUAL });
+    let mut first = server.connect();
+    (0..=SHARED).step_by(256 << 10).for_each(|offset| first.write(offset, OLD).unwrap());
+    first.flush().unwrap();
+    server.set_flow(Flow::HoldAll);
+    first.send(Request::trim(0, (SHARED + OBJECT) as u32)).unwrap();
+    server.wait_until_held(16);
+    drop(first);
+    let mut later = server.connect();
+    later.write(SHARED, NEW).unwrap();
+    server.set_flow(Flow::Open);
+    // A snapshot waits for every request that the volume has out.
+    server.volumes.snapshot("disk", "settled").wait().unwrap();
+    assert_eq!(later.read(SHARED - 256 * KIB, 512).unwrap(), OLD);
+    expect_the_later_write(&server, later, "a trim");
+}
+
+#[test]
+fn a_leaving_client_that_reads_no_replies_holds_others_up_only_for_its_changes() {
+    let server = Server::start(USUAL);
+    let [mut reader, mut writer] = server.both_kinds();
+    reader.send_all([Request::read(0, 8 << 20); 130]).unwrap();
+    reader.wire().finish().unwrap();
+    server.connect().disconnect().unwrap();
+
+    writer.send_all([Request::read(0, 8 << 20); 130]).unwrap();
+    let mut writer = Ending::StopsSending.end(writer);
+    // Once the first reply has begun, the socket is full.
+    writer.as_mut().unwrap().wire().receive(1).unwrap();
+    server.skip_seconds(10);
+    assert_eq!(server.connect().read(SHARED, 512).unwrap(), OLD);
+}
