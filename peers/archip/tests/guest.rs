@@ -126,6 +126,16 @@ fn ext4_outlasts_kills_over_vhost_user() {
     outlasts_kills(serve_a_clone(), &["vhost-user", "disk.sock"]);
 }
 
+/// Starts a server whose store never answers, and kills it once QEMU has had time to reconnect.
+fn cut_a_start_short(host: &Host) {
+    let args = ["--store-delay", "1h", "--vhost-user", "disk=disk.sock"];
+    let mut server = Process::spawn(host.serve_command(&args));
+    wait_until("the socket", || fs::exists(host.path("disk.sock")).unwrap());
+    // QEMU tries once a second, and gives no sign of a try that is refused.
+    std::thread::sleep(std::time::Duration::from_secs(2));
+    server.kill();
+}
+
 #[test]
 fn a_guest_sees_its_devices_and_a_resize_after_an_orderly_restart() {
     let script = r#"
@@ -149,6 +159,7 @@ fn a_guest_sees_its_devices_and_a_resize_after_an_orderly_restart() {
     let mut guest = boot(&server, &options.split(' ').collect::<Vec<_>>(), script);
     wait_for_console(&mut guest, "booted", 1);
     server.stop();
+    cut_a_start_short(&server);
     server.restart();
     server.run(&["volume", "resize", "disk", "--size", "256M"]).success();
     guest.wait().success();

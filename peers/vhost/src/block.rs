@@ -60,11 +60,7 @@ pub(crate) struct Block {
 
 impl Block {
     pub(crate) fn new(disk: Disk) -> Self {
-        let mut id = [0; _];
-        for (letter, byte) in id.iter_mut().zip(disk.name().bytes()) {
-            *letter = if byte.is_ascii() { byte } else { b'_' };
-        }
-        Self { disk, features: 0, id }
+        Self { id: serial_number(&disk.name()), disk, features: 0 }
     }
 
     /// `CONFIG_WCE` is left out: a restarted server would not know the mode that a driver had set.
@@ -134,6 +130,15 @@ impl Block {
             _ => Ok(Work::Over(Status::Unsupported)),
         }
     }
+}
+
+/// The start of a volume's name. Guests find their disks by it, so it must never change.
+pub(crate) fn serial_number(name: &str) -> [u8; VIRTIO_BLK_ID_BYTES as usize] {
+    let mut id = [0; _];
+    for (letter, byte) in id.iter_mut().zip(name.bytes()) {
+        *letter = if byte.is_ascii() { byte } else { b'_' };
+    }
+    id
 }
 
 /// The offset of `len` bytes at `sector`. The check comes first, so a bad write changes nothing.

@@ -14,22 +14,20 @@ impl Control {
         self.0.iter().filter(|device| device.is_connected()).count()
     }
 
-    /// What an operator should know of now, one line each: a volume that has several guests.
+    /// What an operator should know of now, one line each: a guest whose volume has another writer,
+    /// or cannot be opened.
     pub fn problems(&self) -> Vec<String> {
-        let connected = self.0.iter().filter(|device| device.is_connected());
-        let mut volumes: Vec<_> = connected.map(|device| &device.volume).collect();
-        volumes.sort_unstable();
-        let shared = volumes.chunk_by(|a, b| a == b).filter(|guests| guests.len() > 1);
-        shared.map(|guests| format!("volume {:?} has {} guests", guests[0], guests.len())).collect()
+        self.0.iter().filter_map(|device| device.problem()).collect()
     }
 
-    /// Whether the sockets are ready for front ends, which they are until the gateways stop.
+    /// Whether every device has tried to open its volume once. Those that could now take front ends.
     pub fn has_started(&self) -> bool {
-        self.0.iter().all(|device| !device.is_closed())
+        self.0.iter().all(|device| device.has_started())
     }
 
-    /// Makes the gateways finish the requests that they have taken, for 5 s at most, and then
-    /// hang up. The other requests stay in the guests' rings for the next server.
+    /// Makes the gateways refuse new front ends, finish the handshakes and the requests that have
+    /// begun, for 5 s at most, and then hang up. The other requests stay in the guests' rings for
+    /// the next server.
     ///
     /// This returns at once. Keep the gateways running until [`is_stopped`](Self::is_stopped).
     pub fn shut_down(&self) {

@@ -1,177 +1,209 @@
 //! A socket's thread: it lets one front end in at a time, and does all the waiting for it.
 
-use std::io::{self, IoSliceMut};
-use std::mem::MaybeUninit;
+use std::io::{self, ErrorKind};
 use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
-use std::sync::{Arc, Mutex};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use runtime::Throttle;
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::io::retry_on_intr;
-use rustix::net::{self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendFlags};
-use vhost_user::vhost_user::message::{BackendReq, FrontendReq};
-use vhost_user::vhost_user::{BackendReqHandler, Error as ProtocolError};
-use vlmcd::{Disk, Volumes};
+use runtime::{ClientDescriptors, Throttle, UnixSocket};
+use vlmcd::{Disk, Error, Volumes};
 
-use crate::Listener;
-use crate::device::Device;
+use crate::conversation::{Conversation, Event};
+use crate::device::{Device, GLANCE, has_hung_up};
 use crate::session::Session;
 
-/// How long a front end is silent before it is told of a resize. QEMU answers the news with a
-/// message of its own, which must not fall between another message and its reply.
-const QUIET: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
-/// How long a wait goes on before the thread looks whether the gateway has closed.
-const GLANCE: Duration = Duration::from_millis(50);
-/// The flags of a message that wants no reply.
-const VERSION_1: u32 = 1;
+/// How long a volume stays open for a guest that may be trying to reconnect, once a second.
+const EXPECTATION: Duration = Duration::from_secs(3);
+/// How often a volume that cannot be opened is tried again.
+const RETRY: Duration = Duration::from_secs(1);
 
-/// The gateway's handle on the thread.
-#[derive(Debug)]
 pub(crate) struct Doorman {
-    door: Arc<Door>,
-    thread: JoinHandle<()>,
-}
-
-impl Doorman {
-    pub(crate) fn start(
-        listener: Listener,
-        device: &Arc<Device>,
-        volumes: &Volumes,
-        kicks: &Arc<OwnedFd>,
-    ) -> io::Result<Self> {
-        let (device, volumes, kicks) = (device.clone(), volumes.clone(), kicks.clone());
-        let door = Arc::new(Door { listener, device, volumes, kicks, log: Throttle::default() });
-        let watched = door.clone();
-        Ok(Self { door, thread: runtime::spawn("vhost-user", move || watched.watch())? })
-    }
-
-    /// Refuses connections from now on, and ends a wait for one.
-    pub(crate) fn stop_listening(&self) {
-        let _ = net::shutdown(self.door.listener.socket.listener(), net::Shutdown::Read);
-    }
-
-    /// The device must be closed. The socket's file is gone afterwards.
-    pub(crate) fn join(self) {
-        // A thread that panicked has said so already.
-        let _ = self.thread.join();
-    }
-}
-
-#[derive(Debug)]
-struct Door {
-    listener: Listener,
     device: Arc<Device>,
     volumes: Volumes,
     kicks: Arc<OwnedFd>,
+    descriptors: ClientDescriptors,
+    /// How many of `descriptors` are kept between front ends, so that other clients cannot take them.
+    reserved: usize,
     log: Throttle,
 }
 
-impl Door {
-    fn watch(&self) {
-        while !self.device.is_closed() {
-            let accepted = self.listener.socket.listener().accept();
-            match accepted.and_then(|(connection, _)| self.receive(Arc::new(connection))) {
-                // `accept` says this once the gateway has stopped listening.
-                Err(error) if error.kind() == io::ErrorKind::InvalidInput => {}
-                Err(error) if !self.device.is_closed() => self.complain(&error),
-                _ => continue,
+impl Doorman {
+    /// The thread ends once its device has closed. The socket's file is gone by then.
+    pub(crate) fn start(
+        device: &Arc<Device>,
+        volumes: &Volumes,
+        kicks: &Arc<OwnedFd>,
+        reserved: usize,
+    ) -> io::Result<JoinHandle<()>> {
+        let (device, volumes, kicks) = (device.clone(), volumes.clone(), kicks.clone());
+        let (mut descriptors, log) = (ClientDescriptors::default(), Throttle::default());
+        let reserved = if descriptors.resize(reserved) { reserved } else { 0 };
+        let watched = device.clone();
+        let watcher: Arc<dyn Fn(&str, bool) + Send + Sync> = Arc::new(move |name, exists| {
+            if name == watched.export.volume() {
+                watched.entrance.notice_volume(exists);
             }
-            std::thread::sleep(GLANCE);
+        });
+        volumes.watch_names(Arc::downgrade(&watcher));
+        let mut this = Self { device, volumes, kicks, descriptors, reserved, log };
+        runtime::spawn("vhost-user", move || {
+            this.run();
+            drop(watcher);
+        })
+    }
+
+    fn run(&mut self) {
+        while let Some(socket) = self.offer() {
+            self.accept_all(socket.listener());
+            drop(socket);
+            self.device.entrance.refuse_for(Duration::ZERO);
+        }
+        self.device.entrance.remove();
+        self.device.report_started();
+        self.device.allow_hang_up();
+    }
+
+    /// Tries to open the volume until it can, and then listens. `None` means that the server stops.
+    fn offer(&self) -> Option<Arc<UnixSocket>> {
+        let Device { entrance, export, .. } = &*self.device;
+        let mut last_cause = None;
+        while !entrance.is_closed() {
+            let opening = self.volumes.keep_open(export.volume(), EXPECTATION);
+            let opened = loop {
+                match opening.wait_for(GLANCE) {
+                    Some(opened) => break opened,
+                    None if entrance.is_closed() => return None,
+                    None => entrance.limit_delay(),
+                }
+            };
+            let listening = opened.map_err(io::Error::other).and_then(|()| entrance.listen());
+            let cause = match listening {
+                Ok(socket) => {
+                    last_cause.inspect(|_| tracing::info!("{:?} takes guests now", export.path()));
+                    self.device.report_started();
+                    return Some(socket);
+                }
+                Err(cause) => cause.to_string(),
+            };
+            if last_cause.as_ref() != Some(&cause) && !entrance.is_closed() {
+                tracing::warn!("{:?} serves nothing yet: {cause}", export.path());
+            }
+            last_cause = Some(cause);
+            self.device.report_started();
+            entrance.refuse_for(RETRY);
+        }
+        None
+    }
+
+    /// Serves one front end after another, until the socket has been drained.
+    fn accept_all(&mut self, listener: &UnixListener) {
+        while !self.device.is_closed() {
+            let outcome = match listener.accept() {
+                Ok((connection, _)) if is_empty(&connection) => Ok(()),
+                Ok((connection, _)) => self.receive(Arc::new(connection), listener),
+                Err(error) if error.kind() == ErrorKind::InvalidInput => return,
+                Err(error) => Err(error),
+            };
+            if let Err(error) = outcome {
+                self.complain(&error);
+                std::thread::sleep(GLANCE);
+            }
         }
     }
 
-    fn receive(&self, connection: Arc<UnixStream>) -> io::Result<()> {
+    fn receive(&mut self, connection: Arc<UnixStream>, listener: &UnixListener) -> io::Result<()> {
         if !self.device.attach(connection.clone()) {
             return Ok(());
         }
-        let outcome = self.open().and_then(|disk| self.converse(&connection, disk));
+        let outcome = match self.open(&connection) {
+            Ok(Some(disk)) => self.converse(&connection, disk, listener),
+            other => other.map(drop),
+        };
         self.device.detach();
-        outcome.map_err(io::Error::other)
+        self.descriptors.resize(self.reserved);
+        outcome
     }
 
-    fn open(&self) -> io::Result<Disk> {
-        let opening = self.volumes.open(self.listener.export().volume());
-        loop {
-            match opening.wait_for(GLANCE) {
-                None if !self.device.is_closed() => {}
-                answer => {
-                    return answer.unwrap_or(Err(vlmcd::Error::Stopping)).map_err(io::Error::other);
+    /// The volume may have closed since the socket began to listen. The front end then waits, since
+    /// it might not come back if it were dropped. `None` means that it has left.
+    fn open(&self, connection: &UnixStream) -> io::Result<Option<Disk>> {
+        let (name, mut opening, mut next_try) = (self.device.export.volume(), None, Instant::now());
+        while !self.device.is_closed() {
+            let answer = if Instant::now() < next_try {
+                std::thread::sleep(GLANCE);
+                None
+            } else {
+                opening.get_or_insert_with(|| self.volumes.open(name)).wait_for(GLANCE)
+            };
+            match answer {
+                None if has_hung_up(connection) => break,
+                None => {}
+                Some(Ok(disk)) => return Ok(Some(disk)),
+                // Another host has removed or renamed it, so no guest was using it.
+                Some(Err(error @ Error::NotFound(_))) => {
+                    self.device.entrance.notice_volume(false);
+                    return Err(io::Error::other(error));
+                }
+                Some(Err(error)) if self.device.is_closing() => {
+                    return Err(io::Error::other(error));
+                }
+                Some(Err(error)) => {
+                    self.device.report_wait(&error);
+                    (opening, next_try) = (None, Instant::now() + RETRY);
                 }
             }
         }
+        Ok(None)
     }
 
-    fn converse(&self, connection: &UnixStream, disk: Disk) -> io::Result<()> {
+    fn converse(
+        &mut self,
+        connection: &UnixStream,
+        disk: Disk,
+        listener: &UnixListener,
+    ) -> io::Result<()> {
+        self.device.join_volume(disk.clone());
         let session = Session::new(disk, self.device.clone(), self.kicks.clone());
-        let session = Arc::new(Mutex::new(session));
-        let mut handler = BackendReqHandler::from_stream(connection.try_clone()?, session.clone());
-        let mut channel = None;
+        let mut conversation = Conversation::new(&self.device, connection, session)?;
+        let mut listener = Some(listener);
         loop {
-            // In this order, a front end that comes back is never seen before it has left.
-            let mut fds = [
-                PollFd::new(self.listener.socket.listener(), PollFlags::IN),
-                PollFd::new(connection, PollFlags::IN),
-            ];
-            retry_on_intr(|| poll(&mut fds, Some(&QUIET)))?;
-            if session.lock().is_ok_and(|session| session.has_lost_memory()) {
-                return Err(io::Error::other("its shared memory has shrunk, or has no room left"));
+            if !self.descriptors.resize(conversation.descriptors().max(self.reserved)) {
+                return Err(io::Error::other(
+                    "it would take file descriptors that the store needs; raise the server's \
+                     `ulimit -n`, or give the disk fewer queues",
+                ));
             }
-            match fds.map(|fd| !fd.revents().is_empty()) {
-                [_, true] => {
-                    channel = peek_at_channel(connection).or(channel);
-                    match handler.handle_request() {
-                        Ok(()) => {}
-                        Err(ProtocolError::Disconnected | ProtocolError::SocketBroken(_)) => {
-                            return Ok(());
-                        }
-                        Err(ProtocolError::ReqHandlerError(error)) => return Err(error),
-                        Err(error) => return Err(io::Error::other(error)),
-                    }
-                }
-                [true, false] => self.turn_away(),
-                [false, false] => {
-                    let resized = session.lock().is_ok_and(|mut session| session.take_resize());
-                    channel.iter().filter(|_| resized).for_each(announce_config_change);
-                }
+            match conversation.step(listener)? {
+                Event::Continued => {}
+                Event::Knocked => listener = listener.filter(|listener| self.turn_away(listener)),
+                Event::Left => return Ok(()),
             }
         }
     }
 
-    fn turn_away(&self) {
-        match self.listener.socket.listener().accept() {
+    /// Drops a second front end. Returns false if the socket has been drained.
+    fn turn_away(&self, listener: &UnixListener) -> bool {
+        match listener.accept() {
             Ok(_) => self.complain(&io::Error::other("another front end has the socket")),
+            Err(error) if error.kind() == ErrorKind::InvalidInput => return false,
             Err(_) => std::thread::sleep(GLANCE),
         }
+        true
     }
 
     fn complain(&self, error: &io::Error) {
-        if let Some(suppressed) = self.log.admit(Instant::now()) {
-            let volume = self.listener.export().volume();
+        if !self.device.is_closed()
+            && let Some(suppressed) = self.log.admit(Instant::now())
+        {
+            let volume = self.device.export.volume();
             tracing::warn!(volume, suppressed, "dropped a vhost-user front end: {error}");
         }
     }
 }
 
-/// The channel for the back end's own messages, if the next message brings it. The `vhost` crate
-/// neither gives it out nor sends a change of configuration on it, but a peek gets a duplicate.
-fn peek_at_channel(connection: &UnixStream) -> Option<OwnedFd> {
-    let mut code = [0; 4];
-    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-    let mut attached = RecvAncillaryBuffer::new(&mut space);
-    let flags = RecvFlags::PEEK | RecvFlags::CMSG_CLOEXEC;
-    net::recvmsg(connection, &mut [IoSliceMut::new(&mut code)], &mut attached, flags).ok()?;
-    let brings_it = u32::from_ne_bytes(code) == u32::from(FrontendReq::SET_BACKEND_REQ_FD);
-    attached.drain().find_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(mut fds) if brings_it => fds.next(),
-        _ => None,
-    })
-}
-
-fn announce_config_change(channel: &OwnedFd) {
-    let header = [BackendReq::CONFIG_CHANGE_MSG.into(), VERSION_1, 0].map(u32::to_ne_bytes);
-    // A channel that is full holds the same news already.
-    let _ = net::send(channel, header.as_flattened(), SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+/// Whether a connection has been closed with nothing sent, as the entrance's own is.
+fn is_empty(connection: &UnixStream) -> bool {
+    has_hung_up(connection) && rustix::io::ioctl_fionread(connection) == Ok(0)
 }

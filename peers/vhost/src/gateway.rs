@@ -1,16 +1,20 @@
 //! The peer that serves some devices' rings on one thread.
 
 use std::cell::Cell;
+use std::collections::HashMap;
 use std::fmt;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use runtime::ClientDescriptors;
 use rustix::event::{Timespec, epoll};
-use vlmcd::Volumes;
+use vlmcd::{Inquiries, Volumes};
 use xseg::{Endpoint, Peer};
 
+use crate::block::serial_number;
 use crate::device::Device;
 use crate::doorman::Doorman;
 use crate::engine::Engine;
@@ -21,8 +25,12 @@ const RETRY: Duration = Duration::from_millis(10);
 /// For requests in flight when the server shuts down.
 const SHUTDOWN_TIME: Duration = Duration::from_secs(5);
 const KICKS_PER_WAKE: usize = 64;
+/// What QEMU needs for a disk of four queues. Each device keeps this many from other clients, as
+/// long as that leaves them half.
+const DESCRIPTORS_PER_DEVICE: usize = 16;
 
 /// Deals `listeners` out to one gateway for each of `threads`, and starts answering front ends.
+/// Each socket takes them once its volume has been opened, which needs the manager to run.
 /// A gateway takes a port's memory, so there are never more gateways than listeners.
 pub fn gateways(
     listeners: impl IntoIterator<Item = Listener>,
@@ -32,6 +40,10 @@ pub fn gateways(
     if threads == 0 {
         return Err(Error::NoThreads);
     }
+    let listeners = Vec::from_iter(listeners);
+    warn_of_equal_serial_numbers(&listeners);
+    let share = (ClientDescriptors::survey() / 2).checked_div(listeners.len()).unwrap_or(0);
+    let reserved = share.min(DESCRIPTORS_PER_DEVICE);
     let mut hands: Vec<Vec<Listener>> = Vec::new();
     for (index, listener) in listeners.into_iter().enumerate() {
         match hands.get_mut(index % threads) {
@@ -39,11 +51,26 @@ pub fn gateways(
             None => hands.push(vec![listener]),
         }
     }
-    let gateways = hands.into_iter().map(|listeners| Gateway::new(listeners, volumes));
+    let gateways = hands.into_iter().map(|listeners| Gateway::new(listeners, volumes, reserved));
     let mut gateways = gateways.collect::<Result<Vec<_>, _>>()?;
     let control = Control(gateways.iter().flat_map(|gateway| gateway.devices.clone()).collect());
     gateways.iter_mut().for_each(|gateway| gateway.control = control.clone());
     Ok((gateways, control))
+}
+
+fn warn_of_equal_serial_numbers(listeners: &[Listener]) {
+    let mut names = HashMap::new();
+    for name in listeners.iter().map(|listener| listener.export().volume()) {
+        let serial = serial_number(name);
+        let first = *names.entry(serial).or_insert(name);
+        if first != name {
+            tracing::warn!(
+                "volumes {first:?} and {name:?} have the same serial number, {:?}, so a guest with \
+                 both cannot tell them apart by it; let the names differ in their first 20 bytes",
+                String::from_utf8_lossy(&serial).trim_end_matches('\0')
+            );
+        }
+    }
 }
 
 /// A peer that serves guests' queues. Run it before a cache worker on the same thread: a hit is
@@ -54,7 +81,8 @@ pub fn gateways(
 pub struct Gateway {
     control: Control,
     devices: Vec<Arc<Device>>,
-    doormen: Vec<Doorman>,
+    doormen: Vec<JoinHandle<()>>,
+    inquiries: Inquiries,
     engine: Engine,
     /// Reports the edges of the kick descriptors, which therefore never have to be read.
     kicks: Arc<OwnedFd>,
@@ -67,13 +95,15 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    fn new(listeners: Vec<Listener>, volumes: &Volumes) -> Result<Self, Error> {
+    fn new(listeners: Vec<Listener>, volumes: &Volumes, reserved: usize) -> Result<Self, Error> {
+        let mut engine = Engine::new(volumes, listeners.len())?;
         let kicks = epoll::create(epoll::CreateFlags::CLOEXEC);
         let mut this = Self {
             control: Control(Arc::default()),
             devices: Vec::new(),
             doormen: Vec::new(),
-            engine: Engine::new(volumes, listeners.len())?,
+            inquiries: Inquiries::new(engine.driver.endpoint().waker()),
+            engine,
             kicks: Arc::new(kicks.map_err(|errno| Error::Watch(errno.into()))?),
             expects_kicks: Cell::new(false),
             now: Instant::now(),
@@ -81,11 +111,8 @@ impl Gateway {
             stop_by: None,
         };
         for listener in listeners {
-            let device = Arc::new(Device::new(
-                listener.export().volume().to_owned(),
-                this.endpoint().waker(),
-            ));
-            let doorman = Doorman::start(listener, &device, volumes, &this.kicks);
+            let device = Arc::new(Device::new(listener, this.endpoint().waker(), &this.inquiries));
+            let doorman = Doorman::start(&device, volumes, &this.kicks, reserved);
             this.doormen.push(doorman.map_err(Error::Watch)?);
             this.devices.push(device);
         }
@@ -126,7 +153,7 @@ impl Gateway {
     fn close(&mut self) {
         self.stop_by = None;
         // A front end that is hung up on comes straight back, and should find nobody here.
-        self.doormen.iter().for_each(Doorman::stop_listening);
+        self.devices.iter().for_each(|device| device.entrance.close());
         self.devices.iter().for_each(|device| device.close());
         self.control.wake_all();
     }
@@ -141,6 +168,9 @@ impl Peer for Gateway {
         (self.now, self.rounds) = (now, self.rounds.wrapping_add(1));
         if self.expects_kicks.take() {
             self.decline_kicks();
+        }
+        if self.inquiries.take() {
+            self.devices.iter().for_each(|device| device.answer_questions());
         }
         let landed = self.land_jobs(now);
         self.engine.short = false;
@@ -172,7 +202,8 @@ impl Peer for Gateway {
 impl Drop for Gateway {
     fn drop(&mut self) {
         self.close();
-        self.doormen.drain(..).for_each(Doorman::join);
+        // A thread that panicked has said so already.
+        self.doormen.drain(..).for_each(|thread| _ = thread.join());
     }
 }
 

@@ -15,7 +15,7 @@ pub struct Export {
 }
 
 impl Export {
-    /// Checks the form of the name. The volume need not exist until a front end connects.
+    /// Checks the form of the name. The volume need not exist yet.
     pub fn new(volume: &str, path: impl Into<PathBuf>) -> Result<Self, Error> {
         vlmcd::check_name(volume)?;
         Ok(Self { volume: volume.to_owned(), path: path.into() })
@@ -43,7 +43,7 @@ impl FromStr for Export {
     }
 }
 
-/// A socket that a front end can connect to. It waits in the backlog until a gateway is made.
+/// A device's socket. It refuses front ends until a gateway has opened its volume.
 #[derive(Debug)]
 pub struct Listener {
     pub(crate) socket: UnixSocket,
@@ -51,10 +51,10 @@ pub struct Listener {
 }
 
 impl Listener {
-    /// Listens for `export`. A socket that a dead server left is replaced; a live server's, and
-    /// any other kind of file, is left alone. Dropping the listener removes its socket.
+    /// Takes the path of `export`. A socket that a dead server left is replaced; a live server's,
+    /// and any other kind of file, is left alone. Dropping the listener removes its socket.
     pub fn bind(export: &Export) -> Result<Self, Error> {
-        let socket = UnixSocket::bind(export.path())?;
+        let socket = UnixSocket::reserve(export.path())?;
         Ok(Self { export: Export { path: socket.path().into(), ..export.clone() }, socket })
     }
 

@@ -78,6 +78,10 @@ pub(crate) struct Memory {
 }
 
 impl Memory {
+    pub(crate) fn regions(&self) -> usize {
+        self.regions.len()
+    }
+
     pub(crate) fn clear(&mut self) {
         self.regions.clear();
     }

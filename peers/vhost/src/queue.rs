@@ -124,15 +124,17 @@ impl Queue {
         self.waiting[lane as usize].push_back(head);
     }
 
-    /// Starts what there is room for, as queue `queue` of `device`. Says whether there was any.
+    /// Starts what there is room for in `lanes`, as queue `queue` of `device`. Says whether there
+    /// was any.
     pub(crate) fn start_jobs(
         &mut self,
         (device, queue): (usize, usize),
+        lanes: &[Lane],
         memory: &Memory,
         engine: &mut Engine,
     ) -> bool {
         let mut started = false;
-        for lane in Lane::ALL {
+        for &lane in lanes {
             for _ in 0..TURN {
                 let Some(&head) = self.waiting[lane as usize].front() else { break };
                 let ticket = Ticket { device, queue, head, lane, data: Cursor::default() };

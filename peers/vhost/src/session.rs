@@ -88,8 +88,19 @@ impl Session {
     /// stopped may send nothing.
     pub(crate) fn take_resize(&mut self) -> bool {
         let sectors = Some(self.block.sectors());
+        self.is_running() && std::mem::replace(&mut self.known_sectors, sectors) != sectors
+    }
+
+    /// Whether any ring runs. None does while the guest is paused.
+    pub(crate) fn is_running(&self) -> bool {
         self.vrings.iter().any(|vring| vring.kick.is_some())
-            && std::mem::replace(&mut self.known_sectors, sectors) != sectors
+    }
+
+    /// How many of the front end's files are open here.
+    pub(crate) fn descriptors(&self) -> usize {
+        let eventfds = |it: &Vring| usize::from(it.kick.is_some()) + usize::from(it.call.is_some());
+        let files = self.memory.regions() + usize::from(self.inflight.is_some());
+        files + self.vrings.iter().map(eventfds).sum::<usize>()
     }
 
     pub(crate) fn has_lost_memory(&self) -> bool {
@@ -249,7 +260,8 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_vring_base(&mut self, index: u32, base: u32) -> Result<()> {
-        self.vring(index)?.layout.base = base as u16;
+        let too_large = |_| refusal(format!("a ring's index has 16 bits, and {base} has more"));
+        self.vring(index)?.layout.base = base.try_into().map_err(too_large)?;
         Ok(())
     }
 

@@ -27,6 +27,8 @@ use crate::volume::SECTOR_BYTES;
 use crate::{control, metrics, volume};
 
 const NBD_SOCKET: &str = "nbd.sock";
+/// How long a start waits for its vhost-user volumes to open. A slower one is offered later.
+const DEVICE_TIME: Duration = Duration::from_secs(30);
 /// How often the server looks whether its run directory is still there.
 const RUN_DIR_CHECK: Duration = Duration::from_millis(250);
 
@@ -120,7 +122,7 @@ fn open(
     control: &mut control::Socket,
     crew: &mut Crew,
 ) -> anyhow::Result<()> {
-    // Clients that come early wait in the backlog, and so find their volumes there.
+    // NBD clients that come early wait in the backlog, and so find their volumes there.
     if let Some(cache) = &service.probe.cache {
         *crew = Crew::quiet("cached", cache.worker()?)?;
     }
@@ -142,8 +144,11 @@ fn open(
         crew.spawn(&format!("serve.{number}"), args.cache.spin, team)?;
     }
     service.nbd.get_or_init(|| nbd);
-    service.vhost.get_or_init(|| vhost);
+    let vhost = service.vhost.get_or_init(|| vhost);
+    // The threads have opened their own descriptors by now.
+    runtime::ClientDescriptors::survey();
     control.serve(service.clone()).context("cannot serve the control socket")?;
+    wait_for_devices(vhost, &service.shutdown)?;
     reclaim(&service.volumes)?;
 
     if names.is_empty() {
@@ -155,15 +160,24 @@ fn open(
     Ok(())
 }
 
-/// A volume that is missing may be created later, and must not keep the others from their guests.
+/// A device whose volume is missing says so itself, and takes guests once the volume is created.
 fn announce(devices: &[vhost::Listener], names: &[String]) {
     for export in devices.iter().map(vhost::Listener::export) {
-        let (name, path) = (export.volume().to_owned(), export.path());
-        match names.contains(&name) {
-            true => tracing::info!("offering volume {name} over vhost-user on {path:?}"),
-            false => tracing::warn!("{path:?} serves nothing yet: {}", Error::NotFound(name)),
+        let (name, path) = (export.volume(), export.path());
+        if names.iter().any(|known| known == name) {
+            tracing::info!("offering volume {name} over vhost-user on {path:?}");
         }
     }
+}
+
+/// A device's socket refuses guests until its volume is open, so the server is not ready before.
+fn wait_for_devices(vhost: &vhost::Control, shutdown: &Shutdown) -> anyhow::Result<()> {
+    let deadline = Instant::now() + DEVICE_TIME;
+    while !vhost.has_started() && Instant::now() < deadline {
+        ensure!(!shutdown.is_requested(), Error::Stopping);
+        std::thread::sleep(Duration::from_millis(2));
+    }
+    Ok(())
 }
 
 /// Creates each `--volume` that is absent, and returns the names of all that there are.

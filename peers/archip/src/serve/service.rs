@@ -37,6 +37,7 @@ impl Service {
         let mut status = Status::of_peers(&self.probe);
         status.add_volumes(&self.volumes, &mut self.roll.lock());
         status.problems.extend(self.problems.lock().iter().cloned());
+        status.problems.extend(self.vhost.get().into_iter().flat_map(vhost::Control::problems));
         status.server = Some(ServerStatus {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             pid: std::process::id(),

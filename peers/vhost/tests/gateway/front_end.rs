@@ -4,7 +4,7 @@
 //! side ends a test with a timeout.
 
 use std::fs::File;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::fence;
@@ -198,6 +198,13 @@ impl Guest {
     pub(crate) fn hang_up(&mut self) {
         let (nobody, _) = std::os::unix::net::UnixStream::pair().unwrap();
         self.front = Frontend::from_stream(nobody, 1);
+    }
+
+    /// The connection, for a message that must not wait for its reply.
+    pub(crate) fn socket(&self) -> File {
+        // SAFETY: `front` keeps the descriptor open for as long as it is borrowed here.
+        let socket = unsafe { BorrowedFd::borrow_raw(self.front.as_raw_fd()) };
+        socket.try_clone_to_owned().unwrap().into()
     }
 
     pub(crate) fn memory_file(&self) -> &File {

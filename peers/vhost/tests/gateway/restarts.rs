@@ -1,9 +1,11 @@
 //! Requests in flight when the server or the connection goes.
 
+use std::io::Write;
 use std::os::unix::fs::FileExt;
 
 use fastrand::Rng;
 use vhost_user::VhostBackend;
+use vhost_user::vhost_user::message::FrontendReq;
 
 use crate::front_end::*;
 use crate::server::Server;
@@ -158,4 +160,43 @@ fn kills_under_load_lose_and_repeat_nothing() {
     }
     assert!(interrupted > 0);
     stretches.iter().zip(0..).for_each(|(stretch, head)| guest.expect(head * 600, stretch));
+}
+
+#[test]
+fn requests_survive_a_kill_while_the_indexes_and_the_marks_are_at_their_ends() {
+    let mut server = Server::start();
+    let mut guest = Guest::stopped(&server.socket("disk"), u64::MAX, u16::MAX - 1);
+    guest.start_rings();
+    guest.write(0, &[1; 512]);
+    server.stop_store();
+    let flush = guest.send(0, header(FLUSH, 0), &[], 0);
+    guest.write(1, &[2; 512]);
+    server.kill();
+    // The flush's mark, as the last that a queue can count to.
+    guest.inflight_file().write_all_at(&u64::MAX.to_ne_bytes(), 24).unwrap();
+    server.start_store();
+    server.restart();
+    guest.reconnect(&server.socket("disk"));
+    assert_eq!((guest.collect(), guest.outcome(flush).0), ((0, 1), OK));
+
+    // A request that comes after that last mark must still be marked.
+    guest.write(2, &[3; 512]);
+    server.stop_store();
+    let flush = guest.send(0, header(FLUSH, 0), &[], 0);
+    guest.expect(0, &[[1; 512], [2; 512], [3; 512]].concat());
+    server.kill();
+    server.start_store();
+    server.restart();
+    guest.reconnect(&server.socket("disk"));
+    assert_eq!((guest.collect(), guest.outcome(flush).0), ((0, 1), OK));
+    assert_eq!((guest.front.get_vring_base(0).unwrap(), guest.uncollected()), (4, 0));
+}
+
+#[test]
+fn a_base_that_does_not_fit_a_rings_index_is_refused() {
+    let server = Server::start();
+    let guest = Guest::stopped(&server.socket("disk"), u64::MAX, 0);
+    let message = [FrontendReq::SET_VRING_BASE.into(), 1, 8, 0, 1 << 16].map(u32::to_ne_bytes);
+    guest.socket().write_all(message.as_flattened()).unwrap();
+    assert!(guest.front.get_features().is_err());
 }

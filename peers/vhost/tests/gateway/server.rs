@@ -28,6 +28,27 @@ struct Front {
     threads: [JoinHandle<()>; 2],
 }
 
+/// An NBD gateway to the volume `disk`.
+pub(crate) struct Nbd {
+    uri: String,
+    halt: Shutdown,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Nbd {
+    pub(crate) fn connect(&self) -> nbd_client::Client {
+        nbd_client::Client::connect(&self.uri).unwrap()
+    }
+}
+
+impl Drop for Nbd {
+    fn drop(&mut self) {
+        self.halt.request();
+        let end = self.thread.take().map(JoinHandle::join);
+        assert!(std::thread::panicking() || end.is_some_and(|end| end.is_ok()));
+    }
+}
+
 pub(crate) struct Server {
     front: Option<Front>,
     /// Whether the gateway's thread adds its allocations up.
@@ -95,6 +116,18 @@ impl Server {
         };
         let threads = [runtime::spawn("serve", serve), runtime::spawn("vlmcd", manage)];
         self.front = Some(Front { volumes, control, halt, threads: threads.map(Result::unwrap) });
+    }
+
+    /// Serves NBD too, on a thread of its own.
+    pub(crate) fn serve_nbd(&self) -> Nbd {
+        let listener = nbd::Listener::bind(&nbd::Address::Unix(self.socket("nbd"))).unwrap();
+        let uri = listener.uri("disk");
+        let (mut gateways, _) = nbd::gateways([listener], self.volumes(), 1).unwrap();
+        let (mut gateway, halt) = (gateways.remove(0), Shutdown::new());
+        halt.register(gateway.endpoint().waker());
+        let halted = halt.clone();
+        let serve = move || Runner::default().run(&mut [&mut gateway], || halted.is_requested());
+        Nbd { uri, halt, thread: Some(runtime::spawn("nbd", serve).unwrap()) }
     }
 
     /// Ends the gateway and the volumes between two rounds, whatever is in flight.
