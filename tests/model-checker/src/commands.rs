@@ -208,7 +208,8 @@ impl Round<'_> {
             let sectors = listing.remove(&old).expect("the volume is known");
             listing.insert(new.clone(), sectors);
         };
-        if self.perform(&format!("rename {old} {new}"), effect)? {
+        // A volume that has a client is renamed only by force.
+        if self.perform(&format!("rename {old} {new} --force"), effect)? {
             self.volumes[index].name = new;
         }
         Ok(())
