@@ -72,6 +72,32 @@ pub(crate) trait Node: Sized + Send + Sync + 'static {
     fn sync_data(&self) -> Result<()>;
     fn advise(&self, range: Range<u64>, advice: Advice);
 
+    /// Swaps two entries at once, or says `EOPNOTSUPP`.
+    fn exchange(&self, _name: &str, _with: &Self, _other_name: &str) -> Result<()> {
+        Err(Errno::OPNOTSUPP)
+    }
+
+    /// Whether it is known that only one entry leads here.
+    fn has_one_name(&self) -> Result<bool> {
+        Ok(false)
+    }
+
+    /// Gives the file blocks for its first `len` bytes, whose contents do not matter.
+    fn allocate(&self, len: u64) -> Result<()> {
+        self.set_size(len)
+    }
+
+    /// Writes the first `len` bytes of `source` here, with zeros for its holes and past its end.
+    /// No source stands for an empty one.
+    fn write_out_copy(&self, source: Option<&Self>, len: u64) -> Result<()> {
+        let mut buffer = [0; CHUNK_BYTES];
+        (0..len).step_by(CHUNK_BYTES).try_for_each(|start| {
+            let buffer = chunk(&mut buffer, &(start..len));
+            source.map(|source| source.read(buffer, start)).transpose()?;
+            self.write(buffer, start)
+        })
+    }
+
     /// Fills `into`, with zeros past the end of the file, and says how much the file gave.
     fn read(&self, into: Data<'_>, offset: u64) -> Result<usize> {
         let mut done = 0;

@@ -9,6 +9,7 @@ use xseg::{Data, Fault, Header};
 use crate::error::Failure;
 use crate::files::{Lock, Node, Open};
 use crate::place::Place;
+use crate::reserve::Purpose;
 use crate::tree::{Clerk, Guard};
 
 impl<N: Node> Clerk<N> {
@@ -45,15 +46,19 @@ impl<N: Node> Clerk<N> {
             Ok::<_, Failure>((next != record || !durable, next))
         };
         // A refusal, or a request that changes nothing, need not wait for the volume's writes.
+        let reading = self.keep_from_reuse()?;
         if let (false, record) = decide()? {
             return Ok(record);
         }
+        drop(reading);
         let _guard = self.lock(place.key(), Lock::Exclusive)?;
         let (must_write, record) = decide()?;
         if must_write {
             let mut bytes = [0; LeaseRecord::BYTES];
             bytes.copy_from_slice(record.encode());
-            self.replace(&place, |file| file.write(Data::from_slice(&mut bytes), 0))?;
+            let (bytes, need) =
+                (Data::from_slice(&mut bytes), (Purpose::Lease, LeaseRecord::BYTES as u64));
+            self.replace_record(&place, need, |file| file.write(bytes, 0))?;
         }
         Ok(record)
     }

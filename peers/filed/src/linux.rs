@@ -6,7 +6,8 @@ use std::num::NonZeroU64;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 
-use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, RawDir, SeekFrom};
+use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, RawDir};
+use rustix::fs::{RenameFlags, SeekFrom};
 use rustix::io::{Errno, Result, retry_on_intr};
 use xseg::Data;
 
@@ -80,6 +81,29 @@ impl Node for OwnedFd {
 
     fn rename(&self, name: &str, to: &Self, new_name: &str) -> Result<()> {
         fs::renameat(self, name, to, new_name)
+    }
+
+    fn exchange(&self, name: &str, with: &Self, other_name: &str) -> Result<()> {
+        match fs::renameat_with(self, name, with, other_name, RenameFlags::EXCHANGE) {
+            Err(Errno::NOSYS | Errno::INVAL) => Err(Errno::OPNOTSUPP),
+            exchanged => exchanged,
+        }
+    }
+
+    fn has_one_name(&self) -> Result<bool> {
+        Ok(fs::fstat(self)?.st_nlink == 1)
+    }
+
+    fn allocate(&self, len: u64) -> Result<()> {
+        let stat = fs::fstat(self)?;
+        // XFS refuses even blocks that a file has already, if it has no others free.
+        if stat.st_size as u64 >= len && stat.st_blocks as u64 * 512 >= len {
+            return Ok(());
+        }
+        match retry_on_intr(|| fs::fallocate(self, FallocateFlags::empty(), 0, len)) {
+            Err(Errno::NOSYS | Errno::OPNOTSUPP) => self.write_out_copy(None, len),
+            allocated => allocated,
+        }
     }
 
     fn sync_dir(&self) -> Result<()> {

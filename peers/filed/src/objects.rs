@@ -8,7 +8,8 @@ use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op};
 use crate::error::Failure;
 use crate::files::{Advice, Lock, Node, Open, optional};
 use crate::place::{Place, SHARD_OBJECTS, shard_entry, shard_index};
-use crate::tree::Clerk;
+use crate::reserve::{Purpose, is_full, is_metadata, is_spare, padded_len};
+use crate::tree::{Clerk, Guard};
 
 /// A scan of no more numbers than this asks for each, rather than list a directory of a million.
 const FEW_OBJECTS: u64 = 256;
@@ -39,6 +40,23 @@ impl<'a> Task<'a> {
     fn extents(&self) -> Extents<'a> {
         Extents::new(self.data, self.header.arg as usize)
     }
+
+    fn takes_space(&self) -> bool {
+        !matches!((self.header.op, self.header.len), (Op::Zero | Op::Delete, _) | (Op::Copy, 0))
+    }
+
+    /// Where the last byte that it writes ends, or 0.
+    pub(crate) fn written_end(&self) -> u64 {
+        match self.header.op {
+            Op::Swap => self.header.len.into(),
+            Op::Write if self.header.len > 0 => self.range().end,
+            Op::WriteExtents => {
+                let written = self.extents().map_while(Result::ok).filter(|(_, it)| !it.is_empty());
+                written.last().map_or(0, |(offset, bytes)| offset + bytes.len() as u64)
+            }
+            _ => 0,
+        }
+    }
 }
 
 /// Whether `op` changes a file where it lies, so that several can share one sync.
@@ -62,9 +80,14 @@ impl<N: Node> Clerk<N> {
     }
 
     fn read(&self, name: &ObjectName, place: &Place, task: &Task<'_>) -> Result<u64, Failure> {
-        let found = match name.namespace() {
-            Namespace::MAPS => self.find_durable(place)?,
-            _ => self.find(place, Open::Read)?,
+        let (found, _guard) = match name.namespace() {
+            Namespace::MAPS => {
+                self.find_durable(name, place).map(|(found, guard)| (found, Some(guard)))?
+            }
+            _ => {
+                let reading = is_metadata(name).then(|| self.keep_from_reuse()).transpose()?;
+                (self.find(place, Open::Read)?, reading)
+            }
         };
         match found {
             Some(file) => {
@@ -79,19 +102,31 @@ impl<N: Node> Clerk<N> {
     }
 
     /// Whoever reads a map acts on it, as by deleting the objects that it no longer names. So a
-    /// power cut must not bring the one before it back.
-    fn find_durable(&self, place: &Place) -> Result<Option<N>, Failure> {
-        let Some(file) = self.find(place, Open::Read)? else { return Ok(None) };
+    /// power cut must not bring the one before it back. The file may be read while the guard lives.
+    fn find_durable(
+        &self,
+        name: &ObjectName,
+        place: &Place,
+    ) -> Result<(Option<N>, Guard<'_, N>), Failure> {
+        let reading = self.keep_from_reuse()?;
+        let Some(file) = self.find(place, Open::Read)? else { return Ok((None, reading)) };
         if file.stat()?.marked {
-            return Ok(Some(file));
+            return Ok((Some(file), reading));
         }
-        let _object = self.lock(place.key(), Lock::Exclusive)?;
-        match self.settle(place).map_err(Failure::from) {
-            // A store that takes no writes must still give its data back.
-            Err(failure) if matches!(failure.into(), Fault::NoSpace | Fault::Denied) => {
-                Ok(self.find(place, Open::Read)?)
+        drop(reading);
+        let object = self.lock(place.key(), Lock::Exclusive)?;
+        let settled = match self.settle(place) {
+            Err(errno) if is_full(errno) => {
+                self.rewrite(name, place, &[]).and_then(|()| self.find(place, Open::Read))
             }
             settled => settled,
+        };
+        match settled.map_err(Failure::from) {
+            // A store that takes no writes must still give its data back.
+            Err(failure) if matches!(failure.into(), Fault::NoSpace | Fault::Denied) => {
+                Ok((self.find(place, Open::Read)?, object))
+            }
+            settled => Ok((settled?, object)),
         }
     }
 
@@ -135,15 +170,68 @@ impl<N: Node> Clerk<N> {
         place: &Place,
         tasks: &mut [Task<'_>],
     ) -> Result<(), Failure> {
+        if is_spare(name) {
+            return Err(Fault::Denied.into());
+        }
         let _lease = self.fence(&tasks[0].header)?;
         let _object = self.lock(place.key(), Lock::Exclusive)?;
+        if !is_metadata(name)
+            && tasks.iter().any(Task::takes_space)
+            && let Err(errno) = self.yield_to_reserve()
+        {
+            let takers = tasks.iter_mut().filter(|task| task.takes_space());
+            takers.for_each(|task| task.outcome = Err(errno.into()));
+            if tasks.iter().all(|task| task.outcome.is_err()) {
+                return Ok(());
+            }
+        }
         match tasks[0].header.op {
             Op::Copy => self.copy(name, place, &tasks[0]),
-            Op::Swap => self.swap(place, &tasks[0]),
+            Op::Swap => self.swap(name, place, &tasks[0]),
             Op::Delete => Ok(self.remove(place)?),
+            op if is_in_place(op) && is_metadata(name) => {
+                Ok(self.change_metadata(name, place, tasks)?)
+            }
             op if is_in_place(op) => Ok(self.change_in_place(place, tasks)?),
             _ => Err(Fault::Unsupported.into()),
         }
+    }
+
+    fn change_metadata(
+        &self,
+        name: &ObjectName,
+        place: &Place,
+        tasks: &mut [Task<'_>],
+    ) -> rustix::io::Result<()> {
+        let lacks_room =
+            |task: &Task<'_>| matches!(task.outcome, Err(Failure::System(errno)) if is_full(errno));
+        let changed = self.change_in_place(place, tasks);
+        if !changed.map_or_else(is_full, |()| tasks.iter().any(lacks_room)) {
+            return changed;
+        }
+        tasks.iter_mut().filter(|task| lacks_room(task)).for_each(|task| task.outcome = Ok(0));
+        self.rewrite(name, place, tasks)
+    }
+
+    /// Replaces metadata with a copy in which the sound ones of `tasks` are made, so that the reserve
+    /// can serve it.
+    fn rewrite(
+        &self,
+        name: &ObjectName,
+        place: &Place,
+        tasks: &[Task<'_>],
+    ) -> rustix::io::Result<()> {
+        let sound = || tasks.iter().filter(|task| task.outcome.is_ok());
+        let old = self.find(place, Open::Read)?;
+        if old.is_none() && !sound().any(Task::takes_space) {
+            return self.settle_absence(place);
+        }
+        let old_len = old.as_ref().map_or(Ok(0), |old| old.stat().map(|stat| stat.size))?;
+        let len = padded_len(name, sound().map(Task::written_end).fold(old_len, u64::max));
+        self.replace_record(place, (Purpose::Write, len), |file| {
+            file.write_out_copy(old.as_ref(), len)?;
+            sound().try_for_each(|task| apply(file, task))
+        })
     }
 
     /// One thread writes and syncs for all, so a failed sync reaches everybody that it covered.
@@ -156,7 +244,7 @@ impl<N: Node> Clerk<N> {
         let creates = tasks.iter().any(|task| task.header.op != Op::Zero && task.outcome.is_ok());
         let mut change = |file: &N| {
             for task in tasks.iter_mut().filter(|task| task.outcome.is_ok()) {
-                task.outcome = apply(file, task).map(|()| 0);
+                task.outcome = apply(file, task).map(|()| 0).map_err(Failure::from);
             }
             let synced = file.sync_data();
             // After a failed sync too: the pages then look clean, yet differ from the disk.
@@ -176,18 +264,31 @@ impl<N: Node> Clerk<N> {
         task.data.read(source);
         let source = ObjectName::new(name.namespace(), source).map_err(|_| Fault::Invalid)?;
         if task.header.len == 0 {
-            self.replace(place, |_| Ok(()))?;
-        } else if let Some(source) = self.find(&Place::object(&source), Open::Read)? {
+            return Ok(self.empty(place)?);
+        }
+        let _reading = is_metadata(name).then(|| self.keep_from_reuse()).transpose()?;
+        if let Some(source) = self.find(&Place::object(&source), Open::Read)? {
             self.replace(place, |file| file.copy(&source))?;
         } else if task.header.flags.contains(Flags::FROZEN) {
             self.settle(place)?.ok_or(Fault::NotFound)?;
         } else {
-            self.replace(place, |_| Ok(()))?;
+            self.empty(place)?;
         }
         Ok(())
     }
 
-    fn swap(&self, place: &Place, task: &Task<'_>) -> Result<(), Failure> {
+    fn empty(&self, place: &Place) -> rustix::io::Result<()> {
+        match self.replace(place, |_| Ok(())) {
+            // Truncating the file needs no new inode, and is as much all or nothing.
+            Err(errno) if is_full(errno) => {
+                let file = self.settle(place)?.ok_or(errno)?;
+                file.set_size(0).and_then(|()| file.sync_data())
+            }
+            replaced => replaced.map(drop),
+        }
+    }
+
+    fn swap(&self, name: &ObjectName, place: &Place, task: &Task<'_>) -> Result<(), Failure> {
         let mut token = [0; 8];
         if let Some(file) = self.find(place, Open::Read)? {
             file.read(Data::from_slice(&mut token), task.header.offset)?;
@@ -197,25 +298,29 @@ impl<N: Node> Clerk<N> {
         if token != task.header.arg.to_le_bytes() && token != new_token {
             return Err(Fault::Conflict.into());
         }
-        self.replace(place, |file| file.write(task.payload(), 0))?;
+        let fill = |file: &N| file.write(task.payload(), 0);
+        match is_metadata(name) {
+            true => self.replace_record(place, (Purpose::Swap, task.written_end()), fill)?,
+            false => drop(self.replace(place, fill)?),
+        }
         Ok(())
     }
 }
 
-fn apply(file: &impl Node, task: &Task<'_>) -> Result<(), Failure> {
+/// The task's extents, if it has any, have been found sound.
+fn apply(file: &impl Node, task: &Task<'_>) -> rustix::io::Result<()> {
     match task.header.op {
         Op::Zero => file.zero(task.range())?,
         Op::Write => file.write(task.payload(), task.header.offset)?,
         _ => {
             // A page that is written in part is read first. Ask for all of those side by side.
-            for (offset, bytes) in task.extents().flatten() {
+            for (offset, bytes) in task.extents().map_while(Result::ok) {
                 let edges = [offset, offset + bytes.len() as u64];
                 for edge in edges.into_iter().filter(|edge| edge % PAGE_BYTES != 0) {
                     file.advise(edge..edge + 1, Advice::Fetch);
                 }
             }
-            for extent in task.extents() {
-                let (offset, bytes) = extent?;
+            for (offset, bytes) in task.extents().map_while(Result::ok) {
                 file.write(bytes, offset)?;
             }
         }

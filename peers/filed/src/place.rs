@@ -43,6 +43,7 @@ fn is_hex(byte: u8) -> bool {
 
 /// The name of the `index`th object in a directory of numbered ones.
 pub(crate) fn shard_entry(index: u64) -> ArrayString<LEAF_DIGITS> {
+    assert!(index < SHARD_OBJECTS, "a directory holds no more numbers");
     text(format_args!("{index:0LEAF_DIGITS$x}"))
 }
 

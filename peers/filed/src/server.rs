@@ -67,6 +67,12 @@ impl Filed {
         let alive = sender;
 
         let tree = Tree::open(root, WORKERS).map_err(&unwritable)?;
+        if let Err(errno) = tree.clerk().map_err(&unwritable)?.refill_reserve() {
+            tracing::warn!(
+                "cannot set space aside in {} for leases and the catalog: {errno}",
+                path.display()
+            );
+        }
         for index in 0..WORKERS {
             let (clerk, endpoint) = (tree.clerk().map_err(&unwritable)?, this.port.endpoint()?);
             let (shared, alive) = (this.shared.clone(), alive.clone());

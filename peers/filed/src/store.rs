@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{Access, AtFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use crate::{Error, Problem, check, header, place};
+use crate::{Error, Problem, check, header, mounts, place};
 
 /// A directory of objects whose header has been checked. Several processes may have it open.
 #[derive(Debug)]
@@ -25,6 +25,7 @@ impl Store {
     /// directory that is no store and has other files in it is [`Error::Foreign`].
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, Error> {
         let path = dir.as_ref();
+        let existed = path.exists();
         match DirBuilder::new().recursive(true).mode(0o700).create(path) {
             // Opening it says what is in the way.
             Err(e) if matches!(e.kind(), ErrorKind::AlreadyExists | ErrorKind::NotADirectory) => {}
@@ -42,6 +43,9 @@ impl Store {
             sync_ancestors(path).map_err(Error::of("sync the directories above", path))?;
         }
         let identity = header::establish(&root, path)?;
+        if is_new {
+            mounts::report_new_store(path, existed);
+        }
         Ok(Self { path: path.to_owned(), root, identity })
     }
 

@@ -10,6 +10,7 @@ use rustix::io::{Errno, Result};
 
 use crate::files::{Lock, Node, Open, optional};
 use crate::place::{self, Key, Place};
+use crate::reserve::is_full;
 use crate::syncs::DirectorySyncs;
 
 /// What the threads that serve one store share.
@@ -21,7 +22,8 @@ pub(crate) struct Tree<N> {
     syncs: DirectorySyncs,
 }
 
-/// One thread's hold on a [`Tree`]. Locks are taken in the order lease, file, directory.
+/// One thread's hold on a [`Tree`]. Locks are taken in the order lease, file, reserve,
+/// directory.
 #[derive(Debug)]
 pub(crate) struct Clerk<N> {
     tree: Arc<Tree<N>>,
@@ -85,6 +87,20 @@ impl<N: Node> Clerk<N> {
         Ok(guard)
     }
 
+    /// Whether a spare is missing. The lock file's size says so: all processes see that, and it can
+    /// change when no block is free.
+    pub(crate) fn is_reserve_short(&self) -> Result<bool> {
+        Ok(self.locks.stat()?.size > 0)
+    }
+
+    pub(crate) fn set_reserve_short(&self, is_short: bool) -> Result<()> {
+        if self.is_reserve_short()? == is_short {
+            Ok(())
+        } else {
+            self.locks.set_size(is_short.into())
+        }
+    }
+
     /// The directory that `place` lies in, if it exists.
     pub(crate) fn find_directory(&self, place: &Place) -> Result<Option<N>> {
         let mut names = place.directories().map(|(_, name)| name);
@@ -102,7 +118,7 @@ impl<N: Node> Clerk<N> {
     }
 
     /// The directory that `place` lies in, made if need be, and durable.
-    fn settle_directory(&self, place: &Place) -> Result<N> {
+    pub(crate) fn settle_directory(&self, place: &Place) -> Result<N> {
         let root = self.tree.root.open(".", Open::Directory)?;
         place.directories().try_fold(root, |parent, (path, name)| {
             if let Some(directory) = marked_directory(&parent, name)? {
@@ -175,16 +191,30 @@ impl<N: Node> Clerk<N> {
         let directory = self.settle_directory(place)?;
         optional(staging.remove(&staged))?;
         let file = staging.open(&staged, Open::Create)?;
-        let moved = fill(&file).and_then(|()| file.sync_data()).and_then(|()| {
+        let entered = fill(&file).and_then(|()| file.sync_data()).and_then(|()| {
             file.evict();
-            // Some file systems move a replaced entry, and a scan under way would miss it.
-            let _guard = self.lock(place.directory_key(), Lock::Exclusive)?;
-            let ticket = self.tree.syncs.ticket();
-            staging.rename(&staged, &directory, place.leaf()).map(|()| ticket)
+            self.enter(place, &directory, &file, || {
+                staging.rename(&staged, &directory, place.leaf())
+            })
         });
-        let ticket = moved.inspect_err(|_| _ = staging.remove(&staged))?;
-        self.tree.syncs.sync(&directory, ticket)?;
-        self.mark(&file).map(|()| file)
+        entered.inspect_err(|_| _ = staging.remove(&staged)).map(|()| file)
+    }
+
+    /// Lets `rename` move `file`, which is synced, to `place` in `directory`, and makes that durable.
+    pub(crate) fn enter(
+        &self,
+        place: &Place,
+        directory: &N,
+        file: &N,
+        rename: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        // Some file systems move a replaced entry, and a scan under way would miss it.
+        let scans = self.lock(place.directory_key(), Lock::Exclusive)?;
+        let ticket = self.tree.syncs.ticket();
+        rename()?;
+        drop(scans);
+        self.tree.syncs.sync(directory, ticket)?;
+        self.mark(file)
     }
 
     /// Removes the file, if it exists.
@@ -193,7 +223,14 @@ impl<N: Node> Clerk<N> {
         let (staging, staged) = (&self.tree.staging, place.key().staged_name());
         let directory = self.settle_directory(place)?;
         let ticket = self.tree.syncs.ticket();
-        directory.rename(place.leaf(), staging, &staged)?;
+        match directory.rename(place.leaf(), staging, &staged) {
+            // A new entry may need a block, and a removal needs none.
+            Err(errno) if is_full(errno) => {
+                directory.remove(place.leaf())?;
+                return self.tree.syncs.sync(&directory, ticket);
+            }
+            moved => moved?,
+        }
         if let Err(errno) = self.tree.syncs.sync(&directory, ticket) {
             // A second try must find something to remove, or its sync would have nothing to write.
             let _ = file.set_mark(false);

@@ -2,7 +2,7 @@
 
 use arrayvec::ArrayVec;
 use runtime::Tally;
-use xseg::Endpoint;
+use xseg::{Endpoint, Namespace, Op};
 
 use crate::files::Node;
 use crate::objects::Task;
@@ -28,6 +28,16 @@ impl Shared {
             let tasks = batch.iter().map(|request| Task::new(*request.header(), request.data()));
             let mut tasks: ArrayVec<_, BATCH> = tasks.collect();
             clerk.serve(&name, &mut tasks);
+            // What a delete has freed goes to the reserve before its sender hears of it. A failure
+            // leaves the reserve short, for the next request to try again.
+            match (name.namespace(), tasks[0].header.op) {
+                (Namespace::MAPS, _) => {
+                    let written = tasks.iter().filter(|task| task.outcome.is_ok());
+                    _ = clerk.tend_reserve(written.map(Task::written_end).max().unwrap_or(0));
+                }
+                (Namespace::DATA, Op::Read | Op::Write | Op::WriteExtents) => {}
+                _ => _ = clerk.tend_reserve(0),
+            }
             let outcomes: ArrayVec<_, BATCH> = tasks
                 .into_iter()
                 .map(|task| self.tally.record(&task.header, &name, task.outcome))

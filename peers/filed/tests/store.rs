@@ -275,3 +275,17 @@ fn a_delay_is_waited_for() {
     client.expect(&name("object"), 0, &[0]);
     assert!(start.elapsed() >= delay);
 }
+
+#[test]
+fn the_reserve_is_made_at_each_start_and_follows_the_largest_map() {
+    let store = TempDir::new().unwrap();
+    let (reserve, map) = (store.path().join("objects/255"), xseg::Namespace::MAPS);
+    drop(serve(&store));
+    fs::remove_dir_all(&reserve).unwrap();
+    let client = &mut serve(&store).client;
+    assert!((320 << 10..400 << 10).contains(&disk_usage(&reserve)), "{}", disk_usage(&reserve));
+    let catalog = xseg::ObjectName::new(map, b"catalog").unwrap();
+    client.ok(Call::swap(&catalog, 0, 0, &vec![1; 4 << 20]));
+    assert!((8 << 20..9 << 20).contains(&disk_usage(&reserve)), "{}", disk_usage(&reserve));
+    assert_eq!(Store::open_existing(&store).unwrap().check(), []);
+}

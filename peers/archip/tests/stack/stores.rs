@@ -1,9 +1,14 @@
 //! Stores that fill up or hang.
 
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
 use nbd_client::{Client, Request, proto};
 use rustix::process::Signal;
 
-use crate::support::{Server, assert_holds, pattern, wait_until};
+use crate::support::{Host, Process, Server, assert_holds, pattern, wait_until};
 use crate::{KIB, MIB, serve_on_filed};
 
 const ARGS: [&str; 6] = ["--volume", "disk=64M", "--cache-size", "2M", "--object-size", "256K"];
@@ -66,4 +71,101 @@ fn a_flush_fails_for_as_long_as_the_store_does() {
     filed.limit_file_size(None);
     disk.flush().unwrap();
     assert_stored(&server, &mut disk, &data);
+}
+
+/// A small tmpfs, in a mount namespace that lasts as long as its process.
+struct SmallDisk {
+    host: Host,
+    keeper: Process,
+}
+
+impl SmallDisk {
+    fn new() -> Self {
+        let host = Host::new();
+        let script = "mkdir disk && mount -t tmpfs -o size=8m,nr_inodes=200 tmpfs disk \
+                      && echo mounted && exec sleep infinity";
+        let mut keeper = Process::spawn(host.command("unshare", &["-rm", "sh", "-c", script]));
+        wait_until("the mount", || {
+            assert!(keeper.is_running(), "{}", keeper.stderr());
+            keeper.stdout().contains("mounted")
+        });
+        Self { host, keeper }
+    }
+
+    fn serve(&self) -> Process {
+        let (keeper, store) = (self.keeper.id().to_string(), self.host.path("disk/store"));
+        let enter = ["-U", "-m", "--preserve-credentials", "-t", &keeper, env!("CARGO_BIN_EXE_archip")];
+        let serve = ["serve", "--store", &store, "--object-size", "256K"];
+        Process::start(self.host.command("nsenter", &[&enter[..], &serve].concat()))
+    }
+
+    /// Where other programs keep their files.
+    fn path(&self, name: &str) -> PathBuf {
+        format!("/proc/{}/root{}/{name}", self.keeper.id(), self.host.path("disk")).into()
+    }
+
+    /// Runs `work` while another program takes every block and inode that is or becomes free.
+    fn while_full(&self, work: impl FnOnce()) {
+        struct SetOnDrop<'a>(&'a AtomicBool);
+        impl Drop for SetOnDrop<'_> {
+            fn drop(&mut self) {
+                self.0.store(true, Relaxed);
+            }
+        }
+        fs::create_dir(self.path("other")).unwrap();
+        let (mut log, mut files) = (File::create(self.path("other/log")).unwrap(), 0);
+        let mut fill = || {
+            while log.write_all(&[1; 4 * KIB]).is_ok() {}
+            while File::create(self.path(&format!("other/{files}"))).is_ok() {
+                files += 1;
+            }
+        };
+        fill();
+        let is_done = AtomicBool::new(false);
+        std::thread::scope(|scope| {
+            let _done = SetOnDrop(&is_done);
+            scope.spawn(|| {
+                wait_until("the work on the full disk", || {
+                    fill();
+                    is_done.load(Relaxed)
+                });
+            });
+            work();
+        });
+        fs::remove_dir_all(self.path("other")).unwrap();
+    }
+}
+
+#[test]
+fn a_full_file_system_lets_a_server_start_and_volumes_be_trimmed_and_removed() {
+    let disk = SmallDisk::new();
+    let (host, mut server, data) = (&disk.host, disk.serve(), pattern(4, MIB));
+    // The second round needs the reserve that the first has used.
+    for _ in 0..2 {
+        for name in ["kept", "junk", "unused"] {
+            host.run(&["volume", "create", name, "--size", "4M"]).success();
+        }
+        for name in ["kept", "junk"] {
+            host.connect(name).call(Request::write(0, &data).fua()).unwrap().ok().unwrap();
+        }
+        disk.while_full(|| {
+            for size in 5..25 {
+                host.run(&["volume", "resize", "unused", &format!("{size}M")]).success();
+            }
+            server.terminate().success();
+            host.lose_memory();
+            server = disk.serve();
+            let mut kept = host.connect("kept");
+            let refusal = kept.call(Request::write(2 << 20, &data).fua()).unwrap().ok();
+            assert_eq!(refusal.unwrap_err().code(), Some(proto::ENOSPC));
+            host.connect("junk").call(Request::trim(0, 300 << 10)).unwrap().ok().unwrap();
+            for name in ["unused", "junk"] {
+                wait_until("a removal", || host.run(&["volume", "remove", name]).code == Some(0));
+            }
+            assert_holds(&mut kept, 0, &data);
+        });
+        wait_until("a removal", || host.run(&["volume", "remove", "kept"]).code == Some(0));
+    }
+    server.terminate().success();
+    assert_eq!(filed::Store::open_existing(disk.path("store")).unwrap().check(), []);
 }

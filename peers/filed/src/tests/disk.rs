@@ -12,6 +12,7 @@ use crate::files::{Advice, Lock, Node, Open, Stat};
 
 /// Reads, writes and copies stop short after this many bytes.
 const STRIDE: usize = 100;
+const BLOCK_BYTES: u64 = 4096;
 
 /// What befalls one call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,6 +38,8 @@ pub(super) struct State {
     pub(super) image: Image,
     /// It has no marks, and can neither punch nor copy.
     pub(super) is_primitive: bool,
+    /// It has no inode or block to give, and another program takes whatever is freed.
+    pub(super) is_full: bool,
     /// The calls so far that could have gone wrong.
     pub(super) calls: Vec<Call>,
     /// Counts those calls from 0.
@@ -60,6 +63,7 @@ impl Disk {
         let state = State {
             image,
             is_primitive: false,
+            is_full: false,
             calls: Vec::new(),
             mishap: None,
             hanging: None,
@@ -113,6 +117,9 @@ impl State {
         if self.entry(directory, name).is_ok() {
             return Err(Errno::EXIST);
         }
+        if self.is_full {
+            return Err(Errno::NOSPC);
+        }
         self.begin(Call::Other)?;
         let number = self.image.0.len();
         self.image.0.push(Inode::new(is_directory));
@@ -146,6 +153,12 @@ impl Handle {
 
     fn refuse_if_primitive(&self) -> Result<()> {
         if self.disk.state().is_primitive { Err(Errno::OPNOTSUPP) } else { Ok(()) }
+    }
+
+    fn require_blocks_up_to(&self, end: u64) -> Result<()> {
+        let state = self.disk.state();
+        let has_them = end <= state.image.0[self.inode].size.next_multiple_of(BLOCK_BYTES);
+        if state.is_full && !has_them { Err(Errno::NOSPC) } else { Ok(()) }
     }
 
     fn sync(&self, call: Call) -> Result<()> {
@@ -213,6 +226,26 @@ impl Node for Handle {
         Ok(())
     }
 
+    fn exchange(&self, name: &str, with: &Self, other_name: &str) -> Result<()> {
+        self.refuse_if_primitive()?;
+        let mut state = self.begin()?;
+        let (mine, theirs) = (state.entry(self.inode, name)?, state.entry(with.inode, other_name)?);
+        state.link(self.inode, name, Some(theirs));
+        state.link(with.inode, other_name, Some(mine));
+        Ok(())
+    }
+
+    fn has_one_name(&self) -> Result<bool> {
+        let state = self.disk.state();
+        let entries = state.image.0.iter().flat_map(|inode| inode.entries.live.values());
+        Ok(entries.filter(|&&inode| inode == self.inode).count() == 1)
+    }
+
+    fn allocate(&self, len: u64) -> Result<()> {
+        self.require_blocks_up_to(len)?;
+        self.with(|inode| inode.size = inode.size.max(len))
+    }
+
     fn sync_dir(&self) -> Result<()> {
         self.sync(Call::SyncDirectory)
     }
@@ -258,6 +291,7 @@ impl Node for Handle {
     fn write_some(&self, from: Data<'_>, offset: u64) -> Result<usize> {
         let mut bytes = vec![0; from.len().min(STRIDE)];
         from.read(&mut bytes);
+        self.require_blocks_up_to(offset + bytes.len() as u64)?;
         self.with(|inode| {
             (offset..).zip(&bytes).for_each(|(at, &byte)| inode.bytes.set(at, Some(byte)));
             inode.size = inode.size.max(offset + bytes.len() as u64);
@@ -287,7 +321,10 @@ impl Node for Handle {
     }
 
     fn set_size(&self, size: u64) -> Result<()> {
-        self.with(|inode| inode.size = size)
+        self.with(|inode| {
+            inode.bytes.live.split_off(&size);
+            inode.size = size;
+        })
     }
 
     fn sync_data(&self) -> Result<()> {

@@ -4,4 +4,5 @@ mod crashes;
 mod disk;
 mod image;
 mod names;
+mod reserve;
 mod threads;
