@@ -72,7 +72,8 @@ impl Cipher {
         let (length, message) = self.outbox.all_room().split_at_mut(LENGTH_BYTES);
         let plain = self.gathered.bytes();
         let len = self.noise.write_message(plain, message).map_err(Break::Handshake)?;
-        length.copy_from_slice(&(len as u16).to_le_bytes());
+        let packed = u16::try_from(len).expect("Noise makes no longer message");
+        length.copy_from_slice(&packed.to_le_bytes());
         self.outbox.commit(LENGTH_BYTES + len);
         self.gathered.consume(plain.len());
         if self.noise.sending_nonce().is_multiple_of(RECORDS_PER_KEY) {

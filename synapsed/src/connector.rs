@@ -3,11 +3,9 @@
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::BorrowedFd;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use runtime::Throttle;
-use siphasher::sip::SipHasher24;
 use xseg::{Endpoint, Event, Fault, ObjectName, Outcome, Peer, Port, PortOptions, Request};
 
 use crate::error::Break;
@@ -44,6 +42,8 @@ pub struct Connector<N: Network> {
     endpoint: Endpoint,
     network: N,
     name: String,
+    /// A predecessor's other name, until the listener has said that nothing is left under it.
+    former_name: Option<String>,
     config: Config,
     link: Option<Box<Link<N::Stream>>>,
     /// When the listener said, on the present link, that no older request is left at its target.
@@ -65,16 +65,8 @@ pub fn connector_port_options() -> PortOptions {
     PortOptions::default().identify_later()
 }
 
-/// A name for the connector on port `port_name` of `run_dir` that outlasts even a reboot: the name
-/// under which the run directory holds leases, and the port's.
-pub fn connector_name(run_dir: impl AsRef<Path>, port_name: &str) -> Result<String, Error> {
-    let holder = runtime::holder_name(run_dir)?;
-    let name = format!("{holder}:{port_name}");
-    if name.len() <= ObjectName::MAX_BYTES {
-        return Ok(name);
-    }
-    let hash = format!("#{:016x}", SipHasher24::new().hash(name.as_bytes()));
-    Ok(format!("{}{hash}", &name[..name.floor_char_boundary(ObjectName::MAX_BYTES - hash.len())]))
+fn checked_name(name: &str) -> Result<String, Error> {
+    (1..=ObjectName::MAX_BYTES).contains(&name.len()).then(|| name.to_owned()).ok_or(Error::BadName)
 }
 
 impl<N: Network> Connector<N> {
@@ -83,13 +75,11 @@ impl<N: Network> Connector<N> {
     /// The listener knows it by `name`. No other connector of that listener may have this name, and
     /// every successor must: that is how its predecessor's writes are kept from landing late.
     pub fn new(port: &Port, network: N, name: &str, config: Config) -> Result<Self, Error> {
-        if !(1..=ObjectName::MAX_BYTES).contains(&name.len()) {
-            return Err(Error::BadName);
-        }
         Ok(Self {
             endpoint: port.endpoint()?,
             network,
-            name: name.to_owned(),
+            name: checked_name(name)?,
+            former_name: None,
             config,
             link: None,
             welcomed_at: None,
@@ -103,6 +93,13 @@ impl<N: Network> Connector<N> {
             // Far from any predecessor's, whose answers the listener may remember.
             next_serial: u64::from_le_bytes(key::random()?) >> 1,
         })
+    }
+
+    /// For a connector whose predecessor may have been called `former_name`. It first connects under
+    /// that name and waits for the welcome, so that the predecessor's writes cannot land late.
+    pub fn succeeding(mut self, former_name: &str) -> Result<Self, Error> {
+        self.former_name = Some(checked_name(former_name)?);
+        Ok(self)
     }
 
     /// Whether requests are flowing to the listener, rather than waiting for a link.
@@ -131,7 +128,7 @@ impl<N: Network> Connector<N> {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(false),
             result => result?,
         };
-        let name = self.name.as_bytes();
+        let name = self.former_name.as_ref().unwrap_or(&self.name).as_bytes();
         self.link = Some(Box::new(Link::new(stream, Role::Connector, name, &self.config, now)?));
         Ok(true)
     }
@@ -175,6 +172,7 @@ impl<N: Network> Connector<N> {
                 self.conclude(ticket.slot, outcome);
                 return Ok(true);
             }
+            Frame::Welcome { .. } if self.former_name.is_some() => return Err(Break::Renamed),
             Frame::Welcome { store } if !self.is_connected() => self.resume(link, store, now)?,
             Frame::Hello { .. } | Frame::Heartbeat => {}
             Frame::Welcome { .. } | Frame::Call(_) => {
@@ -229,7 +227,7 @@ impl<N: Network> Connector<N> {
         {
             self.free_slots.pop();
             let serial = self.next_serial;
-            self.next_serial += 1;
+            self.next_serial = serial.checked_add(1).expect("serials start below 2^63");
             link.push(Outgoing::call(Ticket { slot, serial }, &request));
             self.flights[slot] = Some(Flight { serial, arrived_at, is_sent: false });
             self.requests[slot] = Some(request);
@@ -295,7 +293,10 @@ impl<N: Network> Peer for Connector<N> {
             None => self.dial(now),
         };
         worked |= result.unwrap_or_else(|reason| {
-            self.back_off(&reason, now);
+            match reason {
+                Break::Renamed => self.former_name = None,
+                _ => self.back_off(&reason, now),
+            }
             true
         });
         worked | (!self.is_connected() && self.give_up(now))

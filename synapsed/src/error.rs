@@ -78,6 +78,8 @@ pub(crate) enum Break {
     Target(xseg::Fault),
     #[error("it connected again; if this keeps happening, two connectors share one --name")]
     Replaced,
+    #[error("the connection was only to shut a predecessor out")]
+    Renamed,
     #[error("the listener has too many connections")]
     Crowded,
 }

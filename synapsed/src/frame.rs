@@ -5,7 +5,7 @@ use std::mem::offset_of;
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
-use static_assertions::const_assert_eq;
+use static_assertions::{const_assert, const_assert_eq};
 use xseg::{Fault, Flags, Header, MAX_DATA_BYTES, Namespace, ObjectName, Op, Outcome, Request};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -46,6 +46,7 @@ struct Head {
     value: U64,
 }
 
+const_assert!(SLOTS <= 1 << u16::BITS && MAX_DATA_BYTES <= u32::MAX as usize);
 const_assert_eq!(size_of::<Head>(), 64);
 const_assert_eq!(offset_of!(Head, serial), 8);
 const_assert_eq!(offset_of!(Head, payload_bytes), 16);
@@ -161,9 +162,15 @@ impl Outgoing {
     /// `name` is no longer than an object's.
     fn new(mut head: Head, name: &[u8], ticket: Option<Ticket>, payload_bytes: usize) -> Self {
         if let Some(Ticket { slot, serial }) = ticket {
+            assert!(slot < SLOTS, "slot {slot} is out of range");
             (head.slot, head.serial) = ((slot as u16).into(), serial.into());
         }
-        (head.name_bytes, head.payload_bytes) = (name.len() as u8, (payload_bytes as u32).into());
+        assert!(
+            payload_bytes <= MAX_DATA_BYTES,
+            "no request has a buffer of {payload_bytes} bytes"
+        );
+        head.name_bytes = name.len().try_into().expect("no name is longer than an object's");
+        head.payload_bytes = (payload_bytes as u32).into();
         let mut prefix = ArrayVec::new();
         for part in [head.as_bytes(), name] {
             prefix.try_extend_from_slice(part).expect("there is room for the longest name");

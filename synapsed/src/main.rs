@@ -43,7 +43,7 @@ struct Args {
     #[arg(long, value_name = "TIME", default_value = "60s", value_parser = parse_duration)]
     give_up: Duration,
     /// With --connect: the name that the listener knows this end by, which must be unique and stay
-    /// the same across restarts [default: HOSTNAME:RUN_DIR:PORT]
+    /// the same across restarts [default: HOSTNAME:RUN_DIR:PORT@INSTANCE]
     #[arg(long)]
     name: Option<String>,
     #[command(flatten)]
@@ -113,14 +113,21 @@ fn connect(args: &Args, address: &HostPort, port_name: &str) -> anyhow::Result<(
     }
     let (config, shutdown) = (config(args)?, Shutdown::on_signals()?);
     let segment = Segment::open(&args.common.run_dir)?;
-    let name = match &args.name {
-        Some(name) => name.clone(),
-        None => synapsed::connector_name(&args.common.run_dir, port_name)?,
+    let (name, former_name) = match &args.name {
+        Some(name) => (name.clone(), None),
+        None => (
+            synapsed::connector_name(&args.common.run_dir, port_name)?,
+            synapsed::former_connector_name(&segment, port_name)?,
+        ),
     };
     let port = bind(&segment, port_name, &synapsed::connector_port_options())?;
     let connector = match Connector::new(&port, Dialer::new(address.clone())?, &name, config) {
         Err(bad @ synapsed::Error::BadName) => Err(usage(bad))?,
         result => result?,
+    };
+    let connector = match former_name {
+        Some(former_name) => connector.succeeding(&former_name)?,
+        None => connector,
     };
     tracing::info!("port {port_name} stands for the peer at {address}");
     serve(connector, &shutdown);

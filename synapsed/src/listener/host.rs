@@ -1,15 +1,15 @@
 //! One connector as the listener knows it, from one of its connections to the next.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use xseg::{Endpoint, Fault, ObjectName, Outcome, PortId, Reply};
 
 use super::shares::Shares;
 use super::slots::Slots;
-use crate::Stream;
 use crate::error::Break;
 use crate::frame::{Call, Frame, Outgoing, SLOTS};
 use crate::link::{Link, POLL_BATCH};
+use crate::{Stream, names};
 
 /// A request's tag is its host's index and its slot. A ping has a slot number of its own.
 const PING: usize = SLOTS;
@@ -40,6 +40,10 @@ pub(super) struct Host<S> {
     stage: Stage,
     slots: Slots,
     left_at: Option<Instant>,
+    /// When the last whole frame came from it.
+    heard_at: Instant,
+    /// When it first connected, for as long as its welcome waits for hosts that it may succeed.
+    pub(super) waiting_since: Option<Instant>,
 }
 
 /// The index of the host that a reply belongs to.
@@ -48,8 +52,19 @@ pub(super) fn owner_of(reply: &Reply) -> usize {
 }
 
 impl<S: Stream> Host<S> {
-    pub(super) fn new(index: usize, name: ObjectName) -> Self {
-        Self { index, name, link: None, stage: Stage::Draining, slots: Slots::new(), left_at: None }
+    pub(super) fn new(index: usize, name: ObjectName, now: Instant) -> Self {
+        let (stage, slots, waiting_since) = (Stage::Draining, Slots::new(), Some(now));
+        Self { index, name, link: None, stage, slots, left_at: None, heard_at: now, waiting_since }
+    }
+
+    /// Whether `other` may be this host before a reboot, with writes that can still land. A twin host
+    /// differs from that only in going on: it is still heard from `patience` after this one came.
+    pub(super) fn must_wait_for(&self, other: &Self, patience: Duration) -> bool {
+        // A host that was never welcomed has sent no call.
+        other.waiting_since.is_none()
+            && (other.link.is_some() || other.is_busy())
+            && self.waiting_since.is_some_and(|since| other.heard_at < since + patience)
+            && names::stem(self.name.as_bytes()) == names::stem(other.name.as_bytes())
     }
 
     pub(super) fn is_busy(&self) -> bool {
@@ -82,6 +97,7 @@ impl<S: Stream> Host<S> {
     }
 
     fn tag(&self, slot: usize) -> u64 {
+        assert!(slot < TAGS_PER_HOST, "slot {slot} would be another host's");
         (self.index * TAGS_PER_HOST + slot) as u64
     }
 
@@ -140,7 +156,7 @@ impl<S: Stream> Host<S> {
             if !is_whole {
                 break;
             }
-            worked = true;
+            (self.heard_at, worked) = (now, true);
         }
         // The target can start while this end is in its system call.
         desk.endpoint.flush();
@@ -154,7 +170,7 @@ impl<S: Stream> Host<S> {
     /// Pings the target once no older request of this host can reach it any more. The port itself
     /// gives out no request until those of a killed listener are back.
     fn ping(&mut self, desk: &mut Desk) -> bool {
-        if self.is_busy() {
+        if self.is_busy() || self.waiting_since.is_some() {
             return false;
         }
         let load = self.slots.load;

@@ -125,7 +125,10 @@ impl<N: Network> Listener<N> {
     ) -> Result<Introduction, Break> {
         // A link's first frame is a hello.
         if link.peek()?.is_some() {
-            return self.find_or_add(link.name()).map(Introduction::Host).ok_or(Break::Crowded);
+            return self
+                .find_or_add(link.name(), now)
+                .map(Introduction::Host)
+                .ok_or(Break::Crowded);
         }
         let moved = link.transmit(&[], now)?;
         link.pop_sent();
@@ -133,20 +136,34 @@ impl<N: Network> Listener<N> {
     }
 
     /// If the table is full, a new host takes the place of the one that has been gone longest.
-    fn find_or_add(&mut self, name: &ObjectName) -> Option<usize> {
+    fn find_or_add(&mut self, name: &ObjectName, now: Instant) -> Option<usize> {
         if let Some(index) = self.hosts.iter().position(|host| host.name == *name) {
             return Some(index);
         }
         let mut index = self.hosts.len();
         if index < MAX_HOSTS {
-            self.hosts.push(Host::new(index, name.clone()));
+            self.hosts.push(Host::new(index, name.clone(), now));
         } else {
             let gone = self.hosts.iter().enumerate();
             (_, index) =
                 gone.filter_map(|(index, host)| Some((host.gone_since()?, index))).min()?;
-            self.hosts[index] = Host::new(index, name.clone());
+            self.hosts[index] = Host::new(index, name.clone(), now);
         }
         Some(index)
+    }
+
+    /// Lets each new host go on to its welcome once no earlier boot of it can still write.
+    fn clear_new_hosts(&mut self) {
+        // A living connector sends something in each quarter of the timeout.
+        let patience = self.config.link_timeout / 2;
+        for index in 0..self.hosts.len() {
+            let host = &self.hosts[index];
+            if host.waiting_since.is_some()
+                && !self.hosts.iter().any(|other| host.must_wait_for(other, patience))
+            {
+                self.hosts[index].waiting_since = None;
+            }
+        }
     }
 
     fn refuse(&mut self, who: impl Display, reason: &Break, now: Instant) {
@@ -178,6 +195,7 @@ impl<N: Network> Peer for Listener<N> {
     fn poll(&mut self, now: Instant) -> bool {
         self.network.poll();
         let mut worked = self.collect_replies(now) | self.accept(now) | self.greet(now);
+        self.clear_new_hosts();
         self.desk.shares.divide_among(self.hosts.iter().filter(|host| host.is_busy()).count());
         for host in &mut self.hosts {
             worked |= host.poll(&mut self.desk, now);

@@ -114,3 +114,18 @@ fn a_connector_drops_strangers_and_says_why() {
         connector.expect(words);
     }
 }
+
+#[test]
+fn a_connector_keeps_its_name_and_uses_the_first_releases_only_after_an_upgrade() {
+    let (far, fresh, upgraded) = (Far::new(), TempDir::new().unwrap(), TempDir::new().unwrap());
+    let (listener, address) = far.listen("127.0.0.1:0", &["--insecure"]);
+    let segment = |dir: &TempDir| xseg::Segment::open(dir).unwrap();
+    segment(&upgraded).bind("remote", &synapsed::connector_port_options()).unwrap().abandon();
+    for dir in [&fresh, &fresh, &upgraded] {
+        let _connector = connect(dir, &address, &["--insecure"]);
+        client(dir).ok(Call::write(&name("object"), 0, b"data"));
+        listener.expect(&format!("{} connected", synapsed::connector_name(dir, "remote").unwrap()));
+    }
+    listener.expect(&format!("{}:remote connected", runtime::holder_name(&upgraded).unwrap()));
+    assert_eq!(synapsed::former_connector_name(&segment(&fresh), "remote").unwrap(), None);
+}

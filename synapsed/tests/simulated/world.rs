@@ -44,7 +44,8 @@ fn poll(peer: Option<&mut impl Peer>, now: Instant) {
 }
 
 pub(crate) struct Host {
-    name: String,
+    pub(crate) name: String,
+    pub(crate) former_name: Option<String>,
     pub(crate) config: Config,
     pub(crate) connector: Option<Connector<Dial>>,
     dial: Dial,
@@ -61,7 +62,10 @@ impl Host {
         self.connector = None;
         let port = self.segment.bind("remote", &synapsed::connector_port_options()).unwrap();
         let connector = Connector::new(&port, self.dial.clone(), &self.name, self.config.clone());
-        self.connector = Some(connector.unwrap());
+        self.connector = Some(match &self.former_name {
+            Some(former_name) => connector.unwrap().succeeding(former_name).unwrap(),
+            None => connector.unwrap(),
+        });
     }
 
     pub(crate) fn send(&mut self, call: &Call) -> u64 {
@@ -140,6 +144,7 @@ impl World {
         let route = Route { backlog: self.backlog.clone(), ..Route::default() };
         let mut host = Host {
             name: format!("host{}", self.hosts.len()),
+            former_name: None,
             config,
             connector: None,
             dial: Dial(Rc::new(RefCell::new(route))),

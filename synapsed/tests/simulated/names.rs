@@ -1,0 +1,117 @@
+//! Twin hosts, reboots and upgrades: connectors whose names differ only in their numbers.
+
+use conformance::{Call, name};
+
+use crate::pipe::UP;
+use crate::world::{GIVE_UP, TIMEOUT, World, config, contents};
+
+fn write(byte: u8) -> Call {
+    Call::write(&name("object"), 0, &[byte; 4096])
+}
+
+fn numbered(instance: usize) -> String {
+    format!("host:/run:remote@{instance:016x}")
+}
+
+fn restart_as(world: &mut World, host: usize, name: String) {
+    world.hosts[host].name = name;
+    world.hosts[host].restart();
+}
+
+/// The first host is connected as `name`, and the second has no connector.
+fn world_of(name: String) -> World {
+    let mut world = World::new(config(false), 2);
+    world.hosts[1].connector = None;
+    restart_as(&mut world, 0, name);
+    world.until("it connects", |world| world.hosts[0].is_connected());
+    world
+}
+
+/// The second host's write may reach the target only after the first's, which the target holds.
+fn assert_waits_for_the_held_write(world: &mut World) {
+    world.hosts[1].send(&write(2));
+    world.run(GIVE_UP / 2);
+    assert_eq!(world.held.iter().map(contents).collect::<Vec<_>>(), [[1; 4096]]);
+    world.answer_all();
+    world.until_held(1);
+    assert_eq!(contents(&world.held[0]), [2; 4096]);
+}
+
+#[test]
+fn twins_neither_displace_nor_wait_for_each_others_writes() {
+    let mut world = world_of(numbered(1));
+    world.hosts[0].send(&write(1));
+    world.until_held(1);
+    let connections = world.hosts[0].route().cables.len();
+    restart_as(&mut world, 1, numbered(2));
+    world.hosts[1].send(&write(2));
+    assert!(world.until("both write", |world| world.held.len() == 2) < TIMEOUT);
+    world.run(GIVE_UP);
+    assert!(world.hosts.iter().all(|host| host.is_connected()));
+    assert_eq!(world.hosts[0].route().cables.len(), connections);
+}
+
+#[test]
+fn a_rebooted_host_waits_for_the_writes_of_its_last_boot() {
+    for old_name in [numbered(1), "host:/run:remote".to_owned()] {
+        let mut world = world_of(old_name);
+        world.hosts[0].send(&write(1));
+        world.until_held(1);
+        world.hosts[0].connector = None;
+        restart_as(&mut world, 1, numbered(2));
+        assert_waits_for_the_held_write(&mut world);
+    }
+}
+
+#[test]
+fn a_write_from_before_a_reboot_that_was_held_up_in_the_network_never_lands() {
+    let mut world = world_of(numbered(1));
+    let old_cable = world.hosts[0].cable();
+    old_cable.borrow_mut()[UP].stalled = true;
+    world.hosts[0].send(&write(1));
+    world.step();
+    world.hosts[0].connector = None;
+    assert!(old_cable.borrow()[UP].bytes.len() > 4096);
+
+    restart_as(&mut world, 1, numbered(2));
+    world.hosts[1].send(&write(2));
+    assert!(world.until("it writes", |world| !world.held.is_empty()) < 2 * TIMEOUT);
+    old_cable.borrow_mut()[UP].stalled = false;
+    world.run(TIMEOUT);
+    assert_eq!(world.held.iter().map(contents).collect::<Vec<_>>(), [[2; 4096]]);
+}
+
+/// The names have nothing in common, so the listener does no more than one of the first release.
+#[test]
+fn a_successor_waits_for_a_predecessor_of_another_name() {
+    let mut world = world_of("former".to_owned());
+    world.hosts[0].send(&write(1));
+    world.until_held(1);
+    world.hosts[0].connector = None;
+    world.hosts[1].former_name = Some("former".to_owned());
+    restart_as(&mut world, 1, numbered(1));
+    assert_waits_for_the_held_write(&mut world);
+}
+
+#[test]
+fn more_boots_than_the_listener_has_places_push_out_no_host_that_holds_a_request() {
+    let mut world = world_of("other".to_owned());
+    let held = world.hosts[0].send(&write(1));
+    world.until_held(1);
+    world.hosts[0].connector = None;
+    for boot in 0..600 {
+        restart_as(&mut world, 1, numbered(boot));
+        let tag = world.hosts[1].send(&write(2));
+        world.until_held(2);
+        world.answer(1, Ok(boot as u64));
+        world.until("it is answered", |world| world.hosts[1].answers.contains_key(&tag));
+        assert_eq!(world.hosts[1].answers[&tag].outcome, Ok(boot as u64));
+    }
+    world.hosts[0].restart();
+    world.run(TIMEOUT);
+    assert!(!world.hosts[0].is_connected());
+    world.answer_all();
+    world.until_held(1);
+    world.answer_all();
+    assert_eq!(world.finish(held).outcome, Ok(0));
+}
