@@ -6,32 +6,52 @@ use std::rc::Rc;
 use runtime::Tally;
 use xseg::{Outcome, Request};
 
+use crate::error::Failure;
 use crate::location::Location;
 use crate::objects::{Commons, Task};
 use crate::rados::{BLOCKLISTED, Config};
+use crate::seat::Seat;
 use crate::session::Session;
-use crate::wait::Turns;
+use crate::wait::{Turns, until};
 use crate::{Error, store};
+
+/// Over how many connections one request is tried. Each takeover of one of a host's volumes costs
+/// it one, but only two servers that write under one lease would go on for ever.
+const CONNECTIONS_PER_REQUEST: usize = 32;
 
 #[derive(Debug)]
 pub(crate) struct Blocker {
     location: Location,
     identity: u64,
+    seat: Seat,
     session: RefCell<Rc<Session>>,
     reconnecting: Turns,
     commons: Commons,
     pub(crate) tally: Tally,
     /// Attempts that have ended, one way or the other.
     pub(crate) reconnects: Cell<u64>,
+    /// Set to have [`watch`](Self::watch) look at the cluster, which clears it when it is done.
+    pub(crate) is_watching: Cell<bool>,
 }
 
 impl Blocker {
-    pub(crate) fn new(location: Location, identity: u64, session: Session) -> Self {
+    pub(crate) fn new(location: Location, identity: u64, seat: Seat, session: Session) -> Self {
         let bell = &session.connection.bell;
         let (reconnecting, commons) = (Turns::new(1, bell.clone()), Commons::new(bell));
         let (session, tally, reconnects) =
             (RefCell::new(Rc::new(session)), Tally::new("sosd", identity), Cell::new(0));
-        Self { location, identity, session, reconnecting, commons, tally, reconnects }
+        let is_watching = Cell::new(false);
+        Self {
+            location,
+            identity,
+            seat,
+            session,
+            reconnecting,
+            commons,
+            tally,
+            reconnects,
+            is_watching,
+        }
     }
 
     pub(crate) fn session(&self) -> Rc<Session> {
@@ -41,15 +61,46 @@ impl Blocker {
     /// The blocklist shuts out a whole connection, though only one of its volumes may have been
     /// taken over. Each request is then tried again on a new one, which checks its lease anew.
     pub(crate) async fn serve(&self, request: Request) -> (Request, Outcome) {
-        let result = loop {
-            let session = self.session();
-            let result = Task::new(&self.commons, &session, &request).run().await;
-            if result != Err(BLOCKLISTED.into()) || !self.replace(&session).await {
-                break result;
-            }
-        };
+        let result = self.try_connections(&request).await;
         let outcome = self.tally.record(request.header(), &request.object(), result);
         (request, outcome)
+    }
+
+    async fn try_connections(&self, request: &Request) -> Result<u64, Failure> {
+        let left_unsettled = Cell::new(false);
+        for _ in 0..CONNECTIONS_PER_REQUEST {
+            let session = self.session();
+            let result = Task::new(&self.commons, &session, request, &left_unsettled).run().await;
+            if result != Err(BLOCKLISTED.into()) || !self.replace(&session).await {
+                return result;
+            }
+        }
+        Err(Failure::Hounded)
+    }
+
+    /// Ends the writes that librados holds back while the pool is full, since flushes, lease changes
+    /// and a stop wait for them. One that is merely cancelled could still land, on top of a later
+    /// one. So their connection is blocklisted and replaced, and they are refused on the next.
+    pub(crate) async fn watch(&self) {
+        loop {
+            until(|| self.is_watching.get().then_some(())).await;
+            let session = self.session();
+            let connection = &session.connection;
+            if connection.has_changes_needing_room() {
+                match self.commons.space.probe(connection).await {
+                    Ok(true) if connection.has_changes_needing_room() => {
+                        tracing::warn!(
+                            "the pool is full; withdrawing the writes that wait for room"
+                        );
+                        self.replace(&session).await;
+                    }
+                    Err(BLOCKLISTED) => _ = self.replace(&session).await,
+                    // The next look tries again.
+                    Ok(_) | Err(_) => {}
+                }
+            }
+            self.is_watching.set(false);
+        }
     }
 
     /// Returns whether there is a newer session than `lost`. Those who wait for one attempt to
@@ -62,17 +113,18 @@ impl Blocker {
             // Boxed, or each slot would be as large as this rare step.
             match Box::pin(self.reconnect(lost)).await {
                 Ok(session) => {
-                    tracing::warn!("{} was blocklisted; reconnected", lost.connection.address);
+                    tracing::warn!("{} is blocklisted; reconnected", lost.connection.address);
+                    lost.connection.retire();
                     self.session.replace(Rc::new(session));
                 }
-                Err(error) => tracing::warn!("blocklisted, and cannot reconnect: {error}"),
+                Err(error) => tracing::warn!("cannot reconnect: {error}"),
             }
             self.reconnects.set(attempts + 1);
         }
         is_replaced()
     }
 
-    /// The new session finds the lost one in the seat, and makes sure that it stays shut out.
+    /// The new session makes sure that the lost one is shut out, and takes its seat.
     async fn reconnect(&self, lost: &Session) -> Result<Session, Error> {
         let (location, bell) = (&self.location, &lost.connection.bell);
         let connection = store::connect(Config::read()?, location, bell).await?;
@@ -80,6 +132,8 @@ impl Blocker {
         if identity.map_err(Error::of("read the header of", location))? != Some(self.identity) {
             return Err(Error::NoStore(location.to_string()));
         }
-        Session::begin(connection, lost.seat.clone()).await.map_err(Error::of("serve", location))
+        let seated = self.seat.take_from(&connection, vec![lost.connection.address.clone()]);
+        let ousted = seated.await.map_err(Error::of("serve", location))?;
+        Ok(Session::new(connection, &ousted))
     }
 }

@@ -13,6 +13,7 @@ use crate::location::Location;
 use crate::objects::presence;
 use crate::oid::{self, Oid};
 use crate::rados::Connection;
+use crate::seat;
 use crate::session::lease_in;
 use crate::store::patiently;
 
@@ -74,6 +75,7 @@ impl Checker<'_> {
     async fn inspect(&mut self, rest: &str) -> Result<Option<&'static str>, Failure> {
         let known = match rest.split_once('.') {
             None => rest == "header",
+            Some(("seat", "all")) => seat::verify(self.connection).await.map(|()| true)?,
             Some(("seat", _)) => true,
             Some(("lease", volume)) => self.lease(volume).await?,
             Some(("index", page)) => self.page(page).await?,

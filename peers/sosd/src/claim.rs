@@ -1,4 +1,4 @@
-//! Who may be writing: the record behind each lease and each seat.
+//! Who may be writing: the record behind each lease.
 //!
 //! A client enters its address in a claim before it writes under it. An address leaves the claim
 //! only once it is on the blocklist, or by the hand of its own client with nothing in flight. So
@@ -6,7 +6,7 @@
 
 use xseg::Fault;
 
-use crate::error::Failure;
+use crate::error::{ATTEMPTS, Failure};
 use crate::oid::Oid;
 use crate::rados::Connection;
 use crate::record::{Magic, Record};
@@ -18,7 +18,7 @@ const MAGIC: Magic = *b"ARCHCLAM";
 pub(crate) struct Claim<'a> {
     record: Record<'a>,
     pub(crate) clients: Vec<String>,
-    /// A lease's record. It is empty for a seat, and in a claim that was never stored.
+    /// A lease's record. It is empty in a claim that was never stored, and in a named seat.
     pub(crate) subject: Vec<u8>,
 }
 
@@ -53,7 +53,7 @@ impl<'a> Claim<'a> {
         oid: &Oid,
         gone: &[String],
     ) -> Result<(), Failure> {
-        loop {
+        for _ in 0..ATTEMPTS {
             let mut claim = Claim::read(connection, oid).await?;
             let count = claim.clients.len();
             claim.clients.retain(|client| !gone.contains(client));
@@ -61,5 +61,6 @@ impl<'a> Claim<'a> {
                 return Ok(());
             }
         }
+        Err(Failure::Contended)
     }
 }

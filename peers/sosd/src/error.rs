@@ -8,6 +8,9 @@ use xseg::Fault;
 use crate::location::Location;
 use crate::rados::Config;
 
+/// How often a compare-and-swap is tried. Each failure means that another writer has succeeded.
+pub(crate) const ATTEMPTS: usize = 1000;
+
 /// Why a store cannot be opened or served.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -71,7 +74,7 @@ pub enum Error {
     /// No store has been created there.
     #[error("there is no store in {0}; check the pool and the namespace")]
     NoStore(String),
-    /// The header, or the port's seat, has the wrong magic number, length or checksum.
+    /// The header, or the record of seats, has the wrong magic number, length or checksum.
     #[error("the header of store {0}, or a seat in it, is damaged; restore it from a backup")]
     Damaged(String),
     /// A later release wrote the store.
@@ -95,12 +98,16 @@ impl Error {
     ) -> impl Fn(F) -> Self {
         move |failure| {
             let url = location.to_string();
-            match failure.into() {
+            let failure = failure.into();
+            match failure {
                 Failure::NewerVersion(version) => Self::NewerVersion { url, version },
                 Failure::Refused(_) => Self::Damaged(url),
                 Failure::System(Errno::TIMEDOUT) => Self::Stalled { action, url },
                 Failure::System(Errno::PERM | Errno::ACCESS) => Self::Denied { action, url },
                 Failure::System(errno) => Self::Io { action, url, cause: errno.into() },
+                Failure::Contended | Failure::Hounded | Failure::Crowded => {
+                    Self::Io { action, url, cause: io::Error::other(failure) }
+                }
             }
         }
     }
@@ -123,6 +130,12 @@ pub(crate) enum Failure {
     Refused(#[from] Fault),
     #[error("a record has the newer format version {0}")]
     NewerVersion(u32),
+    #[error("other writers changed the object at each of {ATTEMPTS} attempts")]
+    Contended,
+    #[error("each new connection is blocklisted again; another server keeps claiming this lease")]
+    Hounded,
+    #[error("too many servers use the store for their addresses to fit in one record")]
+    Crowded,
     #[error(transparent)]
     System(#[from] Errno),
 }
@@ -134,7 +147,9 @@ impl From<Failure> for Fault {
             Failure::NewerVersion(_) => Self::Damaged,
             Failure::System(Errno::NOSPC | Errno::DQUOT) => Self::NoSpace,
             Failure::System(Errno::PERM | Errno::ACCESS) => Self::Denied,
-            Failure::System(_) => Self::Io,
+            Failure::System(_) | Failure::Contended | Failure::Hounded | Failure::Crowded => {
+                Self::Io
+            }
         }
     }
 }

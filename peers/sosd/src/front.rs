@@ -16,6 +16,9 @@ use crate::wait::{self, Bell};
 /// How many requests one poll accepts.
 const POLL_REQUESTS: usize = 64;
 
+/// How long a request runs before the pool is suspected of being full, and how often from then on.
+const WATCH_INTERVAL: Duration = Duration::from_millis(500);
+
 /// Memory for one future, which is used again and again.
 type Slot<F> = Pin<Box<Option<F>>>;
 
@@ -24,6 +27,9 @@ pub(crate) struct Front<'a, S, F> {
     endpoint: Endpoint,
     bell: &'a Bell,
     blocker: &'a Blocker,
+    /// [`Blocker::watch`], and when it was last told to look.
+    watch: Pin<&'a mut dyn Future<Output = ()>>,
+    watched_at: Option<Instant>,
     serve: S,
     delay: Delay<Request>,
     queued: VecDeque<Request>,
@@ -38,19 +44,46 @@ impl<'a, S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Front<'a, 
         delay: Duration,
         bell: &'a Bell,
         blocker: &'a Blocker,
+        watch: Pin<&'a mut dyn Future<Output = ()>>,
         serve: S,
     ) -> Self {
         let capacity = endpoint.port().segment().geometry().total_requests();
         let (delay, queued) = (Delay::new(delay, capacity), VecDeque::with_capacity(capacity));
         let idle = (0..SLOTS).map(|_| Box::pin(None)).collect();
         let running = Vec::with_capacity(SLOTS);
-        Self { endpoint, bell, blocker, serve, delay, queued, running, idle }
+        Self {
+            endpoint,
+            bell,
+            blocker,
+            watch,
+            watched_at: None,
+            serve,
+            delay,
+            queued,
+            running,
+            idle,
+        }
     }
 
     /// Lets the requests that have begun go on, and returns whether none is left.
-    pub(crate) fn wind_down(&mut self) -> bool {
+    pub(crate) fn wind_down(&mut self, now: Instant) -> bool {
+        self.keep_watch(now);
         self.advance(0);
-        self.running.is_empty()
+        self.running.is_empty() && !self.blocker.is_watching.get()
+    }
+
+    fn next_watch(&self) -> Option<Instant> {
+        let &(oldest, _) = self.running.first()?;
+        Some(self.watched_at.map_or(oldest, |at| at.max(oldest)) + WATCH_INTERVAL)
+    }
+
+    fn keep_watch(&mut self, now: Instant) {
+        if self.next_watch().is_some_and(|due| now >= due) {
+            self.watched_at = Some(now);
+            self.blocker.is_watching.set(true);
+        }
+        // It never ends.
+        let _ = wait::poll(self.watch.as_mut());
     }
 
     /// Polls the futures from number `first` on, and answers for those that end.
@@ -88,6 +121,7 @@ impl<'a, S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Front<'a, 
                 ("running", self.running.len() as u64),
                 ("longest_running_ms", now.saturating_duration_since(oldest).as_millis() as u64),
                 ("reconnects", self.blocker.reconnects.get()),
+                ("leases", self.blocker.session().leases() as u64),
             ]
         };
         match self.blocker.tally.answer(&request, numbers) {
@@ -104,6 +138,7 @@ impl<S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Peer for Front
 
     fn poll(&mut self, now: Instant) -> bool {
         let rung = self.bell.silence();
+        self.keep_watch(now);
         if rung {
             self.advance(0);
             // Sending copies the new requests' data, which the answers need not wait for.
@@ -122,7 +157,7 @@ impl<S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Peer for Front
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.delay.deadline()
+        self.delay.deadline().into_iter().chain(self.next_watch()).min()
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

@@ -10,6 +10,7 @@ use rustix::io::Result;
 use xseg::payload::{Census, Presence};
 use xseg::{Data, ObjectName};
 
+use crate::error::{ATTEMPTS, Failure};
 use crate::objects::presence;
 use crate::oid::{Oid, split_number};
 use crate::rados::{Connection, Room};
@@ -67,23 +68,24 @@ impl<'a> Entry<'a> {
     }
 
     /// Makes scans ask the object. Returns whether the caller may [`settle`](Self::settle).
-    pub(crate) async fn unsettle(&self) -> Result<bool> {
-        loop {
+    pub(crate) async fn unsettle(&self, room: Room) -> std::result::Result<bool, Failure> {
+        for _ in 0..ATTEMPTS {
             let old = self.read().await?;
             let new = if decode(old).is_some() { CHANGING } else { CONTESTED };
-            if old == new || self.swap(old, new).await? {
+            if old == new || self.swap(old, new, room).await? {
                 return Ok(new == CHANGING);
             }
         }
+        Err(Failure::Contended)
     }
 
     pub(crate) async fn settle(&self, presence: Presence) -> Result<()> {
-        self.swap(CHANGING, encode(presence)).await.map(drop)
+        self.swap(CHANGING, encode(presence), Room::Tried).await.map(drop)
     }
 
-    async fn swap(&self, old: u8, new: u8) -> Result<bool> {
+    async fn swap(&self, old: u8, new: u8, room: Room) -> Result<bool> {
         let change = self.connection.change().if_bytes(self.offset, &[old]);
-        change.write_slice(self.offset, &[new]).attempt(&self.page, Room::Taken).await
+        Ok(change.write_slice(self.offset, &[new]).attempt(&self.page, room).await?.is_some())
     }
 
     /// Removes the entry's page if that has no object left.
@@ -92,7 +94,7 @@ impl<'a> Entry<'a> {
             && buffer[..found.len].iter().all(|&byte| byte == ABSENT)
         {
             let change = self.connection.change().if_version(found.version).remove();
-            change.attempt(&self.page, Room::Taken).await?;
+            change.attempt(&self.page, Room::Tried).await?;
         }
         Ok(())
     }
@@ -110,7 +112,8 @@ pub(crate) async fn scan(
     let mut done = 0;
     while done < count {
         let number = first + done as u64;
-        let (page, offset) = (Oid::index(prefix, (number >> 16) as u16), number as u16);
+        let page = u16::try_from(number >> 16).expect("a valid scan ends at number 2^32");
+        let (page, offset) = (Oid::index(prefix, page), number as u16);
         let bytes = &mut buffer[..(PAGE_BYTES - usize::from(offset)).min(count - done)];
         let found = connection.read(&page, offset.into(), Data::from_slice(bytes)).await?;
         for (index, &byte) in (done..).zip(&bytes[..found.map_or(0, |found| found.len)]) {

@@ -10,10 +10,13 @@ mod index;
 mod location;
 mod objects;
 mod oid;
+mod overwrite;
 mod rados;
 mod record;
+mod seat;
 mod server;
 mod session;
+mod space;
 mod store;
 mod wait;
 

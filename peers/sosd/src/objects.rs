@@ -1,18 +1,21 @@
 //! What each operation does in RADOS.
 
+use std::cell::Cell;
 use std::ffi::CStr;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use xseg::payload::{Census, Extents, Lease, Presence};
-use xseg::{Data, Fault, Flags, Header, MAX_OBJECT_BYTES, ObjectName, Op, Request};
+use xseg::{Data, Fault, Flags, Header, MAX_OBJECT_BYTES, Namespace, ObjectName, Op, Request};
 
-use crate::error::Failure;
+use crate::error::{ATTEMPTS, Failure};
 use crate::index::{self, Entry};
 use crate::oid::Oid;
-use crate::rados::{Change, Connection, Room};
+use crate::overwrite::Former;
+use crate::rados::{BLOCKLISTED, Change, Connection, Room};
 use crate::server::SLOTS;
 use crate::session::Session;
+use crate::space::Space;
 use crate::wait::{Bell, Buffers, Turn, Turns};
 
 /// An attribute that is [`YES`] on an object that may hold data. A write on that condition cannot
@@ -20,6 +23,8 @@ use crate::wait::{Bell, Buffers, Turn, Turns};
 const HAS_DATA: &CStr = c"archip.data";
 const YES: &[u8] = b"1";
 const NO: &[u8] = b"0";
+
+const NOTICES: Namespace = Namespace(3);
 
 /// A write this long asks whether its object has data, rather than risk being sent twice.
 const LONG_WRITE_BYTES: usize = 256 << 10;
@@ -53,6 +58,7 @@ pub(crate) struct Commons {
     hasher: RandomState,
     copies: Buffers,
     pages: Buffers,
+    pub(crate) space: Space,
 }
 
 impl Commons {
@@ -62,6 +68,7 @@ impl Commons {
             hasher: RandomState::new(),
             copies: Buffers::new(BUFFERS, COPY_READ_BYTES, bell.clone()),
             pages: Buffers::new(BUFFERS, index::PAGE_BYTES, bell.clone()),
+            space: Space::new(bell),
         }
     }
 }
@@ -75,19 +82,31 @@ pub(crate) struct Task<'a> {
     data: Data<'a>,
     name: ObjectName,
     oid: Oid,
+    /// Whether an attempt lost its connection while the object's index entry was its to settle.
+    left_unsettled: &'a Cell<bool>,
 }
 
 impl<'a> Task<'a> {
-    pub(crate) fn new(commons: &'a Commons, session: &'a Session, request: &'a Request) -> Self {
+    pub(crate) fn new(
+        commons: &'a Commons,
+        session: &'a Session,
+        request: &'a Request,
+        left_unsettled: &'a Cell<bool>,
+    ) -> Self {
         let (header, data, name) = (request.header(), request.data(), request.object());
         let (connection, oid) = (&*session.connection, Oid::object(&name));
-        Self { commons, session, connection, header, data, name, oid }
+        Self { commons, session, connection, header, data, name, oid, left_unsettled }
     }
 
     pub(crate) async fn run(&self) -> Result<u64, Failure> {
+        if self.left_unsettled.take() {
+            self.settle(None).await;
+        }
         match self.header.op {
             Op::Read => self.read().await.map(|()| 0),
-            Op::Info => Ok(self.connection.size(&self.oid).await?.ok_or(Fault::NotFound)?),
+            Op::Info => {
+                Ok(self.connection.stat(&self.oid).await?.ok_or(Fault::NotFound)?.len as u64)
+            }
             Op::Scan => self.scan().await.map(|()| 0),
             Op::Acquire => self.session.acquire(self.header, Lease(self.data)).await,
             Op::Release => self.session.release(self.header, Lease(self.data)).await,
@@ -97,6 +116,9 @@ impl<'a> Task<'a> {
 
     async fn change(&self) -> Result<(), Failure> {
         let _pass = self.session.admit(self.header).await?;
+        if self.room() == Room::Needed {
+            self.commons.space.require(self.connection).await?;
+        }
         match self.header.op {
             Op::Write | Op::WriteExtents => self.write().await,
             Op::Zero => self.zero().await,
@@ -104,6 +126,19 @@ impl<'a> Task<'a> {
             Op::Swap => self.swap().await,
             Op::Delete => self.delete().await,
             _ => Err(Fault::Unsupported.into()),
+        }
+    }
+
+    /// What this change may do in a full pool.
+    fn room(&self) -> Room {
+        match (self.header.op, self.header.len) {
+            _ if matches!(self.name.namespace(), Namespace::MAPS | NOTICES) => Room::Taken,
+            // An empty object stands for one that was trimmed.
+            (Op::Copy, 0) => Room::Taken,
+            (Op::Delete, _) | (Op::Zero, 0) => Room::Tried,
+            // An erasure-coded pool stores zeros like any other bytes.
+            (Op::Zero, _) if !self.connection.is_erasure_coded => Room::Tried,
+            _ => Room::Needed,
         }
     }
 
@@ -148,36 +183,40 @@ impl<'a> Task<'a> {
         let len = lens.sum::<Result<usize, _>>()?;
         if len == 0 {
             let change = self.connection.change().create();
-            return self.reshape(self.turn().await, change, None).await.map(drop);
+            return self.reshape(&self.turn().await, change, None).await.map(drop);
         }
-        loop {
+        for _ in 0..ATTEMPTS {
             if len < LONG_WRITE_BYTES || self.presence().await? == Presence::Data {
                 let change = self.connection.change().if_exists().if_attribute(HAS_DATA, YES);
-                if self.with_extents(change)?.attempt(&self.oid, Room::Needed).await? {
+                if self.with_extents(change)?.attempt(&self.oid, self.room()).await?.is_some() {
                     return Ok(());
                 }
             }
             if let Some(turn) = self.commons.turns.try_take(self.key()) {
                 let change = self.with_extents(self.connection.change())?;
-                return self.put(turn, change, Presence::Data).await;
+                return self.put(&turn, change, Presence::Data).await;
             }
             // Most likely another write is creating the object.
             drop(self.turn().await);
         }
+        Err(Failure::Contended)
     }
 
     async fn zero(&self) -> Result<(), Failure> {
         if self.header.len > 0 {
             let change = self.connection.change().if_exists();
             let change = change.zero(self.header.offset, self.header.len.into());
-            change.attempt(&self.oid, Room::Needed).await?;
+            change.attempt(&self.oid, self.room()).await?;
+        } else if self.header.volume != 0 {
+            // The sender asks whether it still has its lease, and only an OSD knows of a takeover.
+            self.connection.stat(&Oid::lease(self.header.volume)).await?;
         }
         Ok(())
     }
 
     async fn delete(&self) -> Result<(), Failure> {
         let change = self.connection.change().remove();
-        self.reshape(self.turn().await, change, Some(Presence::Absent)).await?;
+        self.reshape(&self.turn().await, change, Some(Presence::Absent)).await?;
         if let Some(entry) = Entry::of(self.connection, &self.name) {
             entry.sweep(&mut self.commons.pages.take().await).await?;
         }
@@ -185,15 +224,24 @@ impl<'a> Task<'a> {
     }
 
     async fn swap(&self) -> Result<(), Failure> {
-        let new_token = self.data.slice(self.header.offset as usize..).read_array();
-        for token in [self.header.arg.to_le_bytes(), new_token] {
-            let change = self.connection.change().if_bytes(self.header.offset, &token);
-            let change = change.truncate(0).write(0, self.payload()).set_attribute(HAS_DATA, YES);
-            if self.reshape(self.turn().await, change, Some(Presence::Data)).await? {
+        let (offset, size) = (self.header.offset, u64::from(self.header.len));
+        let tokens =
+            [self.header.arg.to_le_bytes(), self.data.slice(offset as usize..).read_array()];
+        let turn = self.turn().await;
+        for _ in 0..ATTEMPTS {
+            // The size is asked for first, so a change before the token is read fails the condition.
+            let former = Former(self.connection.stat(&self.oid).await?);
+            let mut token = [0; 8];
+            self.connection.read(&self.oid, offset, Data::from_slice(&mut token)).await?;
+            if !tokens.contains(&token) {
+                return Err(Fault::Conflict.into());
+            }
+            let change = former.erase(self.connection.change(), size).write(0, self.payload());
+            if self.overwrite(&turn, change, former, size).await? {
                 return Ok(());
             }
         }
-        Err(Fault::Conflict.into())
+        Err(Failure::Contended)
     }
 
     /// The C interface has no copy between OSDs, so the bytes pass through here.
@@ -204,48 +252,82 @@ impl<'a> Task<'a> {
             let source = &mut buffer[..self.payload().len()];
             self.data.read(source);
             let source = ObjectName::new(self.name.namespace(), source).or(Err(Fault::Invalid))?;
-            if let Some((change, after)) = self.replica(&Oid::object(&source), &mut buffer).await? {
-                return self.put(self.turn().await, change, after).await;
+            if self.copy_from(&Oid::object(&source), &mut buffer).await? {
+                return Ok(());
             }
             if self.header.flags.contains(Flags::FROZEN) {
                 let exists = self.presence().await? != Presence::Absent;
                 return if exists { Ok(()) } else { Err(Fault::NotFound.into()) };
             }
         }
-        self.put(self.turn().await, self.emptying(), Presence::Empty).await
+        let emptying = self.connection.change().create().truncate(0);
+        self.put(&self.turn().await, emptying, Presence::Empty).await
     }
 
-    fn emptying(&self) -> Change<'a> {
-        self.connection.change().create().truncate(0)
+    /// Returns false, and changes nothing, if `source` does not exist.
+    async fn copy_from(&self, source: &Oid, buffer: &mut [u8]) -> Result<bool, Failure> {
+        let turn = self.turn().await;
+        // Most copies make a new object, so the first attempt does not ask.
+        let mut former = Former(None);
+        for _ in 0..ATTEMPTS {
+            let change = former.erase(self.connection.change(), 0);
+            match self.replica(change, source, buffer).await? {
+                Replica::NoSource => return Ok(false),
+                Replica::SourceChanged => {}
+                Replica::Whole(change, size) => {
+                    if self.overwrite(&turn, change, former, size).await? {
+                        return Ok(true);
+                    }
+                    former = Former(self.connection.stat(&self.oid).await?);
+                }
+            }
+        }
+        Err(Failure::Contended)
     }
 
-    /// One change that makes any object what `source` is, or `None` if that does not exist.
+    /// Adds the bytes of `source` to a change that has left nothing but zeros in the object.
     async fn replica(
         &self,
+        mut change: Change<'a>,
         source: &Oid,
         buffer: &mut [u8],
-    ) -> Result<Option<(Change<'a>, Presence)>, Failure> {
-        let (mut change, mut size, mut version) = (self.emptying(), 0, None);
+    ) -> Result<Replica<'a>, Failure> {
+        let (mut size, mut written, mut version) = (0, 0, None);
         while size <= MAX_OBJECT_BYTES {
             let read = self.connection.read(source, size, Data::from_slice(buffer));
-            let Some(found) = read.await? else { return Ok(None) };
+            let Some(found) = read.await? else { return Ok(Replica::NoSource) };
             if *version.get_or_insert(found.version) != found.version {
-                // It changed between two reads.
-                (change, size, version) = (self.emptying(), 0, None);
-                continue;
+                return Ok(Replica::SourceChanged);
             }
             for block in buffer[..found.len].chunks(COPY_BLOCK_BYTES) {
                 if block != &[0; COPY_BLOCK_BYTES][..block.len()] {
                     change = change.write_slice(size, block);
+                    written = size + block.len() as u64;
                 }
                 size += block.len() as u64;
             }
             if found.len < buffer.len() {
-                let after = if size == 0 { Presence::Empty } else { Presence::Data };
-                return Ok(Some((change.truncate(size), after)));
+                let change =
+                    if written < size { change.write_slice(size - 1, &[0]) } else { change };
+                return Ok(Replica::Whole(change, size));
             }
         }
         Err(Fault::Damaged.into())
+    }
+
+    /// Attempts a change that puts `size` bytes in the place of `former`.
+    async fn overwrite(
+        &self,
+        turn: &Turn<'_>,
+        change: Change<'_>,
+        former: Former,
+        size: u64,
+    ) -> Result<bool, Failure> {
+        let after = if size == 0 { Presence::Empty } else { Presence::Data };
+        let applied = self.reshape(turn, with_presence(change, after), Some(after)).await?;
+        let Some(version) = applied else { return Ok(false) };
+        former.shorten(self.connection, &self.oid, (size, version)).await?;
+        Ok(true)
     }
 
     async fn presence(&self) -> rustix::io::Result<Presence> {
@@ -263,37 +345,60 @@ impl<'a> Task<'a> {
     /// Applies a change that has no condition, and leaves the object in existence.
     async fn put(
         &self,
-        turn: Turn<'_>,
+        turn: &Turn<'_>,
         change: Change<'_>,
         after: Presence,
     ) -> Result<(), Failure> {
-        let change = change.set_attribute(HAS_DATA, if after == Presence::Data { YES } else { NO });
-        let applied = self.reshape(turn, change, Some(after)).await?;
-        if applied { Ok(()) } else { Err(Fault::Io.into()) }
+        let applied = self.reshape(turn, with_presence(change, after), Some(after)).await?;
+        applied.map(drop).ok_or(Fault::Io.into())
     }
 
-    /// Attempts a change that may alter the object's presence, to `after` if that is known.
+    /// Attempts a change that may alter the object's presence, to `after` if that is known. Gives
+    /// the object's new version, or `None` if a condition does not hold.
     async fn reshape(
         &self,
-        _turn: Turn<'_>,
+        _turn: &Turn<'_>,
         change: Change<'_>,
         after: Option<Presence>,
-    ) -> Result<bool, Failure> {
-        let entry = match Entry::of(self.connection, &self.name) {
-            Some(entry) => entry.unsettle().await?.then_some(entry),
-            None => None,
+    ) -> Result<Option<u64>, Failure> {
+        // Even the mark for a removal may lengthen the index.
+        let mark_room = if self.room() == Room::Needed { Room::Needed } else { Room::Taken };
+        let must_settle = match Entry::of(self.connection, &self.name) {
+            Some(entry) => entry.unsettle(mark_room).await?,
+            None => false,
         };
-        let applied = change.attempt(&self.oid, Room::Needed).await;
-        if let Some(entry) = entry {
-            let after = match after.filter(|_| applied == Ok(true)) {
-                Some(after) => Ok(after),
-                None => self.presence().await,
-            };
-            // An entry that stays unsettled only slows scans down, so the outcome is the change's.
-            if let Ok(after) = after {
-                let _ = entry.settle(after).await;
-            }
+        let applied = change.attempt(&self.oid, self.room()).await;
+        match applied {
+            _ if !must_settle => {}
+            Err(BLOCKLISTED) => self.left_unsettled.set(true),
+            Ok(Some(_)) => self.settle(after).await,
+            Ok(None) | Err(_) => self.settle(None).await,
         }
         Ok(applied?)
     }
+
+    /// Enters `known` in the index, or else what the object says. An entry that stays unsettled
+    /// only slows scans down, so a failure is not the request's.
+    async fn settle(&self, known: Option<Presence>) {
+        let presence = match known {
+            Some(known) => Ok(known),
+            None => self.presence().await,
+        };
+        if let (Some(entry), Ok(presence)) = (Entry::of(self.connection, &self.name), presence) {
+            let _ = entry.settle(presence).await;
+        }
+    }
+}
+
+/// What came of reading the source of a copy.
+enum Replica<'a> {
+    NoSource,
+    /// It changed between two reads.
+    SourceChanged,
+    /// The change that writes it, and its size.
+    Whole(Change<'a>, u64),
+}
+
+fn with_presence(change: Change<'_>, presence: Presence) -> Change<'_> {
+    change.set_attribute(HAS_DATA, if presence == Presence::Data { YES } else { NO })
 }

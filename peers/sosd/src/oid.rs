@@ -32,7 +32,17 @@ impl Oid {
         Self::new(format_args!("lease.{volume:016x}"))
     }
 
-    pub(crate) fn seat(holder: &str, port: &str) -> Self {
+    pub(crate) fn seats() -> Self {
+        Self::new(format_args!("seat.all"))
+    }
+
+    /// It exists only while somebody asks whether the pool is full.
+    pub(crate) fn probe() -> Self {
+        Self::new(format_args!("object.255.probe"))
+    }
+
+    /// A seat as the first release kept it.
+    pub(crate) fn named_seat(holder: &str, port: &str) -> Self {
         Self::new(format_args!("seat.{}:{}", Escaped(holder.as_bytes()), Escaped(port.as_bytes())))
     }
 

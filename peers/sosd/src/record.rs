@@ -44,13 +44,23 @@ impl<'a> Record<'a> {
 
     /// Returns false, and changes nothing, if the record has changed since it was read.
     pub(crate) async fn replace(&self, body: &[u8]) -> Result<bool, Failure> {
-        let change = self.if_unchanged().truncate(0).write_slice(0, &seal(body, self.magic));
-        Ok(change.attempt(self.oid, Room::Taken).await?)
+        let bytes = seal(body, self.magic);
+        // A longer one would be read in part, and so count as damaged for good.
+        if bytes.len() > MAX_BYTES {
+            return Err(Failure::Crowded);
+        }
+        // The checksum must stay at the end, so a record cannot be padded as in `overwrite`. The
+        // faults that it avoids need an object that does not shrink, or is later written in part.
+        let change = match self.body().is_some_and(|old| body.len() < old.len()) {
+            true => self.if_unchanged().write_whole(&bytes),
+            false => self.if_unchanged().write_slice(0, &bytes),
+        };
+        Ok(change.attempt(self.oid, Room::Taken).await?.is_some())
     }
 
     /// Like [`replace`](Self::replace).
     pub(crate) async fn remove(&self) -> Result<bool, Failure> {
-        Ok(self.if_unchanged().remove().attempt(self.oid, Room::Taken).await?)
+        Ok(self.if_unchanged().remove().attempt(self.oid, Room::Tried).await?.is_some())
     }
 
     fn if_unchanged(&self) -> Change<'a> {

@@ -1,8 +1,9 @@
 //! Serving a store on a port.
 
+use std::pin::pin;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use runtime::Shutdown;
 use rustix::io::Errno;
@@ -11,6 +12,7 @@ use xseg::{Port, PortId, PortOptions, Runner, Segment};
 use crate::blocker::Blocker;
 use crate::front::Front;
 use crate::oid::Oid;
+use crate::seat::{self, Seat};
 use crate::session::Session;
 use crate::store::patiently;
 use crate::wait::until;
@@ -45,6 +47,7 @@ impl Sosd {
     ) -> Result<Self, Error> {
         let identity = store.identity();
         let Store { location, connection, .. } = store;
+        let has_predecessor = segment.find(port_name).is_some();
         let port = runtime::bind(segment, port_name, &PortOptions::default().identity(identity))?;
         // From here on a failure leaves the port's requests to a successor.
         let mut this = Self { port, shutdown: Shutdown::new(), thread: None };
@@ -53,23 +56,34 @@ impl Sosd {
 
         let errno = |error| Errno::from_io_error(&error).unwrap_or(Errno::IO);
         let failed = |error| Error::of("serve", &location)(errno(error));
-        let seat = Oid::seat(&runtime::holder_name(segment.run_dir()).map_err(failed)?, port_name);
-        let session = patiently(&connection, Session::begin(connection.clone(), seat));
-        let session = session.map_err(Error::of("write to", &location))?;
+        let seat = Seat::of(segment.run_dir(), port_name).map_err(failed)?;
+        let holder = runtime::holder_name(segment.run_dir()).map_err(failed)?;
+        let unwritable = Error::of("write to", &location);
+        // Without a predecessor here, whoever is in the seat of this name is on a twin host.
+        if has_predecessor {
+            let named = Oid::named_seat(&holder, port_name);
+            patiently(&connection, seat::clear_named(&connection, &named)).map_err(&unwritable)?;
+        }
+        let ousted = patiently(&connection, seat.take(&connection)).map_err(&unwritable)?;
+        if !ousted.is_empty() {
+            tracing::info!("blocklisted {} to take a seat", ousted.join(" and "));
+        }
+        let session = Session::new(connection.clone(), &ousted);
 
         let (shutdown, there, bell) =
             (this.shutdown.clone(), location.clone(), connection.bell.clone());
         // Nothing is sent: it disconnects once the thread has allocated all that it needs.
         let (preparing, prepared) = mpsc::channel::<()>();
         let run = move || {
-            let blocker = Blocker::new(there, identity, session);
-            let mut front = Front::new(endpoint, delay, &bell, &blocker, |it| blocker.serve(it));
+            let blocker = Blocker::new(there, identity, seat, session);
+            let (watch, serve) = (pin!(blocker.watch()), |request| blocker.serve(request));
+            let mut front = Front::new(endpoint, delay, &bell, &blocker, watch, serve);
             drop(preparing);
             // Next to a cluster's latency, spinning would save nothing and cost a processor.
             let runner = Runner::default().spin(Duration::ZERO);
             runner.run(&mut [&mut front], || shutdown.is_requested());
             let leave = async {
-                until(|| front.wind_down().then_some(())).await;
+                until(|| front.wind_down(Instant::now()).then_some(())).await;
                 blocker.session().end().await
             };
             if bell.block_on(STOP_TIME, leave) != Ok(Ok(())) {

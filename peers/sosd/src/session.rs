@@ -4,7 +4,7 @@
 //! is granted the lease, or told that it is released, before this connection is on the blocklist.
 
 use std::cell::RefCell;
-use std::collections::{HashMap, HashSet};
+use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -13,11 +13,17 @@ use xseg::payload::Lease;
 use xseg::{Fault, Flags, Header};
 
 use crate::claim::Claim;
-use crate::error::Failure;
+use crate::error::{ATTEMPTS, Failure};
 use crate::oid::Oid;
 use crate::rados::Connection;
+use crate::seat;
 use crate::server::SLOTS;
 use crate::wait::{Turns, until};
+
+/// How many blocklisted addresses a session remembers. A forgotten one is merely added again.
+const REMEMBERED_OUSTED: usize = 256;
+/// A claim that lists more rivals than this is not lengthened before they are shut out.
+const MAX_RIVALS: usize = 8;
 
 /// The way in for the changes to one volume.
 #[derive(Debug)]
@@ -45,35 +51,41 @@ impl Drop for Pass<'_> {
 #[derive(Debug)]
 pub(crate) struct Session {
     pub(crate) connection: Arc<Connection>,
-    /// The claim of whoever serves one port of one run directory. It covers what no lease does.
-    pub(crate) seat: Oid,
     gates: RefCell<HashMap<u64, Gate>>,
     /// By volume: the right to change its lease and its gate.
     turns: Turns,
     /// Those that this session has put on the blocklist. Each addition costs a new OSD map.
-    ousted: RefCell<HashSet<String>>,
+    ousted: RefCell<Ousted>,
+}
+
+/// Addresses, oldest first.
+#[derive(Debug, Default)]
+struct Ousted(VecDeque<String>);
+
+impl Ousted {
+    fn note(&mut self, addresses: &[String]) {
+        self.0.extend(addresses.iter().cloned());
+        self.0.drain(..self.0.len().saturating_sub(REMEMBERED_OUSTED));
+    }
 }
 
 impl Session {
-    /// Takes the seat, after which no write of an earlier occupant can land on one of ours.
-    pub(crate) async fn begin(connection: Arc<Connection>, seat: Oid) -> Result<Self, Failure> {
+    /// For a connection that has taken its seat, and has put `ousted` on the blocklist to do so.
+    pub(crate) fn new(connection: Arc<Connection>, ousted: &[String]) -> Self {
         let turns = Turns::new(SLOTS, connection.bell.clone());
-        let (gates, ousted) = Default::default();
-        let this = Self { connection, seat, gates, turns, ousted };
-        loop {
-            let claim = Claim::read(&this.connection, &this.seat).await?;
-            if this.take_over(claim, &this.seat, true).await? {
-                return Ok(this);
-            }
-        }
+        let this =
+            Self { connection, gates: RefCell::default(), turns, ousted: RefCell::default() };
+        this.ousted.borrow_mut().note(ousted);
+        this
     }
 
     /// Leaves every claim, so that the next to come has nobody to blocklist. Nothing may be in
     /// flight, or be sent afterwards.
     pub(crate) async fn end(&self) -> Result<(), Failure> {
+        seat::leave(&self.connection).await?;
         let leases: Vec<_> = self.gates.borrow().keys().copied().map(Oid::lease).collect();
         let me = std::slice::from_ref(&self.connection.address);
-        for oid in [&self.seat].into_iter().chain(&leases) {
+        for oid in &leases {
             Claim::strike(&self.connection, oid, me).await?;
         }
         Ok(())
@@ -91,26 +103,33 @@ impl Session {
         stays: bool,
     ) -> Result<bool, Failure> {
         let me = &self.connection.address;
-        claim.clients.retain(|client| client != me && !self.ousted.borrow().contains(client));
+        claim.clients.retain(|client| client != me && !self.ousted.borrow().0.contains(client));
+        claim.clients.sort();
+        claim.clients.dedup();
+        // Each taker that died between the two steps has left its address behind.
+        if claim.clients.len() > MAX_RIVALS {
+            self.oust(&std::mem::take(&mut claim.clients), oid).await?;
+        }
         let rivals = claim.clients.clone();
         claim.clients.extend(stays.then(|| me.clone()));
         if !claim.store().await? {
             return Ok(false);
         }
-        let (connection, addresses) = (self.connection.clone(), rivals.clone());
-        let shut_out = move || {
-            addresses.iter().try_for_each(|address| connection.blocklist(address))?;
-            // Even with no rival: an earlier one may have been struck out only just now.
-            connection.catch_up()
-        };
-        self.connection.bell.offload(shut_out).await??;
+        self.oust(&rivals, oid).await?;
         if !rivals.is_empty() {
-            tracing::info!("blocklisted {} to take {:?} over", rivals.join(" and "), &**oid);
-            self.ousted.borrow_mut().extend(rivals.iter().cloned());
             // If this fails, the next to come blocklists them once more.
             let _ = Claim::strike(&self.connection, oid, &rivals).await;
         }
         Ok(true)
+    }
+
+    async fn oust(&self, rivals: &[String], oid: &Oid) -> Result<(), Failure> {
+        self.connection.shut_out(rivals).await?;
+        if !rivals.is_empty() {
+            tracing::info!("blocklisted {} to take {:?} over", rivals.join(" and "), &**oid);
+            self.ousted.borrow_mut().note(rivals);
+        }
+        Ok(())
     }
 
     /// Lets a change through if its epoch is that of a lease still held.
@@ -148,7 +167,7 @@ impl Session {
         rule: impl Fn(&LeaseRecord) -> Result<LeaseRecord, Fault>,
     ) -> Result<u64, Failure> {
         let oid = Oid::lease(volume);
-        loop {
+        for _ in 0..ATTEMPTS {
             let mut claim = Claim::read(&self.connection, &oid).await?;
             let next = rule(&lease_in(&claim)?)?;
             claim.subject = next.encode().to_vec();
@@ -156,6 +175,7 @@ impl Session {
                 return Ok(next.epoch());
             }
         }
+        Err(Failure::Contended)
     }
 
     pub(crate) async fn release(&self, header: &Header, lease: Lease<'_>) -> Result<u64, Failure> {
@@ -171,7 +191,7 @@ impl Session {
         rule: impl Fn(&LeaseRecord) -> Result<Option<LeaseRecord>, Fault>,
     ) -> Result<u64, Failure> {
         let oid = Oid::lease(volume);
-        loop {
+        for _ in 0..ATTEMPTS {
             let mut claim = Claim::read(&self.connection, &oid).await?;
             let record = lease_in(&claim)?;
             let Some(next) = rule(&record)? else { return Ok(record.epoch()) };
@@ -188,6 +208,12 @@ impl Session {
                 return Ok(epoch);
             }
         }
+        Err(Failure::Contended)
+    }
+
+    /// How many leases this connection has entered.
+    pub(crate) fn leases(&self) -> usize {
+        self.gates.borrow().len()
     }
 
     fn is_open(&self, volume: u64, epoch: u64) -> bool {
@@ -213,4 +239,12 @@ pub(crate) fn lease_in(claim: &Claim<'_>) -> Result<LeaseRecord, Fault> {
         [] => Ok(LeaseRecord::vacant()),
         bytes => LeaseRecord::decode(bytes),
     }
+}
+
+#[test]
+fn only_the_newest_ousted_addresses_are_remembered() {
+    let mut ousted = Ousted::default();
+    (0..3 * REMEMBERED_OUSTED).for_each(|number| ousted.note(&[number.to_string()]));
+    let newest = (2 * REMEMBERED_OUSTED..3 * REMEMBERED_OUSTED).map(|number| number.to_string());
+    assert!(ousted.0.into_iter().eq(newest));
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use rustix::rand::{GetRandomFlags, getrandom};
 use xseg::Fault;
 
-use crate::error::Failure;
+use crate::error::{ATTEMPTS, Failure};
 use crate::location::Location;
 use crate::oid::Oid;
 use crate::rados::{Config, Connection};
@@ -36,7 +36,7 @@ impl Store {
         let asked = async { Ok(connection.bell.offload(move || asker.may_blocklist()).await??) };
         patiently(&connection, asked)
             .map_err(Error::of("blocklist other clients of", &location))?;
-        let identity = patiently(&connection, establish(&connection));
+        let identity = patiently(&connection, establish(&connection, &location));
         let identity = identity.map_err(Error::of("open", &location))?;
         Ok(Self { location, connection, identity })
     }
@@ -100,15 +100,18 @@ pub(crate) async fn read_identity(connection: &Connection) -> Result<Option<u64>
     identity_in(&Record::read(connection, &Oid::header(), MAGIC).await?)
 }
 
-async fn establish(connection: &Connection) -> Result<u64, Failure> {
+async fn establish(connection: &Connection, location: &Location) -> Result<u64, Failure> {
     let oid = Oid::header();
-    loop {
+    for _ in 0..ATTEMPTS {
         let header = Record::read(connection, &oid, MAGIC).await?;
         if let Some(identity) = identity_in(&header)? {
             return Ok(identity);
         }
         let mut random = [0; 8];
         getrandom(&mut random, GetRandomFlags::empty())?;
-        header.replace(&u64::from_le_bytes(random).max(1).to_le_bytes()).await?;
+        if header.replace(&u64::from_le_bytes(random).max(1).to_le_bytes()).await? {
+            tracing::info!("created a new, empty store in {location}");
+        }
     }
+    Err(Failure::Contended)
 }

@@ -61,3 +61,24 @@ fn a_monitor_that_never_answers_is_named() {
     );
     expect_of_conf(Some(&conf), &format!("no Ceph monitor answers at {monitor}"));
 }
+
+#[test]
+fn the_configuration_that_ceph_args_names_goes_first() {
+    // SAFETY: the initialisers of librados ask nothing of the program that loads it.
+    let installed = unsafe { libloading::Library::new("librados.so.2") }.map(std::mem::forget);
+    let or_missing = |words| if installed.is_ok() { words } else { "install librados2" };
+    let (mut command, dir) = sosd("rados://rbd", Some("[global\n"));
+    std::fs::write(dir.path().join("far.conf"), "[global]\n").unwrap();
+    command.current_dir(&dir);
+    for arguments in ["--conf far.conf", "--conf=far.conf", "--id a -c far.conf"] {
+        expect(command.env("CEPH_ARGS", arguments), 1, or_missing("no mon_host"));
+    }
+    expect(command.env("CEPH_ARGS", "-c absent"), 1, or_missing("absent: No such file"));
+    command.env_remove("CEPH_CONF");
+    expect(command.env("CEPH_ARGS", "--cluster far"), 1, or_missing("no mon_host"));
+    expect(
+        command.env("CEPH_ARGS", "--cluster absent"),
+        1,
+        or_missing("absent.conf: No such file"),
+    );
+}

@@ -115,3 +115,56 @@ fn a_full_cluster_refuses_writes_and_lets_a_new_sosd_delete() {
     wait_until("a write succeeds", || client.ask(write.clone()) == Ok(0));
     assert_eq!(space.rados(&["get", "archip.index.0.layer.0000", "-"]), "\0D");
 }
+
+/// Ceph itself refuses only what lengthens an object.
+#[test]
+fn a_cluster_that_fills_takes_nothing_into_holes_and_holds_nothing_up() {
+    let _alone = alone();
+    let (space, host, bytes) = (Space::new(), Host::new(), noise(1, 4096));
+    let (mut sosd, mut client) = (host.spawn(&mut host.command(&space.url())), host.client());
+    let grant = client.acquire(1, "holder");
+    for number in 0..3 {
+        client.ok(Call::write(&numbered(number), 1 << 20, &bytes).under(grant));
+    }
+    let full = Trouble(|| set_ratios(["0.85", "0.9", "0.95"], false));
+    set_ratios(["0.00001"; 3], true);
+    let fill_hole = |grant| Call::write(&numbered(0), 0, &bytes).under(grant);
+    // The OSD may get the new map later than this test.
+    let mut offsets = (2 << 20..).step_by(4096);
+    wait_until("the OSD refuses", || {
+        let write = Call::write(&numbered(2), offsets.next().unwrap(), &bytes);
+        client.ask(write) == Err(Fault::NoSpace)
+    });
+    assert_eq!(client.ask(fill_hole(grant)), Err(Fault::NoSpace));
+
+    // A new sosd does not know that the pool is full, so librados holds these back.
+    // Neither a lease change nor a stop may wait for room behind them.
+    assert!(sosd.stop(Signal::TERM).success());
+    sosd = host.spawn(&mut host.command(&space.url()));
+    let write = |number: u32| Call::write(&numbered(number % 10), 0, &bytes).under(grant);
+    let tags: Vec<_> = (0..200).map(|number| client.send(&write(number))).collect();
+    client.ok(Call::release(1, "holder"));
+    for tag in tags {
+        assert!(matches!(client.finish(tag).outcome, Err(Fault::NoSpace | Fault::Fenced)));
+    }
+    assert!(sosd.stop(Signal::TERM).success());
+    sosd = host.spawn(&mut host.command(&space.url()));
+    let grant = client.acquire(1, "holder");
+    let held_back = client.send(&fill_hole(grant));
+    client.status();
+    assert!(sosd.stop(Signal::TERM).success());
+    assert_eq!(space.list("archip.seat."), [""; 0]);
+    let _sosd = host.spawn(&mut host.command(&space.url()));
+    assert_eq!(client.finish(held_back).outcome, Err(Fault::NoSpace));
+
+    let catalog = xseg::ObjectName::new(xseg::Namespace::MAPS, b"catalog").unwrap();
+    client.ok(Call::swap(&catalog, 0, 0, &bytes));
+    client.ok(Call::zero(&numbered(1), 1 << 20, 512).under(grant));
+    client.ok(Call::new(Op::Delete, &numbered(2)).under(grant));
+    client.ok(Call::copy(&numbered(3), &name("")).under(grant));
+    drop(full);
+
+    wait_until("a write succeeds", || client.ask(Call::write(&name("new"), 0, &bytes)) == Ok(0));
+    client.expect(&numbered(0), 0, &[0; 4096]);
+    assert_eq!(space.rados(&["get", "archip.index.0.layer.0000", "-"]), "DD\0E");
+}

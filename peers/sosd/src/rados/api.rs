@@ -100,6 +100,8 @@ functions! {
     fn write_op_setxattr(op: Handle, name: Text, value: Bytes, len: usize);
     fn write_op_create(op: Handle, exclusive: c_int, category: Text);
     fn write_op_write(op: Handle, bytes: Bytes, len: usize, offset: u64);
+    fn write_op_write_full(op: Handle, bytes: Bytes, len: usize);
+    fn write_op_append(op: Handle, bytes: Bytes, len: usize);
     fn write_op_zero(op: Handle, offset: u64, len: u64);
     fn write_op_truncate(op: Handle, size: u64);
     fn write_op_remove(op: Handle);

@@ -8,6 +8,7 @@ use std::{env, ptr};
 use rustix::io::Errno;
 
 use super::api::{Api, Handle};
+use super::arguments::EarlyArguments;
 use super::checked;
 use super::exit::HANDLES;
 use crate::Error;
@@ -45,26 +46,35 @@ unsafe impl Send for Config {}
 unsafe impl Sync for Config {}
 
 impl Config {
-    /// Reads `CEPH_CONF`, or else Ceph's usual files, and then `CEPH_ARGS`.
+    /// Reads the file that `CEPH_ARGS` names, or else `CEPH_CONF`, or else Ceph's usual files; and
+    /// then `CEPH_ARGS`.
     pub(crate) fn read() -> Result<Self, Error> {
         let api = Api::get()?;
-        let user = user_in(&env::var("CEPH_ARGS").unwrap_or_default());
-        let name = CString::new(user.as_str()).expect("no variable holds a NUL");
-        let mut cluster = ptr::null_mut();
+        let arguments = env::var_os("CEPH_ARGS").unwrap_or_default();
+        let EarlyArguments { user, conf, cluster: cluster_name } =
+            EarlyArguments::parse(&arguments.to_string_lossy())?;
+        let c_string = |text: &str| CString::new(text).expect("no variable holds a NUL");
+        let (name, mut cluster) = (c_string(&user), ptr::null_mut());
+        let c_cluster_name = c_string(cluster_name.as_deref().unwrap_or("ceph"));
         // SAFETY: the strings end in NUL, and `cluster` can be written.
-        checked(unsafe { (api.create2)(&mut cluster, c"ceph".as_ptr(), name.as_ptr(), 0) })
+        checked(unsafe { (api.create2)(&mut cluster, c_cluster_name.as_ptr(), name.as_ptr(), 0) })
             .map_err(|_| Error::Config(format!("{user:?} is no name of a user")))?;
         HANDLES.fetch_add(1, SeqCst);
         let mut this = Self { api, cluster, user, timeout: TIMEOUT };
 
         // Whatever goes wrong is reported once, by us. `--log-to-stderr` still shows it all.
         this.set(c"err_to_stderr", c"false")?;
-        // SAFETY: the handle is live, and a null path stands for the usual ones.
-        let read = checked(unsafe { (api.conf_read_file)(cluster, ptr::null()) });
-        match (read, env::var_os("CEPH_CONF")) {
-            (Ok(()), _) | (Err(Errno::NOENT), None) => {}
+        let file = conf.as_deref().map(c_string);
+        let file = file.as_deref().map_or(ptr::null(), CStr::as_ptr);
+        // SAFETY: the handle is live. The path ends in NUL, or is null and stands for the usual ones.
+        let read = checked(unsafe { (api.conf_read_file)(cluster, file) });
+        match (read, conf.map(Into::into).or_else(|| env::var_os("CEPH_CONF"))) {
+            (Ok(()), _) => {}
+            // The arguments alone may say enough.
+            (Err(Errno::NOENT), None) if cluster_name.is_none() => {}
             (Err(errno), path) => {
-                let path = path.unwrap_or("ceph.conf".into());
+                let usual = || format!("{}.conf", c_cluster_name.to_string_lossy()).into();
+                let path = path.unwrap_or_else(usual);
                 return Err(Error::Config(format!("cannot read {}: {errno}", path.display())));
             }
         }
@@ -108,22 +118,4 @@ impl Drop for Config {
         unsafe { (self.api.shutdown)(self.cluster) };
         HANDLES.fetch_sub(1, SeqCst);
     }
-}
-
-/// Ceph's tools take the user from `CEPH_ARGS`, but librados leaves that to its caller.
-fn user_in(arguments: &str) -> String {
-    let words: Vec<_> = arguments.split([' ', '\t', '=']).filter(|word| !word.is_empty()).collect();
-    let named = words.array_windows().rev().find_map(|&[flag, value]| match flag {
-        "--id" | "--user" => Some(format!("client.{value}")),
-        "--name" | "-n" => Some(value.to_owned()),
-        _ => None,
-    });
-    named.unwrap_or_else(|| "client.admin".to_owned())
-}
-
-#[test]
-fn the_last_user_named_counts() {
-    assert_eq!(user_in("--keyring /id"), "client.admin");
-    assert_eq!(user_in("--id=a --keyring k"), "client.a");
-    assert_eq!(user_in("--user a  -n client.b"), "client.b");
 }

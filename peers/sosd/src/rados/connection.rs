@@ -3,6 +3,8 @@
 use std::ffi::{CStr, CString};
 use std::ptr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use rustix::io::{Errno, Result};
 
@@ -21,6 +23,11 @@ pub(crate) struct Connection {
     pub(super) io: Handle,
     /// What the blocklist knows this client by. No other connection ever has it.
     pub(crate) address: String,
+    pub(crate) is_erasure_coded: bool,
+    /// How many changes with [`Room::Needed`](super::Room::Needed) are in flight.
+    pub(super) needing_room: AtomicUsize,
+    /// Whether it is known to be on the blocklist.
+    pub(super) is_retired: AtomicBool,
     pub(crate) config: Config,
     /// Rung by each operation that ends. It is dropped after `config`, whose end stops the
     /// threads that ring it.
@@ -51,7 +58,9 @@ impl Connection {
             Err(Errno::NOENT) => Err(Error::NoPool(location.pool.to_string_lossy().into_owned())),
             created => created.map_err(&failed),
         }?;
-        let this = Self { io, address, config, bell };
+        let (is_erasure_coded, needing_room, is_retired) = Default::default();
+        let mut this =
+            Self { io, address, is_erasure_coded, needing_room, is_retired, config, bell };
         let mut appends_only = 0;
         // SAFETY: the context is live and not yet shared, and the name is copied.
         checked(unsafe {
@@ -59,7 +68,38 @@ impl Connection {
             (api.ioctx_pool_requires_alignment2)(io, &mut appends_only)
         })
         .map_err(&failed)?;
-        if appends_only != 0 { Err(Error::NoOverwrites(location.to_string())) } else { Ok(this) }
+        if appends_only != 0 {
+            return Err(Error::NoOverwrites(location.to_string()));
+        }
+        // The monitors refuse this question about a replicated pool.
+        let pool = location.pool.to_string_lossy().replace('\\', r"\\").replace('"', r#"\""#);
+        let question =
+            format!(r#"{{"prefix":"osd pool get","pool":"{pool}","var":"erasure_code_profile"}}"#);
+        this.is_erasure_coded = this.ask_monitors(question).is_ok();
+        Ok(this)
+    }
+
+    /// Whether librados may be holding a change back for want of room.
+    pub(crate) fn has_changes_needing_room(&self) -> bool {
+        self.needing_room.load(Relaxed) > 0
+    }
+
+    /// Notes that this connection is on the blocklist, so that none of its changes can land on a
+    /// later connection's. Those that librados holds back would never hear of that, and now end.
+    pub(crate) fn retire(&self) {
+        self.is_retired.store(true, Relaxed);
+        self.bell.ring();
+    }
+
+    /// Puts the clients at `addresses` on the blocklist, and [catches up](Self::catch_up). That is
+    /// needed even with no address: somebody else may have blocklisted a rival only just now.
+    pub(crate) async fn shut_out(self: &Arc<Self>, addresses: &[String]) -> Result<()> {
+        let (this, rivals) = (self.clone(), addresses.to_vec());
+        let work = move || {
+            rivals.iter().try_for_each(|address| this.blocklist(address))?;
+            this.catch_up()
+        };
+        self.bell.offload(work).await?
     }
 
     pub(super) fn api(&self) -> &'static Api {
@@ -67,14 +107,18 @@ impl Connection {
     }
 
     /// Blocks until the monitors have put the client at `address` on the blocklist.
-    pub(crate) fn blocklist(&self, address: &str) -> Result<()> {
+    fn blocklist(&self, address: &str) -> Result<()> {
         // `rados_blocklist_add` sends the same, but hides some errors behind a second attempt.
-        let command = CString::new(format!(
+        self.ask_monitors(format!(
             r#"{{"prefix":"osd blocklist","blocklistop":"add","addr":"{}","expire":{}.0}}"#,
             address.escape_default(),
             BLOCKLIST_SECONDS
-        ));
-        let command = command.expect("a NUL would have been escaped");
+        ))
+    }
+
+    /// Blocks until the monitors have carried out `command`, which is JSON.
+    fn ask_monitors(&self, command: String) -> Result<()> {
+        let command = CString::new(command).or(Err(Errno::INVAL))?;
         let (cluster, no_text, no_len) = (self.config.cluster, ptr::null_mut(), ptr::null_mut());
         let (commands, send) = ([command.as_ptr()], self.api().mon_command);
         // SAFETY: the handle is connected. There is one command and no input, and outputs that
@@ -95,7 +139,7 @@ impl Connection {
 
     /// Blocks until this client has the newest OSD map. An OSD serves its operations only with a
     /// map as new, and so only once it refuses everybody who is on the blocklist by now.
-    pub(crate) fn catch_up(&self) -> Result<()> {
+    fn catch_up(&self) -> Result<()> {
         // SAFETY: the handle is connected.
         checked(unsafe { (self.api().wait_for_latest_osdmap)(self.config.cluster) })
     }

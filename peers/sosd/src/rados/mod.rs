@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 mod api;
+mod arguments;
 mod config;
 mod connection;
 mod exit;
@@ -11,7 +12,7 @@ mod operation;
 pub(crate) use config::Config;
 pub(crate) use connection::Connection;
 pub(crate) use exit::guard_exit;
-pub(crate) use operation::{Change, Room};
+pub(crate) use operation::{Change, Found, Room};
 
 use rustix::io::Errno;
 

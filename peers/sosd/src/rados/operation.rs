@@ -6,12 +6,13 @@
 use std::cell::Cell;
 use std::ffi::{CStr, c_int, c_void};
 use std::ptr;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::io::{Errno, Result};
 use xseg::Data;
 
 use super::api::{CMPXATTR_OP_EQ, Handle, OPERATION_FULL_FORCE, OPERATION_FULL_TRY};
-use super::{Connection, MISMATCH, checked};
+use super::{BLOCKLISTED, Connection, MISMATCH, checked};
 use crate::wait::{Bell, until};
 
 /// An operation that was sent.
@@ -19,6 +20,8 @@ struct Completion<'a> {
     connection: &'a Connection,
     handle: Handle,
     in_flight: bool,
+    /// Whether it counts among the connection's changes that need room.
+    needs_room: bool,
 }
 
 unsafe extern "C" fn ring(_completion: Handle, bell: *mut c_void) {
@@ -33,7 +36,7 @@ impl<'a> Completion<'a> {
         let create = connection.api().aio_create_completion2;
         // SAFETY: `ring` takes a bell, and `handle` can be written.
         checked(unsafe { create(bell.cast(), ring, &mut handle) })?;
-        let mut this = Self { connection, handle, in_flight: false };
+        let mut this = Self { connection, handle, in_flight: false, needs_room: false };
         checked(send(handle))?;
         this.in_flight = true;
         Ok(this)
@@ -42,8 +45,15 @@ impl<'a> Completion<'a> {
     /// The object's version, once the operation has ended. A change is durable by then.
     async fn end(mut self) -> Result<u64> {
         let (api, handle) = (self.connection.api(), self.handle);
-        // SAFETY: the completion is live until `self` is dropped.
-        until(|| (unsafe { (api.aio_is_complete)(handle) } != 0).then_some(())).await;
+        let ended = || {
+            // SAFETY: the completion is live until `self` is dropped.
+            if unsafe { (api.aio_is_complete)(handle) } != 0 {
+                return Some(Ok(()));
+            }
+            let is_void = self.needs_room && self.connection.is_retired.load(Relaxed);
+            is_void.then_some(Err(BLOCKLISTED))
+        };
+        until(ended).await?;
         self.in_flight = false;
         // SAFETY: as above.
         unsafe {
@@ -55,6 +65,7 @@ impl<'a> Completion<'a> {
 impl Drop for Completion<'_> {
     fn drop(&mut self) {
         let api = self.connection.api();
+        self.connection.needing_room.fetch_sub(self.needs_room.into(), Relaxed);
         // SAFETY: both handles are live. A cancelled operation completes without the cluster's
         // help, and librados does not touch its outputs afterwards.
         unsafe {
@@ -115,14 +126,14 @@ impl Connection {
         Ok(optional(sent?.end().await)?.map(|version| Found { len: len.get(), version }))
     }
 
-    /// The object's size, or `None` if there is no such object.
-    pub(crate) async fn size(&self, oid: &CStr) -> Result<Option<u64>> {
+    /// What a read of the whole object would find, or `None` if there is no such object.
+    pub(crate) async fn stat(&self, oid: &CStr) -> Result<Option<Found>> {
         let size = Cell::new(0);
         // SAFETY: `size` outlives the completion, and the null outputs are optional.
         let sent = self.query(oid, |op| unsafe {
             (self.api().read_op_stat)(op, size.as_ptr(), ptr::null_mut(), ptr::null_mut());
         });
-        Ok(optional(sent?.end().await)?.map(|_| size.get()))
+        Ok(optional(sent?.end().await)?.map(|version| Found { len: size.get() as usize, version }))
     }
 
     /// Whether the object's attribute `name` is `value`, or `None` if there is no such object.
@@ -155,11 +166,13 @@ impl Connection {
     }
 }
 
-/// What a change does in a full pool. Left alone, librados would wait for room without a word.
-#[derive(Clone, Copy, Debug)]
+/// What a change does in a full pool.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Room {
-    /// It fails if it would take more space.
+    /// librados holds it back until there is room, or its connection is retired: for data.
     Needed,
+    /// It fails if it would create or lengthen its object: for what frees space.
+    Tried,
     /// It goes ahead: for the few bytes without which nobody could start, and delete something.
     Taken,
 }
@@ -205,34 +218,41 @@ impl Change<'_> {
         fn write(offset: u64, bytes: Data<'_>) = write_op_write(bytes.as_ptr(), bytes.len(), offset);
         fn write_slice(offset: u64, bytes: &[u8]) =
             write_op_write(bytes.as_ptr(), bytes.len(), offset);
+        /// Replaces all of the object's bytes.
+        fn write_whole(bytes: &[u8]) = write_op_write_full(bytes.as_ptr(), bytes.len());
+        fn append(bytes: &[u8]) = write_op_append(bytes.as_ptr(), bytes.len());
         /// A range that reaches the object's end shortens it.
         fn zero(offset: u64, len: u64) = write_op_zero(offset, len);
         fn truncate(size: u64) = write_op_truncate(size);
         fn remove() = write_op_remove();
     }
 
-    /// Ends when the change is durable, or is known never to be applied later.
-    pub(crate) async fn apply(self, oid: &CStr, room: Room) -> Result<()> {
+    /// Ends when the change is durable, or is known never to be applied later. Gives the object's
+    /// new version.
+    pub(crate) async fn apply(self, oid: &CStr, room: Room) -> Result<u64> {
         let Self { connection, op } = self;
         let flags = match room {
-            Room::Needed => OPERATION_FULL_TRY,
+            Room::Needed => 0,
+            Room::Tried => OPERATION_FULL_TRY,
             Room::Taken => OPERATION_FULL_TRY | OPERATION_FULL_FORCE,
         };
         let send = connection.api().aio_write_op_operate;
         // SAFETY: the handles are live, the name is copied, and a null time stands for now.
-        let sent = Completion::start(connection, |completion| unsafe {
+        let mut sent = Completion::start(connection, |completion| unsafe {
             send(op, connection.io, completion, oid.as_ptr(), ptr::null_mut(), flags)
-        });
-        sent?.end().await.map(drop)
+        })?;
+        sent.needs_room = room == Room::Needed;
+        connection.needing_room.fetch_add(sent.needs_room.into(), Relaxed);
+        sent.end().await
     }
 
-    /// Like [`apply`](Self::apply), but a condition that does not hold gives `false`.
-    pub(crate) async fn attempt(self, oid: &CStr, room: Room) -> Result<bool> {
+    /// Like [`apply`](Self::apply), but a condition that does not hold gives `None`.
+    pub(crate) async fn attempt(self, oid: &CStr, room: Room) -> Result<Option<u64>> {
         match self.apply(oid, room).await {
             Err(MISMATCH | Errno::NOENT | Errno::EXIST | Errno::RANGE | Errno::OVERFLOW) => {
-                Ok(false)
+                Ok(None)
             }
-            other => other.map(|()| true),
+            other => other.map(Some),
         }
     }
 }

@@ -4,6 +4,7 @@ mod cephx;
 #[path = "../common/mod.rs"]
 mod common;
 mod fencing;
+mod seats;
 mod store;
 
 mod suite {

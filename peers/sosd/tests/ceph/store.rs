@@ -131,3 +131,21 @@ fn check_finds_what_was_done_behind_its_back() {
     assert_eq!(found, [lease, removed, added, strange]);
     assert_eq!(client.ask(Call::acquire(1, "other")), Err(Fault::Damaged));
 }
+
+#[test]
+fn a_copy_leaves_nothing_of_the_object_that_it_replaces() {
+    let (space, host) = (Space::new(), Host::new());
+    let (_sosd, mut client) = host.serve(&space);
+    let (source, target, size) = (name("source"), numbered(0), 200_000);
+    let mut sparse = vec![0; size];
+    sparse[70_000..70_004].copy_from_slice(b"data");
+    client.ok(Call::write(&source, 0, &sparse));
+    for old_size in [1, 100_000, size, size + 1, size + 2, 2 * size] {
+        client.ok(Call::new(Op::Delete, &target));
+        client.ok(Call::write(&target, 0, &vec![1; old_size]));
+        client.ok(Call::copy(&target, &source));
+        assert_eq!(client.size(&target), Ok(size as u64));
+        client.expect(&target, 0, &sparse);
+    }
+    assert_eq!(space.rados(&["get", PAGE, "-"]), "D");
+}
