@@ -10,13 +10,17 @@ use xseg::{Op, Request};
 use crate::objects::is_in_place;
 use crate::place::{Key, Place};
 
-pub(crate) const WORKERS: usize = 32;
-/// The most workers that reads, or changes, may take. The rest stay free for the other kind.
-const SHARE: usize = 24;
+/// The most workers. There are fewer under a low limit on open files.
+const WORKERS: usize = 32;
 /// The most requests behind one sync.
 pub(crate) const BATCH: usize = 64;
 
 pub(crate) type Batch = ArrayVec<Request, BATCH>;
+
+/// How many workers this process can afford the descriptors for.
+pub(crate) fn workers() -> usize {
+    runtime::DescriptorUse::StoreThreads.max().min(WORKERS)
+}
 
 /// What a worker is busy with.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +36,8 @@ struct State {
     /// A change waits here, not on a worker, while its file is busy. That is how batches form.
     changes: VecDeque<(Key, Request)>,
     turns: [Option<Turn>; WORKERS],
+    /// The most workers that reads, or changes, may take. The rest stay free for the other kind.
+    share: usize,
     /// The two kinds are served in turn when both wait.
     reads_first: bool,
     closed: bool,
@@ -59,6 +65,7 @@ impl Queue {
             reads: VecDeque::with_capacity(capacity),
             changes: VecDeque::with_capacity(capacity),
             turns: [None; _],
+            share: workers() * 3 / 4,
             reads_first: true,
             closed: false,
         };
@@ -143,7 +150,7 @@ impl State {
     }
 
     fn has_room(&self, for_change: bool) -> bool {
-        self.turns().filter(|turn| turn.file.is_some() == for_change).count() < SHARE
+        self.turns().filter(|turn| turn.file.is_some() == for_change).count() < self.share
     }
 
     fn is_free(&self, file: Key) -> bool {

@@ -11,7 +11,7 @@ use runtime::{Delay, Shutdown};
 use xseg::{Endpoint, Event, Peer, Port, PortId, PortOptions, Request, Runner, Segment};
 
 use crate::files::Node;
-use crate::queue::{Load, Queue, WORKERS};
+use crate::queue::{Load, Queue, workers};
 use crate::tree::Tree;
 use crate::worker::Shared;
 use crate::{Error, Store};
@@ -66,14 +66,14 @@ impl Filed {
         // Declared after `this`, so that an early return drops it first.
         let alive = sender;
 
-        let tree = Tree::open(root, WORKERS).map_err(&unwritable)?;
+        let tree = Tree::open(root, workers()).map_err(&unwritable)?;
         if let Err(errno) = tree.clerk().map_err(&unwritable)?.refill_reserve() {
             tracing::warn!(
                 "cannot set space aside in {} for leases and the catalog: {errno}",
                 path.display()
             );
         }
-        for index in 0..WORKERS {
+        for index in 0..workers() {
             let (clerk, endpoint) = (tree.clerk().map_err(&unwritable)?, this.port.endpoint()?);
             let (shared, alive) = (this.shared.clone(), alive.clone());
             let work = move || {
