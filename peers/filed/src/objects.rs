@@ -45,6 +45,23 @@ impl<'a> Task<'a> {
         !matches!((self.header.op, self.header.len), (Op::Zero | Op::Delete, _) | (Op::Copy, 0))
     }
 
+    /// Whether it is a write for which `file` has all the blocks, and need not be rewritten first.
+    fn only_overwrites(&self, file: &impl Node) -> bool {
+        let has_blocks = |offset: u64, len: usize| {
+            let run = file.next_data(offset).ok().flatten();
+            run.is_some_and(|run| run.start == offset && offset + len as u64 <= run.end)
+        };
+        let is_covered = match self.header.op {
+            Op::Write => has_blocks(self.header.offset, self.payload().len()),
+            Op::WriteExtents => self
+                .extents()
+                .map_while(Result::ok)
+                .all(|(offset, bytes)| has_blocks(offset, bytes.len())),
+            _ => false,
+        };
+        is_covered && file.stat().is_ok_and(|stat| stat.marked)
+    }
+
     /// Where the last byte that it writes ends, or 0.
     pub(crate) fn written_end(&self) -> u64 {
         match self.header.op {
@@ -179,8 +196,12 @@ impl<N: Node> Clerk<N> {
             && tasks.iter().any(Task::takes_space)
             && let Err(errno) = self.yield_to_reserve()
         {
-            let takers = tasks.iter_mut().filter(|task| task.takes_space());
-            takers.for_each(|task| task.outcome = Err(errno.into()));
+            let file = self.find(place, Open::Read)?;
+            for task in tasks.iter_mut().filter(|task| task.takes_space()) {
+                if !file.as_ref().is_some_and(|file| task.only_overwrites(file)) {
+                    task.outcome = Err(errno.into());
+                }
+            }
             if tasks.iter().all(|task| task.outcome.is_err()) {
                 return Ok(());
             }

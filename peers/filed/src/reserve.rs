@@ -9,6 +9,7 @@
 
 use std::ops::Range;
 
+use runtime::Notice;
 use rustix::io::{Errno, Result};
 use xseg::{Namespace, ObjectName};
 
@@ -20,7 +21,7 @@ use crate::tree::{Clerk, Guard};
 const NAMESPACE: Namespace = Namespace(255);
 const PREFIX: &[u8] = b"spare.";
 
-const NOTICES: Namespace = Namespace(3);
+const NOTICES: Namespace = Notice::NAMESPACE;
 
 const BLOCK_BYTES: u64 = 4096;
 /// The numbers of the spares of one block.

@@ -94,7 +94,8 @@ impl SmallDisk {
 
     fn serve(&self) -> Process {
         let (keeper, store) = (self.keeper.id().to_string(), self.host.path("disk/store"));
-        let enter = ["-U", "-m", "--preserve-credentials", "-t", &keeper, env!("CARGO_BIN_EXE_archip")];
+        let enter =
+            ["-U", "-m", "--preserve-credentials", "-t", &keeper, env!("CARGO_BIN_EXE_archip")];
         let serve = ["serve", "--store", &store, "--object-size", "256K"];
         Process::start(self.host.command("nsenter", &[&enter[..], &serve].concat()))
     }
@@ -150,14 +151,15 @@ fn a_full_file_system_lets_a_server_start_and_volumes_be_trimmed_and_removed() {
         }
         disk.while_full(|| {
             for size in 5..25 {
-                host.run(&["volume", "resize", "unused", &format!("{size}M")]).success();
+                host.run(&["volume", "resize", "unused", "--size", &format!("{size}M")]).success();
             }
             server.terminate().success();
             host.lose_memory();
             server = disk.serve();
             let mut kept = host.connect("kept");
-            let refusal = kept.call(Request::write(2 << 20, &data).fua()).unwrap().ok();
+            let refusal = kept.call(Request::write(2 << 20, &data).fua());
             assert_eq!(refusal.unwrap_err().code(), Some(proto::ENOSPC));
+            kept.call(Request::write(0, &data).fua()).unwrap();
             host.connect("junk").call(Request::trim(0, 300 << 10)).unwrap().ok().unwrap();
             for name in ["unused", "junk"] {
                 wait_until("a removal", || host.run(&["volume", "remove", name]).code == Some(0));

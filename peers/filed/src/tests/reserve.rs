@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use conformance::{Call, name, wait_until};
-use runtime::LeaseRecord;
+use runtime::{LeaseRecord, Notice};
 use rustix::io::Errno;
 use xseg::{Data, Fault, Flags, Namespace, ObjectName, Op, Outcome};
 
@@ -154,10 +154,11 @@ fn new_files_cannot_use_up_what_the_old_ones_need() {
 fn data_waits_until_the_reserve_is_whole_again() {
     let disk = full_disk();
     let (here, there, write) =
-        (clerk_on(&disk), clerk_on(&disk), Call::write(&name("data"), 0, b"x"));
-    assert_eq!(serve(&there, &write), Ok(0));
+        (clerk_on(&disk), clerk_on(&disk), Call::write(&name("data"), 9, b"x"));
+    assert_eq!(serve(&there, &Call::write(&name("data"), 4, b"x")), Ok(0));
     serve(&here, &Call::acquire(2, "new")).unwrap();
     assert_eq!(serve(&there, &write), Err(Fault::NoSpace));
+    assert_eq!(serve(&there, &Call::write(&name("data"), 1, b"over")), Ok(0));
     assert_eq!(serve(&there, &Call::zero(&name("data"), 0, 1)), Ok(0));
     disk.state().is_full = false;
     assert_eq!(serve(&there, &write), Ok(0));
@@ -188,7 +189,7 @@ fn no_request_changes_a_spare() {
 
 #[test]
 fn notices_can_be_left_all_over_their_object() {
-    let (disk, notices) = (full_disk(), ObjectName::new(Namespace(3), b"notices").unwrap());
+    let (disk, notices) = (full_disk(), ObjectName::new(Notice::NAMESPACE, b"notices").unwrap());
     let (clerk, mut expected) = (clerk_on(&disk), vec![0; 64 << 10]);
     for offset in (0..expected.len()).step_by(5000) {
         assert_eq!(serve(&clerk, &Call::write(&notices, offset, b"note")), Ok(0));
