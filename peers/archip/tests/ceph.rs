@@ -2,11 +2,13 @@
 
 mod support;
 
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
 use std::process::Command;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use support::tools::{import_an_image, use_a_disk};
-use support::{Host, Load, Pair, Process, assert_holds, fixtures, pattern};
+use support::{Host, Load, Pair, Process, assert_holds, fixtures, pattern, wait_until};
 
 const DISK_BYTES: usize = 8 << 20;
 
@@ -24,6 +26,32 @@ fn micro_ceph(verb: &str) {
         .arg(verb)
         .arg(std::env::var_os("MICRO_CEPH_DIR").expect("scripts/test sets MICRO_CEPH_DIR"));
     Process::spawn(command).wait().success();
+}
+
+fn ceph(args: &[&str]) -> String {
+    Process::spawn(Host::new().command("ceph", args)).wait().success()
+}
+
+fn blocklist() -> Vec<String> {
+    let listing = ceph(&["osd", "blocklist", "ls"]);
+    listing.lines().filter_map(|line| Some(line.split_once(' ')?.0.to_owned())).collect()
+}
+
+/// Serves `store` from `host`, whose run directory the server sees at the path of `model`'s.
+fn serve_as_twin(host: &Host, model: &Host, store: &str) -> Process {
+    let (own, seen) = (host.path("run"), model.path("run"));
+    for directory in [&own, &seen] {
+        DirBuilder::new().recursive(true).mode(0o700).create(directory).unwrap();
+    }
+    let script = r#"mount --bind "$0" "$ARCHIP_RUN_DIR" && exec "$@""#;
+    let wrapper = ["-rm", "sh", "-c", script, &own, env!("CARGO_BIN_EXE_archip")];
+    let serve = ["serve", "--store", store, "--volume", "a=8M", "--volume", "b=8M"];
+    Process::start(model.command("unshare", &[&wrapper[..], &serve].concat()))
+}
+
+fn write_and_flush(disk: &mut nbd_client::Client, seed: u64) {
+    disk.write(0, &pattern(seed, 4096)).unwrap();
+    disk.flush().unwrap();
 }
 
 #[test]
@@ -111,4 +139,89 @@ fn a_store_of_every_released_format_opens_whole() {
         let objects = rados(&["-N", "fixture", "ls"]);
         rados(&[vec!["-N", "fixture", "rm"], objects.lines().collect()].concat());
     }
+}
+
+#[test]
+fn twin_hosts_share_no_volume_and_do_not_blocklist_each_other() {
+    let (store, _turn) = store();
+    let (model, first, second, blocklisted) = (Host::new(), Host::new(), Host::new(), blocklist());
+    let _first = serve_as_twin(&first, &model, &store);
+    let mut a = first.connect("a");
+    write_and_flush(&mut a, 1);
+
+    let _second = serve_as_twin(&second, &model, &store);
+    nbd_client::Client::connect(&second.uri("a")).unwrap_err();
+    let mut b =
+        support::wait_for("the lease", || nbd_client::Client::connect(&second.uri("b")).ok());
+    write_and_flush(&mut b, 2);
+    write_and_flush(&mut a, 3);
+    assert!(blocklist().iter().all(|address| blocklisted.contains(address)));
+}
+
+#[test]
+fn a_host_that_only_reads_notices_a_takeover_and_keeps_its_other_volume() {
+    let (store, _turn) = store();
+    let old = Host::new().serve(&["--store", &store, "--volume", "a=8M", "--volume", "b=8M"]);
+    let (mut taken, mut kept) = (old.connect("a"), old.connect("b"));
+    write_and_flush(&mut taken, 1);
+
+    let new = Host::new().serve(&["--store", &store]);
+    new.run(&["volume", "takeover", "a"]).success();
+    write_and_flush(&mut new.connect("a"), 2);
+    wait_until("the old host to stop serving its copy", || taken.read(0, 4096).is_err());
+    write_and_flush(&mut kept, 3);
+}
+
+#[test]
+fn a_rebooted_host_takes_its_volume_back_and_shuts_its_last_boot_out() {
+    let (store, _turn) = store();
+    let mut server = Host::new().serve(&["--store", &store, "--volume", "disk=8M"]);
+    for boot in 0..2 {
+        write_and_flush(&mut server.connect("disk"), boot);
+        let blocklisted = blocklist();
+        server.kill();
+        server.lose_memory();
+        server.restart();
+        assert_holds(&mut server.connect("disk"), 0, &pattern(boot, 4096));
+        let added = blocklist().into_iter().filter(|address| !blocklisted.contains(address));
+        assert_eq!(added.count(), 1);
+    }
+    server.stop();
+    server.run(&["check", "--store", &store]).success();
+}
+
+#[test]
+fn a_full_pool_fails_flushes_and_lets_a_server_restart_and_remove_a_volume() {
+    struct Ratios;
+    impl Ratios {
+        fn set(ratios: [&str; 3]) {
+            for (level, ratio) in ["nearfull", "backfillfull", "full"].into_iter().zip(ratios) {
+                ceph(&["osd", &format!("set-{level}-ratio"), ratio]);
+            }
+        }
+    }
+    impl Drop for Ratios {
+        fn drop(&mut self) {
+            Self::set(["0.85", "0.9", "0.95"]);
+            wait_until("room", || !ceph(&["osd", "dump"]).contains(",full"));
+        }
+    }
+    let (store, _turn) = store();
+    let mut server = Host::new().serve(&["--store", &store, "--volume", "kept=8M"]);
+    server.run(&["volume", "create", "junk", "--size", "8M"]).success();
+    write_and_flush(&mut server.connect("junk"), 1);
+    let (full, mut kept) = (Ratios, server.connect("kept"));
+    Ratios::set(["0.00001"; 3]);
+    wait_until("a flush to fail", || {
+        kept.write(0, &pattern(2, 4096)).unwrap();
+        kept.flush().is_err_and(|error| error.code() == Some(nbd_client::proto::ENOSPC))
+    });
+    server.kill();
+    server.restart();
+    server.run(&["volume", "remove", "junk"]).success();
+    assert_holds(&mut server.connect("kept"), 0, &pattern(2, 4096));
+    drop(full);
+    wait_until("a flush", || server.connect("kept").flush().is_ok());
+    server.stop();
+    server.run(&["check", "--store", &store]).success();
 }

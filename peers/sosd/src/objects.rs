@@ -5,6 +5,7 @@ use std::ffi::CStr;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use runtime::Notice;
 use xseg::payload::{Census, Extents, Lease, Presence};
 use xseg::{Data, Fault, Flags, Header, MAX_OBJECT_BYTES, Namespace, ObjectName, Op, Request};
 
@@ -23,8 +24,6 @@ use crate::wait::{Bell, Buffers, Turn, Turns};
 const HAS_DATA: &CStr = c"archip.data";
 const YES: &[u8] = b"1";
 const NO: &[u8] = b"0";
-
-const NOTICES: Namespace = Namespace(3);
 
 /// A write this long asks whether its object has data, rather than risk being sent twice.
 const LONG_WRITE_BYTES: usize = 256 << 10;
@@ -132,7 +131,9 @@ impl<'a> Task<'a> {
     /// What this change may do in a full pool.
     fn room(&self) -> Room {
         match (self.header.op, self.header.len) {
-            _ if matches!(self.name.namespace(), Namespace::MAPS | NOTICES) => Room::Taken,
+            _ if matches!(self.name.namespace(), Namespace::MAPS | Notice::NAMESPACE) => {
+                Room::Taken
+            }
             // An empty object stands for one that was trimmed.
             (Op::Copy, 0) => Room::Taken,
             (Op::Delete, _) | (Op::Zero, 0) => Room::Tried,
