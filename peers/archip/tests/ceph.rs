@@ -177,7 +177,9 @@ fn a_rebooted_host_takes_its_volume_back_and_shuts_its_last_boot_out() {
     let (store, _turn) = store();
     let mut server = Host::new().serve(&["--store", &store, "--volume", "disk=8M"]);
     for boot in 0..2 {
-        write_and_flush(&mut server.connect("disk"), boot);
+        // It stays connected, or the server would give the lease up.
+        let mut disk = server.connect("disk");
+        write_and_flush(&mut disk, boot);
         let blocklisted = blocklist();
         server.kill();
         server.lose_memory();
