@@ -81,7 +81,8 @@ pub struct Config {
     #[arg(long, requires = "mirror")]
     pub mirror_flush: bool,
     /// Fixes the index's hash and the numbers of mirroring sessions, so that a simulation repeats.
-    /// Chosen names can then collide. Never use one twice with the same store.
+    /// Chosen names can then collide. Never use one twice with the same store. With an odd one, a new
+    /// pool starts in one of its last generations.
     #[arg(skip)]
     pub seed: Option<u64>,
 }

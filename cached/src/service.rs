@@ -62,7 +62,6 @@ pub(crate) fn map_in(pool: &Pool) {
 impl Cached {
     /// [Opens](Self::open) a cache once `blocker` has said which store it serves, and maps its pool
     /// in. With `plug`, everybody's requests for `blocker` come through the cache from then on.
-    /// If the pool's file is removed later, the cache says so, stores its dirty data and makes no more.
     ///
     /// This blocks. It returns `None` if `shutdown` comes first.
     pub fn start(
@@ -111,23 +110,30 @@ impl Cached {
         Ok(Some(cached))
     }
 
-    /// The thread ends with the cache.
+    /// Looks whether the pool's file has been removed. If so, a kill would lose dirty data, so the
+    /// cache stores all of it and makes no more. [`start`](Self::start) has a thread do this.
+    pub fn check_pool_file(&self) {
+        let engine = &self.0;
+        if engine.mode() == Mode::Serving && engine.pool_file.is_gone() {
+            tracing::warn!(
+                "{} has been removed; storing all dirty data, and writing through until this \
+                 process ({}) is restarted",
+                engine.pool_path.display(),
+                std::process::id()
+            );
+            engine.is_pool_removed.store(true, Relaxed);
+            engine.set_mode(Mode::Draining);
+        }
+    }
+
+    /// The thread ends with the cache, and does not keep it alive.
     fn watch_pool_file(&self) {
         let (engine, file) = (Arc::downgrade(&self.0), self.0.pool_file.clone());
         let watch = move || {
             while engine.strong_count() > 0 && !file.is_gone() {
                 std::thread::sleep(POOL_CHECK);
             }
-            if let Some(engine) = engine.upgrade().filter(|it| it.mode() == Mode::Serving) {
-                tracing::warn!(
-                    "{} has been removed, so a kill would now lose dirty data; storing all of it, \
-                     and writing through until this process ({}) is restarted",
-                    engine.pool_path.display(),
-                    std::process::id()
-                );
-                engine.is_pool_removed.store(true, Relaxed);
-                engine.set_mode(Mode::Draining);
-            }
+            engine.upgrade().into_iter().for_each(|engine| Self(engine).check_pool_file());
         };
         if let Err(error) = runtime::spawn("pool-watch", watch) {
             tracing::warn!("a removal of the pool would go unnoticed: {error}");

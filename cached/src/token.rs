@@ -51,9 +51,11 @@ impl Token {
         let (current, record) = match found {
             Some((at, token)) => (token, Some(owners.swap_remove(at))),
             None => {
-                let token = CacheToken::new(config.seed().hash(b"token") | 1, 0);
+                let aged = config.seed.filter(|seed| seed % 2 == 1);
+                let generation = aged.map_or(0, |seed| u16::MAX - (seed % 3) as u16);
+                let token = CacheToken::new(config.seed().hash(b"token") | 1, generation);
                 let label = Label::Token { pool: token.pool() };
-                (token, pool.claim_owner(label.encode(&mut [0; _]), 0))
+                (token, pool.claim_owner(label.encode(&mut [0; _]), generation.into()))
             }
         };
         Self { current, state: Mutex::new(State { record, notice: None }) }

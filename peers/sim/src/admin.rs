@@ -10,7 +10,7 @@ use crate::env::Env;
 const MAX_VOLUMES: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Verb {
+pub(crate) enum Verb {
     Create,
     Snapshot,
     Clone,
@@ -124,7 +124,7 @@ impl Admin {
         false
     }
 
-    fn begin(&mut self, env: &Env, clients: &mut Clients, verb: Verb, subject: u64) {
+    pub(crate) fn begin(&mut self, env: &Env, clients: &mut Clients, verb: Verb, subject: u64) {
         if self.is_idle() {
             let is_exclusive =
                 [Verb::Resize, Verb::Configure, Verb::Remove, Verb::Rename].contains(&verb);
@@ -146,7 +146,7 @@ impl Admin {
         match &mut self.stage {
             Stage::Idle => {}
             Stage::Unsure => self.stage = Stage::Listing(volumes.list()),
-            Stage::Listing(listing) => match listing.try_take().map(tolerate) {
+            Stage::Listing(listing) => match listing.try_take().map(|list| tolerate(env, list)) {
                 Some(Some(list)) => self.reconcile(env, clients, list),
                 Some(None) => self.stage = Stage::Unsure,
                 None => {}
@@ -156,7 +156,7 @@ impl Admin {
                 let Some(result) = poll() else { return };
                 trace!(env, "command: {result:?}");
                 self.intent.iter_mut().for_each(|intent| intent.succeeded = result.is_ok());
-                tolerate(result);
+                tolerate(env, result);
                 self.freeze_subject(clients);
                 self.stage = Stage::Unsure;
             }
@@ -248,12 +248,13 @@ impl Admin {
 }
 
 /// Lets the faults that are injected pass, and no other error.
-fn tolerate<T>(result: Result<T, Error>) -> Option<T> {
+fn tolerate<T>(env: &Env, result: Result<T, Error>) -> Option<T> {
     match result {
         Err(
             Error::Store { fault: Fault::Io | Fault::NoSpace | Fault::Unreachable, .. }
             | Error::InUse(_),
         ) => None,
+        Err(Error::WritesLost(_)) if env.pool_was_lost => None,
         other => Some(other.expect("the command is sound")),
     }
 }

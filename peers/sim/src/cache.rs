@@ -76,6 +76,14 @@ impl Cache {
         }
     }
 
+    pub(crate) fn is_serving(&self) -> bool {
+        !self.stopping && self.joining.is_none()
+    }
+
+    pub(crate) fn check_pool_file(&self) {
+        self.cached.check_pool_file();
+    }
+
     pub(crate) fn report(&self, env: &Env) -> cached::Report {
         self.cached.report(env.now)
     }

@@ -16,6 +16,8 @@ pub(crate) struct Volume {
     pub(crate) checker: Checker,
     pub(crate) disk: Option<Disk>,
     opening: Option<Pending<Disk>>,
+    /// The last tag that was given out before `disk` was opened.
+    opened_after: u32,
     /// A command is changing its size or policy, or removing it: no I/O starts.
     pub(crate) reserved: bool,
     /// Where a sequential reader has got to, in cells.
@@ -31,6 +33,7 @@ impl Volume {
             checker,
             disk: None,
             opening: None,
+            opened_after: 0,
             reserved: false,
             stream: 0,
             unaudited: 0..0,
@@ -45,9 +48,13 @@ impl Volume {
 #[derive(Clone, Copy, Debug)]
 enum Kind {
     Read,
-    Change { durable: bool },
+    Change {
+        durable: bool,
+    },
     Flush,
     Prefetch,
+    /// Its client is gone, and the checker has been told.
+    Abandoned,
 }
 
 #[derive(Debug)]
@@ -56,6 +63,8 @@ struct Io {
     kind: Kind,
     cells: Range<usize>,
     began: u64,
+    /// It was under way when a pool was lost, which may have acknowledged it.
+    may_be_lost: bool,
 }
 
 #[derive(Debug, Default)]
@@ -85,6 +94,27 @@ impl Clients {
         self.volumes.values_mut().for_each(Volume::close);
     }
 
+    /// What was only in the cache is gone, while the clients run on.
+    pub(crate) fn lose_pool(&mut self) {
+        self.in_flight.values_mut().for_each(|io| io.may_be_lost = true);
+        self.volumes.values_mut().for_each(|volume| volume.checker.cut_power());
+    }
+
+    /// The volume's client dies. Its changes may still be made, but never after a later client's.
+    fn kill(&mut self, env: &mut Env, id: u64) {
+        let volume = self.volumes.get_mut(&id).expect("it is open");
+        volume.disk.iter().for_each(Disk::abandon);
+        for (&tag, io) in self.in_flight.range_mut(volume.opened_after + 1..) {
+            if io.volume == id
+                && let Kind::Change { .. } = std::mem::replace(&mut io.kind, Kind::Abandoned)
+            {
+                env.note("a client dies with a change under way");
+                volume.checker.end(io.cells.clone(), tag, false, false, env.step);
+            }
+        }
+        volume.close();
+    }
+
     pub(crate) fn end_stranded(&mut self, env: &Env) {
         for (tag, io) in
             self.stranded.drain(..).filter(|(_, io)| matches!(io.kind, Kind::Change { .. }))
@@ -106,7 +136,10 @@ impl Clients {
         let io = self.in_flight.remove(&(tag as u32)).expect("each job ends once");
         trace!(env, "done {tag}: {result:?}");
         let volume = self.volumes.get_mut(&io.volume).expect("a volume with I/O stays");
-        if let Err(error) = result {
+        if let Err(error) = result
+            && !matches!(io.kind, Kind::Abandoned)
+            && !(matches!(io.kind, Kind::Flush) && env.pool_was_lost && error == Fault::Io.into())
+        {
             let injected =
                 matches!(error, IoError::Store(Fault::Io | Fault::NoSpace | Fault::Unreachable));
             assert!(
@@ -116,8 +149,10 @@ impl Clients {
         }
         match (io.kind, piece) {
             (Kind::Change { durable }, _) => {
-                volume.checker.end(io.cells, tag as u32, result.is_ok(), durable, env.step)
+                let is_kept = result.is_ok() && (durable || !io.may_be_lost);
+                volume.checker.end(io.cells, tag as u32, is_kept, durable, env.step)
             }
+            (Kind::Abandoned, _) => {}
             _ if result.is_err() => env.note("a read or flush fails"),
             (Kind::Flush, _) => volume.checker.flushed(io.began),
             (Kind::Read, Some(piece)) => {
@@ -134,7 +169,7 @@ impl Clients {
     }
 
     /// The volume's disk, once it is open.
-    fn open(&mut self, env: &Env, server: &Server, id: u64) -> Option<Disk> {
+    pub(crate) fn open(&mut self, env: &Env, server: &Server, id: u64) -> Option<Disk> {
         let volume = self.volumes.get_mut(&id).filter(|volume| !volume.reserved)?;
         if volume.disk.is_none() {
             let opening =
@@ -142,7 +177,7 @@ impl Clients {
             let opened = opening.try_take()?;
             volume.opening = None;
             match opened {
-                Ok(disk) => volume.disk = Some(disk),
+                Ok(disk) => (volume.disk, volume.opened_after) = (Some(disk), self.last_tag),
                 Err(vlmcd::Error::Store {
                     fault: Fault::Io | Fault::NoSpace | Fault::Unreachable,
                     ..
@@ -195,7 +230,8 @@ impl Clients {
                     .unwrap_or_else(|why| panic!("{} has a false hole: {why}", volume.info.name));
             }
             60 => volume.close(),
-            61..75 => {
+            61 => self.kill(env, id),
+            62..75 => {
                 let from = if volume.stream < size { volume.stream } else { 0 };
                 let end = self.transfer(env, server, &disk, id, from..size.min(from + 12), None);
                 self.volumes.entry(id).and_modify(|volume| volume.stream = end);
@@ -205,7 +241,7 @@ impl Clients {
     }
 
     /// Reads, or writes with `(fua, durable)`, the first piece of `cells`. Returns where it ends.
-    fn transfer(
+    pub(crate) fn transfer(
         &mut self,
         env: &mut Env,
         server: &mut Server,
@@ -273,7 +309,8 @@ impl Clients {
         if let Kind::Change { .. } = kind {
             volume.checker.begin(cells.clone(), tag, value.unwrap_or(tag), env.step);
         }
-        self.in_flight.insert(tag, Io { volume: id, kind, cells, began: env.step });
+        self.in_flight
+            .insert(tag, Io { volume: id, kind, cells, began: env.step, may_be_lost: false });
         tag
     }
 

@@ -22,6 +22,8 @@ pub(crate) struct Env {
     pub(crate) tracing: bool,
     /// No new fault is injected.
     pub(crate) calm: bool,
+    /// A pool has gone behind a running server, or may seem to have, so a flush may fail for it.
+    pub(crate) pool_was_lost: bool,
     pub(crate) plan: Plan,
     pub(crate) coverage: Coverage,
 }
@@ -31,8 +33,16 @@ pub(crate) enum Layout {
     Local,
     /// The blocker is on another machine.
     Bridged,
+    /// The cache is on that machine too.
+    RemoteCache,
     /// The cache has a standby on another machine.
     Mirrored,
+}
+
+impl Layout {
+    pub(crate) fn is_store_remote(self) -> bool {
+        matches!(self, Self::Bridged | Self::RemoteCache)
+    }
 }
 
 #[derive(Debug)]
@@ -50,6 +60,8 @@ pub(crate) struct Plan {
     /// The cache plugs in and out, rather than being the server's target.
     pub(crate) plugs: bool,
     pub(crate) two_hosts: bool,
+    /// Each boot of a host holds leases under a name of its own, as `archip serve` does.
+    pub(crate) has_instances: bool,
     /// One in this many: steps bring a disaster or a command; store requests fail.
     pub(crate) disasters: u32,
     pub(crate) commands: u32,
@@ -64,7 +76,16 @@ impl Env {
         let plan = Plan::new(&mut rng);
         // Later than any real clock that a peer reads while it is built.
         let now = Instant::now() + Duration::from_secs(1 << 20);
-        Self { rng, step: 0, now, tracing, calm: false, plan, coverage: Coverage::new() }
+        Self {
+            rng,
+            step: 0,
+            now,
+            tracing,
+            calm: false,
+            pool_was_lost: false,
+            plan,
+            coverage: Coverage::new(),
+        }
     }
 
     /// For one more start of a cache.
@@ -118,8 +139,19 @@ impl Plan {
         cache.policy = policies[rng.usize(..8).min(2)];
         cache.dirty_limit = pick(rng, &[10, 50, 75, 100]);
         cache.dirty_age = Duration::from_millis(pick(rng, &[0, 20, 3_600_000, 3_600_000]));
-        let layout = pick(rng, &[Layout::Local, Layout::Local, Layout::Bridged, Layout::Mirrored]);
-        let two_hosts = layout != Layout::Bridged && rng.u8(..4) == 0;
+        let layout = pick(
+            rng,
+            &[
+                Layout::Local,
+                Layout::Local,
+                Layout::Local,
+                Layout::Bridged,
+                Layout::RemoteCache,
+                Layout::Mirrored,
+                Layout::Mirrored,
+            ],
+        );
+        let two_hosts = !layout.is_store_remote() && rng.u8(..4) == 0;
         let standby_may_be_lost = layout == Layout::Mirrored && rng.u8(..4) == 0;
         if layout == Layout::Mirrored {
             cache.mirror = Some(crate::remote::STANDBY_PORT.to_owned());
@@ -139,7 +171,8 @@ impl Plan {
             depth: pick(rng, &[1, 4, 12]),
             // A session takes a while to begin.
             steps: rng.u64(300..3000) * if layout == Layout::Mirrored { 2 } else { 1 },
-            plugs: rng.u8(..5) == 0,
+            plugs: layout != Layout::RemoteCache && rng.u8(..5) == 0,
+            has_instances: rng.bool(),
             two_hosts,
             disasters: pick(rng, &[NEVER, 600, 150]),
             commands: pick(rng, &[NEVER, 200, 30]),

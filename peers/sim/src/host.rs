@@ -1,5 +1,7 @@
 //! One machine: a run directory and the processes that meet in it.
 
+use std::fs;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use tempfile::TempDir;
@@ -21,6 +23,10 @@ pub(crate) struct Server {
 }
 
 impl Server {
+    pub(crate) fn new(volumes: Volumes, manager: Manager, drivers: Vec<Driver>) -> Self {
+        Self { volumes, drivers, manager }
+    }
+
     pub(crate) fn poll_manager(&mut self, env: &Env) {
         self.manager.poll(env.now);
         self.manager.endpoint().flush();
@@ -38,6 +44,10 @@ pub(crate) struct Host {
     name: &'static str,
     /// How often it has changed its name, and so has had to force its own leases.
     pub(crate) renames: u32,
+    /// Differs with each boot.
+    instance: u64,
+    /// How many notices of a drained cache the store had when this one's began to stop.
+    notices_before_stop: u64,
     blocker: Option<Blocker>,
     pub(crate) cache: Option<Cache>,
     pub(crate) remote: Option<Remote>,
@@ -53,9 +63,19 @@ impl Host {
 
     fn boot(env: &mut Env, name: &'static str, mut remote: Option<Remote>) -> Self {
         let (segment, run_dir) = env.new_segment();
-        let blocker = (env.plan.layout != Layout::Bridged).then(|| Blocker::start(&segment));
+        let blocker = (!env.plan.layout.is_store_remote()).then(|| Blocker::start(&segment));
         remote.iter_mut().for_each(|remote| remote.start_connector(env, &segment));
-        let mut host = Self { name, renames: 0, blocker, cache: None, remote, segment, run_dir };
+        let mut host = Self {
+            name,
+            renames: 0,
+            instance: env.rng.u64(..),
+            notices_before_stop: 0,
+            blocker,
+            cache: None,
+            remote,
+            segment,
+            run_dir,
+        };
         if !env.plan.plugs {
             host.start_cache(env);
         }
@@ -69,10 +89,48 @@ impl Host {
         *self = Self::boot(env, self.name, remote);
     }
 
+    /// The cache dies, and its pool with it: with its machine, if that is another. The server and
+    /// its clients run on.
+    pub(crate) fn lose_pool(&mut self, env: &mut Env) {
+        self.kill_cache(env);
+        match &mut self.remote {
+            Some(remote) if env.plan.layout == Layout::RemoteCache => {
+                remote.reboot(env);
+                self.start_cache(env);
+            }
+            _ => drop(fs::remove_file(self.pool(env))),
+        }
+    }
+
+    /// The segment and the run directory of the cache's machine.
+    fn cache_site(&self, env: &Env) -> (&Segment, &TempDir) {
+        match &self.remote {
+            Some(far) if env.plan.layout == Layout::RemoteCache => (&far.segment, &far.run_dir),
+            _ => (&self.segment, &self.run_dir),
+        }
+    }
+
+    pub(crate) fn pool(&self, env: &Env) -> PathBuf {
+        cached::pool_path(self.cache_site(env).1, cache::PORT)
+    }
+
+    /// As on SIGTERM.
+    pub(crate) fn stop_cache(&mut self, store: &Store) {
+        if let Some(cache) = self.cache.as_mut().filter(|cache| cache.is_serving()) {
+            self.notices_before_stop = store.drain_notices;
+            cache.stop();
+        }
+    }
+
+    /// Where its server runs, which a twin has in common with it.
+    pub(crate) fn site(&self) -> String {
+        format!("{}{}", self.name, self.renames)
+    }
+
     /// The blocker that its requests reach.
     pub(crate) fn blocker(&mut self, env: &Env) -> &mut Option<Blocker> {
         match &mut self.remote {
-            Some(remote) if env.plan.layout == Layout::Bridged => &mut remote.blocker,
+            Some(remote) if env.plan.layout.is_store_remote() => &mut remote.blocker,
             _ => &mut self.blocker,
         }
     }
@@ -87,8 +145,9 @@ impl Host {
 
     fn start_cache(&mut self, env: &mut Env) {
         trace!(env, "{}: the cache starts", self.name);
-        self.cache =
-            Some(Cache::start(env, &self.segment, self.run_dir.path(), self.port(blocker::PORT)));
+        let (segment, run_dir) = self.cache_site(env);
+        let blocker = segment.find(blocker::PORT).expect("the port was bound at boot");
+        self.cache = Some(Cache::start(env, segment, run_dir.path(), blocker));
     }
 
     pub(crate) fn kill_cache(&mut self, env: &mut Env) {
@@ -96,7 +155,11 @@ impl Host {
     }
 
     pub(crate) fn start_server(&self, env: &mut Env) -> Server {
-        let mut config = vlmcd::Config::new(format!("{}{}", self.name, self.renames));
+        let mut config = vlmcd::Config::new(self.site());
+        if env.plan.has_instances {
+            config.holder = format!("{}@{:016x}", self.site(), self.instance);
+            config.site = Some(self.site());
+        }
         config.force = env.plan.two_hosts || env.plan.standby_may_be_lost;
         config.object_bytes = env.plan.cache.object_size;
         config.linger = Duration::from_millis(env.pick(&[0, 50]));
@@ -107,12 +170,12 @@ impl Host {
         // A successor with fewer drivers must still wait for all that its predecessor sent.
         let count = env.rng.usize(1..=env.plan.drivers);
         let drivers = (0..count).map(|_| Driver::new(&volumes).expect("a driver")).collect();
-        Server { volumes, drivers, manager }
+        Server::new(volumes, manager, drivers)
     }
 
     /// Gives some of the processes a turn, or restarts them. Returns whether the cache was killed.
     pub(crate) fn poll(&mut self, env: &mut Env, store: &mut Store) -> bool {
-        if env.plan.layout != Layout::Bridged {
+        if !env.plan.layout.is_store_remote() {
             Blocker::tend(&mut self.blocker, &self.segment, env, store);
         }
         self.remote.iter_mut().for_each(|remote| remote.poll(env, store, &self.segment));
@@ -133,6 +196,14 @@ impl Host {
             Fate::Stopped => env.note("the cache drains and stops"),
         }
         self.kill_cache(env);
+        if fate == Fate::Stopped {
+            // A store that fails may have kept the cache from saying that it had drained.
+            env.pool_was_lost |= store.drain_notices == self.notices_before_stop;
+            if env.plan.layout == Layout::RemoteCache && env.rng.bool() {
+                env.note("the cache's machine reboots in good order");
+                self.lose_pool(env);
+            }
+        }
         fate == Fate::Killed
     }
 }

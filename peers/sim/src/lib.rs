@@ -16,6 +16,7 @@ mod cache;
 mod checker;
 mod clients;
 mod env;
+mod episodes;
 mod fuse;
 mod host;
 mod pipe;

@@ -29,7 +29,7 @@ pub(crate) struct Remote {
     pipe: Pipe,
     stalled_until: u64,
     pub(crate) segment: Segment,
-    run_dir: TempDir,
+    pub(crate) run_dir: TempDir,
 }
 
 fn bridge_config(env: &Env) -> synapsed::Config {
@@ -39,7 +39,11 @@ fn bridge_config(env: &Env) -> synapsed::Config {
 
 /// The port that the bridge stands for, on both machines.
 fn bridged_port(env: &Env) -> &'static str {
-    if env.plan.layout == Layout::Mirrored { STANDBY_PORT } else { blocker::PORT }
+    match env.plan.layout {
+        Layout::Mirrored => STANDBY_PORT,
+        Layout::RemoteCache => crate::cache::PORT,
+        _ => blocker::PORT,
+    }
 }
 
 fn give_turn(env: &mut Env, peer: &mut impl Peer) {
@@ -66,6 +70,14 @@ impl Remote {
         };
         remote.start_standby(env);
         remote
+    }
+
+    /// The machine loses power and boots, while the near end of the bridge runs on.
+    pub(crate) fn reboot(&mut self, env: &mut Env) {
+        self.kill_all();
+        let (connector, pipe) = (self.connector.take(), self.pipe.clone());
+        *self = Self::boot(env);
+        (self.connector, self.pipe) = (connector, pipe);
     }
 
     pub(crate) fn start_connector(&mut self, env: &Env, near: &Segment) {

@@ -3,17 +3,23 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
-use runtime::LeaseRecord;
+use runtime::{LeaseRecord, Notice};
 use xseg::payload::{Census, Extents, Lease, Presence};
 use xseg::{Data, Fault, Flags, Namespace, ObjectName, Op, Outcome, Request};
 
 pub(crate) const IDENTITY: u64 = 0x5704e;
 
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Store {
     objects: BTreeMap<(Namespace, Vec<u8>), Vec<u8>>,
     leases: BTreeMap<u64, LeaseRecord>,
-    grants: u64,
+    /// The clock that epochs come from, in milliseconds.
+    pub(crate) grants: u64,
+    /// How often it has been asked for a server's sign of life, for a frozen object that is gone,
+    /// and to store a cache's notice that it has drained.
+    pub(crate) sign_reads: u64,
+    pub(crate) vain_reads: u64,
+    pub(crate) drain_notices: u64,
 }
 
 fn bytes_of(data: Data<'_>, len: usize) -> Vec<u8> {
@@ -42,6 +48,11 @@ impl Store {
         self.objects.keys().filter(|(other, _)| *other == namespace).count()
     }
 
+    /// Goes back to `backup`. The clock does not.
+    pub(crate) fn restore(&mut self, backup: Self) {
+        (self.objects, self.leases) = (backup.objects, backup.leases);
+    }
+
     pub(crate) fn leased_volumes(&self) -> Vec<u64> {
         self.leases.keys().copied().collect()
     }
@@ -60,10 +71,18 @@ impl Store {
             lease.admit(header.epoch)?;
         }
         let object = self.objects.get(&key);
+        if key.0 == Notice::NAMESPACE {
+            self.sign_reads += u64::from(header.op == Op::Read && key.1.starts_with(b"server."));
+            let notice =
+                (header.op == Op::Write && len == Notice::BYTES).then(|| data.read_array());
+            let notice = notice.as_ref().and_then(Notice::decode);
+            self.drain_notices += u64::from(matches!(notice, Some(Notice::Drained(_))));
+        }
         match header.op {
             Op::Ping => return Ok(IDENTITY),
             Op::Info => return object.map(|object| object.len() as u64).ok_or(Fault::NotFound),
             Op::Read if header.flags.contains(Flags::EXISTING) && object.is_none() => {
+                self.vain_reads += u64::from(frozen);
                 return Err(Fault::NotFound);
             }
             Op::Read => data.write(&read(object.map_or(&[], Vec::as_slice), offset, len)),

@@ -16,19 +16,23 @@ use crate::store::Store;
 const PATIENCE: u64 = 200_000;
 
 pub(crate) struct World {
-    env: Env,
-    store: Store,
-    admin: Admin,
-    clients: Clients,
+    pub(crate) env: Env,
+    pub(crate) store: Store,
+    pub(crate) admin: Admin,
+    pub(crate) clients: Clients,
     /// It runs on `hosts[0]`.
-    server: Option<Server>,
-    hosts: Vec<Host>,
+    pub(crate) server: Option<Server>,
+    pub(crate) hosts: Vec<Host>,
     /// A clean stop of the server, once it has been ordered.
     stopping: Option<Option<Pending<()>>>,
     /// The server dies with the cache, as when they are one process.
     shared_fate: bool,
-    /// No server starts until the standby has been promoted.
-    failing_over: bool,
+    /// No server starts, as until the standby has been promoted.
+    pub(crate) is_held_down: bool,
+    /// The store's count of reads of signs of life, when time last leapt for a roll call.
+    sign_reads: u64,
+    /// A second server is at work, so time must not leap.
+    pub(crate) has_twin: bool,
     /// No new work starts until the other host has taken over.
     taking_over: bool,
 }
@@ -39,7 +43,9 @@ impl World {
         trace!(env, "{:#?}", env.plan);
         let names = &["first", "second"][..1 + usize::from(env.plan.two_hosts)];
         let hosts = names.iter().map(|name| Host::new(&mut env, name)).collect();
-        let (store, admin, clients) = Default::default();
+        let (mut store, admin, clients) = <(Store, _, _)>::default();
+        // Epochs are microseconds, and may be about to set the last bit that they can have.
+        store.grants = env.pick(&[0, 0, (1 << 62) / 1000 - 2]);
         Self {
             env,
             store,
@@ -49,7 +55,9 @@ impl World {
             hosts,
             stopping: None,
             shared_fate: false,
-            failing_over: false,
+            is_held_down: false,
+            sign_reads: 0,
+            has_twin: false,
             taking_over: false,
         }
     }
@@ -69,6 +77,7 @@ impl World {
         self.until("the last faults", |world| world.env.step > quiet);
         self.clients.flawless_from = Some(self.env.step);
         self.audit();
+        self.live_an_episode();
         self.cut_power();
         self.audit();
         self.until("the removals", |world| {
@@ -81,7 +90,7 @@ impl World {
         self.env.coverage
     }
 
-    fn until(&mut self, what: &str, mut done: impl FnMut(&mut Self) -> bool) {
+    pub(crate) fn until(&mut self, what: &str, mut done: impl FnMut(&mut Self) -> bool) {
         let limit = self.env.step + PATIENCE;
         while !done(self) {
             self.step();
@@ -101,6 +110,15 @@ impl World {
         let (odds, pause) = if env.calm { (20, 20_000) } else { (300, 700_000) };
         let micros = if env.one_in(odds) { pause } else { env.rng.u64(..500) };
         env.now += Duration::from_micros(micros);
+        // A roll call takes ten seconds, which would otherwise be most of a life's steps.
+        if self.sign_reads != self.store.sign_reads
+            && !self.has_twin
+            && self.hosts[0].is_manager_quiet()
+        {
+            self.sign_reads = self.store.sign_reads;
+            env.now +=
+                Duration::from_millis(if env.plan.layout == Layout::Local { 900 } else { 250 });
+        }
         let mut killed = self.hosts.iter_mut().map(|host| host.poll(env, &mut self.store));
         let cache_died = killed.next() == Some(true);
         killed.for_each(drop);
@@ -109,7 +127,7 @@ impl World {
         }
         let env = &mut self.env;
         let Some(server) = &mut self.server else {
-            if env.one_in(10) && !self.failing_over {
+            if env.one_in(10) && !self.is_held_down {
                 self.server = Some(self.hosts[0].start_server(env));
             }
             return;
@@ -174,7 +192,9 @@ impl World {
             8 => self.cut_power(),
             9 => host.blocker(env).iter_mut().for_each(|blocker| blocker.full_until = until),
             10 => host.blocker(env).iter_mut().for_each(|blocker| blocker.hung_until = until),
-            11 => host.cache.iter_mut().for_each(|cache| cache.stop()),
+            11 => host.stop_cache(&self.store),
+            14 if !env.plan.two_hosts && env.plan.layout != Layout::Mirrored => self.lose_pool(),
+            15.. if env.plan.layout == Layout::RemoteCache => self.lose_pool(),
             12 | 14.. if env.plan.two_hosts => self.taking_over = true,
             14.. if env.plan.layout == Layout::Mirrored => self.cut_power(),
             _ if self.server.is_some() => drop(self.stopping.get_or_insert(None)),
@@ -182,7 +202,7 @@ impl World {
         }
     }
 
-    fn kill_server(&mut self) {
+    pub(crate) fn kill_server(&mut self) {
         if let Some(mut server) = self.server.take() {
             self.env.note("the server is killed");
             server.abandon();
@@ -192,11 +212,30 @@ impl World {
         self.stopping = None;
     }
 
-    fn cut_power(&mut self) {
+    pub(crate) fn cut_power(&mut self) {
         self.env.note("the power is cut");
         self.kill_server();
         self.hosts[0].cut_power(&mut self.env);
         self.lose_cache();
+    }
+
+    pub(crate) fn lose_pool(&mut self) {
+        self.env.note("the pool is lost behind the server");
+        self.hosts[0].lose_pool(&mut self.env);
+        self.env.pool_was_lost = true;
+        self.clients.lose_pool();
+    }
+
+    /// A host that has crashed boots, and its server is stopped again before anything else is done.
+    fn start_and_stop(&mut self) {
+        self.env.note("a server stops cleanly after a crash");
+        let mut server = self.hosts[0].start_server(&mut self.env);
+        let stop = server.volumes.shut_down();
+        self.until("the stop", |world| {
+            server.poll_manager(&world.env);
+            stop.try_take().is_some()
+        });
+        server.abandon();
     }
 
     /// What the first host's cache had is gone, except for what its standby can bring back.
@@ -204,9 +243,12 @@ impl World {
         let plan = &self.env.plan;
         let is_safe = plan.layout == Layout::Mirrored && !plan.standby_may_be_lost;
         if plan.layout == Layout::Mirrored {
-            self.failing_over = true;
+            self.is_held_down = true;
+            if self.env.one_in(3) {
+                self.start_and_stop();
+            }
             self.store.leased_volumes().into_iter().for_each(|volume| self.promote(volume));
-            self.failing_over = false;
+            self.is_held_down = false;
         }
         if !is_safe {
             self.clients.volumes.values_mut().for_each(|volume| volume.checker.cut_power());
@@ -262,7 +304,7 @@ impl World {
         }
     }
 
-    fn audit(&mut self) {
+    pub(crate) fn audit(&mut self) {
         self.clients.order_audit();
         self.until("the audit", |world| {
             let server = world.server.as_mut().filter(|_| world.admin.is_idle());

@@ -20,6 +20,16 @@ fn live(seeds: std::ops::Range<u64>) {
         "the blocker is killed",
         "the other host takes over",
         "the server stops cleanly",
+        "a server stops cleanly after a crash",
+        "a client dies with a change under way",
+        "a twin asks for an open volume",
+        "a volume is taken from a live server",
+        "the store is restored from a backup",
+        "the pool is lost behind the server",
+        "the pool is removed under its cache",
+        "the cache's machine reboots in good order",
+        "a flush tells of a lost pool",
+        "reads of a reclaimed source",
     ] {
         assert!(coverage.get(event).is_some_and(|&count| count > 0), "no seed reached: {event}");
     }

@@ -128,6 +128,14 @@ impl Map {
         self.layers.push(Layer::new(id, None));
     }
 
+    /// Puts unused layers under a map that has no object yet, until `room` levels are left. Returns
+    /// how many that took.
+    pub(crate) fn age(&mut self, room: u32) -> u32 {
+        let added = (MAX_LEVEL - self.top_level()).saturating_sub(room);
+        self.layers.splice(..0, std::iter::repeat_n(Layer::new(0, Some(0)), added as usize));
+        added
+    }
+
     /// Each snapshot of an open volume adds a level, also if it is removed again. But a layer that
     /// an object comes from is still in the catalog, so those are few enough.
     fn drop_unused_layers(&mut self) {

@@ -145,7 +145,9 @@ pub(super) async fn build_map(
     }
     layers.reverse();
     let mut map = Map::new(layers, record.objects());
-    for (level, objects) in (1..).zip(contents.into_iter().rev()) {
+    let seed = context.config.seed.filter(|seed| seed % 2 == 1);
+    let unused = seed.map_or(0, |seed| map.age((seed % 3) as u32));
+    for (level, objects) in (unused + 1..).zip(contents.into_iter().rev()) {
         objects.into_iter().for_each(|(number, presence)| map.found(level, number, presence));
     }
     Ok(map)
