@@ -9,6 +9,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 const MAGIC: [u8; 8] = *b"ARCHLEAS";
 const VERSION: u32 = 1;
+/// A cache keeps a flag in an epoch's top bit. As microseconds, this is 292,000 years.
+const MAX_EPOCH: u64 = u64::MAX >> 1;
 
 /// A volume's lease as it is stored. The rules here touch no store: a blocker reads the record,
 /// asks for the next one, and stores that atomically if it differs.
@@ -133,7 +135,8 @@ impl LeaseRecord {
             },
             Some(_) if !forces => return refuse(Fault::Busy),
             // A store restored from a backup has forgotten its later epochs, but the clock has not.
-            _ => self.epoch().checked_add(1).ok_or(Fault::Damaged)?.max(microseconds(now)),
+            _ if self.epoch() >= MAX_EPOCH => return Err(Fault::Damaged),
+            _ => microseconds(now).clamp(self.epoch() + 1, MAX_EPOCH),
         };
         request.set_previous_epoch(self.epoch());
         Ok(Self::new(epoch, session.unwrap_or(0), Some(asker)))

@@ -79,6 +79,10 @@ impl Clients {
         self.connected.contains_key(binding) && !self.recorded.contains(binding)
     }
 
+    pub(crate) fn is_connected_as(&self, name: &str) -> bool {
+        self.connected.keys().any(|binding| binding.0 == name)
+    }
+
     pub(crate) fn has_records(&self) -> bool {
         !self.recorded.is_empty()
     }

@@ -33,7 +33,7 @@ pub(crate) struct Context {
     pub(crate) target: PortId,
     pub(crate) manager: Waker,
     pub(crate) name_watchers: Mutex<Vec<Weak<NameWatcher>>>,
-    pub(crate) drivers: Mutex<Vec<Waker>>,
+    pub(crate) drivers: Mutex<Vec<(PortId, Waker)>>,
     pub(crate) open: Mutex<BTreeMap<String, Arc<Volume>>>,
     pub(crate) clients: Arc<Mutex<Clients>>,
     pub(crate) presence: Mutex<Presence>,
@@ -222,6 +222,6 @@ impl Context {
     }
 
     pub(crate) fn wake_drivers(&self) {
-        self.drivers.lock().iter().for_each(Waker::wake);
+        self.drivers.lock().iter().for_each(|(_, waker)| waker.wake());
     }
 }

@@ -35,7 +35,8 @@ pub struct Config {
     pub object_bytes: u64,
     /// How long a volume with unflushed writes stays open after its last client; 30 s.
     pub linger: Duration,
-    /// Makes ids repeatable, for a simulation. Never use one twice with the same store.
+    /// Makes ids repeatable, for a simulation. Never use one twice with the same store. With an odd
+    /// one, a volume's map starts as it would be after thousands of snapshots.
     pub seed: Option<u64>,
 }
 
@@ -231,6 +232,11 @@ impl Volumes {
     pub fn shut_down(&self) -> Pending<()> {
         self.0.stopping.store(true, SeqCst);
         self.run(|context| async move { ops::shut_down(&context).await })
+    }
+
+    /// Whether a client that asked for `name` is connected. This does not wait for the store.
+    pub fn has_client(&self, name: &str) -> bool {
+        self.0.clients.lock().is_connected_as(name)
     }
 
     /// What is wrong with the volumes, one sentence each. This does not wait for the store.

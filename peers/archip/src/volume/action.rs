@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use runtime::format_size;
 use serde::{Deserialize, Serialize};
 use vlmcd::{Error, VolumeInfo, Volumes};
@@ -54,7 +54,7 @@ pub(crate) enum Action {
     },
     /// Rename a volume or snapshot
     Rename {
-        /// Its name; it may be in use
+        /// Its name; with --force, it may have clients
         old: String,
         /// Its new name
         #[arg(value_parser = parse_name)]
@@ -146,6 +146,18 @@ impl Action {
     ) -> anyhow::Result<Outcome> {
         let (deadline, mut forced) = (Instant::now() + LEAVING_TIME, Vec::new());
         loop {
+            if let Self::Rename { old, .. } = self
+                && !force
+                && volumes.has_client(old)
+            {
+                ensure!(
+                    Instant::now() < deadline,
+                    "a client uses the name {old:?}, and would ask for it again after a restart; \
+                     disconnect it first, or use --force, which keeps that name for it until it leaves"
+                );
+                std::thread::sleep(RETRY);
+                continue;
+            }
             let result = self.attempt(volumes, job);
             match result.as_ref().err().and_then(|error| error.downcast_ref()) {
                 Some(

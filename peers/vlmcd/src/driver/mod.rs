@@ -151,7 +151,7 @@ impl Driver {
             .buffers(geometry.buffer_bytes_per_port().saturating_sub(reserve_bytes))
             .reserve(reserve, reserve_bytes);
         let endpoint = context.segment.bind_any(volumes::PORT, &options)?.endpoint()?;
-        context.drivers.lock().push(endpoint.waker());
+        context.drivers.lock().push((endpoint.port().id(), endpoint.waker()));
         // There is a job for every piece that can exist, so starting one cannot fail.
         let max_commands = geometry.requests_per_port();
         let count = geometry.requests_per_port() + max_commands;
@@ -296,6 +296,12 @@ impl Driver {
                 self.advance(index);
             }
         }
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.context.drivers.lock().retain(|(port, _)| *port != self.endpoint.port().id());
     }
 }
 
