@@ -166,7 +166,9 @@ impl Guest {
                 (Kind::Write { value: sector::new_value(), fua: true }, 16)
             }
             _ if roll < 3 * self.syncs => (Kind::Zero, 64),
-            _ if roll < 4 * self.syncs => (Kind::Trim, if roll % 4 == 0 { 1024 } else { 64 }),
+            _ if roll < 4 * self.syncs => {
+                (Kind::Trim, if roll.is_multiple_of(4) { 1024 } else { 64 })
+            }
             ..580 => (Kind::Write { value: sector::new_value(), fua: false }, 16),
             580..600 => (Kind::Write { value: sector::new_value(), fua: false }, 160),
             600..980 => (Kind::Read, 32),
