@@ -149,7 +149,11 @@ fn a_new_client_waits_for_a_thread_that_has_not_seen_the_hang_up() {
 #[test]
 fn a_death_that_a_full_tcp_window_hides_is_found_out() {
     let server = Server::start(TCP);
-    let mut first = stuck_client(&server);
+    let mut first = server.connect();
+    first.write(0, OLD).unwrap();
+    server.set_flow(Flow::HoldData);
+    // These take every slot, and the first to end makes room for a write at `SHARED`.
+    first.send_all([Request::flush(); 128]).unwrap();
     first.wire().set_timeout(Duration::from_millis(100)).unwrap();
     let data = [1; 64 << 10];
     while first.send(Request::write(SHARED, &data)).is_ok() {}
@@ -203,12 +207,12 @@ fn a_leaving_client_that_reads_no_replies_holds_others_up_only_for_its_changes()
     let [mut reader, mut writer] = server.both_kinds();
     reader.send_all([Request::read(0, 8 << 20); 130]).unwrap();
     reader.wire().finish().unwrap();
-    server.connect().disconnect().unwrap();
+    let mut bystander = server.connect();
 
     writer.send_all([Request::read(0, 8 << 20); 130]).unwrap();
-    let mut writer = Ending::StopsSending.end(writer);
-    // Once the first reply has begun, the socket is full.
-    writer.as_mut().unwrap().wire().receive(1).unwrap();
+    let _writer = Ending::StopsSending.end(writer);
+    // These give the one thread enough rounds to fill the writer's socket.
+    (0..50).for_each(|_| assert_eq!(bystander.read(0, 1).unwrap(), [0]));
     server.skip_seconds(10);
     assert_eq!(server.connect().read(SHARED, 512).unwrap(), OLD);
 }

@@ -46,6 +46,26 @@ fn a_killed_guests_requests_do_not_land_on_an_nbd_clients_write() {
 }
 
 #[test]
+fn a_killed_guests_long_discard_stops() {
+    const OBJECTS: u64 = 40;
+    let mut server = Server::start();
+    server.volumes().resize("disk", OBJECTS * OBJECT_BYTES).wait().unwrap();
+    let (nbd, mut guest) = (server.serve_nbd(), Guest::connect(&server.socket("disk")));
+    (0..OBJECTS).for_each(|object| guest.write(object * OBJECT_BYTES / 512, &[1; 512]));
+    assert_eq!(guest.status(FLUSH, 0, &[]), OK);
+    server.stop_store();
+    guest.send(0, header(DISCARD, 0), &range(0, (OBJECTS * OBJECT_BYTES / 512) as u32, 0), 0);
+    wait_until("the discard to begin", || server.jobs() >= 16);
+    drop(guest);
+
+    let (mut later, last) = (nbd.connect(), (OBJECTS - 1) * OBJECT_BYTES);
+    later.write(last, &[2; 512]).unwrap();
+    server.start_store();
+    wait_until("the discard to end", || server.volumes().activity()["disk"].1.clients == 1);
+    assert_eq!(later.read(last, 512).unwrap(), [2; 512]);
+}
+
+#[test]
 fn a_guest_comes_after_an_nbd_client_that_has_gone() {
     for is_killed in [true, false] {
         let mut server = Server::start();
