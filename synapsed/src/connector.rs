@@ -95,8 +95,9 @@ impl<N: Network> Connector<N> {
         })
     }
 
-    /// For a connector whose predecessor may have been called `former_name`. It first connects under
-    /// that name and waits for the welcome, so that the predecessor's writes cannot land late.
+    /// For a connector whose predecessor may have been called `former_name`. It first connects
+    /// under that name and waits for the welcome, so that the predecessor's writes cannot land
+    /// late.
     pub fn succeeding(mut self, former_name: &str) -> Result<Self, Error> {
         self.former_name = Some(checked_name(former_name)?);
         Ok(self)

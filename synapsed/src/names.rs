@@ -14,16 +14,17 @@ use crate::Error;
 /// An `@` and 16 hexadecimal digits.
 const SUFFIX_BYTES: usize = 17;
 
-/// A name for the connector on port `port_name` of `run_dir`. It lasts as long as the run directory,
-/// whatever becomes of the host's name, and no other run directory gives the same.
+/// A name for the connector on port `port_name` of `run_dir`. It lasts as long as the run
+/// directory, whatever becomes of the host's name, and no other run directory gives the same.
 pub fn connector_name(run_dir: impl AsRef<Path>, port_name: &str) -> Result<String, Error> {
     let instance = runtime::instance_name(run_dir)?;
     let (place, suffix) = instance.split_at(stem(instance.as_bytes()).len());
     Ok(shorten(format!("{place}:{port_name}"), ObjectName::MAX_BYTES - SUFFIX_BYTES) + suffix)
 }
 
-/// The name that the port's last connector had if it was of the first release, unless it cannot have
-/// been: for [`Connector::succeeding`](crate::Connector::succeeding). Ask before binding the port.
+/// The name that the port's last connector had if it was of the first release, unless it cannot
+/// have been: for [`Connector::succeeding`](crate::Connector::succeeding). Ask before binding the
+/// port.
 pub fn former_connector_name(segment: &Segment, port_name: &str) -> Result<Option<String>, Error> {
     // This file says that the port's first connector already had a number.
     let note = format!("connector.{:016x}", SipHasher24::new().hash(port_name.as_bytes()));

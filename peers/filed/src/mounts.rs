@@ -10,7 +10,8 @@ pub(crate) fn report_new_store(path: &Path, directory_existed: bool) {
     let (real, path) = (path.canonicalize().unwrap_or_else(|_| path.to_owned()), path.display());
     if may_lack_its_disk(&real, directory_existed, &wanted, &mounted) {
         tracing::warn!(
-            "created a new, empty store in {path}; if volumes should be there, stop and mount their disk"
+            "created a new, empty store in {path}; \
+             if volumes should be there, stop and mount their disk"
         );
     } else {
         tracing::info!("created a new, empty store in {path}");
@@ -36,7 +37,8 @@ fn mount_points(table: &str) -> impl Iterator<Item = PathBuf> {
 
 #[test]
 fn a_directory_that_waits_for_a_disk_is_suspect() {
-    let wanted = "# old /old ext4\nUUID=1 / ext4\nUUID=2 /my\\040disk/ xfs\nUUID=3 /data xfs\nswap none swap";
+    let wanted = "# old /old ext4\nUUID=1 / ext4\nUUID=2 /my\\040disk/ xfs\n\
+                  UUID=3 /data xfs\nswap none swap";
     let mounted = "/dev/a / ext4 rw 0 0\n/dev/c /data xfs rw 0 0";
     for (path, existed, is_suspect) in [
         ("/my disk/store", false, true),

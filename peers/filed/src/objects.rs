@@ -234,8 +234,8 @@ impl<N: Node> Clerk<N> {
         self.rewrite(name, place, tasks)
     }
 
-    /// Replaces metadata with a copy in which the sound ones of `tasks` are made, so that the reserve
-    /// can serve it.
+    /// Replaces metadata with a copy in which the sound ones of `tasks` are made, so that the
+    /// reserve can serve it.
     fn rewrite(
         &self,
         name: &ObjectName,

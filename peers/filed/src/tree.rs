@@ -200,7 +200,8 @@ impl<N: Node> Clerk<N> {
         entered.inspect_err(|_| _ = staging.remove(&staged)).map(|()| file)
     }
 
-    /// Lets `rename` move `file`, which is synced, to `place` in `directory`, and makes that durable.
+    /// Lets `rename` move `file`, which is synced, to `place` in `directory`, and makes that
+    /// durable.
     pub(crate) fn enter(
         &self,
         place: &Place,

@@ -78,9 +78,10 @@ impl Blocker {
         Err(Failure::Hounded)
     }
 
-    /// Ends the writes that librados holds back while the pool is full, since flushes, lease changes
-    /// and a stop wait for them. One that is merely cancelled could still land, on top of a later
-    /// one. So their connection is blocklisted and replaced, and they are refused on the next.
+    /// Ends the writes that librados holds back while the pool is full, since flushes, lease
+    /// changes and a stop wait for them. One that is merely cancelled could still land, on top of a
+    /// later one. So their connection is blocklisted and replaced, and they are refused on the
+    /// next.
     pub(crate) async fn watch(&self) {
         loop {
             until(|| self.is_watching.get().then_some(())).await;

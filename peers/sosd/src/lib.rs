@@ -10,7 +10,6 @@ mod index;
 mod location;
 mod objects;
 mod oid;
-mod overwrite;
 mod rados;
 mod record;
 mod seat;

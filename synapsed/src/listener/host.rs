@@ -57,8 +57,9 @@ impl<S: Stream> Host<S> {
         Self { index, name, link: None, stage, slots, left_at: None, heard_at: now, waiting_since }
     }
 
-    /// Whether `other` may be this host before a reboot, with writes that can still land. A twin host
-    /// differs from that only in going on: it is still heard from `patience` after this one came.
+    /// Whether `other` may be this host before a reboot, with writes that can still land. A twin
+    /// host differs from that only in going on: it is still heard from `patience` after this one
+    /// came.
     pub(super) fn must_wait_for(&self, other: &Self, patience: Duration) -> bool {
         // A host that was never welcomed has sent no call.
         other.waiting_since.is_none()
@@ -80,7 +81,8 @@ impl<S: Stream> Host<S> {
         self.link.as_ref().map(|link| link.deadline())
     }
 
-    /// Makes `link` the host's only connection. What the last one still had on its way is never read.
+    /// Makes `link` the host's only connection. What the last one still had on its way is never
+    /// read.
     pub(super) fn attach(&mut self, link: Box<Link<S>>, desk: &mut Desk, now: Instant) {
         if self.link.is_some() {
             self.detach(&Break::Replaced, desk, now);

@@ -66,7 +66,8 @@ impl Config {
         this.set(c"err_to_stderr", c"false")?;
         let file = conf.as_deref().map(c_string);
         let file = file.as_deref().map_or(ptr::null(), CStr::as_ptr);
-        // SAFETY: the handle is live. The path ends in NUL, or is null and stands for the usual ones.
+        // SAFETY: the handle is live. The path ends in NUL, or is null and stands for the usual
+        // ones.
         let read = checked(unsafe { (api.conf_read_file)(cluster, file) });
         match (read, conf.map(Into::into).or_else(|| env::var_os("CEPH_CONF"))) {
             (Ok(()), _) => {}
