@@ -41,12 +41,12 @@ impl Doorman {
         let (mut descriptors, log) = (ClientDescriptors::default(), Throttle::default());
         let reserved = if descriptors.resize(reserved) { reserved } else { 0 };
         let watched = device.clone();
-        let watcher: Arc<dyn Fn(&str, bool) + Send + Sync> = Arc::new(move |name, exists| {
+        let watcher = Arc::new(move |name: &str, exists| {
             if name == watched.export.volume() {
                 watched.entrance.notice_volume(exists);
             }
         });
-        volumes.watch_names(Arc::downgrade(&watcher));
+        volumes.watch_names(Arc::downgrade(&watcher) as _);
         let mut this = Self { device, volumes, kicks, descriptors, reserved, log };
         runtime::spawn("vhost-user", move || {
             this.run();
