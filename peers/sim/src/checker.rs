@@ -106,8 +106,8 @@ impl Checker {
     /// Everything since the last durable value is possible again, and nothing is owed.
     pub(crate) fn cut_power(&mut self) {
         for cell in &mut self.cells {
-            cell.retain(|version| !version.buried);
-            for version in cell {
+            // A buried version stays hidden, and a read that is still under way may have seen it.
+            for version in cell.iter_mut().filter(|version| !version.buried) {
                 (version.hidden, version.acknowledged) = (NEVER, false);
             }
         }

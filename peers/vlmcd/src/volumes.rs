@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use xseg::{PortId, PortOptions, Segment};
 
-use crate::context::{Context, Desk};
+use crate::context::{Context, Desk, NameWatcher};
 use crate::presence::Presence;
 use crate::{Activity, Disk, Error, Manager, Pending, Settings, VolumeInfo, catalog, ops, pending};
 
@@ -142,7 +142,7 @@ impl Volumes {
 
     /// Calls `watcher` with a name, and whether it now exists, when a command of this process has
     /// added or removed it. The call comes before the command's answer, and must not block.
-    pub fn watch_names(&self, watcher: Weak<dyn Fn(&str, bool) + Send + Sync>) {
+    pub fn watch_names(&self, watcher: Weak<NameWatcher>) {
         self.0.name_watchers.lock().push(watcher);
     }
 
