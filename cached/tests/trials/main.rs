@@ -1,6 +1,7 @@
 //! What the simulation cannot see: real threads, odd requests, odd pools and allocations.
 
 mod allocation;
+mod leases;
 mod pools;
 mod pressure;
 mod recovery;

@@ -1,12 +1,18 @@
 //! The promises, held against real processes.
 
+mod ages;
 mod clones;
 mod faults;
 mod formats;
+mod holders;
 mod kills;
 mod mirror;
+mod names;
 mod plug;
 mod policies;
+mod pools;
+mod promotions;
+mod slips;
 mod stores;
 #[path = "../support/mod.rs"]
 mod support;

@@ -1,0 +1,124 @@
+//! Volumes that are many, or old, on a store in memory and in virtual time.
+
+#[expect(dead_code, reason = "the simulation uses the rest")]
+#[path = "../../sim/src/store.rs"]
+mod store;
+
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+use vlmcd::{Config, Disk, Driver, IoError, Manager, Pending, Volumes};
+use xseg::{Endpoint, Event, Fault, Peer, PortOptions, Segment};
+
+use crate::store::Store;
+
+struct Server {
+    volumes: Volumes,
+    manager: Manager,
+    driver: Driver,
+    blocker: Endpoint,
+    now: Instant,
+    /// How many requests the store has had from it.
+    requests: u64,
+    _run_dir: TempDir,
+}
+
+impl Server {
+    fn new(name: &str) -> Self {
+        let _run_dir = TempDir::new().unwrap();
+        let segment = Segment::open(&_run_dir).unwrap();
+        let port = segment.bind("blocker", &PortOptions::default()).unwrap();
+        let mut config = Config::new(name);
+        config.object_bytes = 4096;
+        let (volumes, manager) = Volumes::new(&segment, port.id(), config).unwrap();
+        let (driver, blocker) = (Driver::new(&volumes).unwrap(), port.endpoint().unwrap());
+        Self { volumes, manager, driver, blocker, now: Instant::now(), requests: 0, _run_dir }
+    }
+
+    fn step(&mut self, store: &mut Store) {
+        self.manager.poll(self.now);
+        self.driver.endpoint().flush();
+        while let Some(Event::Request(request)) = self.blocker.receive() {
+            let outcome = store.execute(&request, usize::MAX);
+            self.blocker.reply(request, outcome);
+            self.requests += 1;
+        }
+        self.blocker.flush();
+    }
+
+    fn until<T>(&mut self, store: &mut Store, mut ready: impl FnMut(&mut Self) -> Option<T>) -> T {
+        let mut step = |_| {
+            self.step(store);
+            ready(self)
+        };
+        (0..100_000).find_map(&mut step).expect("it ends")
+    }
+
+    fn run<T>(&mut self, store: &mut Store, command: impl FnOnce(&Volumes) -> Pending<T>) -> T {
+        let pending = command(&self.volumes);
+        self.until(store, |_| pending.try_take()).unwrap()
+    }
+
+    /// Writes `byte` to the object's first, or reads that.
+    fn io(
+        &mut self,
+        store: &mut Store,
+        disk: &Disk,
+        object: u64,
+        byte: Option<u8>,
+    ) -> Result<u8, IoError> {
+        let piece = self.driver.piece(disk, object * 4096, 1).unwrap();
+        piece.data().fill(byte.unwrap_or(0));
+        if byte.is_some() {
+            self.driver.write(piece, false, 0)
+        } else {
+            self.driver.read(piece, 0)
+        }
+        let done = self.until(store, |this| this.driver.poll(this.now));
+        done.result.map(|()| done.piece.unwrap().data().read_array::<1>()[0])
+    }
+
+    fn idle(&mut self, store: &mut Store, seconds: u32) {
+        for _ in 0..20 * seconds {
+            self.now += Duration::from_millis(50);
+            self.step(store);
+        }
+    }
+}
+
+#[test]
+fn a_volume_that_stays_open_outlasts_its_maps_levels() {
+    let (store, mut server, mut model) = (&mut Store::default(), Server::new("host"), [0; 8]);
+    server.run(store, |it| it.create("disk", 8 * 4096));
+    let disk = server.run(store, |it| it.open("disk"));
+    for night in 0..8300 {
+        // The first object is written only once, and the last never.
+        let object = if night == 0 { 0 } else { 1 + night % 6 };
+        model[object] = (night % 255) as u8 + 1;
+        server.io(store, &disk, object as u64, Some(model[object])).unwrap();
+        server.run(store, |it| it.snapshot("disk", "nightly"));
+        server.run(store, |it| it.remove("nightly"));
+        let found = std::array::from_fn(|at| server.io(store, &disk, at as u64, None).unwrap());
+        assert_eq!(found, model, "after night {night}");
+    }
+}
+
+#[test]
+fn a_thousand_idle_volumes_cost_the_store_two_requests_a_second_and_a_takeover_is_noticed() {
+    let (store, mut old, mut new) = (&mut Store::default(), Server::new("old"), Server::new("new"));
+    old.run(store, |it| it.create("0", 4096));
+    old.run(store, |it| it.snapshot("0", "image"));
+    let open = |number: u32| {
+        old.run(store, |it| it.clone_snapshot("image", &number.to_string()));
+        old.run(store, |it| it.open(&number.to_string()))
+    };
+    let disks: Vec<_> = (1..=1000).map(open).collect();
+    old.idle(store, 10);
+    let before = old.requests;
+    old.idle(store, 30);
+    assert!(old.requests - before <= 2 * 30, "{} requests", old.requests - before);
+    new.run(store, |it| it.take_over("999"));
+    old.idle(store, 10);
+    assert_eq!(old.io(store, &disks[998], 0, None), Err(Fault::Fenced.into()));
+    assert_eq!(old.io(store, &disks[999], 0, None), Ok(0));
+}
