@@ -20,6 +20,7 @@ use self::promotion::Promotion;
 use self::replicas::{Replica, Replicas};
 use crate::config::SPARE_NODES;
 use crate::label::Label;
+use crate::pool_file::FileIdentity;
 use crate::{Config, Error, pool_file, service};
 
 /// A session that is silent for this long may have ended, and the store is asked.
@@ -90,6 +91,8 @@ pub struct Standby {
     store: u64,
     holder: String,
     replicas: Replicas,
+    /// `None` once the pool's file has been removed.
+    pool_file: Option<FileIdentity>,
     sessions: Vec<Session>,
     max_sessions: usize,
     primaries: Primaries,
@@ -129,6 +132,7 @@ impl Standby {
             store,
             holder: format!("the standby of {holder}"),
             replicas: Replicas::new(pool, config.objects() + SPARE_NODES)?,
+            pool_file: Some(FileIdentity::of(path)?),
             sessions: Vec::with_capacity(config.accounts()),
             max_sessions: config.accounts(),
             primaries: Primaries::new(config.accounts()),
@@ -246,6 +250,11 @@ impl Standby {
             return Err(Fault::Denied);
         }
         self.primaries.hear(number, heard);
+        // With the run directory gone, no `archip promote` could reach this standby.
+        if self.pool_file.take_if(|file| file.is_gone()).is_some() {
+            tracing::warn!("the standby's pool has been removed; it serves nobody until a restart");
+        }
+        self.pool_file.as_ref().ok_or(Fault::Io)?;
         match self.sessions.iter().find(|session| session.volume == volume) {
             _ if volume == 0 => return Ok(incarnation),
             Some(old) if old.number == number => return Ok(incarnation),

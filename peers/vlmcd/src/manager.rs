@@ -41,15 +41,13 @@ impl Manager {
         let context = &self.context;
         if self.watch.poll(context, now) {
             context.losses.lock().retain(|_, (_, until)| now < *until);
-            for volume in context.open.lock().values() {
-                let state = &mut *volume.state.lock();
-                state.stuck_for = state.progress.tick(now);
-            }
+            context.open.lock().values().for_each(|volume| volume.state.lock().progress.tick(now));
         }
         if std::mem::take(&mut self.watch.is_called) && context.presence.lock().has_names() {
             context.spawn(ops::answer_roll_call(context.clone()));
         }
-        if Arc::strong_count(&self.recording) == 1 && context.clients.lock().is_outdated(now) {
+        let may_record = Arc::strong_count(&self.recording) == 1 && !context.stopping.load(SeqCst);
+        if may_record && context.clients.lock().is_outdated(now) {
             let (context, recording) = (context.clone(), self.recording.clone());
             self.context.spawn(async move {
                 ops::record_clients(&context).await;
@@ -125,9 +123,8 @@ impl Peer for Manager {
                 *slot = Some(reply);
             }
         }
-        if !self.context.stopping.load(SeqCst) {
-            self.keep_watch(now);
-        }
+        // A stop can take minutes, and the server must show all that time that it is alive.
+        self.keep_watch(now);
         self.tend_volumes(now);
         stirred |= self.context.stirred.swap(false, SeqCst);
         if stirred {

@@ -74,8 +74,8 @@ impl Presence {
         !self.names.is_empty()
     }
 
-    pub(crate) fn names(&self) -> impl Iterator<Item = &String> {
-        self.names.keys()
+    pub(crate) fn take_names(&mut self) -> impl Iterator<Item = String> + use<> {
+        std::mem::take(&mut self.names).into_keys()
     }
 
     /// A new sign of life for each name. It names the machine only if the socket is there to ask.

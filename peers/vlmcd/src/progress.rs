@@ -13,6 +13,7 @@ pub(crate) struct Progress {
     waiting: [u32; 2],
     current: bool,
     current_since: Option<Instant>,
+    last_tick: Option<Instant>,
 }
 
 impl Progress {
@@ -31,12 +32,22 @@ impl Progress {
         }
     }
 
-    /// How long the oldest job has waited at least, if it did at the last call too.
-    pub(crate) fn tick(&mut self, now: Instant) -> Duration {
-        if self.waiting[usize::from(!self.current)] == 0 {
+    /// Call it about once a second.
+    pub(crate) fn tick(&mut self, now: Instant) {
+        self.last_tick = Some(now);
+        if !self.has_old_job() {
             (self.current, self.current_since) = (!self.current, Some(now));
         }
-        now - self.current_since.unwrap_or(now)
+    }
+
+    /// How long the oldest job has waited at least.
+    pub(crate) fn longest_wait(&self) -> Duration {
+        let times = self.last_tick.zip(self.current_since).filter(|_| self.has_old_job());
+        times.map_or(Duration::ZERO, |(now, since)| now - since)
+    }
+
+    fn has_old_job(&self) -> bool {
+        self.waiting[usize::from(!self.current)] > 0
     }
 }
 
@@ -46,15 +57,15 @@ fn one_stuck_job_shows_among_many_that_end() {
     let mut busy_second = |progress: &mut Progress, second| {
         let mut job = None;
         progress.begin_wait(&mut job);
-        let waited = progress.tick(start + Duration::from_secs(second));
+        progress.tick(start + Duration::from_secs(second));
         progress.end_wait(&mut job);
         if second == 5 {
             progress.begin_wait(&mut stuck);
         } else if second == 16 {
             progress.end_wait(&mut stuck);
         }
-        waited.as_secs()
+        progress.longest_wait().as_secs()
     };
     let waits: Vec<_> = (0..19).map(|second| busy_second(&mut progress, second)).collect();
-    assert_eq!(waits, [0, 0, 0, 0, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 0, 0]);
+    assert_eq!(waits, [0, 0, 0, 0, 0, 0, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 0, 0, 0]);
 }

@@ -1,7 +1,7 @@
 //! An open volume, shared by the manager and the drivers.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -78,8 +78,6 @@ pub(crate) struct State {
     /// The changes in flight whose clients are gone.
     pub(crate) orphans: u32,
     pub(crate) progress: Progress,
-    /// How long its oldest job has got nowhere.
-    pub(crate) stuck_for: Duration,
     /// How many writes have ended that need a flush, and how many of those a flush has covered.
     pub(crate) written: u64,
     pub(crate) flushed: u64,
@@ -207,7 +205,6 @@ impl State {
             },
             orphans: 0,
             progress: Progress::default(),
-            stuck_for: Duration::ZERO,
             written: 0,
             flushed: 0,
             closing: Closing::No,

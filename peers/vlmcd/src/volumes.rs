@@ -245,8 +245,9 @@ impl Volumes {
         for (name, volume) in &*self.0.open.lock() {
             let state = volume.state.lock();
             problems.extend(state.lease_lost.then(|| state.describe_lease_loss()));
-            if state.stuck_for >= STUCK {
-                let seconds = state.stuck_for.as_secs();
+            let waited = state.progress.longest_wait();
+            if waited >= STUCK {
+                let seconds = waited.as_secs();
                 problems
                     .push(format!("a request on volume {name:?} has been stuck for {seconds} s"));
             }

@@ -20,6 +20,7 @@ struct Server {
     now: Instant,
     /// How many requests the store has had from it.
     requests: u64,
+    refuses_reads: bool,
     _run_dir: TempDir,
 }
 
@@ -32,14 +33,25 @@ impl Server {
         config.object_bytes = 4096;
         let (volumes, manager) = Volumes::new(&segment, port.id(), config).unwrap();
         let (driver, blocker) = (Driver::new(&volumes).unwrap(), port.endpoint().unwrap());
-        Self { volumes, manager, driver, blocker, now: Instant::now(), requests: 0, _run_dir }
+        Self {
+            volumes,
+            manager,
+            driver,
+            blocker,
+            now: Instant::now(),
+            requests: 0,
+            refuses_reads: false,
+            _run_dir,
+        }
     }
 
     fn step(&mut self, store: &mut Store) {
         self.manager.poll(self.now);
         self.driver.endpoint().flush();
         while let Some(Event::Request(request)) = self.blocker.receive() {
-            let outcome = store.execute(&request, usize::MAX);
+            let is_refused = self.refuses_reads && request.header().cache_token().is_some();
+            let outcome =
+                if is_refused { Err(Fault::Conflict) } else { store.execute(&request, usize::MAX) };
             self.blocker.reply(request, outcome);
             self.requests += 1;
         }
@@ -121,4 +133,24 @@ fn a_thousand_idle_volumes_cost_the_store_two_requests_a_second_and_a_takeover_i
     old.idle(store, 10);
     assert_eq!(old.io(store, &disks[998], 0, None), Err(Fault::Fenced.into()));
     assert_eq!(old.io(store, &disks[999], 0, None), Ok(0));
+}
+
+#[test]
+fn a_read_that_must_always_start_over_fails() {
+    let (store, mut server) = (&mut Store::default(), Server::new("host"));
+    server.run(store, |it| it.create("disk", 4096));
+    let disk = server.run(store, |it| it.open("disk"));
+    server.io(store, &disk, 0, Some(1)).unwrap();
+    // A cache that refuses every token has the volume recover again and again.
+    server.refuses_reads = true;
+    let piece = server.driver.piece(&disk, 0, 1).unwrap();
+    server.driver.read(piece, 0);
+    let done = server.until(store, |this| {
+        this.now += Duration::from_millis(1);
+        this.driver.poll(this.now)
+    });
+    assert_eq!(done.result, Err(Fault::Io.into()));
+    drop(done);
+    server.refuses_reads = false;
+    assert_eq!(server.io(store, &disk, 0, None), Ok(1));
 }

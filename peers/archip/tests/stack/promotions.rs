@@ -57,3 +57,15 @@ fn of_several_primaries_only_the_silent_and_the_named_lose_their_volumes() {
     assert_holds(&mut successor.connect("other"), 0, &[3; 4 * KIB]);
     healthy.wait_for_problem("another writer has taken volume \"other\"");
 }
+
+#[test]
+fn a_standby_whose_run_directory_vanishes_is_relied_on_no_more() {
+    let storage = Host::new();
+    let pair = Pair::start("filed", &storage.store(), &["--mirror-timeout", "1m"]);
+    let mut disk = pair.connect();
+    disk.write(0, &[1; 4 * KIB]).unwrap();
+    pair.far.lose_memory();
+    pair.primary.wait_for_problem("writes are not mirrored");
+    wait_until("the write-back", || pair.primary.cache().dirty_bytes == 0);
+    assert!(pair.standby.stderr().contains("pool has been removed"));
+}

@@ -73,3 +73,24 @@ fn nonsense_with_a_good_checksum_is_refused_or_harmless() {
     }
     assert!(outcomes.iter().all(|&count| count > 1000), "{outcomes:?}");
 }
+
+#[test]
+fn a_volume_that_stands_on_too_many_layers_gets_no_more() {
+    let mut catalog = Catalog::default();
+    let base = LayerRecord { parent: None, inherits: 1, objects: 1, sealed_epoch: Some(1) };
+    let chain = (1..MAX_DEPTH as u64)
+        .map(|id| (id, LayerRecord { parent: Some(id - 1).filter(|&id| id > 0), ..base }));
+    catalog.layers.extend(chain);
+    let top = MAX_DEPTH as u64;
+    catalog.add_layer(top, Some(top - 1), 1).unwrap();
+    assert!(matches!(catalog.add_layer(top + 1, Some(top), 1), Err(Error::Limit(_))));
+}
+
+#[test]
+fn a_full_catalog_is_refused() {
+    let mut catalog = family();
+    let record = catalog.volumes["base"].clone();
+    let names = (0..MAX_BYTES / MAX_NAME_BYTES / 2).map(|number| format!("{number:0128}"));
+    catalog.volumes.extend(names.map(|name| (name, record.clone())));
+    assert!(matches!(catalog.encode(), Err(Error::Limit(_))));
+}

@@ -62,16 +62,23 @@ pub(super) async fn announce(context: &Context) -> bool {
 pub(crate) async fn answer_roll_call(context: Arc<Context>) {
     context.presence.lock().is_announced = false;
     for _ in 0..ATTEMPTS {
-        if context.stopping.load(SeqCst) || announce(&context).await {
+        if announce(&context).await {
             return;
         }
         context.sleep(2 * GLANCE).await;
     }
 }
 
-/// Deletes the signs of life of `holders`. One that stays only takes a little space.
-pub(super) async fn withdraw(context: &Context, holders: Vec<String>) {
+/// Stops answering roll calls, and deletes the signs of life that nobody will ask for: those of
+/// dead holders, and this server's unless the catalog still names it. One that stays does no harm.
+pub(super) async fn withdraw(context: &Context) {
     let _turn = context.lock("/announce").await;
+    let is_needed = context.clients.lock().has_records();
+    let holders: Vec<_> = {
+        let mut presence = context.presence.lock();
+        let own = presence.take_names().filter(|_| !is_needed);
+        own.chain(std::mem::take(&mut presence.dead).into_keys()).collect()
+    };
     for holder in holders {
         let (_, object) = place_of(&holder).locate(Op::Delete);
         let _ = context.call("delete a notice", Header::new(Op::Delete), Some(&object)).await;

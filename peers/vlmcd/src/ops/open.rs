@@ -197,12 +197,7 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
         flushed?;
         release(context, volume.id, &volume.holder, volume.epoch).await?;
     }
-    let is_needed = context.clients.lock().has_records();
-    let holders = {
-        let presence = context.presence.lock();
-        presence.names().filter(|_| !is_needed).chain(presence.dead.keys()).cloned().collect()
-    };
-    withdraw(context, holders).await;
+    withdraw(context).await;
     Ok(())
 }
 
