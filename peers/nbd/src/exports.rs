@@ -73,7 +73,7 @@ impl Exports {
                 Err(refusal) => Err(refusal),
             },
             Search::Admit(client) => {
-                let client = client.take_if(|client| client.is_admitted())?;
+                let client = client.take_if(|client| client.may_read())?;
                 let disk = client.disk();
                 let (name, size_bytes, read_only) = (disk.name(), disk.size(), disk.is_read_only());
                 Ok((Found::Export { name, size_bytes, read_only }, Some(client)))

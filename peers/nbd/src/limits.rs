@@ -32,6 +32,8 @@ pub(crate) const EXTENTS: usize = 1024;
 pub(crate) const UNREAD_REPLY_TIME: Duration = Duration::from_secs(10);
 /// For the host of a dead client to answer a reply with a TCP reset.
 pub(crate) const RESET_TIME: Duration = Duration::from_millis(100);
+/// For a client that may be dead to show whether it is, before new clients may read.
+pub(crate) const DOUBT_TIME: Duration = Duration::from_secs(1);
 /// Of silence on a TCP connection before each probe, and how many may go unanswered.
 pub(crate) const KEEPALIVE_TIME: Duration = Duration::from_secs(60);
 pub(crate) const KEEPALIVE_PROBES: u32 = 4;

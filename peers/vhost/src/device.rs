@@ -42,8 +42,8 @@ pub(crate) struct State {
     /// The front end's place among the volume's clients. It must go no sooner than the queues, or
     /// the guest would see its abandoned requests fail.
     client: Option<Attachment>,
-    /// Whether the clients that were leaving when this one came have gone.
-    was_admitted: bool,
+    /// Whether the clients that were leaving when this one came have gone, or let it read.
+    may_read: bool,
     /// Why the front end is kept waiting for its volume.
     wait: Option<String>,
     /// The server stops, and no front end is in its handshake or in the backlog.
@@ -150,11 +150,11 @@ impl Device {
         landed: bool,
         engine: &mut Engine,
     ) -> bool {
-        let State { memory, queues, has_jobs, client, was_admitted, .. } = &mut *self.state.lock();
+        let State { memory, queues, has_jobs, client, may_read, .. } = &mut *self.state.lock();
         let is_admitted = client.as_ref().is_some_and(Attachment::is_admitted);
-        *was_admitted |= is_admitted;
+        *may_read |= is_admitted || client.as_ref().is_some_and(Attachment::may_read);
         // A guest that was here before another client began to leave need not read its changes.
-        let lanes: &[Lane] = match (is_admitted, *was_admitted) {
+        let lanes: &[Lane] = match (is_admitted, *may_read) {
             (true, _) => &Lane::ALL,
             (false, true) => &[Lane::Read],
             (false, false) => &[],
@@ -238,7 +238,7 @@ impl Device {
         let mut state = self.state.lock();
         let client = Attachment::new(disk, &self.inquiries);
         client.mark_as_writer();
-        (state.client, state.was_admitted, state.wait) = (Some(client), false, None);
+        (state.client, state.may_read, state.wait) = (Some(client), false, None);
     }
 
     pub(crate) fn report_started(&self) {

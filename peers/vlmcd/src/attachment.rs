@@ -2,7 +2,8 @@
 //!
 //! Only the gateway that serves a client can tell whether it has hung up, and that gateway may not
 //! have looked yet. So a new client asks each earlier one's gateway, and starts no I/O until every
-//! one has either answered that its client stays, or has finished with that client.
+//! one has either answered that its client stays, or has finished with that client. A gateway
+//! that cannot tell may let the new client read meanwhile.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -47,13 +48,15 @@ pub(crate) struct Entry {
     askers: Mutex<Vec<Arc<Entry>>>,
     /// How many other clients this one waits for.
     awaited: AtomicUsize,
+    /// How many of those hold up its reads too.
+    awaited_for_reads: AtomicUsize,
     is_writer: AtomicBool,
     is_leaving: AtomicBool,
 }
 
 impl Entry {
-    fn release(self: Arc<Self>) {
-        if self.awaited.fetch_sub(1, SeqCst) == 1 {
+    fn count_down(&self, awaited: &AtomicUsize) {
+        if awaited.fetch_sub(1, SeqCst) == 1 {
             self.gateway.notify();
         }
     }
@@ -67,23 +70,27 @@ pub struct Attachment {
     entry: Arc<Entry>,
     /// The later clients whose question has been taken up, and not answered.
     waiting: Vec<Arc<Entry>>,
+    /// How many of `waiting`, from its start, have been allowed to read.
+    readers: usize,
 }
 
 impl Attachment {
     /// Attaches the client of `disk`, and asks about each client that was there before.
     pub fn new(disk: Disk, gateway: &Inquiries) -> Self {
-        let (askers, awaited, is_writer, is_leaving) = Default::default();
+        let (askers, awaited, awaited_for_reads, is_writer, is_leaving) = Default::default();
         let gateway = gateway.clone();
-        let entry = Arc::new(Entry { gateway, askers, awaited, is_writer, is_leaving });
+        let entry =
+            Arc::new(Entry { gateway, askers, awaited, awaited_for_reads, is_writer, is_leaving });
         let mut attached = disk.volume().attached.lock();
         entry.awaited.store(attached.len(), SeqCst);
+        entry.awaited_for_reads.store(attached.len(), SeqCst);
         for earlier in attached.iter() {
             earlier.askers.lock().push(entry.clone());
             earlier.gateway.notify();
         }
         attached.push(entry.clone());
         drop(attached);
-        Self { disk, entry, waiting: Vec::new() }
+        Self { disk, entry, waiting: Vec::new(), readers: 0 }
     }
 
     /// The client's disk.
@@ -96,6 +103,13 @@ impl Attachment {
     #[inline]
     pub fn is_admitted(&self) -> bool {
         self.entry.awaited.load(SeqCst) == 0
+    }
+
+    /// Whether at most the client's changes have to wait. Its gateway is notified when this turns
+    /// true.
+    #[inline]
+    pub fn may_read(&self) -> bool {
+        self.entry.awaited_for_reads.load(SeqCst) == 0
     }
 
     /// Takes up the questions that have come, and says whether any later client waits. Look at the
@@ -113,17 +127,34 @@ impl Attachment {
 
     /// Answers the questions taken up: the later clients need not wait for this one.
     pub fn answer(&mut self) {
-        self.waiting.drain(..).for_each(Entry::release);
+        // Changes first, so that a client that sees only this answer finds itself admitted.
+        self.waiting.iter().for_each(|other| other.count_down(&other.awaited));
+        self.allow_reads();
+        self.waiting.clear();
+        self.readers = 0;
+    }
+
+    /// Lets the clients that wait for this one read. Their changes wait for the answer.
+    pub fn allow_reads(&mut self) {
+        for other in &self.waiting[self.readers..] {
+            other.count_down(&other.awaited_for_reads);
+        }
+        self.readers = self.waiting.len();
     }
 
     /// Says that the client has sent its last request, and that some of its changes are still to be
     /// made. The other clients are not admitted until [`answer`](Self::answer) is called. Those that
-    /// began to leave earlier go on, so no two clients wait for each other.
+    /// began to leave earlier go on, so no two clients wait for each other. For the same reason,
+    /// call it only for a client that has been admitted at some time. A second call does nothing.
     pub fn begin_leaving(&mut self) {
+        if self.entry.is_leaving.load(SeqCst) {
+            return;
+        }
         let attached = self.disk.volume().attached.lock();
         self.entry.is_leaving.store(true, SeqCst);
         for other in attached.iter().filter(|other| !other.is_leaving.load(SeqCst)) {
             other.awaited.fetch_add(1, SeqCst);
+            other.awaited_for_reads.fetch_add(1, SeqCst);
             self.waiting.push(other.clone());
         }
     }

@@ -140,8 +140,10 @@ impl Transmission {
             self.awaits_admission = true;
             return Err(Halt::Busy);
         }
+        self.was_admitted = true;
         self.client.mark_as_writer();
         if let ClientState::Leaving(backlog) = &mut self.client_state {
+            self.client.begin_leaving();
             backlog.changes = backlog.changes.saturating_sub(1);
         }
         Ok(())

@@ -59,6 +59,8 @@ pub(crate) struct Transmission {
     has_disconnected: bool,
     /// The next request is a change, and waits for another client that is leaving.
     awaits_admission: bool,
+    /// The clients that were there before this one have all answered.
+    was_admitted: bool,
     terms: Terms,
     slots: Box<[Slot]>,
     free: Vec<usize>,
@@ -83,6 +85,7 @@ impl Transmission {
         client.take_questions();
         Self {
             seat,
+            was_admitted: client.is_admitted(),
             client,
             client_state: ClientState::Staying,
             has_disconnected: false,
@@ -129,7 +132,7 @@ impl Transmission {
         more |= self.send(socket, engine);
         more |= match self.client_state {
             ClientState::Staying => self.has_news(socket),
-            ClientState::InDoubt { due } => due.is_none() && !socket.may_hide_hang_up(),
+            ClientState::InDoubt(doubt) => doubt.due.is_none() && !socket.may_hide_hang_up(),
             ClientState::Leaving(backlog) => socket.is_hung_up() && !backlog.disconnects,
         };
         let last_request = self.stopping || matches!(self.intake, Intake::Ended);

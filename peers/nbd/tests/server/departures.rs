@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use nbd_client::proto::*;
 use nbd_client::{Client, Request};
+use vlmcd::{Attachment, Inquiries};
 use xseg::Runner;
 
 use crate::common::*;
@@ -215,4 +216,82 @@ fn a_leaving_client_that_reads_no_replies_holds_others_up_only_for_its_changes()
     (0..50).for_each(|_| assert_eq!(bystander.read(0, 1).unwrap(), [0]));
     server.skip_seconds(10);
     assert_eq!(server.connect().read(SHARED, 512).unwrap(), OLD);
+}
+
+#[test]
+fn a_leaving_client_with_only_reads_keeps_its_replies() {
+    let server = Server::start(USUAL);
+    let [mut reader, mut bystander] = server.both_kinds();
+    reader.send_all([Request::read(0, 8 << 20); 2]).unwrap();
+    reader.wire().finish().unwrap();
+    // These give the one thread enough rounds to fill the reader's socket.
+    (0..50).for_each(|_| assert_eq!(bystander.read(0, 1).unwrap(), [0]));
+    server.skip_seconds(11);
+    server.connect();
+    assert_eq!(reader.receive_all().unwrap().iter().filter(|it| it.errno == 0).count(), 2);
+}
+
+#[test]
+fn new_clients_read_beside_a_stuck_tcp_writer_and_write_after_it() {
+    let server = Server::start(Setup { tcp: true, ..USUAL });
+    let mut first = server.connect();
+    first.write(SHARED, OLD).unwrap();
+    server.set_flow(Flow::HoldData);
+    first.send_all([Request::flush(); 128]).unwrap();
+    first.send(Request::write(SHARED, &[1; 160 << 10])).unwrap();
+    server.wait_until_held(1);
+    let [mut later, mut reader] = server.both_kinds();
+    assert_eq!(later.read(SHARED, 512).unwrap(), OLD);
+
+    // Both leave with a change, the later one first. Neither may wait for the other for ever.
+    later.send(Request::write(SHARED, NEW)).unwrap();
+    for client in [&mut later, &mut first] {
+        client.wire().finish().unwrap();
+        (0..50).for_each(|_| assert_eq!(reader.read(SHARED, 512).unwrap(), OLD));
+    }
+    server.set_flow(Flow::Open);
+    for client in [&mut first, &mut later] {
+        assert!(client.receive_all().unwrap().iter().all(|it| it.errno == 0));
+    }
+    assert_eq!(reader.read(SHARED, 512).unwrap(), NEW);
+}
+
+#[test]
+fn a_tcp_window_that_opens_for_a_moment_settles_no_doubt() {
+    let (server, mut lanes) = Server::prepare(Setup { tcp: true, ..USUAL });
+    let mut peers = lanes[0].peers();
+    let (waker, is_over) = (peers[0].endpoint().waker(), AtomicBool::new(false));
+    let (mut first, disk) = std::thread::scope(|scope| {
+        let clients = scope.spawn(|| {
+            let clients = (server.connect(), server.volumes.open("disk").wait().unwrap());
+            is_over.store(true, SeqCst);
+            waker.wake();
+            clients
+        });
+        Runner::default().run(&mut peers, || is_over.load(SeqCst));
+        clients.join().unwrap()
+    });
+    server.set_flow(Flow::HoldData);
+    let start = Instant::now();
+    let mut run_at = |millis| {
+        for _ in 0..200 {
+            for peer in &mut peers {
+                peer.poll(start + Duration::from_millis(millis));
+                peer.endpoint().flush();
+            }
+        }
+    };
+
+    // The gateway finds this unread, and then reads it without having anything to answer.
+    let data = [1; 32 << 10];
+    first.send(Request::write(0, &data).fua()).unwrap();
+    let later = Attachment::new(disk, &Inquiries::new(waker));
+    run_at(0);
+    first.send_all((0..127).map(|sector| Request::write(sector * 512, b"stuck").fua())).unwrap();
+    first.send_all([Request::write(SHARED, &data); 6]).unwrap();
+    run_at(50);
+    run_at(500);
+    assert!(!later.is_admitted() && !later.may_read());
+    run_at(1500);
+    assert!(!later.is_admitted() && later.may_read());
 }

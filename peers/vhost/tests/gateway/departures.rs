@@ -106,3 +106,20 @@ fn a_guest_that_shares_its_volume_with_a_writer_is_a_problem_while_that_lasts() 
     client.disconnect().unwrap();
     assert_eq!(server.control().problems(), [""; 0]);
 }
+
+#[test]
+fn a_guest_reads_while_an_earlier_client_is_in_doubt() {
+    let server = Server::start();
+    let segment_dir = tempfile::tempdir().unwrap();
+    let port = xseg::Segment::open(&segment_dir).unwrap().bind("gateway", &Default::default());
+    let inquiries = vlmcd::Inquiries::new(port.unwrap().endpoint().unwrap().waker());
+    let disk = server.volumes().open("disk").wait().unwrap();
+    let mut earlier = vlmcd::Attachment::new(disk, &inquiries);
+    let mut guest = Guest::connect(&server.socket("disk"));
+    let write = guest.send(0, header(OUT, 0), &[2; 512], 0);
+    assert!(earlier.take_questions());
+    earlier.allow_reads();
+    (0..10).for_each(|_| guest.expect(0, &[0; 512]));
+    earlier.answer();
+    assert_eq!((guest.collect(), guest.outcome(write).0), ((0, 1), OK));
+}
