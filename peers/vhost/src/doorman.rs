@@ -168,8 +168,11 @@ impl Doorman {
         let session = Session::new(disk, self.device.clone(), self.kicks.clone());
         let mut conversation = Conversation::new(&self.device, connection, session)?;
         let mut listener = Some(listener);
+        // The share never shrinks: a paused guest closes descriptors, and needs them to resume.
+        let mut share = self.reserved;
         loop {
-            if !self.descriptors.resize(conversation.descriptors().max(self.reserved)) {
+            share = share.max(conversation.descriptors());
+            if !self.descriptors.resize(share) {
                 return Err(io::Error::other(
                     "it would take file descriptors that the store needs; raise the server's \
                      `ulimit -n`, or give the disk fewer queues",
