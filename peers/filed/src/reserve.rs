@@ -137,6 +137,8 @@ impl<N: Node> Clerk<N> {
     }
 
     fn make_spares(&self) -> Result<()> {
+        // A spare is resized below, and somebody may have opened it while it was in another's place.
+        drop(self.lock(readers(), Lock::Exclusive)?);
         // The first lease, map or notice must not need a new directory.
         self.settle_directory(&Place::lease(0))?;
         let directory_of =

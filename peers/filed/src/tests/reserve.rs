@@ -198,3 +198,18 @@ fn notices_can_be_left_all_over_their_object() {
     let stored = disk.state().image.after_power_cut(0).contents(&Place::object(&notices));
     assert!(stored == Some(expected));
 }
+
+#[test]
+fn a_refill_waits_for_whoever_reads_a_file_that_has_become_a_spare() {
+    let disk = full_disk();
+    let reader = clerk_on(&disk);
+    let reading = reader.keep_from_reuse().unwrap();
+    std::thread::scope(|scope| {
+        let refill = scope.spawn(|| clerk_on(&disk).refill_reserve());
+        let waits = || disk.state().waiting_for_locks == 1;
+        wait_until("the refill waits or ends", || waits() || refill.is_finished());
+        let has_waited = waits();
+        drop(reading);
+        assert!(has_waited);
+    });
+}
