@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use xseg::{Endpoint, Fault, ObjectName, Outcome, PortId, Reply};
 
+use super::pulse::Pulse;
 use super::shares::Shares;
 use super::slots::Slots;
 use crate::error::Break;
@@ -40,10 +41,11 @@ pub(super) struct Host<S> {
     stage: Stage,
     slots: Slots,
     left_at: Option<Instant>,
-    /// When the last whole frame came from it.
-    heard_at: Instant,
-    /// When it first connected, for as long as its welcome waits for hosts that it may succeed.
+    pulse: Pulse,
+    /// When it connected, for as long as its welcome waits for hosts that it may succeed.
     pub(super) waiting_since: Option<Instant>,
+    /// It has never got past that wait.
+    is_new: bool,
 }
 
 /// The index of the host that a reply belongs to.
@@ -54,18 +56,30 @@ pub(super) fn owner_of(reply: &Reply) -> usize {
 impl<S: Stream> Host<S> {
     pub(super) fn new(index: usize, name: ObjectName, now: Instant) -> Self {
         let (stage, slots, waiting_since) = (Stage::Draining, Slots::new(), Some(now));
-        Self { index, name, link: None, stage, slots, left_at: None, heard_at: now, waiting_since }
+        let (pulse, is_new) = (Pulse::new(now), true);
+        Self { index, name, link: None, stage, slots, left_at: None, pulse, waiting_since, is_new }
     }
 
-    /// Whether `other` may be this host before a reboot, with writes that can still land. A twin
-    /// host differs from that only in going on: it is still heard from `patience` after this one
-    /// came.
+    /// Whether `other` may be this host before a reboot or a change of release, with writes that can
+    /// still land. A twin host differs from that only in going on: it is still heard from `patience`
+    /// after this one came.
     pub(super) fn must_wait_for(&self, other: &Self, patience: Duration) -> bool {
-        // A host that was never welcomed has sent no call.
-        other.waiting_since.is_none()
-            && (other.link.is_some() || other.is_busy())
-            && self.waiting_since.is_some_and(|since| other.heard_at < since + patience)
-            && names::stem(self.name.as_bytes()) == names::stem(other.name.as_bytes())
+        let Some(since) = self.waiting_since else { return false };
+        let (ours, theirs) = (self.name.as_bytes(), other.name.as_bytes());
+        let stem = names::stem(ours);
+        // No boot comes back after a later one, but the first release's name can, and so can the
+        // name that it took over from.
+        let may_succeed = ours != theirs
+            && stem == names::stem(theirs)
+            && (self.is_new || ours == stem || theirs == stem);
+        // A connection that waits for its own welcome has brought no call.
+        let may_write = other.is_busy() || other.link.is_some() && other.waiting_since.is_none();
+        let is_twin = other.link.is_some() && other.pulse.has_outlived(since, patience);
+        may_succeed && may_write && !is_twin
+    }
+
+    pub(super) fn stop_waiting(&mut self) {
+        (self.waiting_since, self.is_new) = (None, false);
     }
 
     pub(super) fn is_busy(&self) -> bool {
@@ -88,7 +102,7 @@ impl<S: Stream> Host<S> {
             self.detach(&Break::Replaced, desk, now);
         }
         tracing::info!("{} connected from {}", self.name, link.stream());
-        self.link = Some(link);
+        (self.link, self.waiting_since) = (Some(link), Some(now));
     }
 
     fn detach(&mut self, reason: &Break, desk: &mut Desk, now: Instant) {
@@ -148,7 +162,10 @@ impl<S: Stream> Host<S> {
         let mut worked = self.stage == Stage::Draining && self.ping(desk);
         for _ in 0..POLL_BATCH {
             let is_whole = match link.peek()? {
-                None => false,
+                None => {
+                    self.pulse.note_empty_socket(now);
+                    false
+                }
                 Some(Frame::Call(call)) if self.stage == Stage::Serving => {
                     self.receive(link, call, desk, now)?
                 }
@@ -158,7 +175,8 @@ impl<S: Stream> Host<S> {
             if !is_whole {
                 break;
             }
-            (self.heard_at, worked) = (now, true);
+            self.pulse.note_frame(now);
+            worked = true;
         }
         // The target can start while this end is in its system call.
         desk.endpoint.flush();
@@ -210,6 +228,7 @@ impl<S: Stream> Host<S> {
         if !link.finish(self.slots.requests[ticket.slot].as_ref())? {
             return Ok(false);
         }
+        self.pulse.note_call(now);
         if let Some(outcome) = header.err().map(Err).or_else(|| self.slots.recall(ticket)) {
             link.push(self.slots.answer(ticket, outcome));
         } else if let Some(request) = self.slots.depart(ticket) {

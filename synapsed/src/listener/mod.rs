@@ -1,6 +1,7 @@
 //! The end that serves connectors from a peer of its own segment.
 
 mod host;
+mod pulse;
 mod shares;
 mod slots;
 
@@ -152,7 +153,7 @@ impl<N: Network> Listener<N> {
         Some(index)
     }
 
-    /// Lets each new host go on to its welcome once no earlier boot of it can still write.
+    /// Lets each newly connected host go on to its welcome once no earlier boot of it can still write.
     fn clear_new_hosts(&mut self) {
         // A living connector sends something in each quarter of the timeout.
         let patience = self.config.link_timeout / 2;
@@ -161,7 +162,7 @@ impl<N: Network> Listener<N> {
             if host.waiting_since.is_some()
                 && !self.hosts.iter().any(|other| host.must_wait_for(other, patience))
             {
-                self.hosts[index].waiting_since = None;
+                self.hosts[index].stop_waiting();
             }
         }
     }

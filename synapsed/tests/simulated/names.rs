@@ -3,7 +3,7 @@
 use conformance::{Call, name};
 
 use crate::pipe::UP;
-use crate::world::{GIVE_UP, TIMEOUT, World, config, contents};
+use crate::world::{GIVE_UP, REQUESTS, TIMEOUT, World, config, contents};
 
 fn write(byte: u8) -> Call {
     Call::write(&name("object"), 0, &[byte; 4096])
@@ -114,4 +114,58 @@ fn more_boots_than_the_listener_has_places_push_out_no_host_that_holds_a_request
     world.until_held(1);
     world.answer_all();
     assert_eq!(world.finish(held).outcome, Ok(0));
+}
+
+/// The first host has more writes than the listener takes, so the rest lie in its socket.
+fn world_with_unread_writes() -> World {
+    let mut world = world_of(numbered(1));
+    (0..REQUESTS).for_each(|_| _ = world.hosts[0].send(&write(1)));
+    world.run(TIMEOUT / 4);
+    assert!((1..REQUESTS - 4).contains(&world.held.len()));
+    world
+}
+
+#[test]
+fn the_unread_calls_of_a_dead_boot_do_not_pass_for_a_twin() {
+    let mut world = world_with_unread_writes();
+    // A power cut closes no connection.
+    let _dead = world.hosts[0].connector.take();
+    restart_as(&mut world, 1, numbered(2));
+    world.hosts[1].send(&write(2));
+    for _ in 0..4 {
+        world.run(TIMEOUT / 2);
+        world.answer(0, Ok(0));
+    }
+    assert!(!world.hosts[1].is_connected());
+    while !world.hosts[1].is_connected() {
+        world.answer_all();
+        world.until_held(1);
+    }
+    world.run(TIMEOUT);
+    assert_eq!(world.held.iter().map(contents).collect::<Vec<_>>(), [[2; 4096]]);
+}
+
+#[test]
+fn a_twin_whose_socket_is_never_empty_lets_a_new_host_in() {
+    let mut world = world_with_unread_writes();
+    restart_as(&mut world, 1, numbered(2));
+    world.until("the new host is welcomed", |world| {
+        world.hosts[0].send(&write(1));
+        world.answer(0, Ok(0));
+        world.hosts[1].is_connected()
+    });
+}
+
+#[test]
+fn a_known_name_waits_for_its_predecessor_of_another_release() {
+    let bare = || "host:/run:remote".to_owned();
+    for (known, killed) in [(bare(), numbered(1)), (numbered(1), bare())] {
+        let mut world = world_of(known.clone());
+        restart_as(&mut world, 0, killed);
+        world.hosts[0].send(&write(1));
+        world.until_held(1);
+        world.hosts[0].connector = None;
+        restart_as(&mut world, 1, known);
+        assert_waits_for_the_held_write(&mut world);
+    }
 }
