@@ -265,6 +265,8 @@ impl Accounts {
         let (entry, account) = (&book.entries[slot as usize], &self.accounts[slot as usize]);
         match entry.record {
             None => granted.filter(|_| entry.objects > 0).unwrap_or(0),
+            // This pool is older than that lease, whose grant never got here: nothing has been lost.
+            Some(_) if granted > Some(entry.run.epoch) => granted.unwrap_or(0),
             Some(_) if entry.is_released() || account.is_fenced(entry.run.epoch) => 0,
             Some(_) => entry.run.epoch,
         }

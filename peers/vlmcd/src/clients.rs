@@ -83,6 +83,10 @@ impl Clients {
         self.connected.keys().any(|binding| binding.0 == name)
     }
 
+    pub(crate) fn is_connected_to(&self, volume: u64) -> bool {
+        self.connected.keys().any(|binding| binding.1 == volume)
+    }
+
     pub(crate) fn has_records(&self) -> bool {
         !self.recorded.is_empty()
     }

@@ -3,7 +3,7 @@
 //! A server binds an abstract Unix socket that is named after it. The kernel frees that when the
 //! process ends, and nothing that happens to the run directory touches it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -33,6 +33,10 @@ fn address(holder: &str) -> io::Result<SocketAddr> {
 /// Two servers with the same hash see the same sockets, and the same directory at a path.
 fn machine(run_dir: &Path) -> io::Result<u64> {
     let mut facts = fs::read_to_string("/proc/sys/kernel/random/boot_id")?;
+    // Virtual machines that are cloned with their memory differ in little but their addresses.
+    for table in ["/proc/net/fib_trie", "/proc/net/if_inet6"] {
+        facts += &fs::read_to_string(table).unwrap_or_default();
+    }
     let parent = run_dir.join("..");
     for path in [Path::new("/proc/self/ns/net"), Path::new("/proc/self/ns/mnt"), &parent] {
         let status = path.metadata()?;
@@ -49,6 +53,9 @@ pub(crate) struct Presence {
     names: BTreeMap<String, Option<UnixDatagram>>,
     /// Whether the store has a sign of life for each of those.
     pub(crate) is_announced: bool,
+    /// The holders whose answer to a roll call is awaited. This server must not answer for them, even
+    /// under a name that it has adopted.
+    pub(crate) called: BTreeSet<String>,
     /// The holders that were found dead, with the last sign of life that each had left.
     pub(crate) dead: BTreeMap<String, Option<Notice>>,
 }
@@ -88,7 +95,7 @@ impl Presence {
             let machine = self.machine.filter(|_| socket.is_some()).unwrap_or(0);
             Notice::Server { holder: hash(name), site, machine, nonce }
         };
-        self.names.iter_mut().map(sign).collect()
+        self.names.iter_mut().filter(|(name, _)| !self.called.contains(*name)).map(sign).collect()
     }
 
     /// Whether `holder`, whose last sign of life is `sign`, is running. `None` if only the store can

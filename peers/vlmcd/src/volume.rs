@@ -1,6 +1,7 @@
 //! An open volume, shared by the manager and the drivers.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -42,8 +43,9 @@ pub struct Activity {
 #[derive(Debug)]
 pub(crate) struct Volume {
     pub(crate) id: u64,
-    /// Of the lease. A snapshot needs none, and has 0.
-    pub(crate) epoch: u64,
+    /// Of the lease. A snapshot needs none, and has 0. It changes only when a pool is lost, with the
+    /// state locked and no request in flight.
+    pub(crate) epoch: AtomicU64,
     /// The name that the lease is held under.
     pub(crate) holder: String,
     pub(crate) object_bytes: u64,
@@ -97,6 +99,8 @@ pub(crate) struct Pool {
     /// until the manager has [recovered](crate::ops::recover).
     pub(crate) successor: Option<CacheToken>,
     pub(crate) is_recovering: bool,
+    /// The recovery may have given the lease up, and has yet to note the next one's epoch.
+    pub(crate) is_renewing: bool,
     /// When the last recovery that failed began, and why it did.
     pub(crate) failed_recovery: Option<(Instant, Fault)>,
     /// How often unflushed writes have gone with a pool, and how many of those times some client's
@@ -135,12 +139,17 @@ pub(crate) enum Closing {
 }
 
 impl Volume {
+    #[inline]
+    pub(crate) fn epoch(&self) -> u64 {
+        self.epoch.load(Relaxed)
+    }
+
     pub(crate) fn is_read_only(&self) -> bool {
-        self.epoch == 0
+        self.epoch() == 0
     }
 
     pub(crate) fn header(&self, op: Op) -> Header {
-        Header::new(op).lease(self.id, self.epoch)
+        Header::new(op).lease(self.id, self.epoch())
     }
 
     /// A read or prefetch of object `number` where it lies, so that clones share a cached copy.
@@ -199,6 +208,7 @@ impl State {
                 written: 0,
                 successor: None,
                 is_recovering: false,
+                is_renewing: false,
                 failed_recovery: None,
                 losses: 0,
                 losses_told: 0,

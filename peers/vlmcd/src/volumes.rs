@@ -29,6 +29,9 @@ pub struct Config {
     /// leases of a holder that ran there and has died, as at a reboot, and shows that it is alive
     /// to any other that would.
     pub site: Option<String>,
+    /// The cache is this run directory's own, and had its pool before this start. A lease that is held
+    /// under the bare `site`, and whose epoch that pool has, is then this server's.
+    pub resumes_pool: bool,
     /// Take leases from other holders, who lose what they had not flushed.
     pub force: bool,
     /// The object size of new volumes; 4 MiB.
@@ -45,7 +48,15 @@ impl Config {
     pub fn new(holder: impl Into<String>) -> Self {
         let linger = Duration::from_secs(30);
         let (holder, object_bytes) = (holder.into(), 4 << 20);
-        Self { holder, site: None, force: false, object_bytes, linger, seed: None }
+        Self {
+            holder,
+            site: None,
+            resumes_pool: false,
+            force: false,
+            object_bytes,
+            linger,
+            seed: None,
+        }
     }
 }
 

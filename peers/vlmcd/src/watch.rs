@@ -107,7 +107,7 @@ impl Watch {
             let sender = &mut context.desk.lock().sender;
             let request = (self.checks_out < most).then(|| sender.alloc_reserved(0));
             let Some(mut request) = request.flatten() else { return };
-            let (header, object) = Notice::lease_check(volume.id, volume.epoch);
+            let (header, object) = Notice::lease_check(volume.id, volume.epoch());
             request.set(header, &object);
             sender.submit(request, context.target, CHECK_TAG);
             self.checks_out += 1;
@@ -142,9 +142,10 @@ impl Watch {
         self.checks_out -= 1;
         let Err(fault) = reply.outcome else { return };
         let lease = (reply.request.header().volume, reply.request.header().epoch);
-        for volume in context.open.lock().values().filter(|it| (it.id, it.epoch) == lease) {
+        for volume in context.open.lock().values().filter(|it| (it.id, it.epoch()) == lease) {
             let mut state = volume.state.lock();
-            state.lease_lost |= fault == Fault::Fenced;
+            // A volume that is recovering from a lost pool gives its old epoch up itself.
+            state.lease_lost |= fault == Fault::Fenced && !state.pool.is_renewing;
             // With no answer, the volume goes to the front of those that are checked in turn.
             state.check.last = state.check.last.and_then(|last| last.checked_sub(60 * CHECK_GAP));
             state.check.requests = u64::MAX;

@@ -59,6 +59,13 @@ pub(super) fn start(
     Ok(Some((blocker, Probe::new(segment, port, cache)?)))
 }
 
+/// Whether the volumes' requests go to a cache of this run directory that has its pool already.
+pub(super) fn has_own_pool(args: &Args, store: &Location, segment: &Segment) -> bool {
+    let front = in_front_of(store.port(), segment).map(|front| front.name);
+    let port = if args.has_cache() { CACHED } else { front.as_deref().unwrap_or(store.port()) };
+    cached::pool_path(segment.run_dir(), port).exists()
+}
+
 fn compare(
     store: Option<&LastStore>,
     run_dir: &Path,

@@ -41,7 +41,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let listeners = listen(args, run_dir)?;
     let scrapes = args.metrics.as_ref().map(metrics::bind).transpose()?;
     let devices = args.vhost_user.iter().map(vhost::Listener::bind).collect::<Result<_, _>>()?;
-    let mut problems = Vec::new();
+    let (mut problems, resumes_pool) = (Vec::new(), backend::has_own_pool(args, &store, &segment));
     let backend = backend::start(args, &store, &segment, run_dir, &shutdown, &mut problems)?;
     let Some((_blocker, probe)) = backend else { return Ok(()) };
 
@@ -49,6 +49,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let holder = runtime::instance_name(run_dir).with_context(nameless)?;
     let mut config = vlmcd::Config::new(&holder);
     config.site = Some(runtime::holder_name(run_dir).with_context(nameless)?);
+    config.resumes_pool = resumes_pool;
     (config.force, config.object_bytes) = (args.force, args.cache.object_size);
     let (volumes, manager) = Volumes::new(&segment, probe.target(), config)?;
     let _manager = Crew::quiet("vlmcd", manager)?;
@@ -200,15 +201,15 @@ fn prepare_volumes(args: &Args, service: &Service) -> anyhow::Result<Vec<String>
             Err(error) => return Err(error),
         }
         // One volume that cannot be had is no reason to keep the others from their clients.
-        match job.answer(volumes.open(name))? {
-            Ok(disk) if disk.size().div_ceil(SECTOR_BYTES) != size.div_ceil(SECTOR_BYTES) => {
-                tracing::warn!(
-                    "volume {name} keeps its size of {}; `archip volume resize` changes it",
-                    format_size(disk.size())
-                )
-            }
-            Ok(_) => {}
-            Err(error) => tracing::warn!("{error}"),
+        if let Err(error) = job.answer(volumes.keep_open(name, Duration::ZERO))? {
+            tracing::warn!("{error}");
+        }
+        let found = job.answer(volumes.info(name))?.map_or(*size, |volume| volume.size_bytes);
+        if found.div_ceil(SECTOR_BYTES) != size.div_ceil(SECTOR_BYTES) {
+            let found = format_size(found);
+            tracing::warn!(
+                "volume {name} keeps its size of {found}; `archip volume resize` changes it"
+            );
         }
     }
     Ok(job.wait(volumes.list())?.into_iter().map(|volume| volume.name).collect())

@@ -54,6 +54,16 @@ fn a_name_is_kept_while_the_server_is_stopped_unless_it_is_forced() {
 }
 
 #[test]
+fn a_name_is_kept_after_a_restart_until_its_client_is_back() {
+    let (mut server, _disk) = with_a_client();
+    server.stop();
+    server.restart();
+    volume(&server, "rename db old").success();
+    volume(&server, "clone nightly db").failure(1, "would reconnect to the wrong disk");
+    assert_holds(&mut server.connect("db"), 0, b"friday");
+}
+
+#[test]
 fn names_that_no_client_uses_are_free_at_once() {
     let (server, disk) = with_a_client();
     drop(disk);
@@ -90,6 +100,7 @@ fn a_snapshot_stays_while_another_host_reads_it() {
     volume(&writer, "remove nightly").failure(1, "is open on");
     volume(&writer, "rename nightly weekly").success();
     volume(&writer, "snapshot db nightly").failure(1, "would reconnect to the wrong disk");
+    volume(&reader, "remove weekly").failure(1, "is in use");
     volume(&writer, "rename weekly nightly").success();
     assert_holds(&mut backup, 0, b"monday");
 

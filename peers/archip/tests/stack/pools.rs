@@ -54,6 +54,22 @@ fn a_pool_that_is_lost_behind_its_clients_fails_one_flush_of_each_and_no_flushed
 }
 
 #[test]
+fn a_pool_that_turns_up_again_stores_nothing_over_later_writes() {
+    let (server, [_filed, mut cached], mut disk) = after_a_first_write(&[7; 4 * KIB], "1");
+    let (pool, elsewhere) = (server.run_dir().join("cached.pool"), Host::new());
+    cached.kill();
+    drop(xseg::Segment::open(elsewhere.run_dir()).unwrap());
+    fs::copy(pool, elsewhere.run_dir().join("cached.pool")).unwrap();
+    replace_pool(&server, &mut cached);
+    disk.call(Request::write(0, &[2; 4 * KIB]).fua()).unwrap().ok().unwrap();
+    let _filed = elsewhere.peer("filed", &["--store", &server.store()]);
+    elsewhere.peer("cached", &CACHE).terminate().success();
+    cached.terminate().success();
+    replace_pool(&server, &mut cached);
+    assert_holds(&mut disk, 0, &[2; 4 * KIB]);
+}
+
+#[test]
 fn a_command_that_covers_lost_writes_fails_and_the_client_is_still_told() {
     for command in [&["volume", "snapshot", "disk", "after"][..], &["cache", "flush"]] {
         let data = pattern(2, 4 * MIB);

@@ -101,7 +101,9 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
     let _ = flush(context, disk.volume().id, 0).await;
     drop(disk);
     let volume = context.open.lock().remove(name).ok_or(Error::Stopping)?;
-    let result = if volume.state.lock().activity.clients > 0 {
+    // Another host may have renamed a snapshot that is open here under its former name.
+    let is_read_as_another = context.clients.lock().is_connected_to(volume.id);
+    let result = if is_read_as_another || volume.state.lock().activity.clients > 0 {
         Err(Error::InUse(name.to_owned()))
     } else {
         unlist(context, name, volume.id).await

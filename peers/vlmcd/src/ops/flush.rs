@@ -1,7 +1,7 @@
 //! Flushing volumes, and going on when the cache's pool turns out to be gone.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use runtime::Notice;
@@ -60,32 +60,42 @@ pub(super) async fn with_pool<F: Future<Output = Result<(), Error>>>(
 }
 
 pub(crate) async fn flush_all(context: &Context) -> Result<(), Error> {
-    let open: Vec<_> = context.open.lock().values().cloned().collect();
-    let written: Vec<_> = open.iter().map(|volume| volume.state.lock().written).collect();
+    let counts = |volume: &Arc<Volume>| {
+        let state = volume.state.lock();
+        (volume.clone(), state.written, state.pool.losses)
+    };
+    let open: Vec<_> = context.open.lock().values().map(counts).collect();
     flush(context, 0, 0).await?;
     let mut result = Ok(());
-    for (volume, written) in open.iter().zip(written) {
-        // That flush has covered the volume only if it reached the pool that had its writes.
-        let (token, is_unflushed) = {
-            let state = volume.state.lock();
-            (state.pool.token, state.pool.written > state.flushed && !state.is_fenced())
-        };
-        let header = Header::new(Op::Flush).lease(volume.id, 0);
-        let flushed = if is_unflushed { flush_pool(context, header, token).await } else { Ok(()) };
-        let flushed = match flushed {
-            Err(Error::Store { fault: Fault::Conflict, .. }) => {
-                let _lock = lock_name(context, volume).await;
-                flush_volume(context, volume).await
-            }
-            other => other,
-        };
-        if flushed.is_ok() {
-            let mut state = volume.state.lock();
+    for (volume, written, losses) in open {
+        let confirmed = confirm_pool(context, &volume).await;
+        let mut state = volume.state.lock();
+        if state.pool.losses != losses {
+            result = result.and(Err(Error::WritesLost(state.name.clone())));
+        } else if confirmed.is_ok() {
             state.flushed = state.flushed.max(written);
         }
-        result = result.and(flushed);
+        result = result.and(confirmed);
     }
     result
+}
+
+/// A flush of all volumes has covered this one only if it reached the pool that had its writes.
+async fn confirm_pool(context: &Context, volume: &Volume) -> Result<(), Error> {
+    let token = {
+        let state = volume.state.lock();
+        if state.pool.written <= state.flushed || state.lease_lost {
+            return Ok(());
+        }
+        state.pool.token
+    };
+    match flush_pool(context, Header::new(Op::Flush).lease(volume.id, 0), token).await {
+        Err(Error::Store { fault: Fault::Conflict, .. }) => {
+            let _lock = lock_name(context, volume).await;
+            flush_volume(context, volume).await
+        }
+        other => other,
+    }
 }
 
 /// Makes one attempt to recover a volume whose clients have met another pool.
@@ -124,7 +134,7 @@ async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error>
             if last.pool() == gone.pool() && last.generation() >= gone.generation()
     );
     if !has_drained {
-        successor = reacquire(context, volume).await?;
+        successor = renew_lease(context, volume).await?;
         // The map may name objects that only the lost pool had. A write to one of those would hide
         // the whole of its parent.
         rebuild_map(context, volume).await?;
@@ -145,22 +155,32 @@ async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error>
     Ok(())
 }
 
-/// Takes the lease again through the new cache, and returns that cache's token. If the lease has
-/// passed on meanwhile, or a standby has the lost writes, the volume is fenced.
-async fn reacquire(context: &Context, volume: &Volume) -> Result<Option<CacheToken>, Error> {
-    let answer = ask(context, volume.id, &volume.holder, Flags::NONE).await?;
+/// Exchanges the lease for one with a new epoch, so that the old pool, wherever it is, can store
+/// nothing more. Returns the new cache's token. If another writer has had the lease meanwhile, or a
+/// standby has the lost writes, the volume is fenced.
+async fn renew_lease(context: &Context, volume: &Volume) -> Result<Option<CacheToken>, Error> {
+    let (id, holder, old) = (volume.id, &volume.holder, volume.epoch());
+    let mut answer = ask(context, id, holder, Flags::NONE).await?;
+    if matches!(&answer, Answer::Granted(grant) if grant.epoch == old) {
+        volume.state.lock().pool.is_renewing = true;
+        release(context, id, holder, old).await?;
+        answer = ask(context, id, holder, Flags::NONE).await?;
+    }
+    let is_renewing = volume.state.lock().pool.is_renewing;
     match answer {
-        Answer::Granted(grant) if grant.epoch == volume.epoch => {
+        // One that is inherited was granted to an attempt whose answer was lost.
+        Answer::Granted(grant) if is_renewing && (grant.previous == old || grant.is_inherited) => {
+            let mut state = volume.state.lock();
+            volume.epoch.store(grant.epoch, Relaxed);
+            state.pool.is_renewing = false;
             return Ok(grant.cache.map(|(token, _)| token));
         }
-        Answer::Granted(grant) => release(context, volume.id, &grant.holder, grant.epoch).await?,
+        Answer::Granted(grant) => release(context, id, holder, grant.epoch).await?,
         Answer::Held(..) => {}
         Answer::Mirrored => {
             let name = volume.state.lock().name.clone();
-            context.report_loss(
-                &name,
-                "the cache has lost its pool; `archip promote` on its standby saves them",
-            );
+            let why = "the cache has lost its pool; `archip promote` on its standby saves them";
+            context.report_loss(&name, why);
         }
     }
     volume.state.lock().lease_lost = true;

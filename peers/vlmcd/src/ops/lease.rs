@@ -29,6 +29,8 @@ pub(super) enum IfHeld {
 pub(super) struct Grant {
     pub(super) holder: String,
     pub(super) epoch: u64,
+    /// The epoch that the store had before.
+    pub(super) previous: u64,
     /// The holder had the lease already, so it may cover dirty data.
     pub(super) is_inherited: bool,
     /// The cache that it came through, and the epoch whose data that had.
@@ -69,8 +71,15 @@ pub(super) async fn ask(
     let lease = Lease(reply.request.data());
     match reply.outcome {
         Ok(epoch) => {
-            let (holder, is_inherited) = (holder.to_owned(), lease.previous_epoch() == epoch);
-            Ok(Answer::Granted(Grant { holder, epoch, is_inherited, cache: lease.cache() }))
+            let (holder, previous) = (holder.to_owned(), lease.previous_epoch());
+            let is_inherited = previous == epoch;
+            Ok(Answer::Granted(Grant {
+                holder,
+                epoch,
+                previous,
+                is_inherited,
+                cache: lease.cache(),
+            }))
         }
         Err(Fault::Busy) => Ok(Answer::Held(rival(&reply), lease.cache().map_or(0, |it| it.1))),
         Err(Fault::Conflict) => Ok(Answer::Mirrored),
@@ -151,9 +160,10 @@ fn granted(name: &str, answer: Answer) -> Result<Grant, Error> {
 }
 
 /// Whether the lease is this run directory's under a name with no instance, as a server of the
-/// first release leaves it when it is killed. The proof is that the pool has its epoch.
+/// first release leaves it when it is killed. The proof is that this directory's own pool has its epoch.
 async fn may_adopt(context: &Context, id: u64, rival: &str, cached: u64) -> Result<bool, Error> {
-    if cached == 0 || context.config.site.as_deref() != Some(rival) {
+    if cached == 0 || !context.config.resumes_pool || context.config.site.as_deref() != Some(rival)
+    {
         return Ok(false);
     }
     let (header, object) = Notice::lease_check(id, cached);
@@ -170,8 +180,10 @@ async fn take_back(context: &Context, name: &str, id: u64, dead: &str) -> Result
         Answer::Granted(grant) => grant,
         refusal => return Ok(refusal),
     };
-    if grant.is_inherited && grant.cache.is_none_or(|(_, epoch)| epoch != grant.epoch) {
-        let why = format!("its last server, {dead:?}, did not stop cleanly, and its pool is lost");
+    if grant.is_inherited {
+        let why = format!(
+            "its last server, {dead:?}, did not stop cleanly, and its run directory is gone"
+        );
         context.report_loss(name, &why);
     }
     release(context, id, dead, grant.epoch).await?;

@@ -42,7 +42,7 @@ impl<'a> Pause<'a> {
         let record = stored.volume_mut(name, volume.id)?;
         let mut state = volume.state.lock();
         if record.layer != state.map.top().id {
-            state.map.push_layer(record.layer, volume.epoch);
+            state.map.push_layer(record.layer, volume.epoch());
         }
         if record.size_bytes != state.size_bytes {
             state.size_bytes = record.size_bytes;
@@ -119,7 +119,10 @@ pub(crate) async fn snapshot(
         let record = catalog.volume_mut(name, volume.id)?;
         let frozen = VolumeRecord { id, settings: Settings::default(), ..record.clone() };
         record.layer = layer;
-        catalog.layers.entry(frozen.layer).and_modify(|old| old.sealed_epoch = Some(volume.epoch));
+        catalog
+            .layers
+            .entry(frozen.layer)
+            .and_modify(|old| old.sealed_epoch = Some(volume.epoch()));
         catalog.add_layer(layer, Some(frozen.layer), frozen.objects())?;
         catalog.add_volume(new, frozen)
     });

@@ -158,7 +158,7 @@ pub(crate) async fn take_over(context: &Context, name: &str) -> Result<(), Error
     // The volume may be open here under a lease that is lost, and not yet known to be.
     let open = context.open.lock().get(name).cloned();
     if let Some(volume) = open {
-        let (header, object) = Notice::lease_check(volume.id, volume.epoch);
+        let (header, object) = Notice::lease_check(volume.id, volume.epoch());
         match context.call("check the volume's lease", header, Some(&object)).await {
             Err(Error::Store { fault: Fault::Fenced, .. }) => volume.state.lock().lease_lost = true,
             checked => drop(checked?),

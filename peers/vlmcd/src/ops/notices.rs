@@ -112,7 +112,13 @@ pub(super) async fn is_dead(
     let was_dead = context.presence.lock().dead.get(holder) == Some(&sign);
     let is_dead = match is_running() {
         Some(is_running) => !is_running,
-        None => was_dead || may_call && !answers_roll_call(context, holder, sign).await?,
+        None if was_dead || !may_call => was_dead,
+        None => {
+            context.presence.lock().called.insert(holder.to_owned());
+            let answer = answers_roll_call(context, holder).await;
+            context.presence.lock().called.remove(holder);
+            !answer?
+        }
     };
     if is_dead {
         context.presence.lock().dead.insert(holder.to_owned(), sign);
@@ -120,11 +126,10 @@ pub(super) async fn is_dead(
     Ok(is_dead)
 }
 
-async fn answers_roll_call(
-    context: &Context,
-    holder: &str,
-    before: Option<Notice>,
-) -> Result<bool, Error> {
+async fn answers_roll_call(context: &Context, holder: &str) -> Result<bool, Error> {
+    // This server may be storing a sign of life under that very name.
+    drop(context.lock("/announce").await);
+    let before = fetch(context, place_of(holder)).await?;
     tracing::info!("waiting up to {ROLL_CALL_TIME:?} for a sign of life from {holder:?}");
     post(context, Notice::RollCall(context.random())).await?;
     let (mut waited, mut failures) = (Duration::ZERO, 0);

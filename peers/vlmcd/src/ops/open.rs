@@ -109,7 +109,7 @@ pub(super) async fn open_as(
     let holder = grant.map(|grant| grant.holder).unwrap_or_default();
     let volume = Arc::new(Volume {
         id,
-        epoch,
+        epoch: epoch.into(),
         holder,
         object_bytes,
         state: Mutex::new(state),
@@ -162,7 +162,7 @@ pub(super) async fn close_locked(
     if volume.is_read_only() {
         return Ok(());
     }
-    release(context, volume.id, &volume.holder, volume.epoch).await
+    release(context, volume.id, &volume.holder, volume.epoch()).await
 }
 
 /// Succeeds once no dirty data needs the volume's lease.
@@ -195,7 +195,7 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
         volume.state.lock().fenced = true;
         context.open.lock().remove(name);
         flushed?;
-        release(context, volume.id, &volume.holder, volume.epoch).await?;
+        release(context, volume.id, &volume.holder, volume.epoch()).await?;
     }
     withdraw(context).await;
     Ok(())

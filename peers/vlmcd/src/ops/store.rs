@@ -159,9 +159,9 @@ pub(super) async fn rebuild_map(context: &Context, volume: &Volume) -> Result<()
     let mut catalog = load(context).await?;
     let name = volume.state.lock().name.clone();
     let record = catalog.volume_mut(&name, volume.id)?.clone();
-    let map = build_map(context, &catalog, &record, volume.epoch).await?;
+    let map = build_map(context, &catalog, &record, volume.epoch()).await?;
     let mut state = volume.state.lock();
-    (state.map, state.map_in_doubt) = (map, false);
+    (state.map, state.size_bytes, state.map_in_doubt) = (map, record.size_bytes, false);
     Ok(())
 }
 
