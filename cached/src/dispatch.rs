@@ -159,6 +159,11 @@ impl<'a> Turn<'a> {
         if task.is_read_ahead && !matches!(shortage, Shortage::Buckets) {
             return self.finish(task, Ok(0));
         }
+        // A dead sender's successor must not wait for a store that is full: it may be the one to
+        // make room. Nobody has been promised this request, and no sector of it is left torn.
+        if task.request.is_orphan() && self.engine.shared().ledger.lock().failing() > 0 {
+            return self.finish(task, Err(Fault::Dropped));
+        }
         let id = task.request.id() as u32;
         self.engine.tasks.put(id, task);
         self.enqueue(shortage, Waiter::Task(id));

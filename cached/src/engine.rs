@@ -49,6 +49,8 @@ pub(crate) struct Shared {
     pub(crate) ledger: CachePadded<Mutex<Ledger>>,
     /// The ledger may have a round to start.
     pub(crate) ledger_changed: CachePadded<AtomicBool>,
+    /// A round has failed since the waiters for an entry were last tried.
+    pub(crate) round_failed: AtomicBool,
     /// Counts the events that may end a shortage.
     pub(crate) reliefs: CachePadded<AtomicU64>,
     /// Each node's account, for choosing a victim without entering its work queue.
@@ -318,6 +320,7 @@ impl Cached {
             accounts: Accounts::new(config.accounts(), resumes)?,
             ledger: Mutex::new(Ledger::new(nodes, config.accounts(), tasks)).into(),
             ledger_changed: AtomicBool::new(true).into(),
+            round_failed: AtomicBool::new(false),
             reliefs: CachePadded::default(),
             charged_to: (0..nodes).map(|_| AtomicU16::new(NO_ACCOUNT)).collect(),
             long_labels: (0..nodes).map(|_| AtomicBool::new(false)).collect(),

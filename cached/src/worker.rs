@@ -107,6 +107,10 @@ impl Turn<'_> {
             for shortage in [Shortage::Request, Shortage::Buckets, Shortage::DirtyRoom] {
                 resumed += waits.of(shortage).signal(|| true, |waiter| self.resume(waiter));
             }
+            // No entry may come free for a long time, and a dead sender's requests must not wait.
+            if engine.shared().round_failed.swap(false, SeqCst) {
+                resumed += waits.of(Shortage::Entry).signal(|| true, |waiter| self.resume(waiter));
+            }
         }
         resumed > 0
     }

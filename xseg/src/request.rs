@@ -146,6 +146,13 @@ impl Request {
         &self.header
     }
 
+    /// Whether the peer that made the request is known to have died. Its successor can send nothing
+    /// until the request has been answered.
+    pub fn is_orphan(&self) -> bool {
+        let board = self.anchor.0.board();
+        board.flags(board.owner(self.id)) & port::UNSETTLED != 0
+    }
+
     /// The object that it is asked of.
     #[inline]
     pub fn object(&self) -> ObjectName {

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
 
 use bucketpool::{MAX_POSITIONS, SECTOR_BYTES, State};
 use xseg::payload::Extents;
@@ -190,6 +191,9 @@ impl Visit<'_> {
         }
         self.object.round = Round::Idle;
         self.object.ticketed |= fault.is_some();
+        if fault.is_some() {
+            shared.round_failed.store(true, SeqCst);
+        }
         self.bill();
         let hold =
             shared.ledger.lock().finish(self.entry.index().get(), fault, self.turn.local.now);

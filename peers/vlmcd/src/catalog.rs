@@ -76,6 +76,9 @@ pub(crate) struct ClientRecord {
     pub(crate) holder: String,
     pub(crate) name: String,
     pub(crate) volume: u64,
+    /// The client's next flush must fail.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) writes_lost: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,7 +7,7 @@
 //! - of a snapshot,
 //! - of the default export, whose name is empty,
 //! - of a volume that has been renamed under it, and
-//! - of any volume, when its server stops.
+//! - of any volume, from a stop or a crash of its server until it is back.
 //!
 //! Each change of the catalog brings this server's records up to date.
 
@@ -17,10 +17,10 @@ use std::time::{Duration, Instant};
 use crate::catalog::{Catalog, ClientRecord};
 use crate::{Config, Error, presence};
 
-/// How long after a start a predecessor's clients are waited for. One whose volume has been renamed
-/// is waited for until an operator says otherwise: a guest may be paused for any time.
-const RETURN_TIME: Duration = Duration::from_secs(60);
-const DEFAULT_EXPORT_RETURN_TIME: Duration = Duration::from_secs(600);
+/// How long after a start a predecessor's clients of snapshots and of the default export are waited
+/// for, since their records get in others' way. Any other is waited for until it comes or an operator
+/// says otherwise: QEMU reconnects only when its guest next uses the disk.
+const RETURN_TIME: Duration = Duration::from_secs(600);
 
 /// The name that a client asked for, and the id of the volume that it got.
 pub(crate) type Binding = (String, u64);
@@ -37,6 +37,8 @@ pub(crate) struct Clients {
     predecessors: Option<BTreeSet<String>>,
     /// What the catalog has, or is about to have, of this server.
     recorded: BTreeSet<Binding>,
+    /// The volumes whose clients have yet to be told of lost writes, across a restart.
+    untold: BTreeSet<u64>,
     /// The server is stopping, so clients that are disconnected from now on will come back.
     is_stopping: bool,
     /// Counts the events that outdate the records, and how many of those the catalog reflects.
@@ -67,6 +69,29 @@ impl Clients {
     pub(crate) fn begin_stop(&mut self) {
         self.is_stopping = true;
         self.changes += u64::from(!self.connected.is_empty());
+    }
+
+    /// Notes that the volume was open when a predecessor died, so a client of it may come back.
+    pub(crate) fn expect(&mut self, binding: Binding) {
+        if !self.connected.contains_key(&binding) {
+            self.expected.entry(binding).or_insert(None);
+        }
+    }
+
+    /// Leaves it to the next server to fail a flush of the volume's clients.
+    pub(crate) fn defer_loss(&mut self, volume: u64) {
+        self.untold.insert(volume);
+        self.changes += 1;
+    }
+
+    /// Whether a predecessor has left that to this one.
+    pub(crate) fn take_loss(&mut self, volume: u64) -> bool {
+        self.untold.remove(&volume)
+    }
+
+    /// Whether a stop has anything to store.
+    pub(crate) fn is_outdated_at_stop(&mut self, now: Instant) -> bool {
+        self.is_outdated(now) || self.expected.keys().any(|it| !self.recorded.contains(it))
     }
 
     /// Says that the catalog may lack a record, or have one too many.
@@ -118,15 +143,13 @@ impl Clients {
             if record.holder != config.holder && !is_namesake {
                 continue;
             }
-            let patience = match volume {
-                _ if record.name.is_empty() => Some(DEFAULT_EXPORT_RETURN_TIME),
-                Some((name, _)) if name != record.name => None,
-                _ => Some(RETURN_TIME),
-            };
+            let is_renamed = volume.is_some_and(|(name, _)| name != record.name);
+            let expires = record.name.is_empty() || is_snapshot && !is_renamed;
+            self.untold.extend(record.writes_lost.then_some(record.volume));
             let binding = (record.name.clone(), record.volume);
             predecessors.insert(record.holder.clone());
             self.recorded.insert(binding.clone());
-            self.expected.insert(binding, patience.map(|patience| now + patience));
+            self.expected.insert(binding, expires.then(|| now + RETURN_TIME));
         }
     }
 
@@ -174,8 +197,12 @@ impl Clients {
             record.holder != holder && !is_inherited(record) && matters(&record.name, record.volume)
         });
         let own = self.recorded.iter().cloned();
-        let own =
-            own.map(|(name, volume)| ClientRecord { holder: holder.to_owned(), name, volume });
+        let own = own.map(|(name, volume)| ClientRecord {
+            holder: holder.to_owned(),
+            name,
+            volume,
+            writes_lost: self.untold.contains(&volume),
+        });
         catalog.clients = others.cloned().chain(own).collect();
         self.changes
     }

@@ -1,7 +1,7 @@
 //! Keeping watch on the store, for takeovers and roll calls. It allocates only when one is found.
 //!
 //! Whoever forces a lease leaves a [`Notice`], so one small read a second covers any number of
-//! volumes. A program that leaves none, or dies first, is found out by checking a few leases in turn.
+//! volumes. A program that leaves none, or dies first, is found out by checking the leases in use.
 
 use std::time::{Duration, Instant};
 
@@ -14,8 +14,6 @@ use crate::volume::{State, Volume};
 const PERIOD: Duration = Duration::from_secs(1);
 /// With no notice, a lease is checked no more often than this.
 const CHECK_GAP: Duration = Duration::from_secs(5);
-/// With no notice, how many leases of volumes in use are checked in a period, beside one idle one.
-const BUSY_CHECKS: usize = 16;
 const CHECKS_AT_ONCE: usize = 16;
 
 /// The tags of commands' requests count up from 1, and never get here.
@@ -70,21 +68,19 @@ impl Watch {
         is_new_period
     }
 
-    /// Makes the checks due that have waited for the longest.
+    /// Makes a check due for each volume in use, and for the idle one that has waited the longest.
     fn choose_checks(context: &Context, now: Instant) {
         let open = context.open.lock();
-        for wants_busy in std::iter::repeat_n(true, BUSY_CHECKS).chain([false]) {
-            let candidates = open.values().filter_map(|volume| {
-                let state = &mut *volume.state.lock();
-                let last = *state.check.last.get_or_insert(now);
-                let is_busy = state.activity.reads + state.activity.writes != state.check.requests;
-                let may_go = holds_lease(volume, state) && !state.check.is_due;
-                (may_go && is_busy == wants_busy && now >= last + CHECK_GAP)
-                    .then_some((last, volume))
-            });
-            if let Some((_, volume)) = candidates.min_by_key(|&(last, _)| last) {
-                volume.state.lock().check.is_due = true;
-            }
+        let idle = open.values().filter_map(|volume| {
+            let state = &mut *volume.state.lock();
+            let last = *state.check.last.get_or_insert(now);
+            (holds_lease(volume, state) && now >= last + CHECK_GAP).then_some(())?;
+            state.check.is_due |=
+                state.activity.reads + state.activity.writes != state.check.requests;
+            (!state.check.is_due).then_some((last, volume))
+        });
+        if let Some((_, volume)) = idle.min_by_key(|&(last, _)| last) {
+            volume.state.lock().check.is_due = true;
         }
     }
 
@@ -146,8 +142,7 @@ impl Watch {
             let mut state = volume.state.lock();
             // A volume that is recovering from a lost pool gives its old epoch up itself.
             state.lease_lost |= fault == Fault::Fenced && !state.pool.is_renewing;
-            // With no answer, the volume goes to the front of those that are checked in turn.
-            state.check.last = state.check.last.and_then(|last| last.checked_sub(60 * CHECK_GAP));
+            // With no answer, the volume counts as in use, and so is checked again soon.
             state.check.requests = u64::MAX;
         }
         context.wake_drivers();

@@ -196,6 +196,12 @@ impl Action {
                 volumes.configure(name, move |it| changes.apply(it))
             }
             Self::Takeover { name } => {
+                // What this host's own standby can still save is given up only with `--force`.
+                if let Err(error @ Error::Mirrored(_)) =
+                    job.answer(volumes.keep_open(name, Duration::ZERO))?
+                {
+                    return Err(error.into());
+                }
                 job.wait(volumes.take_over(name))?;
                 volumes.info(name)
             }

@@ -4,6 +4,7 @@ mod ages;
 mod clones;
 mod faults;
 mod formats;
+mod full;
 mod holders;
 mod kills;
 mod mirror;

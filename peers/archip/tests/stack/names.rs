@@ -54,13 +54,21 @@ fn a_name_is_kept_while_the_server_is_stopped_unless_it_is_forced() {
 }
 
 #[test]
-fn a_name_is_kept_after_a_restart_until_its_client_is_back() {
-    let (mut server, _disk) = with_a_client();
-    server.stop();
-    server.restart();
-    volume(&server, "rename db old").success();
-    volume(&server, "clone nightly db").failure(1, "would reconnect to the wrong disk");
-    assert_holds(&mut server.connect("db"), 0, b"friday");
+fn a_name_is_kept_through_restarts_until_its_client_is_back() {
+    for is_killed in [false, true] {
+        let (mut server, _disk) = with_a_client();
+        if is_killed {
+            server.kill()
+        } else {
+            server.stop()
+        }
+        server.restart();
+        server.stop();
+        server.restart();
+        volume(&server, "rename db old").success();
+        volume(&server, "clone nightly db").failure(1, "would reconnect to the wrong disk");
+        assert_holds(&mut server.connect("db"), 0, b"friday");
+    }
 }
 
 #[test]

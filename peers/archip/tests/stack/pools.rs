@@ -84,6 +84,21 @@ fn a_command_that_covers_lost_writes_fails_and_the_client_is_still_told() {
 }
 
 #[test]
+fn a_client_is_told_of_lost_writes_even_if_its_server_is_restarted_first() {
+    let (mut server, [_filed, mut cached], _disk) = after_a_first_write(&[7; 4 * KIB], "1");
+    cached.kill();
+    replace_pool(&server, &mut cached);
+    server.stop();
+    server.restart();
+    let mut disk = server.connect("disk");
+    disk.flush().unwrap_err();
+    disk.flush().unwrap();
+    server.stop();
+    server.restart();
+    server.connect("disk").flush().unwrap();
+}
+
+#[test]
 fn a_pool_that_was_drained_before_it_went_fails_nothing() {
     let mut data = pattern(3, 4 * MIB);
     let (server, [_filed, mut cached], mut disk) = after_a_first_write(&data, "1");

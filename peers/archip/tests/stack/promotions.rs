@@ -19,6 +19,7 @@ fn a_stop_of_a_rebooted_primary_leaves_the_standby_its_writes() {
             pair.lose_primary();
         }
         pair.primary.restart();
+        pair.primary.run(&["volume", "takeover", "disk"]).failure(1, "run `archip promote` there");
         pair.primary.stop();
         pair.far.run(&["promote"]).success();
         assert_holds(&mut pair.serve_from_standby_host().connect("disk"), 0, &[1; 4 * KIB]);

@@ -128,7 +128,11 @@ pub(super) async fn acquire(
             tracing::warn!("took volume {name} from {}", rival.escape_debug());
             answer
         }
-        Answer::Mirrored if if_held == IfHeld::Force => force(context, id).await?,
+        Answer::Mirrored if if_held == IfHeld::Force => {
+            let answer = force(context, id).await?;
+            context.report_loss(name, "it was taken by force while only a standby had them");
+            answer
+        }
         Answer::Held(rival, cached) if is_namesake(context, &rival).await? => {
             match is_dead(context, &rival, if_held == IfHeld::Inquire).await? {
                 true => take_back(context, name, id, &rival).await?,
@@ -138,6 +142,9 @@ pub(super) async fn acquire(
         answer => answer,
     };
     let grant = granted(name, answer)?;
+    if grant.is_inherited {
+        context.clients.lock().expect((name.to_owned(), id));
+    }
     if grant.is_inherited && grant.cache.is_some_and(|(_, epoch)| epoch != grant.epoch) {
         let why = "its lease was still held, and the cache has nothing under it; the pool has been \
                    lost or replaced, or the store restored from a backup";
@@ -185,6 +192,7 @@ async fn take_back(context: &Context, name: &str, id: u64, dead: &str) -> Result
             "its last server, {dead:?}, did not stop cleanly, and its run directory is gone"
         );
         context.report_loss(name, &why);
+        context.clients.lock().expect((name.to_owned(), id));
     }
     release(context, id, dead, grant.epoch).await?;
     announce_takeover(context).await;

@@ -46,6 +46,13 @@ pub(crate) async fn open_for(
 
 pub(crate) async fn open(context: &Context, asked: &str) -> Result<Disk, Error> {
     let disk = open_for(context, asked, Some(asked)).await?;
+    if context.clients.lock().take_loss(disk.id()) {
+        disk.volume().state.lock().pool.losses += 1;
+        context.report_loss(
+            &disk.name(),
+            "the cache lost its pool before the last stop; the next flush fails",
+        );
+    }
     let binding = (asked.to_owned(), disk.id());
     let needs_record = disk.is_read_only() || asked.is_empty();
     if needs_record && context.clients.lock().lacks_record(&binding) {
@@ -110,6 +117,7 @@ pub(crate) async fn record_clients(context: &Context) {
 pub(super) async fn unlist(context: &Context, name: &str, id: u64) -> Result<(), Error> {
     // Each pass adds one of the catalog's holders, of which there are only so many.
     let mut dead = Vec::new();
+    let is_awaited = |catalog: &Catalog| catalog.clients.iter().any(|client| client.volume == id);
     loop {
         let edit = update(context, |catalog| {
             let record = catalog.volume_mut(name, id)?.clone();
@@ -121,6 +129,12 @@ pub(super) async fn unlist(context: &Context, name: &str, id: u64) -> Result<(),
                     name: name.to_owned(),
                     holder: reader.holder.clone(),
                 });
+            }
+            if is_awaited(catalog) {
+                tracing::warn!(
+                    "a client had {name:?} open when its server ended; if it still runs, it will \
+                     reconnect to whatever gets that name next"
+                );
             }
             catalog.volumes.remove(name);
             Ok(())

@@ -176,12 +176,6 @@ async fn flush_for_close(context: &Context, volume: &Volume) -> Result<(), Error
 
 pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
     flush(context, 0, 0).await?;
-    let now = context.now();
-    if context.clients.lock().is_outdated(now)
-        && let Err(error) = update(context, |_| Ok(())).await
-    {
-        tracing::warn!("the names that clients use are not kept for them: {error}");
-    }
     let catalog = load(context).await?;
     for (name, record) in catalog.volumes.iter().filter(|(_, record)| !catalog.is_snapshot(record))
     {
@@ -191,11 +185,23 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
             release_leftover(context, name, record.id).await?;
             continue;
         };
-        let flushed = flush_volume(context, &volume).await;
-        volume.state.lock().fenced = true;
+        flush_for_close(context, &volume).await?;
+        let is_loss_untold = {
+            let mut state = volume.state.lock();
+            state.fenced = true;
+            state.pool.losses > state.pool.losses_told
+        };
+        if is_loss_untold {
+            context.clients.lock().defer_loss(volume.id);
+        }
         context.open.lock().remove(name);
-        flushed?;
         release(context, volume.id, &volume.holder, volume.epoch()).await?;
+    }
+    let now = context.now();
+    if context.clients.lock().is_outdated_at_stop(now)
+        && let Err(error) = update(context, |_| Ok(())).await
+    {
+        tracing::warn!("the names that clients use are not kept for them: {error}");
     }
     withdraw(context).await;
     Ok(())

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use xseg::{Header, Op};
+use xseg::{Fault, Header, Op};
 
 use super::flush::flush;
 use super::store::{Unstored, delete, load, scan, update};
@@ -37,8 +37,7 @@ pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
         // keep it from ever reaching the store.
         if !garbage(id, &readers, &contents).is_empty() {
             for reader in readers.iter().filter(|reader| settled.insert(reader.volume)) {
-                flush(context, reader.volume, 0).await?;
-                let stored = list(context, &catalog, reader.above[0], Unstored::None).await?;
+                let stored = stored_objects(context, &catalog, reader).await?;
                 contents.entry(reader.above[0]).and_modify(|seen| *seen = &*seen & &stored);
             }
         }
@@ -57,6 +56,28 @@ pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
         update(context, splice_all).await?;
     }
     Ok(deleted)
+}
+
+/// The objects of the reader's top layer that the store has durably.
+async fn stored_objects(
+    context: &Context,
+    catalog: &Catalog,
+    reader: &Reader,
+) -> Result<BTreeSet<u32>, Error> {
+    let is_flushed = match flush(context, reader.volume, 0).await {
+        Err(Error::Store { fault: Fault::NoSpace, .. }) => false,
+        flushed => flushed.map(|()| true)?,
+    };
+    let (top, layer) = (reader.above[0], Layer::new(reader.above[0], None));
+    let mut stored = list(context, catalog, top, Unstored::None).await?;
+    // A removal is the way out of a full store. A cache tells an object's size only once it is clean.
+    for number in if is_flushed { BTreeSet::new() } else { stored.clone() } {
+        let (header, object) = (Header::new(Op::Info), layer.object(number));
+        if context.call("find an object", header, Some(&object)).await.is_err() {
+            stored.remove(&number);
+        }
+    }
+    Ok(stored)
 }
 
 async fn list(
