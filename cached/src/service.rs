@@ -15,6 +15,8 @@ use crate::{Cached, Config, Error, Worker, pool_file};
 
 /// How often a wait looks at what no wake-up announces.
 const GLANCE: Duration = Duration::from_millis(10);
+/// How often a stop that cannot give up says so.
+const REMINDER: Duration = Duration::from_secs(30);
 /// How often a cache looks whether its pool's file is still there.
 const POOL_CHECK: Duration = Duration::from_millis(250);
 
@@ -170,7 +172,8 @@ impl Worker {
     }
 
     /// Runs this worker, the cache's only one, until it has [wound down](Self::wind_down). It gives
-    /// up if the store takes no dirty data for `patience`.
+    /// up if the store takes no dirty data for `patience`, unless the pool has been removed and the data
+    /// would go with the process.
     pub fn drain(&mut self, patience: Duration) -> Result<(), Error> {
         let progress = |worker: &Self| {
             let shared = worker.engine.shared();
@@ -186,6 +189,12 @@ impl Worker {
             self.endpoint().flush();
             if std::mem::replace(&mut last, progress(self)) != last {
                 deadline = now + patience;
+            } else if now >= deadline && last.1 > 0 && self.engine.pool_file.is_gone() {
+                tracing::warn!(
+                    "the pool has been removed, so this process stays until the store takes its dirty \
+                     data; mend the store, or send SIGKILL and lose that data"
+                );
+                deadline = now + REMINDER;
             } else if now >= deadline {
                 return self.give_up(now);
             }

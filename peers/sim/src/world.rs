@@ -110,7 +110,7 @@ impl World {
         let (odds, pause) = if env.calm { (20, 20_000) } else { (300, 700_000) };
         let micros = if env.one_in(odds) { pause } else { env.rng.u64(..500) };
         env.now += Duration::from_micros(micros);
-        // A roll call takes ten seconds, which would otherwise be most of a life's steps.
+        // A roll call takes seconds, which would otherwise be most of a life's steps.
         if self.sign_reads != self.store.sign_reads
             && !self.has_twin
             && self.hosts[0].is_manager_quiet()

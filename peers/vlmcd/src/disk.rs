@@ -34,10 +34,21 @@ struct Client {
     losses_told: AtomicU64,
 }
 
+impl Client {
+    fn disconnect(&self) {
+        self.binding.iter().for_each(|(binding, clients)| clients.lock().disconnect(binding));
+    }
+}
+
 impl Drop for Client {
     fn drop(&mut self) {
-        self.binding.iter().for_each(|(binding, clients)| clients.lock().disconnect(binding));
-        self.volume.state.lock().activity.clients -= 1;
+        let mut state = self.volume.state.lock();
+        match self.is_abandoned.load(Relaxed) {
+            true => state.abandoned -= 1,
+            false => self.disconnect(),
+        }
+        state.activity.clients -= 1;
+        drop(state);
         self.manager.wake();
     }
 }
@@ -74,6 +85,8 @@ impl Disk {
         let mut state = self.volume().state.lock();
         if !self.0.is_abandoned.swap(true, Relaxed) {
             state.orphans += self.0.changes_in_flight.load(Relaxed);
+            state.abandoned += 1;
+            self.0.disconnect();
         }
     }
 

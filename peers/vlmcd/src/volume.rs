@@ -77,6 +77,8 @@ pub(crate) struct State {
     pub(crate) is_lease_loss_logged: bool,
     pub(crate) check: LeaseCheck,
     pub(crate) pool: Pool,
+    /// How many of its clients are gone, and still have disks.
+    pub(crate) abandoned: u64,
     /// The changes in flight whose clients are gone.
     pub(crate) orphans: u32,
     pub(crate) progress: Progress,
@@ -213,6 +215,7 @@ impl State {
                 losses: 0,
                 losses_told: 0,
             },
+            abandoned: 0,
             orphans: 0,
             progress: Progress::default(),
             written: 0,

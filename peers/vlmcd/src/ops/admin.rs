@@ -1,7 +1,10 @@
 //! The commands that only edit the catalog.
 
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
 use super::flush::flush;
-use super::live::what_was_stored;
+use super::live::{purge, what_was_stored};
 use super::names::unlist;
 use super::open::{close_locked, open_locked, send_share};
 use super::reclaim::reclaim;
@@ -9,7 +12,10 @@ use super::store::update;
 use crate::catalog::{VolumeRecord, check_name, check_sizes};
 use crate::context::Context;
 use crate::settings::Pacer;
+use crate::volume::Volume;
 use crate::{Error, Settings, VolumeInfo};
+
+const ORPHAN_POLL: Duration = Duration::from_millis(100);
 
 pub(crate) async fn create(context: &Context, name: &str, size: u64) -> Result<VolumeInfo, Error> {
     let object_bytes = context.config.object_bytes;
@@ -103,7 +109,11 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
     let volume = context.open.lock().remove(name).ok_or(Error::Stopping)?;
     // Another host may have renamed a snapshot that is open here under its former name.
     let is_read_as_another = context.clients.lock().is_connected_to(volume.id);
-    let result = if is_read_as_another || volume.state.lock().activity.clients > 0 {
+    let has_clients = {
+        let state = volume.state.lock();
+        state.activity.clients > state.abandoned
+    };
+    let result = if is_read_as_another || has_clients {
         Err(Error::InUse(name.to_owned()))
     } else {
         unlist(context, name, volume.id).await
@@ -117,10 +127,27 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
         return Err(error);
     }
     // Deleting first drops the dirty data that the store would not take.
-    let reclaimed = reclaim(context).await;
+    let reclaimed = match outlast_orphans(context, &volume).await {
+        Ok(()) => reclaim(context).await.map(drop),
+        failed => failed,
+    };
     volume.state.lock().fenced = true;
     context.open.lock().insert(name.to_owned(), volume.clone());
     let closed = close_locked(context, name, &volume).await;
     drop(lock);
     reclaimed.and(closed)
+}
+
+/// Waits for the changes that dead clients have in flight to a volume that has been removed, or they
+/// would leave objects behind. On a full store they wait for room, which only deleting can make.
+async fn outlast_orphans(context: &Context, volume: &Volume) -> Result<(), Error> {
+    let objects = volume.split(volume.state.lock().size_bytes - 1).0 + 1;
+    while volume.state.lock().orphans > 0 {
+        if context.stopping.load(SeqCst) {
+            return Err(Error::Stopping);
+        }
+        purge(context, volume, 0..objects).await?;
+        context.sleep(ORPHAN_POLL).await;
+    }
+    Ok(())
 }

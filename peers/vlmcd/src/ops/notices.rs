@@ -11,7 +11,7 @@ use crate::context::Context;
 use crate::{Error, presence};
 
 /// How long a server has to answer a roll call. It looks for one every second.
-const ROLL_CALL_TIME: Duration = Duration::from_secs(10);
+const ROLL_CALL_TIME: Duration = Duration::from_secs(8);
 const GLANCE: Duration = Duration::from_millis(250);
 /// The most that one look at the store counts for: a store that stalls keeps the answer away too.
 const MAX_GLANCE: Duration = Duration::from_secs(1);
