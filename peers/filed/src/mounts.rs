@@ -4,26 +4,60 @@ use std::path::{Path, PathBuf};
 
 /// Says that a store was created in `path`, and warns if that looks like an empty mount point.
 pub(crate) fn report_new_store(path: &Path, directory_existed: bool) {
-    let read =
-        |table| String::from_utf8_lossy(&std::fs::read(table).unwrap_or_default()).into_owned();
-    let (wanted, mounted) = (read("/etc/fstab"), read("/proc/self/mounts"));
-    let (real, path) = (path.canonicalize().unwrap_or_else(|_| path.to_owned()), path.display());
-    if may_lack_its_disk(&real, directory_existed, &wanted, &mounted) {
+    if Tables::read().may_lack_its_disk(&resolve(path), directory_existed) {
         tracing::warn!(
-            "created a new, empty store in {path}; \
-             if volumes should be there, stop and mount their disk"
+            "created a new, empty store in {}; \
+             if volumes should be there, stop and mount their disk",
+            path.display()
         );
     } else {
-        tracing::info!("created a new, empty store in {path}");
+        tracing::info!("created a new, empty store in {}", path.display());
     }
 }
 
-fn may_lack_its_disk(path: &Path, directory_existed: bool, wanted: &str, mounted: &str) -> bool {
-    let is_mounted = |point: &Path| mount_points(mounted).any(|other| other == point);
-    directory_existed && !is_mounted(path)
-        || mount_points(wanted).any(|point| {
-            point.parent().is_some() && path.starts_with(&point) && !is_mounted(&point)
-        })
+/// Warns of a store that lies where a disk should be mounted: an earlier start without the disk may
+/// have created it.
+pub(crate) fn report_existing_store(path: &Path) {
+    if let Some(point) = Tables::read().unmounted_above(&resolve(path)) {
+        tracing::warn!(
+            "/etc/fstab names a disk for {}, which is not mounted; \
+             if that disk has the store, {} is not the right one",
+            point.display(),
+            path.display()
+        );
+    }
+}
+
+fn resolve(path: &Path) -> PathBuf {
+    path.canonicalize().unwrap_or_else(|_| path.to_owned())
+}
+
+/// What should be mounted and what is, both in the format of fstab(5).
+struct Tables {
+    wanted: String,
+    mounted: String,
+}
+
+impl Tables {
+    fn read() -> Self {
+        let read =
+            |table| String::from_utf8_lossy(&std::fs::read(table).unwrap_or_default()).into_owned();
+        Self { wanted: read("/etc/fstab"), mounted: read("/proc/self/mounts") }
+    }
+
+    fn is_mounted(&self, point: &Path) -> bool {
+        mount_points(&self.mounted).any(|other| other == point)
+    }
+
+    /// A directory at or above `path` on which a disk should be mounted, and is not.
+    fn unmounted_above(&self, path: &Path) -> Option<PathBuf> {
+        let is_above = |point: &PathBuf| point.parent().is_some() && path.starts_with(point);
+        mount_points(&self.wanted).filter(is_above).find(|point| !self.is_mounted(point))
+    }
+
+    fn may_lack_its_disk(&self, path: &Path, directory_existed: bool) -> bool {
+        directory_existed && !self.is_mounted(path) || self.unmounted_above(path).is_some()
+    }
 }
 
 /// The second field of each line of a table in the format of fstab(5).
@@ -40,6 +74,7 @@ fn a_directory_that_waits_for_a_disk_is_suspect() {
     let wanted = "# old /old ext4\nUUID=1 / ext4\nUUID=2 /my\\040disk/ xfs\n\
                   UUID=3 /data xfs\nswap none swap";
     let mounted = "/dev/a / ext4 rw 0 0\n/dev/c /data xfs rw 0 0";
+    let tables = Tables { wanted: wanted.into(), mounted: mounted.into() };
     for (path, existed, is_suspect) in [
         ("/my disk/store", false, true),
         ("/srv/store", true, true),
@@ -48,10 +83,6 @@ fn a_directory_that_waits_for_a_disk_is_suspect() {
         ("/data/store", false, false),
         ("/data", true, false),
     ] {
-        assert_eq!(
-            may_lack_its_disk(path.as_ref(), existed, wanted, mounted),
-            is_suspect,
-            "{path}"
-        );
+        assert_eq!(tables.may_lack_its_disk(path.as_ref(), existed), is_suspect, "{path}");
     }
 }

@@ -45,6 +45,8 @@ impl Store {
         let identity = header::establish(&root, path)?;
         if is_new {
             mounts::report_new_store(path, existed);
+        } else {
+            mounts::report_existing_store(path);
         }
         Ok(Self { path: path.to_owned(), root, identity })
     }

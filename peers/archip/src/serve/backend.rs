@@ -22,6 +22,9 @@ pub(super) fn start(
     shutdown: &Shutdown,
     problems: &mut Vec<String>,
 ) -> anyhow::Result<Option<(Option<Blocker>, Probe)>> {
+    if let Location::Directory(path) = store {
+        require_store_for_dirty_data(path, run_dir)?;
+    }
     if !args.has_cache() {
         // Before the store answers: from then on a `cached --plug` may open a pool of its own.
         clear_the_way(store.port(), segment, run_dir)?;
@@ -64,6 +67,23 @@ pub(super) fn has_own_pool(args: &Args, store: &Location, segment: &Segment) -> 
     let front = in_front_of(store.port(), segment).map(|front| front.name);
     let port = if args.has_cache() { CACHED } else { front.as_deref().unwrap_or(store.port()) };
     cached::pool_path(segment.run_dir(), port).exists()
+}
+
+/// The cache would refuse a new store beside dirty data anyway, but only once that store had been
+/// created. In a bare mount point it would stay, and pass for the real one after the next reboot.
+fn require_store_for_dirty_data(directory: &Path, run_dir: &Path) -> anyhow::Result<()> {
+    let pool = cached::pool_path(run_dir, CACHED);
+    if matches!(filed::Store::open_existing(directory), Err(filed::Error::NoStore(_)))
+        && matches!(cached::inspect_pool(&pool), Ok(Some(report)) if report.dirty_objects > 0)
+    {
+        bail!(
+            "there is no store in {}, and {} has dirty data of another store; \
+             mount its disk, start with that store, or use another --run-dir",
+            directory.display(),
+            pool.display()
+        );
+    }
+    Ok(())
 }
 
 fn compare(

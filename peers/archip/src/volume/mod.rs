@@ -1,18 +1,14 @@
 //! `archip volume`: through the run directory's server, or directly on a store that has none.
 
 mod action;
+mod confirm;
 mod offline;
 mod settings;
 
-use std::io::{self, IsTerminal, Write};
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{anyhow, bail};
 use runtime::format_size;
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::flag::register_conditional_default;
 use vlmcd::VolumeInfo;
 
 use action::Outcome;
@@ -35,7 +31,7 @@ pub(crate) struct Args {
     /// Take the volume or its name from others who use it; a writer loses what it has not flushed
     #[arg(long, global = true)]
     force: bool,
-    /// Do not ask before a resize cuts a volume's end off
+    /// Do not ask before a resize or a takeover that may lose data
     #[arg(long, global = true)]
     yes: bool,
     #[command(flatten)]
@@ -54,27 +50,30 @@ Examples:
 pub(crate) fn run(args: Args, run_dir: &Path) -> anyhow::Result<()> {
     let Args { action, store, force, yes, patience: Patience { timeout }, format } = args;
     let is_served = is_served(store.as_ref(), run_dir)?;
+    let offline_store = (!is_served).then(|| unserved(store.as_ref(), run_dir)).transpose()?;
     let perform = |action: Action| {
         let meter = Meter::new("waiting for the store");
-        if is_served {
-            return Connection::require(run_dir)?.follow(
+        match &offline_store {
+            Some(store) => Session::open(store, run_dir, action.if_absent())?
+                .perform(&action, force, timeout, meter),
+            None => Connection::require(run_dir)?.follow(
                 Command::Volume { action, force },
                 timeout,
                 meter,
-            );
+            ),
         }
-        let store = unserved(store.as_ref(), run_dir)?;
-        Session::open(&store, run_dir, action.if_absent())?.perform(&action, force, timeout, meter)
     };
+    let asks = !yes && confirm::is_interactive();
     if let Action::Resize { name, size } = &action
-        && !yes
-        && io::stdin().is_terminal()
-        && io::stderr().is_terminal()
+        && asks
         && let Outcome::One(volume) = perform(Action::Info { name: name.clone() })?
         && *size < volume.size_bytes
         && !volume.read_only
     {
-        confirm_shrink(&volume, *size, is_served)?;
+        confirm::shrink(&volume, *size, is_served)?;
+    }
+    if let (Action::Takeover { name }, Some(store)) = (&action, &offline_store) {
+        confirm::takeover_beside_pool(name, store, run_dir, timeout, asks && !force)?;
     }
     let summary = action.summary();
     let outcome = perform(action)?;
@@ -84,26 +83,6 @@ pub(crate) fn run(args: Args, run_dir: &Path) -> anyhow::Result<()> {
         (None, Outcome::One(volume)) => details(volume),
         (None, Outcome::Removed { removed }) => format!("removed {removed}"),
     })
-}
-
-fn confirm_shrink(volume: &VolumeInfo, size: u64, is_served: bool) -> anyhow::Result<()> {
-    let (name, mut answer) = (&volume.name, String::new());
-    let [old, new, cut] = [volume.size_bytes, size, volume.size_bytes - size].map(format_size);
-    // Looking a volume up with no server takes the signals over, and Ctrl-C must end the question.
-    let is_fatal = Arc::new(AtomicBool::new(true));
-    for signal in [SIGINT, SIGTERM] {
-        register_conditional_default(signal, is_fatal.clone())?;
-    }
-    write!(
-        io::stderr(),
-        "shrink {name} from {old} to {new}, and lose its last {cut} for good? [y/N] "
-    )?;
-    io::stdin().read_line(&mut answer)?;
-    // A command with no server gives its lease back when it is interrupted.
-    is_fatal.store(is_served, SeqCst);
-    let agrees = ["y", "yes"].contains(&&*answer.trim().to_lowercase());
-    ensure!(agrees, "{name} keeps its size of {old}");
-    Ok(())
 }
 
 /// Whether the run directory has a server, and `store` is its store.
