@@ -132,8 +132,10 @@ impl<'a> Turn<'a> {
 
     #[inline]
     pub(crate) fn route_to(&mut self, object: &ObjectName, task: Task) {
-        match self.entry(object.as_bytes()) {
+        let op = task.request.header().op;
+        match self.entry(object.as_bytes(), op) {
             Some(entry) => self.visit(&entry, Job::Run(task)),
+            None if op == Op::Delete => self.wait(Shortage::EntryToDelete, task),
             None => self.wait(Shortage::Entry, task),
         }
     }

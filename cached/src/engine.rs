@@ -124,6 +124,8 @@ impl Hooks for Shared {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Shortage {
     Entry,
+    /// A delete may take the entries that are kept from other requests.
+    EntryToDelete,
     Buckets,
     DirtyRoom,
     Request,
@@ -136,7 +138,7 @@ pub(crate) enum Waiter {
     Round(Handle),
 }
 
-pub(crate) struct Waits([WaitQueue<Waiter>; 4]);
+pub(crate) struct Waits([WaitQueue<Waiter>; 5]);
 
 impl Waits {
     pub(crate) fn of(&self, shortage: Shortage) -> &WaitQueue<Waiter> {

@@ -2,16 +2,33 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 
+use xseg::Op;
+
 use crate::accounts::AccountId;
-use crate::engine::Entry;
+use crate::engine::{Engine, Entry};
 use crate::visit::Job;
 use crate::worker::Turn;
 
-impl<'a> Turn<'a> {
-    /// Finds the object in the index, or enters it.
+impl Engine {
+    /// Whether more nodes are free than those that only a delete may take. On a full store, dirty
+    /// objects come to hold all the others, and deleting is the way out. One node is kept for each
+    /// thread, since all of them may pass this check at once.
     #[inline]
-    pub(crate) fn entry(&mut self, name: &[u8]) -> Option<Entry<'a>> {
+    pub(crate) fn has_unreserved_node(&self) -> bool {
+        self.objects.free_nodes() > self.config.threads.into()
+    }
+}
+
+impl<'a> Turn<'a> {
+    /// Finds the object in the index, or enters it for a request of kind `op`.
+    #[inline]
+    pub(crate) fn entry(&mut self, name: &[u8], op: Op) -> Option<Entry<'a>> {
         let objects = &self.engine.objects;
+        // Holding the object's own node, if it has one, keeps it from needing another.
+        let _own_node = match self.engine.has_unreserved_node() || op == Op::Delete {
+            true => None,
+            false => Some(objects.peek(name)?),
+        };
         if self.engine.shared().accounts.has_quotas() && objects.len() == objects.capacity() {
             // The index's own eviction knows nothing of quotas.
             if let Some(entry) = objects.lookup(name) {

@@ -99,7 +99,10 @@ impl Turn<'_> {
         let engine = self.engine;
         let waits = &engine.waits;
         let has_node = || engine.objects.free_nodes() > 0;
-        let mut resumed = waits.of(Shortage::Entry).signal(has_node, |waiter| self.resume(waiter));
+        let mut resumed =
+            waits.of(Shortage::EntryToDelete).signal(has_node, |waiter| self.resume(waiter));
+        let has_node = || engine.has_unreserved_node();
+        resumed += waits.of(Shortage::Entry).signal(has_node, |waiter| self.resume(waiter));
         let now = self.local.now;
         let time_is_up = self.local.throttled_until.take_if(|until| now >= *until).is_some();
         let reliefs = engine.shared().reliefs.load(SeqCst);
@@ -109,7 +112,9 @@ impl Turn<'_> {
             }
             // No entry may come free for a long time, and a dead sender's requests must not wait.
             if engine.shared().round_failed.swap(false, SeqCst) {
-                resumed += waits.of(Shortage::Entry).signal(|| true, |waiter| self.resume(waiter));
+                for shortage in [Shortage::EntryToDelete, Shortage::Entry] {
+                    resumed += waits.of(shortage).signal(|| true, |waiter| self.resume(waiter));
+                }
             }
         }
         resumed > 0

@@ -152,6 +152,14 @@ impl Host {
         wait_until(words, || self.status().problems.iter().any(|it| it.contains(words)));
     }
 
+    /// Waits until the server has closed `volume` and stored what it does on closing.
+    #[track_caller]
+    pub(crate) fn wait_until_closed(&self, volume: &str) {
+        let is_open = |it: &archip::VolumeStatus| it.name == volume && it.activity.is_some();
+        wait_until("the volume to close", || !self.status().volumes.iter().any(is_open));
+        self.wait_for_answers();
+    }
+
     /// Waits until no peer has a request out.
     #[track_caller]
     pub(crate) fn wait_for_answers(&self) {

@@ -4,10 +4,10 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::flush::flush;
-use super::live::{purge, what_was_stored};
+use super::live::what_was_stored;
 use super::names::unlist;
 use super::open::{close_locked, open_locked, send_share};
-use super::reclaim::reclaim;
+use super::reclaim::{make_room, reclaim};
 use super::store::update;
 use crate::catalog::{VolumeRecord, check_name, check_sizes};
 use crate::context::Context;
@@ -16,6 +16,8 @@ use crate::volume::Volume;
 use crate::{Error, Settings, VolumeInfo};
 
 const ORPHAN_POLL: Duration = Duration::from_millis(100);
+/// How many times a removal makes room for a dead client's changes before it gives up.
+const ORPHAN_ATTEMPTS: usize = 100;
 
 pub(crate) async fn create(context: &Context, name: &str, size: u64) -> Result<VolumeInfo, Error> {
     let object_bytes = context.config.object_bytes;
@@ -141,13 +143,18 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
 /// Waits for the changes that dead clients have in flight to a volume that has been removed, or they
 /// would leave objects behind. On a full store they wait for room, which only deleting can make.
 async fn outlast_orphans(context: &Context, volume: &Volume) -> Result<(), Error> {
-    let objects = volume.split(volume.state.lock().size_bytes - 1).0 + 1;
-    while volume.state.lock().orphans > 0 {
+    for _ in 0..ORPHAN_ATTEMPTS {
+        if volume.state.lock().orphans == 0 {
+            return Ok(());
+        }
         if context.stopping.load(SeqCst) {
             return Err(Error::Stopping);
         }
-        purge(context, volume, 0..objects).await?;
+        make_room(context).await?;
         context.sleep(ORPHAN_POLL).await;
     }
-    Ok(())
+    Err(Error::Limit(
+        "the volume is removed, but writes that its last client left still wait for the store; \
+         the next removal or start deletes them",
+    ))
 }

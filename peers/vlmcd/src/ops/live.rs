@@ -159,11 +159,7 @@ pub(crate) async fn resize(context: &Context, name: &str, size: u64) -> Result<V
 }
 
 /// Deletes the top layer's objects among `numbers`, which nobody can read any more.
-pub(super) async fn purge(
-    context: &Context,
-    volume: &Volume,
-    numbers: Range<u32>,
-) -> Result<(), Error> {
+async fn purge(context: &Context, volume: &Volume, numbers: Range<u32>) -> Result<(), Error> {
     let top = *volume.state.lock().map.top();
     let found = scan(context, &top, numbers, Unstored::All).await?;
     let numbers: Vec<_> = found.into_iter().map(|(number, _)| number).collect();

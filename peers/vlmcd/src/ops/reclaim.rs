@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use xseg::{Fault, Header, Op};
 
 use super::flush::flush;
-use super::store::{Unstored, delete, load, scan, update};
+use super::store::{Unstored, delete, lacks_space, load, scan, update};
 use crate::Error;
 use crate::catalog::Catalog;
 use crate::context::Context;
@@ -18,8 +18,33 @@ use crate::map::Layer;
 /// Each scanned layer's objects.
 type Contents = BTreeMap<u64, BTreeSet<u32>>;
 
+/// Deletes the garbage, and takes the layers that it leaves empty out of the catalog.
 pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
     let _turn = context.lock("/reclaim").await;
+    let (deleted, emptied) = match sweep(context).await {
+        // The deletes that went through may have made room for the others.
+        refused if lacks_space(&refused) => sweep(context).await?,
+        swept => swept?,
+    };
+    if !emptied.is_empty() {
+        let splice_all = |catalog: &mut Catalog| {
+            emptied.iter().for_each(|&id| splice_out(catalog, id));
+            Ok(())
+        };
+        update(context, splice_all).await?;
+    }
+    Ok(deleted)
+}
+
+/// Deletes what garbage it can, and leaves every layer in the catalog for a later [`reclaim`].
+pub(super) async fn make_room(context: &Context) -> Result<(), Error> {
+    let _turn = context.lock("/reclaim").await;
+    let swept = sweep(context).await;
+    if lacks_space(&swept) { Ok(()) } else { swept.map(drop) }
+}
+
+/// Deletes the garbage, and returns how many objects that was and which layers it has emptied.
+async fn sweep(context: &Context) -> Result<(u64, Vec<u64>), Error> {
     let catalog = load(context).await?;
     let names = catalog.names_by_layer();
     let unnamed = |id: &u64| !names.contains_key(id);
@@ -31,6 +56,7 @@ pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
         }
     }
     let (mut deleted, mut emptied, mut settled) = (0, Vec::new(), BTreeSet::new());
+    let mut refused = Ok(());
     for &id in catalog.layers.keys().filter(|id| unnamed(id)) {
         let readers = readers_of(&catalog, &names, id);
         // The copy that hides an object may so far exist only in the cache, and a lost lease would
@@ -42,20 +68,16 @@ pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
             }
         }
         let garbage = garbage(id, &readers, &contents);
-        delete(context, Header::new(Op::Delete), &Layer::new(id, None), &garbage).await?;
+        match delete(context, Header::new(Op::Delete), &Layer::new(id, None), &garbage).await {
+            result if lacks_space(&result) => refused = result,
+            result => result?,
+        }
         deleted += garbage.len() as u64;
         if garbage.len() == contents[&id].len() {
             emptied.push(id);
         }
     }
-    if !emptied.is_empty() {
-        let splice_all = |catalog: &mut Catalog| {
-            emptied.iter().for_each(|&id| splice_out(catalog, id));
-            Ok(())
-        };
-        update(context, splice_all).await?;
-    }
-    Ok(deleted)
+    refused.map(|()| (deleted, emptied))
 }
 
 /// The objects of the reader's top layer that the store has durably.

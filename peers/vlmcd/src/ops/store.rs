@@ -165,7 +165,13 @@ pub(super) async fn rebuild_map(context: &Context, volume: &Volume) -> Result<()
     Ok(())
 }
 
-/// Deletes objects of `layer` with requests like `header`.
+/// Whether a step failed only because the store is full.
+pub(super) fn lacks_space<T>(result: &Result<T, Error>) -> bool {
+    matches!(result, Err(Error::Store { fault: Fault::NoSpace, .. }))
+}
+
+/// Deletes objects of `layer` with requests like `header`. A mirrored cache stores a dirty object
+/// before it deletes it, so a full store can refuse some deletes. The others, which make room, go on.
 pub(super) async fn delete(
     context: &Context,
     header: Header,
@@ -175,6 +181,7 @@ pub(super) async fn delete(
     let at_once = DELETES_AT_ONCE.min(context.segment.geometry().requests_per_port().div_ceil(4));
     // A batch keeps its requests until it ends, so two at a time could starve each other.
     let _turn = context.lock("/delete").await;
+    let mut refused = Ok(());
     for batch in numbers.chunks(at_once) {
         let mut tickets = Vec::new();
         for &number in batch {
@@ -183,9 +190,12 @@ pub(super) async fn delete(
         // None may be left in flight: it could land on an object that is written later.
         let mut result = Ok(());
         for ticket in tickets {
-            result = result.and(ticket.succeed("delete an object").await.map(drop));
+            match ticket.succeed("delete an object").await.map(drop) {
+                deleted if lacks_space(&deleted) => refused = deleted,
+                deleted => result = result.and(deleted),
+            }
         }
         result?;
     }
-    Ok(())
+    refused
 }
