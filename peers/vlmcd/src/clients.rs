@@ -37,7 +37,7 @@ pub(crate) struct Clients {
     predecessors: Option<BTreeSet<String>>,
     /// What the catalog has, or is about to have, of this server.
     recorded: BTreeSet<Binding>,
-    /// The volumes whose clients have yet to be told of lost writes, across a restart.
+    /// The volumes whose clients have yet to be told of lost writes, across a close or a restart.
     untold: BTreeSet<u64>,
     /// The server is stopping, so clients that are disconnected from now on will come back.
     is_stopping: bool,
@@ -78,13 +78,18 @@ impl Clients {
         }
     }
 
-    /// Leaves it to the next server to fail a flush of the volume's clients.
+    /// Whether a client of the volume may come back, and the catalog does not tell of it.
+    pub(crate) fn expects_unrecorded(&self, volume: u64) -> bool {
+        self.expected.keys().any(|it| it.1 == volume && !self.recorded.contains(it))
+    }
+
+    /// Leaves it to the volume's next opening, here or by the next server, to fail a flush.
     pub(crate) fn defer_loss(&mut self, volume: u64) {
         self.untold.insert(volume);
         self.changes += 1;
     }
 
-    /// Whether a predecessor has left that to this one.
+    /// Whether that has been left to this opening.
     pub(crate) fn take_loss(&mut self, volume: u64) -> bool {
         self.untold.remove(&volume)
     }

@@ -131,6 +131,13 @@ impl Volumes {
         self.run(|context| async move { ops::open(&context, &name).await })
     }
 
+    /// Like [`open`](Self::open), for a command's own work. The [`Disk`] does not count as the return
+    /// of a client for which the name, or the news of lost writes, is kept.
+    pub fn open_for_command(&self, name: &str) -> Pending<Disk> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::open_for(&context, &name, None).await })
+    }
+
     /// Frees `name` by force, of whatever keeps a command from it: another writer's lease, another
     /// server's readers of a snapshot, or clients that may come back. That writer loses what it has
     /// not flushed. The lease is then given up, unless the volume has clients here.

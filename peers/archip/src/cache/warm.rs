@@ -56,7 +56,7 @@ impl Warmer {
                 None => job.tick()?,
             }
         };
-        let disk = job.wait(volumes.open(name))?;
+        let disk = job.wait(volumes.open_for_command(name))?;
         let runs = allocated(&disk);
         let allocated_bytes = runs.iter().map(|run| run.end - run.start).sum::<u64>();
         // Any more would push out what came first.

@@ -72,6 +72,21 @@ fn a_name_is_kept_through_restarts_until_its_client_is_back() {
 }
 
 #[test]
+fn a_name_is_kept_through_a_warming_and_a_second_crash() {
+    let (mut server, _disk) = with_a_client();
+    server.kill();
+    server.restart();
+    server.json(&["cache", "warm", "db"]);
+    server.json(&["cache", "flush"]);
+    server.wait_until_closed("db");
+    server.kill();
+    server.restart();
+    volume(&server, "rename db old").success();
+    volume(&server, "clone nightly db").failure(1, "would reconnect to the wrong disk");
+    assert_holds(&mut server.connect("db"), 0, b"friday");
+}
+
+#[test]
 fn names_that_no_client_uses_are_free_at_once() {
     let (server, disk) = with_a_client();
     drop(disk);

@@ -4,6 +4,9 @@ use std::fs;
 use std::process::Command;
 
 use nbd_client::Request;
+use runtime::Notice;
+use xseg::Op;
+use xseg::payload::CacheToken;
 
 use crate::support::{Host, Process, Server, assert_holds, pattern};
 use crate::{KIB, MIB};
@@ -99,6 +102,21 @@ fn a_client_is_told_of_lost_writes_even_if_its_server_is_restarted_first() {
 }
 
 #[test]
+fn a_client_is_told_of_lost_writes_even_if_its_volume_is_closed_and_warmed_first() {
+    let (server, [_filed, mut cached], disk) = after_a_first_write(&[7; 4 * KIB], "1");
+    cached.kill();
+    replace_pool(&server, &mut cached);
+    drop(disk);
+    server.run(&["cache", "flush"]).failure(1, "the cache has lost writes");
+    server.wait_until_closed("disk");
+    server.json(&["cache", "warm", "disk"]);
+    server.wait_until_closed("disk");
+    let mut disk = server.connect("disk");
+    disk.flush().unwrap_err();
+    disk.flush().unwrap();
+}
+
+#[test]
 fn a_pool_that_was_drained_before_it_went_fails_nothing() {
     let mut data = pattern(3, 4 * MIB);
     let (server, [_filed, mut cached], mut disk) = after_a_first_write(&data, "1");
@@ -118,6 +136,34 @@ fn a_pool_that_was_drained_before_it_went_fails_nothing() {
     replace_pool(&server, &mut cached);
     disk.flush().unwrap_err();
     assert_holds(&mut disk, 0, b"drained");
+}
+
+#[test]
+fn a_pool_whose_notice_another_has_overwritten_fails_one_flush_and_loses_nothing() {
+    let (server, [_filed, mut cached], mut disk) = after_a_first_write(&[7; 4 * KIB], "1");
+    cached.terminate().success();
+    overwrite_drained_notice(&server);
+    replace_pool(&server, &mut cached);
+    disk.flush().unwrap_err();
+    disk.flush().unwrap();
+    assert_holds(&mut disk, 0, &[1; 4 * KIB]);
+}
+
+/// Does what the clean stop of another pool does, if that has the same slot as the store's only one.
+fn overwrite_drained_notice(host: &Host) {
+    let file = format!("{}/objects/3/notices", host.store());
+    let mut bytes = fs::read(&file).unwrap();
+    let (slots, _) = bytes.as_chunks_mut();
+    let drained = slots.iter_mut().find_map(|slot| match Notice::decode(slot)? {
+        Notice::Drained(token) => Some((slot, token)),
+        _ => None,
+    });
+    let (slot, token) = drained.expect("a cache that stops cleanly says so");
+    let place = |notice: Notice| notice.locate(Op::Write).0.offset;
+    let others = (1..).filter(|&pool| pool != token.pool());
+    let mut others = others.map(|pool| Notice::Drained(CacheToken::new(pool, token.generation())));
+    *slot = others.find(|&other| place(other) == place(Notice::Drained(token))).unwrap().encode();
+    fs::write(file, bytes).unwrap();
 }
 
 fn back_up(host: &Host) {

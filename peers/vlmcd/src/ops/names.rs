@@ -50,7 +50,7 @@ pub(crate) async fn open(context: &Context, asked: &str) -> Result<Disk, Error> 
         disk.volume().state.lock().pool.losses += 1;
         context.report_loss(
             &disk.name(),
-            "the cache lost its pool before the last stop; the next flush fails",
+            "the cache lost its pool while the volume was last open; the next flush fails",
         );
     }
     let binding = (asked.to_owned(), disk.id());

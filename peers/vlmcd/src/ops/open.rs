@@ -162,7 +162,30 @@ pub(super) async fn close_locked(
     if volume.is_read_only() {
         return Ok(());
     }
+    defer_untold_loss(context, volume);
+    // After a crash, only the lease has shown that a client may come back.
+    if context.clients.lock().expects_unrecorded(volume.id) {
+        keep_names(context).await;
+    }
     release(context, volume.id, &volume.holder, volume.epoch()).await
+}
+
+/// Leaves it to the next client of a volume that is closing to be told of lost writes.
+fn defer_untold_loss(context: &Context, volume: &Volume) {
+    let is_untold = {
+        let state = volume.state.lock();
+        state.pool.losses > state.pool.losses_told
+    };
+    if is_untold {
+        context.clients.lock().defer_loss(volume.id);
+    }
+}
+
+/// Stores the records of this server's clients. A store that refuses them must not hold a lease up.
+async fn keep_names(context: &Context) {
+    if let Err(error) = update(context, |_| Ok(())).await {
+        tracing::warn!("the names that clients use are not kept for them: {error}");
+    }
 }
 
 /// Succeeds once no dirty data needs the volume's lease.
@@ -186,22 +209,14 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
             continue;
         };
         flush_for_close(context, &volume).await?;
-        let is_loss_untold = {
-            let mut state = volume.state.lock();
-            state.fenced = true;
-            state.pool.losses > state.pool.losses_told
-        };
-        if is_loss_untold {
-            context.clients.lock().defer_loss(volume.id);
-        }
+        volume.state.lock().fenced = true;
+        defer_untold_loss(context, &volume);
         context.open.lock().remove(name);
         release(context, volume.id, &volume.holder, volume.epoch()).await?;
     }
     let now = context.now();
-    if context.clients.lock().is_outdated_at_stop(now)
-        && let Err(error) = update(context, |_| Ok(())).await
-    {
-        tracing::warn!("the names that clients use are not kept for them: {error}");
+    if context.clients.lock().is_outdated_at_stop(now) {
+        keep_names(context).await;
     }
     withdraw(context).await;
     Ok(())
