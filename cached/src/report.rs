@@ -201,3 +201,11 @@ impl Engine {
         }
     }
 }
+
+#[test]
+fn a_meter_wraps() {
+    let meter = Meter::default();
+    meter.add(&[u64::MAX; COUNTS]);
+    meter.add(&[4096; COUNTS]);
+    assert_eq!(meter.read().write_bytes, 4095);
+}

@@ -48,7 +48,7 @@ fn cache(cache: &Report) -> Vec<(&'static str, String)> {
         [cache.size_bytes, cache.used_bytes, cache.dirty_bytes, cache.dirty_limit_bytes]
             .map(format_size);
     let [read, loaded, written, stored] = [
-        traffic.read_hit_bytes + traffic.read_miss_bytes,
+        traffic.read_hit_bytes.wrapping_add(traffic.read_miss_bytes),
         traffic.store_read_bytes,
         traffic.write_bytes,
         traffic.store_write_bytes,

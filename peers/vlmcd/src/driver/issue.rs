@@ -7,7 +7,7 @@ use xseg::{Endpoint, Fault, Flags, Header, Namespace, ObjectName, Op, PortId, Re
 use super::land::Sent;
 use super::{Driver, Job, Kind};
 use crate::map::{MAX_WRITERS, Slot};
-use crate::volume::{State, Volume};
+use crate::volume::{Activity, State, Volume};
 use crate::{Disk, IoError};
 
 /// How many requests a long command has out at once.
@@ -68,24 +68,23 @@ impl Driver {
         } else {
             state.progress.end_wait(&mut job.waiting);
             let nanos = self.now.saturating_duration_since(job.began).as_nanos() as u64;
-            tally(state, job.kind, job.result.is_ok(), job.end - job.start, nanos);
+            tally(&mut state.activity, job.kind, job.result.is_ok(), job.end - job.start, nanos);
             self.finished.push_back(index);
         }
     }
 }
 
-fn tally(state: &mut State, kind: Kind, succeeded: bool, bytes: u64, nanos: u64) {
-    let activity = &mut state.activity;
+fn tally(activity: &mut Activity, kind: Kind, succeeded: bool, bytes: u64, nanos: u64) {
     match kind {
         _ if !succeeded => activity.errors += 1,
         Kind::Read { .. } => {
             activity.reads += 1;
-            activity.read_bytes += bytes;
+            activity.read_bytes = activity.read_bytes.wrapping_add(bytes);
             activity.read_nanos = activity.read_nanos.wrapping_add(nanos);
         }
         Kind::Write { .. } => {
             activity.writes += 1;
-            activity.write_bytes += bytes;
+            activity.write_bytes = activity.write_bytes.wrapping_add(bytes);
             activity.write_nanos = activity.write_nanos.wrapping_add(nanos);
         }
         Kind::Flush => activity.flushes += 1,
@@ -288,4 +287,15 @@ impl Step<'_> {
         self.state.in_flight += 1;
         *self.out += 1;
     }
+}
+
+#[test]
+fn sums_of_bytes_and_time_wrap() {
+    let mut activity = Activity::default();
+    for kind in [Kind::Read { copy_first: false }, Kind::Write { fua: false }] {
+        tally(&mut activity, kind, true, u64::MAX, u64::MAX);
+        tally(&mut activity, kind, true, 4096, 10);
+    }
+    assert_eq!((activity.reads, activity.read_bytes, activity.read_nanos), (2, 4095, 9));
+    assert_eq!((activity.writes, activity.write_bytes, activity.write_nanos), (2, 4095, 9));
 }
