@@ -87,6 +87,16 @@ pub(crate) async fn until<T>(mut ready: impl FnMut() -> Option<T>) -> T {
     poll_fn(|_| ready().map_or(Poll::Pending, Poll::Ready)).await
 }
 
+/// Waits for whichever ends first, and cuts the other short.
+pub(crate) async fn first_of<T>(one: impl Future<Output = T>, other: impl Future<Output = T>) -> T {
+    let (mut one, mut other) = (pin!(one), pin!(other));
+    poll_fn(|waker| match one.as_mut().poll(waker) {
+        Poll::Pending => other.as_mut().poll(waker),
+        ready => ready,
+    })
+    .await
+}
+
 /// A request that is out.
 pub(crate) struct Ticket<'a>(&'a Context, u64);
 
@@ -180,12 +190,11 @@ impl Context {
         time: Duration,
         work: impl Future<Output = T>,
     ) -> Option<T> {
-        let (mut work, mut timer) = (pin!(work), pin!(self.sleep(time)));
-        poll_fn(|waker| match work.as_mut().poll(waker) {
-            Poll::Ready(result) => Poll::Ready(Some(result)),
-            Poll::Pending => timer.as_mut().poll(waker).map(|()| None),
-        })
-        .await
+        let timer = async {
+            self.sleep(time).await;
+            None
+        };
+        first_of(async { Some(work.await) }, timer).await
     }
 
     /// Tells the operator that `volume` may have lost writes that were not flushed.

@@ -78,6 +78,19 @@ fn the_volume_of_a_guest_that_was_killed_while_it_waited_can_be_removed() {
 }
 
 #[test]
+fn a_resize_that_waits_behind_a_full_store_fails_and_lets_the_removal_in() {
+    let flags = ["--volume", "disk=256M", "--object-size", "1M", "--cache-size", "1M"];
+    let (server, filed) = serve_on_filed(&flags);
+    let (mut disk, data) = (server.connect("disk"), pattern(1, 16 * KIB));
+    filed.limit_file_size(SMALL_FILES);
+    disk.send_all((0..100).map(|object| Request::write((object << 20) + BEYOND, &data))).unwrap();
+    wait_until("the writer to wait", || server.cache().waiting_requests > 0);
+    server.run(&["volume", "resize", "disk", "--size", "512M"]).failure(1, "the store is full");
+    drop(disk);
+    wait_until("the removal", || server.run(&["volume", "remove", "disk"]).code == Some(0));
+}
+
+#[test]
 fn a_dead_guests_volume_gives_its_space_back_while_its_writes_cannot_be_stored() {
     let volumes = ["--volume", "disk=256M", "--volume", "other=256M", "--object-size", "1M"];
     let (server, filed) = serve_on_filed(&[&volumes[..], &["--cache-size", "1M"]].concat());

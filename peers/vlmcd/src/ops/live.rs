@@ -7,25 +7,39 @@ use std::time::Duration;
 use xseg::payload::CacheToken;
 use xseg::{Flags, Op};
 
-use super::flush::{flush_volume, with_pool};
+use super::flush::{flush, flush_volume, with_pool};
 use super::open::open_locked;
-use super::store::{Unstored, delete, load, rebuild_map, scan, update};
+use super::store::{Unstored, delete, lacks_space, load, rebuild_map, scan, update};
 use crate::catalog::{Catalog, VolumeRecord, check_name, check_sizes};
-use crate::context::{Context, until};
+use crate::context::{Context, first_of, until};
 use crate::volume::Volume;
 use crate::{Disk, Error, Settings, VolumeInfo};
 
 const RETRY: Duration = Duration::from_millis(200);
+/// How long a pause waits for requests before it asks whether the store is full.
+const PAUSE_PATIENCE: Duration = Duration::from_secs(2);
 
 /// While this lives, the volume has no request in flight.
 struct Pause<'a>(&'a Context, &'a Volume);
 
 impl<'a> Pause<'a> {
-    async fn begin(context: &'a Context, volume: &'a Volume) -> Self {
+    /// Fails if the requests in flight wait for room in a full store. The command holds the name's
+    /// lock, and would keep out the removal that makes room.
+    async fn begin(context: &'a Context, volume: &'a Volume) -> Result<Self, Error> {
         volume.state.lock().paused = true;
         let pause = Self(context, volume);
-        until(|| (volume.state.lock().in_flight == 0).then_some(())).await;
-        pause
+        let is_quiet = until(|| (volume.state.lock().in_flight == 0).then_some(Ok(())));
+        let is_full = async {
+            loop {
+                context.sleep(PAUSE_PATIENCE).await;
+                // Any volume's dirty data may be what they wait behind.
+                let flushed = flush(context, 0, 0).await;
+                if lacks_space(&flushed) {
+                    return flushed;
+                }
+            }
+        };
+        first_of(is_quiet, is_full).await.map(|()| pause)
     }
 
     /// Stores an edit of the volume's record, and brings the open volume into line with the store.
@@ -112,7 +126,7 @@ pub(crate) async fn snapshot(
     let volume = disk.volume();
     // Most of the dirty data can go while the clients still run.
     flush_volume(context, volume).await?;
-    let pause = Pause::begin(context, volume).await;
+    let pause = Pause::begin(context, volume).await?;
     settle(context, volume).await?;
     let (id, layer) = (context.random(), context.random());
     let commit = pause.commit(name, |catalog| {
@@ -136,7 +150,7 @@ pub(crate) async fn resize(context: &Context, name: &str, size: u64) -> Result<V
     check_sizes(size, volume.object_bytes)?;
     let count = |bytes: u64| bytes.div_ceil(volume.object_bytes) as u32;
     let old_size = disk.size();
-    let pause = Pause::begin(context, volume).await;
+    let pause = Pause::begin(context, volume).await?;
     if size > old_size {
         // Whatever an earlier shrink left beyond the end must be gone before it can be read.
         purge(context, volume, count(old_size)..count(size)).await?;
