@@ -6,8 +6,9 @@
 //!
 //! - of a snapshot,
 //! - of the default export, whose name is empty,
-//! - of a volume that has been renamed under it, and
-//! - of any volume, from a stop or a crash of its server until it is back.
+//! - of a volume that has been renamed under it,
+//! - of a volume that has closed before any client was told of lost writes, and
+//! - of any volume, from a stop or a crash of its server, or a takeover, until it is back.
 //!
 //! Each change of the catalog brings this server's records up to date.
 
@@ -21,6 +22,10 @@ use crate::{Config, Error, presence};
 /// for, since their records get in others' way. Any other is waited for until it comes or an operator
 /// says otherwise: QEMU reconnects only when its guest next uses the disk.
 const RETURN_TIME: Duration = Duration::from_secs(600);
+
+/// How many other servers' records of one name and writable volume stay. One is enough to keep the
+/// name, and containers that get a new host name at each start would leave them without end.
+const OTHERS_PER_BINDING: usize = 8;
 
 /// The name that a client asked for, and the id of the volume that it got.
 pub(crate) type Binding = (String, u64);
@@ -84,8 +89,10 @@ impl Clients {
     }
 
     /// Leaves it to the volume's next opening, here or by the next server, to fail a flush.
-    pub(crate) fn defer_loss(&mut self, volume: u64) {
-        self.untold.insert(volume);
+    pub(crate) fn defer_loss(&mut self, binding: Binding) {
+        self.untold.insert(binding.1);
+        // Only a client's record carries the loss through a restart.
+        self.expect(binding);
         self.changes += 1;
     }
 
@@ -193,13 +200,20 @@ impl Clients {
         self.expected.retain(|(name, volume), _| matters(name, *volume));
         let wanted = self.connected.keys().filter(needs_record).chain(self.expected.keys());
         self.recorded = wanted.filter(|(name, id)| matters(name, *id)).cloned().collect();
-        let is_inherited = |record: &ClientRecord| {
-            let is_snapshot =
-                catalog.by_id(record.volume).is_some_and(|(_, it)| catalog.is_snapshot(it));
-            !is_snapshot && self.predecessors.iter().any(|all| all.contains(&record.holder))
-        };
-        let others = catalog.clients.iter().filter(|record| {
-            record.holder != holder && !is_inherited(record) && matters(&record.name, record.volume)
+        let mut counts = BTreeMap::new();
+        let others = catalog.clients.iter().filter(|&record| {
+            if record.holder == holder || !matters(&record.name, record.volume) {
+                return false;
+            }
+            if catalog.by_id(record.volume).is_some_and(|(_, it)| catalog.is_snapshot(it)) {
+                return true;
+            }
+            if self.predecessors.iter().any(|all| all.contains(&record.holder)) {
+                return false;
+            }
+            let count = counts.entry((&record.name, record.volume)).or_insert(0);
+            *count += 1;
+            *count <= OTHERS_PER_BINDING || record.writes_lost
         });
         let own = self.recorded.iter().cloned();
         let own = own.map(|(name, volume)| ClientRecord {
@@ -216,4 +230,24 @@ impl Clients {
         self.stored = changes;
         self.predecessors.iter_mut().for_each(BTreeSet::clear);
     }
+}
+
+#[test]
+fn records_of_servers_that_never_return_do_not_fill_the_catalog() {
+    use crate::catalog::VolumeRecord;
+
+    let mut catalog = Catalog::default();
+    let settings = crate::Settings::default();
+    let volume = VolumeRecord { id: 1, size_bytes: 4096, object_bytes: 4096, layer: 2, settings };
+    catalog.add_layer(volume.layer, None, 1).unwrap();
+    catalog.add_volume("db", volume).unwrap();
+    for container in 0..100 {
+        let mut clients = Clients::default();
+        clients.connect(&("db".to_owned(), 1));
+        clients.begin_stop();
+        let holder = format!("container-{container}");
+        clients.record(&mut catalog, &holder);
+        assert!(catalog.clients.iter().any(|record| record.holder == holder));
+    }
+    assert_eq!(catalog.clients.len(), OTHERS_PER_BINDING + 1);
 }

@@ -87,6 +87,42 @@ fn a_name_is_kept_through_a_warming_and_a_second_crash() {
 }
 
 #[test]
+fn a_name_is_kept_for_the_client_of_a_lease_that_was_forced() {
+    for lines in [["takeover db", "rename db old"], ["info db", "rename db old --force"]] {
+        let (mut server, mut disk) = with_a_client();
+        disk.flush().unwrap();
+        server.kill();
+        let offline = |line: &str| volume(&server, &format!("{line} --store {}", server.store()));
+        lines.into_iter().for_each(|line| _ = offline(line).success());
+        offline("clone nightly db").failure(1, "would reconnect to the wrong disk");
+        server.restart();
+        assert_holds(&mut server.connect("db"), 0, b"friday");
+    }
+}
+
+#[test]
+fn a_takeover_keeps_the_name_only_until_a_live_holders_client_leaves() {
+    let (server, disk) = with_a_client();
+    let other = Host::new();
+    let elsewhere = |line: &str| volume(&other, &format!("{line} --store {}", server.store()));
+    elsewhere("rename db old --force").success();
+    elsewhere("clone nightly db").failure(1, "would reconnect to the wrong disk");
+    drop(disk);
+    wait_until("the name to be free", || elsewhere("clone nightly db").code == Some(0));
+}
+
+#[test]
+fn a_forced_removal_warns_of_the_name_that_the_client_will_ask_for() {
+    let (mut server, _disk) = with_a_client();
+    server.kill();
+    let offline = |line: &str| volume(&server, &format!("{line} --store {}", server.store()));
+    offline("rename db old --force").success();
+    let removal = offline("remove old");
+    assert_eq!(removal.code, Some(0));
+    assert!(removal.stderr.contains("a client had \"db\" open"), "{}", removal.stderr);
+}
+
+#[test]
 fn names_that_no_client_uses_are_free_at_once() {
     let (server, disk) = with_a_client();
     drop(disk);

@@ -117,6 +117,25 @@ fn a_client_is_told_of_lost_writes_even_if_its_volume_is_closed_and_warmed_first
 }
 
 #[test]
+fn a_client_is_told_of_lost_writes_even_if_it_is_away_for_two_restarts() {
+    let (mut server, [_filed, mut cached], disk) = after_a_first_write(&[7; 4 * KIB], "1");
+    cached.kill();
+    replace_pool(&server, &mut cached);
+    drop(disk);
+    server.run(&["cache", "flush"]).failure(1, "the cache has lost writes");
+    for _ in 0..2 {
+        server.wait_until_closed("disk");
+        server.stop();
+        server.restart();
+        // A client that only reads learns nothing.
+        assert_holds(&mut server.connect("disk"), 0, &[7; 4 * KIB]);
+    }
+    let mut disk = server.connect("disk");
+    disk.flush().unwrap_err();
+    disk.flush().unwrap();
+}
+
+#[test]
 fn a_pool_that_was_drained_before_it_went_fails_nothing() {
     let mut data = pattern(3, 4 * MIB);
     let (server, [_filed, mut cached], mut disk) = after_a_first_write(&data, "1");

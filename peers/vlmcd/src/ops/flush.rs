@@ -143,7 +143,8 @@ async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error>
     if !has_drained && state.pool.written > state.flushed {
         state.pool.losses += 1;
         state.flushed = state.written;
-        context.report_loss(&state.name, "the cache has lost its pool; the next flush fails");
+        let why = "the cache has lost its pool; each client is told by one failed flush";
+        context.report_loss(&state.name, why);
     }
     // A successor that has acknowledged a write keeps the count; any other pool has nothing yet.
     if state.pool.successor == Some(CacheToken::UNKNOWN) {

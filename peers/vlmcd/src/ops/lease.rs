@@ -8,6 +8,7 @@ use xseg::payload::{CacheToken, Lease};
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Reply};
 
 use super::flush::flush;
+use super::names::keep_name_for;
 use super::notices::{announce, is_dead, is_namesake, post};
 use crate::Error;
 use crate::context::Context;
@@ -124,11 +125,13 @@ pub(super) async fn acquire(
             ask(context, id, &rival, Flags::NONE).await?
         }
         Answer::Held(rival, _) if if_held == IfHeld::Force => {
+            keep_name_for(context, &rival, name, id).await;
             let answer = force(context, id).await?;
             tracing::warn!("took volume {name} from {}", rival.escape_debug());
             answer
         }
         Answer::Mirrored if if_held == IfHeld::Force => {
+            keep_name_for(context, me, name, id).await;
             let answer = force(context, id).await?;
             context.report_loss(name, "it was taken by force while only a standby had them");
             answer

@@ -1,5 +1,6 @@
 //! Leading a client from a name to its volume, and keeping that name for it.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
@@ -9,9 +10,9 @@ use xseg::Fault;
 use super::notices::{announce, is_dead};
 use super::open::{already_open, close_locked, open_as, outlast_predecessors};
 use super::store::{load, update};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, ClientRecord};
 use crate::context::Context;
-use crate::{Disk, Error, VolumeInfo};
+use crate::{Disk, Error, VolumeInfo, presence};
 
 /// How long a new client of an open snapshot waits for a store that hangs.
 const CHECK_TIME: Duration = Duration::from_secs(1);
@@ -50,7 +51,7 @@ pub(crate) async fn open(context: &Context, asked: &str) -> Result<Disk, Error> 
         disk.volume().state.lock().pool.losses += 1;
         context.report_loss(
             &disk.name(),
-            "the cache lost its pool while the volume was last open; the next flush fails",
+            "the cache lost its pool while the volume was last open; its client is told by one failed flush",
         );
     }
     let binding = (asked.to_owned(), disk.id());
@@ -113,11 +114,28 @@ pub(crate) async fn record_clients(context: &Context) {
     }
 }
 
+/// Keeps the name for a client of `holder`, whose lease is about to be forced. So far only the lease
+/// has shown that there may be one. A store that refuses the record must not hold a takeover up.
+pub(super) async fn keep_name_for(context: &Context, holder: &str, name: &str, volume: u64) {
+    if holder == context.config.holder || presence::names_site(holder, &context.config) {
+        return context.clients.lock().expect((name.to_owned(), volume));
+    }
+    let add = |catalog: &mut Catalog| {
+        if !catalog.clients.iter().any(|it| it.holder == holder && it.volume == volume) {
+            let (holder, name) = (holder.to_owned(), name.to_owned());
+            catalog.clients.insert(ClientRecord { holder, name, volume, writes_lost: false });
+        }
+        Ok(())
+    };
+    if let Err(error) = update(context, add).await {
+        tracing::warn!("the name {name:?} is not kept for the old holder's clients: {error}");
+    }
+}
+
 /// Takes a snapshot or volume out of the catalog, unless a live server has the snapshot open.
 pub(super) async fn unlist(context: &Context, name: &str, id: u64) -> Result<(), Error> {
     // Each pass adds one of the catalog's holders, of which there are only so many.
     let mut dead = Vec::new();
-    let is_awaited = |catalog: &Catalog| catalog.clients.iter().any(|client| client.volume == id);
     loop {
         let edit = update(context, |catalog| {
             let record = catalog.volume_mut(name, id)?.clone();
@@ -130,10 +148,12 @@ pub(super) async fn unlist(context: &Context, name: &str, id: u64) -> Result<(),
                     holder: reader.holder.clone(),
                 });
             }
-            if is_awaited(catalog) {
+            let awaited = catalog.clients.iter().filter(|client| client.volume == id);
+            for asked in awaited.map(|client| &client.name).collect::<BTreeSet<_>>() {
+                let asked = if asked.is_empty() { name } else { asked };
                 tracing::warn!(
-                    "a client had {name:?} open when its server ended; if it still runs, it will \
-                     reconnect to whatever gets that name next"
+                    "a client had {asked:?} open when its server ended or lost the lease; if it \
+                     still runs, it will reconnect to whatever gets that name next"
                 );
             }
             catalog.volumes.remove(name);

@@ -163,6 +163,10 @@ pub(super) async fn close_locked(
         return Ok(());
     }
     defer_untold_loss(context, volume);
+    if volume.state.lock().lease_lost {
+        // The writer that took the lease has kept the name for a client, which has now left.
+        context.clients.lock().outdate();
+    }
     // After a crash, only the lease has shown that a client may come back.
     if context.clients.lock().expects_unrecorded(volume.id) {
         keep_names(context).await;
@@ -172,12 +176,9 @@ pub(super) async fn close_locked(
 
 /// Leaves it to the next client of a volume that is closing to be told of lost writes.
 fn defer_untold_loss(context: &Context, volume: &Volume) {
-    let is_untold = {
-        let state = volume.state.lock();
-        state.pool.losses > state.pool.losses_told
-    };
-    if is_untold {
-        context.clients.lock().defer_loss(volume.id);
+    let state = volume.state.lock();
+    if state.pool.losses > state.pool.losses_told {
+        context.clients.lock().defer_loss((state.name.clone(), volume.id));
     }
 }
 
