@@ -3,12 +3,12 @@
 mod bucket;
 mod error;
 mod file;
-mod guess;
 mod layout;
 mod mapping;
 mod memory;
 mod owner;
 mod pool;
+mod prefetch;
 mod recover;
 mod sectors;
 mod sync;
@@ -16,10 +16,12 @@ mod tree;
 
 pub use bucket::{Bucket, BucketMut};
 pub use error::Error;
-pub use guess::{Guess, Signpost};
 pub use layout::{Geometry, MAX_LABEL_BYTES, MAX_POSITIONS, SHORT_LABEL_BYTES};
 pub use owner::Owner;
 pub use pool::Pool;
+#[expect(deprecated, reason = "released names")]
+pub use prefetch::{Guess, Signpost};
+pub use prefetch::{PrefetchHint, PrefetchTarget};
 pub use sectors::{Counts, Masks, SECTOR_BYTES, Sectors, State};
 
 static_assertions::assert_impl_all!(Pool: Send, Sync, Clone);

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use bucketpool::Guess;
+use bucketpool::PrefetchTarget;
 
 use crate::engine::{Engine, Entry};
 use crate::grid::Grid;
@@ -13,7 +13,7 @@ const STRIDE_BYTES: usize = 2048;
 /// The part of a bucket that will probably be copied next, if there is one.
 #[derive(Default)]
 pub(crate) struct Ahead<'a> {
-    bucket: Option<Guess<'a>>,
+    bucket: Option<PrefetchTarget<'a>>,
     part: Range<usize>,
 }
 
@@ -22,7 +22,7 @@ impl<'a> Ahead<'a> {
     #[inline]
     pub(crate) fn prepare(engine: &Engine, entry: &Entry<'_>, offset: u32) {
         let position = Grid(engine.bucket_shift).position(offset);
-        engine.shared().pool.prepare_guess(&entry.signpost, position);
+        engine.shared().pool.prefetch_table(&entry.signpost, position);
     }
 
     /// The first bucket of the object's `bytes`.
@@ -33,14 +33,17 @@ impl<'a> Ahead<'a> {
         }
         let grid = Grid(engine.bucket_shift);
         let position = grid.position(bytes.start);
-        let bucket = engine.shared().pool.guess(&entry.signpost, position);
+        let bucket = engine.shared().pool.prefetch_target(&entry.signpost, position);
         Self { bucket, part: grid.part(position, &bytes) }
     }
 
     /// The bucket that the next claim takes.
     #[inline]
     pub(crate) fn free(engine: &'a Engine) -> Self {
-        Self { bucket: Some(engine.shared().pool.guess_free()), part: 0..engine.bucket_bytes() }
+        Self {
+            bucket: Some(engine.shared().pool.next_free_target()),
+            part: 0..engine.bucket_bytes(),
+        }
     }
 
     #[inline]

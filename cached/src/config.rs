@@ -4,10 +4,9 @@ use std::time::Duration;
 
 use bucketpool::Geometry;
 use runtime::{parse_duration, parse_size};
-use serde::{Deserialize, Serialize};
 use xhash::Seed;
 
-use crate::Error;
+use crate::{Error, Policy};
 
 /// Nodes beyond the object limit, for evicted objects that are still being written back.
 pub(crate) const SPARE_NODES: usize = 64;
@@ -17,23 +16,6 @@ const MAX_ACCOUNTS: usize = 1024;
 const RECORDS_PER_LONG_LABEL: usize = 16;
 const MIN_LONG_LABELS: usize = 1024;
 const MAX_THREADS: i64 = 32;
-
-/// When a write is acknowledged, and whether it is cached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
-#[value(rename_all = "lower")]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum Policy {
-    /// Once it is in the cache
-    #[value(alias = "write-back")]
-    WriteBack,
-    /// Once it is in the store; it is cached too
-    #[value(alias = "write-through")]
-    WriteThrough,
-    /// Once it is in the store; it is not cached
-    #[value(alias = "write-around")]
-    WriteAround,
-}
 
 /// How a cache is sized and how it behaves. Start from the default, and set what differs.
 #[derive(Clone, Debug, clap::Args)]

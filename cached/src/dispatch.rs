@@ -1,7 +1,7 @@
 //! Sending each request and reply to where it is dealt with: an object's work queue, the ledger,
 //! or the blocker.
 
-use xseg::payload::{Census, Presence};
+use xseg::payload::{Presence, PresenceMap};
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Outcome, Reply, Request};
 
 use crate::accounts::AccountId;
@@ -240,14 +240,14 @@ impl<'a> Turn<'a> {
     /// Marks the dirty objects before the store looks: one that is written back in between is then
     /// seen twice, and never missed.
     fn scan(&mut self, request: Request, prefix: &ObjectName) {
-        let (header, census) = (request.header(), Census(request.data()));
+        let (header, presence_map) = (request.header(), PresenceMap(request.data()));
         let ledger = self.engine.shared().ledger.lock();
         for object in ledger.objects(header.epoch) {
             let number =
                 ObjectName::number_of(self.engine.objects.get(object).name(), prefix.as_bytes());
             let index = number.and_then(|number| u64::from(number).checked_sub(header.offset));
             if let Some(index) = index.filter(|&index| index < header.len.into()) {
-                census.mark(index as usize, Presence::Data);
+                presence_map.mark(index as usize, Presence::Data);
             }
         }
         drop(ledger);

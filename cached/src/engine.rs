@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU16, AtomicU64, AtomicUsize};
 use std::time::Instant;
 
-use bucketpool::{Owner, Pool, Signpost};
+use bucketpool::{Owner, Pool, PrefetchHint};
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 use xcache::{Cache, Handle, Hooks, NodeIndex};
@@ -39,7 +39,7 @@ pub(crate) type Entry<'a> = xcache::Ref<'a, Shared>;
 pub(crate) struct Node {
     pub(crate) queue: WorkQueue<Object>,
     pub(crate) shed_queued: AtomicBool,
-    pub(crate) signpost: Signpost,
+    pub(crate) signpost: PrefetchHint,
 }
 
 /// What the index's hooks need.

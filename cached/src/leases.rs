@@ -30,7 +30,8 @@ impl Turn<'_> {
             shared.accounts.leased(&shared.pool, header.volume, previous, epoch);
             self.want_standby(header.volume, epoch);
         }
-        let names_session = [Flags::ENDORSE, Flags::SUCCEED].map(|it| header.flags.contains(it));
+        let names_session =
+            [Flags::REGISTER_STANDBY, Flags::TAKE_OVER].map(|it| header.flags.contains(it));
         if names_session == [false; 2] {
             lease.set_cache(self.engine.token.current(), known);
         }

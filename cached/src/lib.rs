@@ -27,10 +27,11 @@ mod token;
 mod visit;
 mod worker;
 
-pub use config::{Config, Policy};
+pub use config::Config;
 pub use engine::Cached;
 pub use error::Error;
 pub use pool_file::{PoolReport, discard_pool, inspect_pool, pool_path};
 pub use report::{Report, Traffic, VolumeReport};
+pub use runtime::WritePolicy as Policy;
 pub use standby::{Standby, StandbyReport, StandbyVolume};
 pub use worker::Worker;

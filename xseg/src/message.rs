@@ -71,7 +71,7 @@ coded! {
         Release = 11,
         /// Reports which of `len` [numbered](crate::ObjectName::numbered) objects exist, from
         /// number `offset` on. The request's name is their prefix; see
-        /// [`payload::Census`](crate::payload::Census). Of those that so far exist only in a
+        /// [`payload::PresenceMap`](crate::payload::PresenceMap). Of those that so far exist only in a
         /// cache, it counts the ones written under `epoch` (0: any), and none with [`Flags::FUA`].
         Scan = 12,
         /// Replaces the object, whole or not at all, with `len` bytes of the buffer, if its token
@@ -94,7 +94,7 @@ coded! {
         /// the buffer are a table of [ranges](crate::payload::Extents::ranges).
         Forget = 18,
         /// Has a standby take `volume` over, store what it holds and let go. It answers with the
-        /// bytes stored, or [`Fault::Conflict`] if the lease no longer endorses its session.
+        /// bytes stored, or [`Fault::Conflict`] if the lease no longer names its session.
         Promote = 19,
     }
 }
@@ -205,9 +205,16 @@ impl Flags {
     /// The flags say all about this write's policy: a cache should not apply its own default.
     pub const OWN_POLICY: Self = Self(16);
     /// Do not take the lease, but note a [mirroring session](crate::payload::Lease::session) in it.
-    pub const ENDORSE: Self = Self(32);
+    pub const REGISTER_STANDBY: Self = Self(32);
     /// Take the lease only if it notes that session; otherwise answer [`Fault::Conflict`].
-    pub const SUCCEED: Self = Self(64);
+    pub const TAKE_OVER: Self = Self(64);
+
+    /// The former name of [`REGISTER_STANDBY`](Self::REGISTER_STANDBY).
+    #[deprecated = "use `REGISTER_STANDBY`"]
+    pub const ENDORSE: Self = Self::REGISTER_STANDBY;
+    /// The former name of [`TAKE_OVER`](Self::TAKE_OVER).
+    #[deprecated = "use `TAKE_OVER`"]
+    pub const SUCCEED: Self = Self::TAKE_OVER;
 
     /// Whether all of `other` is set.
     pub fn contains(self, other: Self) -> bool {
@@ -301,7 +308,7 @@ impl Header {
     /// Whether the fields agree with each other and with a buffer of `data_bytes`. No request that
     /// fails this reaches a peer.
     pub fn is_valid(&self, data_bytes: usize) -> bool {
-        use crate::payload::{Census, Extents, Lease};
+        use crate::payload::{Extents, Lease, PresenceMap};
         let len = self.len as usize;
         let end = self.offset.saturating_add(self.len.into());
         match self.op {
@@ -313,7 +320,7 @@ impl Header {
             }
             Op::Copy => len <= data_bytes.min(crate::ObjectName::MAX_BYTES),
             Op::Acquire | Op::Release => self.volume != 0 && data_bytes >= Lease::BYTES,
-            Op::Scan => Census::bytes(len) <= data_bytes && end <= 1 << 32,
+            Op::Scan => PresenceMap::bytes(len) <= data_bytes && end <= 1 << 32,
             Op::Swap => len <= data_bytes && self.offset.saturating_add(8) <= self.len.into(),
             Op::Forget => len <= data_bytes,
             Op::Ping | Op::Delete | Op::Info | Op::Flush | Op::Status | Op::Configure => true,
@@ -323,11 +330,11 @@ impl Header {
 
     /// How much of a [valid](Self::is_valid) request's buffer of `data_bytes` the operation uses.
     pub fn used_bytes(&self, data_bytes: usize) -> usize {
-        use crate::payload::{Census, Lease};
+        use crate::payload::{Lease, PresenceMap};
         match self.op {
             Op::Read | Op::Write | Op::Copy | Op::Swap | Op::Forget => self.len as usize,
             Op::Acquire | Op::Release => Lease::BYTES,
-            Op::Scan => Census::bytes(self.len as usize),
+            Op::Scan => PresenceMap::bytes(self.len as usize),
             op if op.sends_data() || op.returns_data() => data_bytes,
             _ => 0,
         }

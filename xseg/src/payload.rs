@@ -71,7 +71,7 @@ impl<'a> Iterator for Extents<'a> {
     }
 }
 
-/// What a [`Census`] says of one object. A later variant wins over an earlier one.
+/// What a [`PresenceMap`] says of one object. A later variant wins over an earlier one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Presence {
     /// It does not exist.
@@ -85,9 +85,22 @@ pub enum Presence {
 /// The buffer of an [`Op::Scan`](crate::Op::Scan): two bits an object. The sender zeroes it, and
 /// each peer on the way adds the objects that it knows of.
 #[derive(Clone, Copy, Debug)]
-pub struct Census<'a>(pub Data<'a>);
+pub struct PresenceMap<'a>(pub Data<'a>);
 
-impl Census<'_> {
+/// The former name of [`PresenceMap`].
+#[deprecated = "use `PresenceMap`"]
+pub type Census<'a> = PresenceMap<'a>;
+
+// A type alias cannot stand for a tuple struct's constructor or pattern. This import supplies those
+// two. The alias above shadows it as a type, and so gives the warning.
+#[doc(hidden)]
+pub use former_constructors::*;
+
+mod former_constructors {
+    pub use super::PresenceMap as Census;
+}
+
+impl PresenceMap<'_> {
     /// How long a buffer for `count` objects is.
     pub const fn bytes(count: usize) -> usize {
         count.div_ceil(4)
@@ -174,8 +187,8 @@ impl Lease<'_> {
     pub const MAX_HOLDER_BYTES: usize = 255;
     const FIELD_BYTES: usize = 1 + Self::MAX_HOLDER_BYTES;
     const HOLDER: usize = 8;
-    const RIVAL: usize = Self::HOLDER + Self::FIELD_BYTES;
-    const SESSION: usize = Self::RIVAL + Self::FIELD_BYTES;
+    const CURRENT_HOLDER: usize = Self::HOLDER + Self::FIELD_BYTES;
+    const SESSION: usize = Self::CURRENT_HOLDER + Self::FIELD_BYTES;
 
     /// Who asks.
     pub fn holder<'b>(&self, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {
@@ -188,13 +201,25 @@ impl Lease<'_> {
     }
 
     /// After [`Fault::Busy`]: who holds the lease.
-    pub fn rival<'b>(&self, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {
-        self.text(Self::RIVAL, into)
+    pub fn current_holder<'b>(&self, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {
+        self.text(Self::CURRENT_HOLDER, into)
     }
 
     /// Says who holds the lease.
+    pub fn set_current_holder(&self, holder: &[u8]) {
+        self.set_text(Self::CURRENT_HOLDER, holder);
+    }
+
+    /// The former name of [`current_holder`](Self::current_holder).
+    #[deprecated = "use `current_holder`"]
+    pub fn rival<'b>(&self, into: &'b mut [u8; Lease::MAX_HOLDER_BYTES]) -> &'b [u8] {
+        self.current_holder(into)
+    }
+
+    /// The former name of [`set_current_holder`](Self::set_current_holder).
+    #[deprecated = "use `set_current_holder`"]
     pub fn set_rival(&self, holder: &[u8]) {
-        self.set_text(Self::RIVAL, holder);
+        self.set_current_holder(holder);
     }
 
     /// After a grant: the epoch that the store had before it, or 0. What was cached under that
@@ -208,8 +233,8 @@ impl Lease<'_> {
         self.0.write(&epoch.to_le_bytes());
     }
 
-    /// With [`ENDORSE`](crate::Flags::ENDORSE) or [`SUCCEED`](crate::Flags::SUCCEED): the epoch
-    /// under which a mirroring session runs, and the session's number. Endorsing 0 ends one.
+    /// With [`REGISTER_STANDBY`](crate::Flags::REGISTER_STANDBY) or [`TAKE_OVER`](crate::Flags::TAKE_OVER): the epoch
+    /// under which a mirroring session runs, and the session's number. Registering 0 ends one.
     pub fn session(&self) -> (u64, u64) {
         let word = |at| u64::from_le_bytes(self.0.slice(Self::SESSION + at..).read_array());
         (word(0), word(8))

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use common::{PAGE, all_buffers, bind, contents, eventually, no_name, segment};
 use fastrand::Rng;
-use xseg::payload::{Census, Extents, Lease};
+use xseg::payload::{Extents, Lease, PresenceMap};
 use xseg::{Endpoint, Event, Header, Op, PortId, Request, Segment};
 
 const NAMES: [&str; 4] = ["a", "b", "c", "d"];
@@ -72,8 +72,8 @@ fn serve(request: &Request) {
         Op::WriteExtents => {
             Extents::new(data, header.arg as usize).flatten().for_each(|(_, run)| run.fill(1));
         }
-        Op::Scan if header.len > 0 => _ = Census(data).get(header.len as usize - 1),
-        Op::Acquire | Op::Release => _ = Lease(data).rival(&mut [0; _]),
+        Op::Scan if header.len > 0 => _ = PresenceMap(data).get(header.len as usize - 1),
+        Op::Acquire | Op::Release => _ = Lease(data).current_holder(&mut [0; _]),
         _ => {}
     }
 }

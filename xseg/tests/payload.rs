@@ -9,7 +9,7 @@ use std::os::unix::net::UnixStream;
 use common::PAGE;
 use proptest::collection::vec;
 use proptest::prelude::*;
-use xseg::payload::{Census, Extents, Lease, Presence};
+use xseg::payload::{Extents, Lease, Presence, PresenceMap};
 use xseg::{Data, Fault, Gather, MAX_OBJECT_BYTES, Namespace, ObjectName, Op};
 
 fn bytes_of(data: Data<'_>) -> Vec<u8> {
@@ -40,14 +40,14 @@ proptest! {
 
     #[test]
     fn a_census_keeps_the_highest_mark(marks in vec((0..23usize, 0..3usize), 0..60)) {
-        let mut buffer = [0; Census::bytes(23)];
-        let (census, mut expected) = (Census(Data::from_slice(&mut buffer)), [Presence::Absent; 23]);
+        let mut buffer = [0; PresenceMap::bytes(23)];
+        let (presence_map, mut expected) = (PresenceMap(Data::from_slice(&mut buffer)), [Presence::Absent; 23]);
         for (index, level) in marks {
             let presence = [Presence::Absent, Presence::Empty, Presence::Data][level];
-            census.mark(index, presence);
+            presence_map.mark(index, presence);
             expected[index] = expected[index].max(presence);
         }
-        prop_assert_eq!(std::array::from_fn(|index| census.get(index)), expected);
+        prop_assert_eq!(std::array::from_fn(|index| presence_map.get(index)), expected);
     }
 
     #[test]
@@ -58,12 +58,12 @@ proptest! {
     ) {
         let mut buffer = [0xff; Lease::BYTES];
         let lease = Lease(Data::from_slice(&mut buffer));
-        lease.set_rival(&rival);
+        lease.set_current_holder(&rival);
         lease.set_holder(&holder);
         lease.set_previous_epoch(epoch);
         let mut text = [0; _];
         prop_assert_eq!(lease.holder(&mut text), &holder[..holder.len().min(255)]);
-        prop_assert_eq!(lease.rival(&mut text), &rival[..rival.len().min(255)]);
+        prop_assert_eq!(lease.current_holder(&mut text), &rival[..rival.len().min(255)]);
         prop_assert_eq!(lease.previous_epoch(), epoch);
     }
 

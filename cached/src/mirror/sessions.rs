@@ -239,7 +239,8 @@ impl Turn<'_> {
     fn endorse(&mut self, session: &mut Session, number: u64) {
         let request = self.local.endpoint.alloc(Lease::BYTES);
         let Some(mut request) = request.filter(|_| session.record.is_some()) else { return };
-        let header = Header::new(Op::Acquire).lease(session.volume, 0).flags(Flags::ENDORSE);
+        let header =
+            Header::new(Op::Acquire).lease(session.volume, 0).flags(Flags::REGISTER_STANDBY);
         request.set(header.arg(number), &ObjectName::empty(Namespace::DATA));
         Lease(request.data()).set_holder(b"");
         Lease(request.data()).set_session(session.epoch, number);

@@ -72,7 +72,7 @@ impl Standby {
         let header = |op| Header::new(op).lease(volume, 0);
         promotion.next = match next {
             Step::TakeLease if out == 0 => {
-                self.ask(header(Op::Acquire).flags(Flags::SUCCEED | Flags::FORCE), session)?;
+                self.ask(header(Op::Acquire).flags(Flags::TAKE_OVER | Flags::FORCE), session)?;
                 promotion.out += 1;
                 return None;
             }
@@ -144,7 +144,7 @@ impl Standby {
             (Header::new(Op::Acquire).lease(session.volume, 0), session.number)
         });
         let sent =
-            asked.and_then(|(header, session)| self.ask(header.flags(Flags::SUCCEED), session));
+            asked.and_then(|(header, session)| self.ask(header.flags(Flags::TAKE_OVER), session));
         self.next_check = sent.is_none().then(|| now + SILENCE / 4);
     }
 
@@ -159,7 +159,7 @@ impl Standby {
             (Op::Acquire, Ok(_)) => Some(Phase::Promoted),
             // The volume has been closed in good order.
             (Op::Acquire, Err(Fault::Conflict))
-                if Lease(request.data()).rival(&mut [0; _]).is_empty() =>
+                if Lease(request.data()).current_holder(&mut [0; _]).is_empty() =>
             {
                 outcome = Err(Fault::NotFound);
                 self.end(number);

@@ -9,7 +9,7 @@ mod requests;
 mod rig;
 mod starting;
 #[expect(dead_code, reason = "the simulation uses the rest")]
-#[path = "../../../peers/sim/src/store.rs"]
+#[path = "../../../tests/sim/src/store.rs"]
 mod store;
 mod threads;
 

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use xseg::payload::{Census, Extents, Lease, Presence};
+use xseg::payload::{Extents, Lease, Presence, PresenceMap};
 use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op};
 
 use crate::error::Failure;
@@ -163,7 +163,7 @@ impl<N: Node> Clerk<N> {
             let look_up = |number: u64| {
                 if let Some(stat) = optional(directory.stat_entry(&shard_entry(number - base)))? {
                     let presence = if stat.size == 0 { Presence::Empty } else { Presence::Data };
-                    Census(task.data).mark((number - numbers.start) as usize, presence);
+                    PresenceMap(task.data).mark((number - numbers.start) as usize, presence);
                 }
                 Ok(())
             };

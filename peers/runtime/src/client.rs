@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use xseg::payload::{Census, Lease};
+use xseg::payload::{Lease, PresenceMap};
 use xseg::{
     Endpoint, Event, Fault, Header, MAX_DATA_BYTES, ObjectName, Op, Outcome, PortId, PortOptions,
     Reply, Segment,
@@ -119,7 +119,7 @@ impl Client {
 fn answer_bytes(header: &Header) -> usize {
     match header.op {
         Op::Read => header.len as usize,
-        Op::Scan => Census::bytes(header.len as usize),
+        Op::Scan => PresenceMap::bytes(header.len as usize),
         Op::Acquire | Op::Release => Lease::BYTES,
         Op::Status => STATUS_BYTES,
         _ => 0,

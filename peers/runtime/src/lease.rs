@@ -114,17 +114,17 @@ impl LeaseRecord {
         let mut name = [0; _];
         let (asker, forces) = (request.holder(&mut name), flags.contains(Flags::FORCE));
         let refuse = |fault| {
-            request.set_rival(self.holder().unwrap_or_default());
+            request.set_current_holder(self.holder().unwrap_or_default());
             Err(fault)
         };
-        if flags.contains(Flags::ENDORSE) {
+        if flags.contains(Flags::REGISTER_STANDBY) {
             let (epoch, session) = request.session();
             self.admit(epoch)?;
             request.set_previous_epoch(epoch);
             return Ok(Self::new(epoch, session, self.holder()));
         }
         // A successor keeps the session, so that it can ask again.
-        let session = flags.contains(Flags::SUCCEED).then(|| request.session().1);
+        let session = flags.contains(Flags::TAKE_OVER).then(|| request.session().1);
         if session.is_some_and(|session| session == 0 || session != self.session.get()) {
             return refuse(Fault::Conflict);
         }

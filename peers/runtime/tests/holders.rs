@@ -64,7 +64,7 @@ fn a_lease_that_endorses_a_standby_is_freed_only_by_name_of_the_session() {
     let (request, now) = (Lease(Data::from_slice(&mut buffer)), SystemTime::now());
     let held = LeaseRecord::vacant().acquire(request, Flags::NONE, now).unwrap();
     request.set_session(held.epoch(), 7);
-    let mirrored = held.acquire(request, Flags::ENDORSE, now).unwrap();
+    let mirrored = held.acquire(request, Flags::REGISTER_STANDBY, now).unwrap();
     assert_eq!(mirrored.release(request).unwrap().holder(), None);
     request.set_session(0, 0);
     assert_eq!(mirrored.release(request), None);

@@ -23,18 +23,18 @@ fn ask(
 
 fn endorsed() -> LeaseRecord {
     let held = ask(&LeaseRecord::vacant(), "primary", Flags::NONE, (0, 0)).unwrap();
-    ask(&held, "", Flags::ENDORSE, (held.epoch(), SESSION)).unwrap()
+    ask(&held, "", Flags::REGISTER_STANDBY, (held.epoch(), SESSION)).unwrap()
 }
 
 fn promote(record: &LeaseRecord, session: u64) -> Result<LeaseRecord, Fault> {
-    ask(record, "standby", Flags::SUCCEED | Flags::FORCE, (0, session))
+    ask(record, "standby", Flags::TAKE_OVER | Flags::FORCE, (0, session))
 }
 
 #[test]
 fn only_the_endorsed_session_takes_over_and_it_may_ask_twice() {
     let (record, promoted) = (endorsed(), promote(&endorsed(), SESSION).unwrap());
     assert_eq!(promote(&record, SESSION + 1), Err(Fault::Conflict));
-    assert_eq!(ask(&record, "standby", Flags::SUCCEED, (0, SESSION)), Err(Fault::Busy));
+    assert_eq!(ask(&record, "standby", Flags::TAKE_OVER, (0, SESSION)), Err(Fault::Busy));
     assert_eq!(promote(&record, SESSION).unwrap().admit(record.epoch()), Err(Fault::Fenced));
     assert_eq!(promote(&promoted, SESSION), Ok(promoted));
 }
@@ -42,7 +42,7 @@ fn only_the_endorsed_session_takes_over_and_it_may_ask_twice() {
 #[test]
 fn an_endorsement_ends_when_it_is_revoked_or_the_lease_is_forced() {
     let record = endorsed();
-    let revoked = ask(&record, "", Flags::ENDORSE, (record.epoch(), 0));
+    let revoked = ask(&record, "", Flags::REGISTER_STANDBY, (record.epoch(), 0));
     let forced = ["primary", "rival"].map(|holder| ask(&record, holder, Flags::FORCE, (0, 0)));
     for after in forced.into_iter().chain([revoked]).map(Result::unwrap) {
         assert_eq!(promote(&after, SESSION), Err(Fault::Conflict));
@@ -54,5 +54,8 @@ fn an_endorsement_ends_when_it_is_revoked_or_the_lease_is_forced() {
 fn a_holder_that_has_forgotten_its_session_or_lost_its_epoch_is_refused() {
     let record = endorsed();
     assert_eq!(ask(&record, "primary", Flags::NONE, (0, 0)), Err(Fault::Conflict));
-    assert_eq!(ask(&record, "", Flags::ENDORSE, (record.epoch() - 1, 0)), Err(Fault::Fenced));
+    assert_eq!(
+        ask(&record, "", Flags::REGISTER_STANDBY, (record.epoch() - 1, 0)),
+        Err(Fault::Fenced)
+    );
 }

@@ -7,7 +7,7 @@
 
 use arrayvec::ArrayVec;
 use rustix::io::Result;
-use xseg::payload::{Census, Presence};
+use xseg::payload::{Presence, PresenceMap};
 use xseg::{Data, ObjectName};
 
 use crate::error::{ATTEMPTS, Failure};
@@ -100,12 +100,12 @@ impl<'a> Entry<'a> {
     }
 }
 
-/// Adds to `census` the objects that are `prefix` and one of `count` numbers from `first`.
+/// Adds to `presence_map` the objects that are `prefix` and one of `count` numbers from `first`.
 pub(crate) async fn scan(
     connection: &Connection,
     prefix: &ObjectName,
     (first, count): (u64, usize),
-    census: Census<'_>,
+    presence_map: PresenceMap<'_>,
     buffer: &mut [u8],
 ) -> Result<()> {
     let mut doubtful = ArrayVec::<_, QUESTIONS_AT_ONCE>::new();
@@ -118,25 +118,25 @@ pub(crate) async fn scan(
         let found = connection.read(&page, offset.into(), Data::from_slice(bytes)).await?;
         for (index, &byte) in (done..).zip(&bytes[..found.map_or(0, |found| found.len)]) {
             match decode(byte) {
-                Some(known) => census.mark(index, known),
+                Some(known) => presence_map.mark(index, known),
                 None => doubtful.push(index),
             }
             if doubtful.is_full() {
-                ask(connection, prefix, first, &doubtful.take(), census).await?;
+                ask(connection, prefix, first, &doubtful.take(), presence_map).await?;
             }
         }
         done += bytes.len();
     }
-    ask(connection, prefix, first, &doubtful, census).await
+    ask(connection, prefix, first, &doubtful, presence_map).await
 }
 
-/// Adds to `census` what the objects at `indexes` say for themselves.
+/// Adds to `presence_map` what the objects at `indexes` say for themselves.
 async fn ask(
     connection: &Connection,
     prefix: &ObjectName,
     first: u64,
     indexes: &[usize],
-    census: Census<'_>,
+    presence_map: PresenceMap<'_>,
 ) -> Result<()> {
     let questions = indexes.iter().filter_map(|&index| {
         let number = (first + index as u64) as u32;
@@ -144,7 +144,7 @@ async fn ask(
         Some((index, presence(connection, &Oid::object(&name))))
     });
     for (index, answer) in questions.collect::<ArrayVec<_, QUESTIONS_AT_ONCE>>() {
-        census.mark(index, answer.await?);
+        presence_map.mark(index, answer.await?);
     }
     Ok(())
 }

@@ -154,7 +154,7 @@ impl Session {
     pub(crate) async fn acquire(&self, header: &Header, lease: Lease<'_>) -> Result<u64, Failure> {
         let _turn = self.turns.take(header.volume).await;
         let rule = |record: &LeaseRecord| record.acquire(lease, header.flags, SystemTime::now());
-        if header.flags.contains(Flags::ENDORSE) {
+        if header.flags.contains(Flags::REGISTER_STANDBY) {
             return self.annotate(header.volume, rule).await;
         }
         self.change_lease(header.volume, |record| rule(record).map(Some)).await

@@ -26,6 +26,7 @@ pub use driver::{Command, Done, Driver, MAX_PIECE_BYTES, Piece};
 pub use error::{Error, IoError};
 pub use manager::Manager;
 pub use pending::Pending;
-pub use settings::{Settings, WritePolicy};
+pub use runtime::WritePolicy;
+pub use settings::Settings;
 pub use volume::Activity;
 pub use volumes::{Config, Volumes};

@@ -2,24 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use runtime::WritePolicy;
 use serde::{Deserialize, Serialize};
 use xseg::Flags;
 
 /// How far a volume may run ahead of its limits.
 const BURST: Duration = Duration::from_millis(50);
-
-/// When a write is acknowledged, and whether it is cached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-#[non_exhaustive]
-pub enum WritePolicy {
-    /// Once it is in the cache.
-    WriteBack,
-    /// Once it is in the store. It is cached too.
-    WriteThrough,
-    /// Once it is in the store. It is not cached.
-    WriteAround,
-}
 
 /// A volume's own policy and limits. What is `None` follows the server's flags, or has no limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,12 +28,7 @@ pub struct Settings {
 impl Settings {
     /// The policy travels with each write, so no restart of a cache can forget it.
     pub(crate) fn write_flags(&self) -> Flags {
-        match self.policy {
-            None => Flags::NONE,
-            Some(WritePolicy::WriteBack) => Flags::OWN_POLICY,
-            Some(WritePolicy::WriteThrough) => Flags::OWN_POLICY | Flags::FUA,
-            Some(WritePolicy::WriteAround) => Flags::OWN_POLICY | Flags::WRITE_AROUND,
-        }
+        self.policy.map_or(Flags::NONE, WritePolicy::flags)
     }
 
     pub(crate) fn has_share(&self) -> bool {

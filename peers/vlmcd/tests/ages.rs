@@ -1,7 +1,7 @@
 //! Volumes that are many, or old, on a store in memory and in virtual time.
 
 #[expect(dead_code, reason = "the simulation uses the rest")]
-#[path = "../../sim/src/store.rs"]
+#[path = "../../../tests/sim/src/store.rs"]
 mod store;
 
 use std::time::{Duration, Instant};

@@ -8,7 +8,7 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use runtime::Notice;
-use xseg::payload::{Census, Extents, Lease, Presence};
+use xseg::payload::{Extents, Lease, Presence, PresenceMap};
 use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op, Request};
 
 use crate::error::{ATTEMPTS, Failure};
@@ -160,7 +160,8 @@ impl<'a> Task<'a> {
     async fn scan(&self) -> Result<(), Failure> {
         let numbers = (self.header.offset, self.header.len as usize);
         let mut page = self.commons.pages.take().await;
-        Ok(index::scan(self.connection, &self.name, numbers, Census(self.data), &mut page).await?)
+        Ok(index::scan(self.connection, &self.name, numbers, PresenceMap(self.data), &mut page)
+            .await?)
     }
 
     /// What a write of either kind stores.

@@ -24,7 +24,7 @@ fn a_lease_passes_between_hosts_without_the_blocklist() {
 
     let mut refusal = second.call(Call::acquire(1, "second"));
     assert_eq!(refusal.outcome, Err(Fault::Busy));
-    assert_eq!(Lease(Data::from_slice(&mut refusal.buffer)).rival(&mut [0; _]), b"first");
+    assert_eq!(Lease(Data::from_slice(&mut refusal.buffer)).current_holder(&mut [0; _]), b"first");
 
     first.ok(Call::release(1, "first"));
     second.acquire(1, "second");
@@ -42,13 +42,13 @@ fn an_endorsement_is_stored_and_fences_nobody() {
         Lease(Data::from_slice(&mut call.buffer)).set_session(grant.epoch, 7);
         call
     };
-    let endorsement = with_session(Call::acquire(1, "").flags(Flags::ENDORSE));
+    let endorsement = with_session(Call::acquire(1, "").flags(Flags::REGISTER_STANDBY));
     assert_eq!(other.ask(endorsement), Ok(grant.epoch));
     let write = Call::write(&numbered(0), 0, b"data").under(grant);
     holder.ok(write.clone());
     assert_eq!(holder.status()["reconnects"], 0);
 
-    let succession = Call::acquire(1, "standby").flags(Flags::SUCCEED | Flags::FORCE);
+    let succession = Call::acquire(1, "standby").flags(Flags::TAKE_OVER | Flags::FORCE);
     assert!(other.ask(with_session(succession)).unwrap() > grant.epoch);
     assert_eq!(holder.ask(write), Err(Fault::Fenced));
 }

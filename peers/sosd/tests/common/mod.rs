@@ -10,7 +10,7 @@ use std::time::Duration;
 use conformance::{Call, Client, Process, wait_until};
 use sosd::{Sosd, Store};
 use tempfile::TempDir;
-use xseg::payload::{Census, Presence};
+use xseg::payload::{Presence, PresenceMap};
 use xseg::{Data, Namespace, ObjectName, Op, Segment};
 
 pub(crate) const PORT: &str = "blocker";
@@ -124,9 +124,9 @@ pub(crate) fn numbered(number: u32) -> ObjectName {
 
 /// What a scan says of the first `count` [`numbered`] objects.
 pub(crate) fn scan(client: &mut Client, count: usize) -> Vec<Presence> {
-    let mut census = client.ok(Call::scan(&conformance::name("layer."), 0, count));
-    let census = Census(Data::from_slice(&mut census));
-    (0..count).map(|index| census.get(index)).collect()
+    let mut presence_map = client.ok(Call::scan(&conformance::name("layer."), 0, count));
+    let presence_map = PresenceMap(Data::from_slice(&mut presence_map));
+    (0..count).map(|index| presence_map.get(index)).collect()
 }
 
 /// Changes to a few objects, in rounds, and what they must leave behind.

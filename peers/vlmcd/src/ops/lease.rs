@@ -57,7 +57,7 @@ async fn lease_call(context: &Context, header: Header, holder: &str) -> Reply {
 }
 
 fn rival(reply: &Reply) -> String {
-    String::from_utf8_lossy(Lease(reply.request.data()).rival(&mut [0; _])).into_owned()
+    String::from_utf8_lossy(Lease(reply.request.data()).current_holder(&mut [0; _])).into_owned()
 }
 
 /// Asks for the lease once, as `holder`.
@@ -90,7 +90,7 @@ pub(super) async fn ask(
 
 /// Who holds the lease. Asking to succeed no session changes nothing, and is refused with the name.
 pub(super) async fn holder_of(context: &Context, id: u64) -> Result<Option<String>, Error> {
-    let header = Header::new(Op::Acquire).lease(id, 0).flags(Flags::SUCCEED);
+    let header = Header::new(Op::Acquire).lease(id, 0).flags(Flags::TAKE_OVER);
     let reply = lease_call(context, header, &context.config.holder).await;
     match reply.outcome {
         Ok(_) | Err(Fault::Conflict) => Ok(Some(rival(&reply)).filter(|name| !name.is_empty())),

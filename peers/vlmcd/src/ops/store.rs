@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use xseg::payload::{Census, Presence};
+use xseg::payload::{Presence, PresenceMap};
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op};
 
 use crate::Error;
@@ -116,10 +116,11 @@ pub(super) async fn scan(
     for first in numbers.clone().step_by(SCAN_OBJECTS as usize) {
         let count = (numbers.end - first).min(SCAN_OBJECTS);
         let header = header.range(first.into(), count);
-        let ticket = context.send(header, &prefix, Census::bytes(count as usize), |to| to.fill(0));
+        let ticket =
+            context.send(header, &prefix, PresenceMap::bytes(count as usize), |to| to.fill(0));
         let reply = ticket.await.succeed("list a volume's objects").await?;
-        let census = Census(reply.request.data());
-        let entries = (0..count).map(|index| (first + index, census.get(index as usize)));
+        let presence_map = PresenceMap(reply.request.data());
+        let entries = (0..count).map(|index| (first + index, presence_map.get(index as usize)));
         found.extend(entries.filter(|&(_, presence)| presence != Presence::Absent));
     }
     Ok(found)

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, SystemTime};
 
 use runtime::{LeaseRecord, Notice};
-use xseg::payload::{Census, Extents, Lease, Presence};
+use xseg::payload::{Extents, Lease, Presence, PresenceMap};
 use xseg::{Data, Fault, Flags, Namespace, ObjectName, Op, Outcome, Request};
 
 pub(crate) const IDENTITY: u64 = 0x5704e;
@@ -110,7 +110,7 @@ impl Store {
                 }
                 self.objects.insert(key, new);
             }
-            Op::Scan => self.scan(&name, header.offset, len, Census(data)),
+            Op::Scan => self.scan(&name, header.offset, len, PresenceMap(data)),
             Op::Acquire => {
                 self.grants += 1;
                 let now = SystemTime::UNIX_EPOCH + Duration::from_millis(self.grants);
@@ -126,14 +126,14 @@ impl Store {
         Ok(0)
     }
 
-    fn scan(&self, prefix: &ObjectName, first: u64, count: usize, census: Census<'_>) {
+    fn scan(&self, prefix: &ObjectName, first: u64, count: usize, presence_map: PresenceMap<'_>) {
         for ((_, name), object) in
             self.objects.iter().filter(|(key, _)| key.0 == prefix.namespace())
         {
             let number = ObjectName::number_of(name, prefix.as_bytes());
             let index = number.and_then(|number| u64::from(number).checked_sub(first));
             if let Some(index) = index.filter(|&index| index < count as u64) {
-                census.mark(
+                presence_map.mark(
                     index as usize,
                     if object.is_empty() { Presence::Empty } else { Presence::Data },
                 );

@@ -10,13 +10,13 @@ use crate::{Owner, Pool};
 
 const LINE_BYTES: usize = 64;
 
-/// Where an owner's table began when it was last pointed at. It is kept outside whatever guards the
-/// owner, so that any thread can [guess](Pool::guess) at the owner's buckets.
+/// The root of an owner's bucket table, as of the last [`point_at`](Self::point_at). The hint is kept
+/// outside whatever guards the owner, so any thread can [prefetch](Pool::prefetch_target) its buckets.
 #[derive(Debug, Default)]
-pub struct Signpost(AtomicU64);
+pub struct PrefetchHint(AtomicU64);
 
-impl Signpost {
-    /// Call it after a claim, which may move the table's start. A stale signpost does no harm.
+impl PrefetchHint {
+    /// Call it after a claim, which may move the table's start. A stale hint does no harm.
     #[inline]
     pub fn point_at(&self, owner: &Owner) {
         self.0.store(owner.tree.to_word(), Relaxed);
@@ -30,36 +30,72 @@ impl Signpost {
 
 /// A bucket that may have changed hands, and so can only be prefetched.
 #[derive(Clone, Copy, Debug)]
-pub struct Guess<'a> {
+pub struct PrefetchTarget<'a> {
     memory: &'a Memory,
     index: u32,
 }
 
 impl Pool {
-    /// Has the processor start fetching what a [`guess`](Self::guess) will soon read.
+    /// Has the processor start fetching the part of the owner's table that
+    /// [`prefetch_target`](Self::prefetch_target) will soon read.
     #[inline]
-    pub fn prepare_guess(&self, signpost: &Signpost, position: u32) {
-        let leaf = signpost.tree().guess_leaf(&self.0.memory, position);
+    pub fn prefetch_table(&self, hint: &PrefetchHint, position: u32) {
+        let leaf = hint.tree().guess_leaf(&self.0.memory, position);
         leaf.into_iter().for_each(|leaf| prefetch(leaf.as_ptr().cast()));
     }
 
-    /// The bucket that `signpost`'s owner probably has at `position`. It takes no lock, so the
-    /// cache misses of several guesses in a row overlap.
+    /// The bucket that `hint`'s owner probably has at `position`. It takes no lock, so the
+    /// cache misses of several calls in a row overlap.
     #[inline]
-    pub fn guess(&self, signpost: &Signpost, position: u32) -> Option<Guess<'_>> {
+    pub fn prefetch_target(
+        &self,
+        hint: &PrefetchHint,
+        position: u32,
+    ) -> Option<PrefetchTarget<'_>> {
         let memory = &self.0.memory;
-        let index = signpost.tree().guess(memory, position)?;
-        Some(Guess { memory, index })
+        let index = hint.tree().guess(memory, position)?;
+        Some(PrefetchTarget { memory, index })
     }
 
     /// The bucket that the next claim will probably take.
     #[inline]
-    pub fn guess_free(&self) -> Guess<'_> {
-        Guess { memory: &self.0.memory, index: self.0.books.next_free.load(Relaxed) }
+    pub fn next_free_target(&self) -> PrefetchTarget<'_> {
+        PrefetchTarget { memory: &self.0.memory, index: self.0.books.next_free.load(Relaxed) }
     }
 }
 
-impl Guess<'_> {
+/// The former name of [`PrefetchHint`].
+#[deprecated = "use `PrefetchHint`"]
+pub type Signpost = PrefetchHint;
+
+/// The former name of [`PrefetchTarget`].
+#[deprecated = "use `PrefetchTarget`"]
+pub type Guess<'a> = PrefetchTarget<'a>;
+
+impl Pool {
+    /// The former name of [`prefetch_table`](Self::prefetch_table).
+    #[deprecated = "use `prefetch_table`"]
+    #[inline]
+    pub fn prepare_guess(&self, hint: &PrefetchHint, position: u32) {
+        self.prefetch_table(hint, position);
+    }
+
+    /// The former name of [`prefetch_target`](Self::prefetch_target).
+    #[deprecated = "use `prefetch_target`"]
+    #[inline]
+    pub fn guess(&self, hint: &PrefetchHint, position: u32) -> Option<PrefetchTarget<'_>> {
+        self.prefetch_target(hint, position)
+    }
+
+    /// The former name of [`next_free_target`](Self::next_free_target).
+    #[deprecated = "use `next_free_target`"]
+    #[inline]
+    pub fn guess_free(&self) -> PrefetchTarget<'_> {
+        self.next_free_target()
+    }
+}
+
+impl PrefetchTarget<'_> {
     /// Has the processor start fetching its masks and `bytes`, which will soon be used.
     #[inline]
     pub fn prefetch(&self, bytes: Range<usize>) {
@@ -95,23 +131,23 @@ mod tests {
         const BUCKETS: usize = 4;
         let pool = Pool::anonymous(Geometry::new(512, BUCKETS, 1).unwrap()).unwrap();
         let positions = [0, 1, 17, 300, 5000, MAX_POSITIONS - 2, MAX_POSITIONS - 1];
-        let guess = |signpost: &_, position| pool.guess(signpost, position).map(|it| it.index);
-        let mut signposts = Vec::new();
+        let guess = |hint: &_, position| pool.prefetch_target(hint, position).map(|it| it.index);
+        let mut hints = Vec::new();
         for first in 0..positions.len() {
             let mut owner = pool.claim_owner(b"", 0).unwrap();
             for &position in positions.iter().cycle().skip(first).take(BUCKETS) {
-                let next_free = pool.guess_free().index;
+                let next_free = pool.next_free_target().index;
                 owner.claim(position..position + 1);
                 assert_eq!(owner.tree.get(&pool.0.memory, position), Some(next_free));
-                let signpost = Signpost::default();
-                signpost.point_at(&owner);
+                let hint = PrefetchHint::default();
+                hint.point_at(&owner);
                 for at in positions {
-                    assert_eq!(guess(&signpost, at), owner.tree.get(&pool.0.memory, at));
+                    assert_eq!(guess(&hint, at), owner.tree.get(&pool.0.memory, at));
                 }
-                signposts.push(signpost);
-                signposts.iter().for_each(|it| pool.prepare_guess(it, position));
+                hints.push(hint);
+                hints.iter().for_each(|it| pool.prefetch_table(it, position));
                 // The older ones lead to nodes that are free, or have another place by now.
-                let stale = signposts.iter().flat_map(|it| positions.map(|at| guess(it, at)));
+                let stale = hints.iter().flat_map(|it| positions.map(|at| guess(it, at)));
                 assert!(stale.flatten().all(|index| (index as usize) < BUCKETS));
             }
             owner.release();

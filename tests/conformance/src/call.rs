@@ -1,6 +1,6 @@
 //! Requests as plain values.
 
-use xseg::payload::{Census, Extents, Lease};
+use xseg::payload::{Extents, Lease, PresenceMap};
 use xseg::{Data, Flags, Header, Namespace, ObjectName, Op};
 
 /// What fills a read's buffer when it is sent, so that zeros in the answer are the peer's.
@@ -89,8 +89,8 @@ impl Call {
 
     /// Looks for `count` objects numbered from `first`.
     pub fn scan(prefix: &ObjectName, first: u32, count: usize) -> Self {
-        let census = vec![0; Census::bytes(count)];
-        Self::new(Op::Scan, prefix).range(first as usize, count).buffer(census)
+        let presence_map = vec![0; PresenceMap::bytes(count)];
+        Self::new(Op::Scan, prefix).range(first as usize, count).buffer(presence_map)
     }
 
     /// Takes the lease on `volume` for `holder`.

@@ -1,6 +1,6 @@
 //! Finding numbered objects.
 
-use xseg::payload::{Census, Presence};
+use xseg::payload::{Presence, PresenceMap};
 use xseg::{Data, Namespace, ObjectName, Op};
 
 use super::Rig;
@@ -16,8 +16,8 @@ fn numbered(number: u32) -> ObjectName {
 fn found(rig: &mut Rig<'_>, call: Call) -> Vec<(u32, Presence)> {
     let (first, count) = (call.header.offset as u32, call.header.len);
     let mut buffer = rig.ok(call);
-    let census = Census(Data::from_slice(&mut buffer));
-    let entries = (0..count).map(|index| (first + index, census.get(index as usize)));
+    let presence_map = PresenceMap(Data::from_slice(&mut buffer));
+    let entries = (0..count).map(|index| (first + index, presence_map.get(index as usize)));
     entries.filter(|&(_, presence)| presence != Presence::Absent).collect()
 }
 
@@ -68,7 +68,7 @@ pub fn scan_adds_to_the_census(rig: &mut Rig<'_>) {
     rig.ok(Call::copy(&numbered(1), &name("")));
     rig.ok(Call::write(&numbered(2), 0, &[1; 512]));
     let mut call = Call::scan(&name(PREFIX), 0, 4);
-    let census = Census(Data::from_slice(&mut call.buffer));
-    (0..2).for_each(|index| census.mark(index, Presence::Data));
+    let presence_map = PresenceMap(Data::from_slice(&mut call.buffer));
+    (0..2).for_each(|index| presence_map.mark(index, Presence::Data));
     assert_eq!(found(rig, call), [0, 1, 2].map(|number| (number, Presence::Data)));
 }

@@ -18,7 +18,10 @@ fn take(rig: &mut Rig<'_>, holder: &str, flags: Flags) -> (Grant, u64) {
 fn expect_holder(rig: &mut Rig<'_>, holder: &str) {
     let mut answer = rig.call(Call::acquire(1, "onlooker"));
     assert_eq!(answer.outcome, Err(Fault::Busy));
-    assert_eq!(Lease(Data::from_slice(&mut answer.buffer)).rival(&mut [0; _]), holder.as_bytes());
+    assert_eq!(
+        Lease(Data::from_slice(&mut answer.buffer)).current_holder(&mut [0; _]),
+        holder.as_bytes()
+    );
 }
 
 /// Asserts that no kind of change under `grant` reaches the object called `text`, which has `bytes`.
