@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
-use crate::board::Lane;
+use crate::control_area::Lane;
 use crate::data::{prefetch, prefetch_to_write};
 use crate::layout::{port, request};
 use crate::outbox::Outbox;
@@ -57,14 +57,15 @@ pub struct Endpoint {
     search: std::ops::Range<u32>,
     /// Whether this thread is counted among the port's awake ones.
     awake: bool,
-    /// Only one thread of a port sleeps on the doorbell, so that a ring wakes no herd.
-    doorkeeper: bool,
+    /// Whether this thread is the one that sleeps on the port's doorbell. A port has one such
+    /// listener, so that a ring does not wake all of its threads.
+    is_listener: bool,
     processors: u64,
 }
 
 impl Endpoint {
     pub(crate) fn new(port: &Port) -> Result<Self, Error> {
-        let waker = Waker::new(&port.0.board().host)?;
+        let waker = Waker::new(&port.0.control().host)?;
         if !port.0.wakers.iter().any(|slot| slot.set(waker.clone()).is_ok()) {
             return Err(Error::Limit("a port gives out at most 256 endpoints"));
         }
@@ -76,7 +77,7 @@ impl Endpoint {
             unread: 0..0,
             search: 0..0,
             awake: false,
-            doorkeeper: false,
+            is_listener: false,
             processors: std::thread::available_parallelism().map_or(1, |count| count.get() as u64),
         })
     }
@@ -132,12 +133,12 @@ impl Endpoint {
         if self.binding().abandoned.load(Relaxed) {
             return;
         }
-        let board = self.anchor.0.board();
+        let control = self.anchor.0.control();
         let (id, path) = (request.id, request.path);
-        let owner = board.owner(id);
+        let owner = control.owner(id);
         let next = Some(target)
-            .filter(|&target| board.has(target))
-            .map(|target| board.resolve(target, path, owner))
+            .filter(|&target| control.has(target))
+            .map(|target| control.resolve(target, path, owner))
             .filter(|&next| path.position(next, owner).is_none())
             .and_then(|next| Some((path.on_to(next)?, next, Lane::Requests)));
         let (state, port, lane) = next.unwrap_or_else(|| {
@@ -145,8 +146,8 @@ impl Endpoint {
             (bounced, self.anchor.0.id, Lane::Replies)
         });
         request.depart(tag);
-        board.hand_over(id, state);
-        self.outbox.push(board, port, lane, id);
+        control.hand_over(id, state);
+        self.outbox.push(control, port, lane, id);
     }
 
     /// Answers an accepted request. The sender learns of it at the next [`flush`](Self::flush).
@@ -159,14 +160,14 @@ impl Endpoint {
         if !self.binding().abandoned.load(Relaxed)
             && let Some(sender) = request.conclude(outcome)
         {
-            self.outbox.push(self.anchor.0.board(), sender, Lane::Replies, request.id);
+            self.outbox.push(self.anchor.0.control(), sender, Lane::Replies, request.id);
         }
     }
 
     /// Announces all that was submitted or answered, and wakes the peers that sleep.
     #[inline]
     pub fn flush(&mut self) {
-        self.outbox.flush(self.anchor.0.board());
+        self.outbox.flush(self.anchor.0.control());
     }
 
     /// The next request or reply, if there is one. From its first call on, the thread counts as
@@ -190,45 +191,46 @@ impl Endpoint {
     fn refill(&mut self) {
         self.set_awake(true);
         let binding = &self.anchor.0;
-        let (board, me) = (binding.board(), binding.id);
-        let rescan = &board.port(me)[port::RESCAN];
-        let total = board.geometry.total_requests() as u32;
+        let (control, me) = (binding.control(), binding.id);
+        let rescan = &control.port(me)[port::RESCAN];
+        let total = control.geometry.total_requests() as u32;
         if !binding.is_settled() {
             // Settling ends with a search, so these hints only have to be cleared away. But another
             // thread may have settled the port just now, and then they can be newer than that.
-            let count = board.queue(me, Lane::Replies).pop_batch(&mut self.hints);
+            let count = control.queue(me, Lane::Replies).pop_batch(&mut self.hints);
             if count > 0 && binding.is_settled() {
                 self.unread = 0..count;
             }
             return;
         }
         if self.search.is_empty() && rescan.load(Relaxed) != 0 && rescan.swap(0, AcqRel) != 0 {
-            let last = board.named_ports().last().unwrap_or(me);
-            self.search = 0..board.requests_of(last).end;
+            let last = control.named_ports().last().unwrap_or(me);
+            self.search = 0..control.requests_of(last).end;
         }
         let mut count = 0;
         let waiting = self.search.by_ref().filter(|&id| {
-            let state = board.state(id);
+            let state = control.state(id);
             matches!(state.phase(), Phase::Queued | Phase::Replied)
-                && state.holder(board.owner(id)) == me
+                && state.holder(control.owner(id)) == me
         });
         for id in waiting.take(BATCH) {
             self.hints[count] = id;
             count += 1;
         }
         // Also during a search: a queue that is left full would ask for one search after another.
-        count += board.queue(me, Lane::Replies).pop_batch(&mut self.hints[count..][..BATCH]);
-        let requests = board.queue(me, Lane::Requests).pop_batch(&mut self.hints[count..][..BATCH]);
+        count += control.queue(me, Lane::Replies).pop_batch(&mut self.hints[count..][..BATCH]);
+        let requests =
+            control.queue(me, Lane::Requests).pop_batch(&mut self.hints[count..][..BATCH]);
         count += requests;
         if requests == BATCH {
             self.recruit();
         }
         self.unread = 0..count;
         for &id in self.hints[..count].iter().filter(|&&id| id < total) {
-            let words = board.request(id);
+            let words = control.request(id);
             prefetch_to_write(&words[request::STATE]);
             // An owner writes the next name there, and anybody else reads this one.
-            match board.owner(id) == me {
+            match control.owner(id) == me {
                 true => prefetch_to_write(&words[request::NAME]),
                 false => prefetch(&words[request::NAME]),
             }
@@ -238,11 +240,11 @@ impl Endpoint {
     /// Wakes one more of the port's threads if there is work, and a processor, for it.
     fn recruit(&self) {
         let binding = self.binding();
-        let board = binding.board();
+        let control = binding.control();
         let Some(sleeper) = binding.wakers().find(|waker| waker.is_asleep()) else { return };
-        let backlog = board.queue(binding.id, Lane::Requests).len();
+        let backlog = control.queue(binding.id, Lane::Requests).len();
         // One processor is left to the senders.
-        let spare = board.port(binding.id)[port::AWAKE].load(Relaxed) < self.processors - 1;
+        let spare = control.port(binding.id)[port::AWAKE].load(Relaxed) < self.processors - 1;
         if backlog >= if spare { 1 } else { LONG_BACKLOG } {
             sleeper.wake();
         }
@@ -251,21 +253,21 @@ impl Endpoint {
     /// Follows a hint, which may be stale, repeated or nonsense.
     #[inline]
     fn take(&mut self, id: u32) -> Option<Event> {
-        let board = self.anchor.0.board();
-        if id as usize >= board.geometry.total_requests() {
+        let control = self.anchor.0.control();
+        if id as usize >= control.geometry.total_requests() {
             return None;
         }
-        let state = board.state(id);
-        if state.holder(board.owner(id)) != self.anchor.0.id {
+        let state = control.state(id);
+        if state.holder(control.owner(id)) != self.anchor.0.id {
             return None;
         }
         match (state.phase(), state.depth()) {
             (Phase::Queued, 1..) => self.accept(id, state).map(Event::Request),
             (Phase::Replied, depth) => {
                 let phase = if depth == 0 { Phase::Home } else { Phase::Held };
-                board.shift(id, state, state.back_to(depth, phase)).then_some(())?;
+                control.shift(id, state, state.back_to(depth, phase)).then_some(())?;
                 let (request, tag) = Request::returned(&self.anchor, id)?;
-                let value = board.request(id)[request::VALUE].load(Relaxed);
+                let value = control.request(id)[request::VALUE].load(Relaxed);
                 let outcome = state.fault().map_or(Ok(value), Err);
                 Some(Event::Reply(Reply { request, outcome, tag }))
             }
@@ -276,18 +278,18 @@ impl Endpoint {
     #[inline]
     fn accept(&mut self, id: u32, state: State) -> Option<Request> {
         let binding = &self.anchor.0;
-        let (board, owner) = (binding.board(), binding.board().owner(id));
+        let (control, owner) = (binding.control(), binding.control().owner(id));
         let path = state.back_to(state.depth(), Phase::Held);
-        if owner == binding.id || !board.shift(id, state, path) {
+        if owner == binding.id || !control.shift(id, state, path) {
             return None;
         }
         // The sender may have read the route before a peer plugged in. Pairs with the fence in
         // `Port::is_sole_sender`.
         fence(SeqCst);
-        let target = board.resolve(binding.id, path, owner);
+        let target = control.resolve(binding.id, path, owner);
         if target != binding.id {
-            board.hand_over(id, path.queued_at(path.depth(), target));
-            self.outbox.push(board, target, Lane::Requests, id);
+            control.hand_over(id, path.queued_at(path.depth(), target));
+            self.outbox.push(control, target, Lane::Requests, id);
             return None;
         }
         let (elsewhere, in_hand) = (Custody::Elsewhere as u64, Custody::InHand as u64);
@@ -295,8 +297,8 @@ impl Endpoint {
         custody.compare_exchange(elsewhere, in_hand, Acquire, Relaxed).ok()?;
         let refuse = |fault| {
             custody.store(elsewhere, Release);
-            if let Some(sender) = answer(board, id, path, Err(fault)) {
-                self.outbox.push(board, sender, Lane::Replies, id);
+            if let Some(sender) = answer(control, id, path, Err(fault)) {
+                self.outbox.push(control, sender, Lane::Replies, id);
             }
         };
         let request = Request::accepted(&self.anchor, id, path).map_err(refuse).ok()?;
@@ -308,7 +310,7 @@ impl Endpoint {
     /// Flushes, then sleeps until something may have arrived, or for `limit` at most.
     pub fn wait(&mut self, limit: Duration) {
         if self.prepare_sleep() {
-            self.binding().board().host.wait(self.doorbell(), self.waker.alarm(), limit);
+            self.binding().control().host.wait(self.doorbell(), self.waker.alarm(), limit);
         }
         self.finish_sleep();
     }
@@ -316,11 +318,11 @@ impl Endpoint {
     /// Tells senders that they must ring. Returns false if there is work, and so no sleep.
     pub(crate) fn prepare_sleep(&mut self) -> bool {
         self.flush();
-        let door = &self.anchor.0.has_doorkeeper;
-        self.doorkeeper =
-            self.doorkeeper || door.compare_exchange(false, true, AcqRel, Acquire).is_ok();
+        let role = &self.anchor.0.has_listener;
+        self.is_listener =
+            self.is_listener || role.compare_exchange(false, true, AcqRel, Acquire).is_ok();
         self.set_awake(false);
-        // Pairs with the fence in `Board::wake`.
+        // Pairs with the fence in `ControlArea::wake`.
         fence(SeqCst);
         let idle = !self.has_work();
         self.waker.lie_down() && idle
@@ -333,8 +335,8 @@ impl Endpoint {
 
     fn has_work(&self) -> bool {
         let binding = self.binding();
-        let (board, me) = (binding.board(), binding.id);
-        if !board.queue(me, Lane::Replies).is_empty() {
+        let (control, me) = (binding.control(), binding.id);
+        if !control.queue(me, Lane::Replies).is_empty() {
             return true;
         }
         // A thread that is settling the port may have missed a reply whose hint this one cleared.
@@ -342,29 +344,29 @@ impl Endpoint {
             settled
                 && (!self.unread.is_empty()
                     || !self.search.is_empty()
-                    || !board.queue(me, Lane::Requests).is_empty()
-                    || board.port(me)[port::RESCAN].load(Relaxed) != 0)
+                    || !control.queue(me, Lane::Requests).is_empty()
+                    || control.port(me)[port::RESCAN].load(Relaxed) != 0)
         })
     }
 
     /// Stops listening. The port's other threads inherit the doorbell, and the hints taken here.
     pub(crate) fn step_back(&mut self) {
         self.flush();
-        let listened = self.awake || self.doorkeeper;
+        let listened = self.awake || self.is_listener;
         self.set_awake(false);
-        if std::mem::take(&mut self.doorkeeper) {
-            self.binding().has_doorkeeper.store(false, Release);
+        if std::mem::take(&mut self.is_listener) {
+            self.binding().has_listener.store(false, Release);
         }
         if listened {
             let binding = self.binding();
-            binding.board().ask_rescan(binding.id);
+            binding.control().ask_rescan(binding.id);
             binding.wakers().for_each(Waker::wake);
         }
     }
 
     /// The port, if this endpoint is the one that listens for its doorbell.
     pub(crate) fn doorbell(&self) -> Option<PortId> {
-        self.doorkeeper.then_some(self.binding().id)
+        self.is_listener.then_some(self.binding().id)
     }
 
     #[cfg(not(loom))]
@@ -376,7 +378,7 @@ impl Endpoint {
     fn set_awake(&mut self, awake: bool) {
         if self.awake != awake {
             self.awake = awake;
-            let count = &self.binding().board().port(self.binding().id)[port::AWAKE];
+            let count = &self.binding().control().port(self.binding().id)[port::AWAKE];
             count.fetch_add(if awake { 1 } else { u64::MAX }, Relaxed);
         }
     }

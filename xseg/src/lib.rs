@@ -3,7 +3,7 @@
 #![cfg_attr(loom, allow(dead_code))]
 
 mod arena;
-mod board;
+mod control_area;
 mod data;
 mod endpoint;
 mod error;

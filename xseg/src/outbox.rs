@@ -1,7 +1,7 @@
 //! Hints gathered so that a batch costs one trip to a queue and at most one wake-up.
 
 use crate::PortId;
-use crate::board::{Board, Lane};
+use crate::control_area::{ControlArea, Lane};
 
 const CAPACITY: usize = 64;
 
@@ -18,9 +18,9 @@ impl Outbox {
     }
 
     #[inline]
-    pub(crate) fn push(&mut self, board: &Board, port: PortId, lane: Lane, id: u32) {
+    pub(crate) fn push(&mut self, control: &ControlArea, port: PortId, lane: Lane, id: u32) {
         if self.len == CAPACITY {
-            self.flush(board);
+            self.flush(control);
         }
         self.ids[self.len] = id;
         self.queues[self.len] = (port, lane);
@@ -28,17 +28,17 @@ impl Outbox {
     }
 
     #[inline]
-    pub(crate) fn flush(&mut self, board: &Board) {
+    pub(crate) fn flush(&mut self, control: &ControlArea) {
         let (mut start, mut told) = (0, 0u64);
         for run in self.queues[..self.len].chunk_by(|a, b| a == b) {
             let (port, lane) = run[0];
-            board.hint(port, lane, &self.ids[start..start + run.len()]);
+            control.hint(port, lane, &self.ids[start..start + run.len()]);
             start += run.len();
             told |= 1 << port.0;
         }
         self.len = 0;
         while told != 0 {
-            board.wake(PortId(told.trailing_zeros() as u8));
+            control.wake(PortId(told.trailing_zeros() as u8));
             told &= told - 1;
         }
     }

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use zerocopy::FromZeros;
 
 use crate::arena::Arena;
-use crate::board::Board;
+use crate::control_area::ControlArea;
 use crate::host::Lock;
 use crate::layout::{PAGE_BYTES, port};
 use crate::message::HEADER_WORDS;
@@ -94,7 +94,7 @@ pub(crate) struct Binding {
     pub(crate) memos: Box<[Memo]>,
     pub(crate) wakers: Box<[OnceLock<Waker>]>,
     /// Whether an endpoint listens for the doorbell.
-    pub(crate) has_doorkeeper: AtomicBool,
+    pub(crate) has_listener: AtomicBool,
     pub(crate) abandoned: std::sync::atomic::AtomicBool,
     settled: AtomicBool,
     settling: AtomicBool,
@@ -103,7 +103,7 @@ pub(crate) struct Binding {
 
 impl Binding {
     #[inline]
-    pub(crate) fn board(&self) -> &Board {
+    pub(crate) fn control(&self) -> &ControlArea {
         &self.segment.0
     }
 
@@ -130,11 +130,11 @@ impl Binding {
         if self.settling.compare_exchange(false, true, Acquire, Relaxed).is_err() {
             return None;
         }
-        let board = self.board();
-        if !self.settled.load(Relaxed) && board.take_back(self.id) {
-            board.port(self.id)[port::FLAGS].fetch_and(!port::UNSETTLED, Release);
+        let control = self.control();
+        if !self.settled.load(Relaxed) && control.take_back(self.id) {
+            control.port(self.id)[port::FLAGS].fetch_and(!port::UNSETTLED, Release);
             self.settled.store(true, Release);
-            board.ask_rescan(self.id);
+            control.ask_rescan(self.id);
             self.wakers().for_each(Waker::wake);
         }
         self.settling.store(false, Release);
@@ -166,43 +166,44 @@ impl Port {
         name: &str,
         options: &PortOptions,
     ) -> Result<Self, Error> {
-        let board = &segment.0;
+        let control = &segment.0;
         let pages = |bytes: usize| bytes.div_ceil(PAGE_BYTES).saturating_mul(PAGE_BYTES);
         let general_bytes = pages(options.buffer_bytes);
         let bytes = general_bytes.saturating_add(pages(options.reserve_bytes));
-        if bytes > board.geometry.buffer_bytes || options.reserve_requests > board.geometry.requests
+        if bytes > control.geometry.buffer_bytes
+            || options.reserve_requests > control.geometry.requests
         {
             return Err(Error::Limit("the port asks for more than the segment gives each port"));
         }
-        let memos = <[Memo]>::new_box_zeroed_with_elems(board.geometry.total_requests())
+        let memos = <[Memo]>::new_box_zeroed_with_elems(control.geometry.total_requests())
             .map_err(|_| Error::Limit("out of memory for the port's table of requests"))?;
 
-        let lock = board.host.lock_directory()?;
+        let lock = control.host.lock_directory()?;
         let id = segment.find_or_name(name)?;
-        board.bury_the_dead(&lock);
-        let life = board.host.claim(id)?.ok_or_else(|| Error::PortBusy(name.to_owned()))?;
-        let words = board.port(id);
+        control.bury_the_dead(&lock);
+        let life = control.host.claim(id)?.ok_or_else(|| Error::PortBusy(name.to_owned()))?;
+        let words = control.port(id);
         let known = words[port::IDENTITY].load(Relaxed);
-        let is_relied_on = || board.named_ports().any(|it| it != id && segment.is_alive(it));
+        let is_relied_on = || control.named_ports().any(|it| it != id && segment.is_alive(it));
         let inherits = options.identify_later && is_relied_on();
         let identity = if inherits { known } else { options.identity };
         if ![0, identity].contains(&known) && is_relied_on() {
             return Err(Error::Identity(name.to_owned()));
         }
-        if board.flags(id) & port::BOUND != 0 {
+        if control.flags(id) & port::BOUND != 0 {
             // The predecessor died after the burial above, and nobody else will notice now.
-            board.ask_all_to_rescan();
+            control.ask_all_to_rescan();
         }
         let finishes = if options.finish_writes { port::FINISHES_WRITES } else { 0 };
         words[port::FLAGS].store(port::NAMED | port::BOUND | port::UNSETTLED | finishes, Release);
-        board.host.reserve(id, bytes)?;
+        control.host.reserve(id, bytes)?;
         words[port::RESERVED_BYTES].fetch_max(bytes as u64, Relaxed);
         words[port::IDENTITY].store(identity, Relaxed);
         words[port::AWAKE].store(0, Relaxed);
-        board.set_link(id, port::FALLBACK, None);
+        control.set_link(id, port::FALLBACK, None);
         drop(lock);
 
-        let ids = board.requests_of(id);
+        let ids = control.requests_of(id);
         let split = ids.end - options.reserve_requests as u32;
         let binding = Binding {
             segment: segment.clone(),
@@ -213,7 +214,7 @@ impl Port {
             ]),
             memos,
             wakers: (0..MAX_ENDPOINTS).map(|_| OnceLock::new()).collect(),
-            has_doorkeeper: AtomicBool::new(false),
+            has_listener: AtomicBool::new(false),
             abandoned: false.into(),
             settled: AtomicBool::new(false),
             settling: AtomicBool::new(false),
@@ -236,7 +237,7 @@ impl Port {
     /// Says what stands behind a port that was bound with [`PortOptions::identify_later`]. It fails
     /// if this peer, or a predecessor that others still relied on, said something else.
     pub fn identify(&self, identity: u64) -> Result<(), Error> {
-        let word = &self.0.board().port(self.id())[port::IDENTITY];
+        let word = &self.0.control().port(self.id())[port::IDENTITY];
         match word.compare_exchange(0, identity, Relaxed, Relaxed) {
             Err(known) if known != identity => Err(Error::Identity(self.segment().name(self.id()))),
             _ => Ok(()),
@@ -262,30 +263,30 @@ impl Port {
     /// A port stands in front of one other at most, and routes do not stack: when the inner peer
     /// left, traffic would flow around the outer one as well.
     pub fn plug(&self, target: PortId) -> Result<(), Error> {
-        let board = self.0.board();
-        if !board.has(target) || target == self.id() {
+        let control = self.0.control();
+        if !control.has(target) || target == self.id() {
             return Err(Error::Limit("a port plugs in front of another port of its segment"));
         }
-        let _lock = board.host.lock_directory()?;
-        if board.behind(self.id()).is_some_and(|behind| behind != target) {
+        let _lock = control.host.lock_directory()?;
+        if control.behind(self.id()).is_some_and(|behind| behind != target) {
             return Err(Error::Limit(
                 "a port plugs in front of one port at a time; unplug it first",
             ));
         }
-        let diverted = |id| board.link(id, port::ROUTE).is_some_and(|to| to != self.id());
+        let diverted = |id| control.link(id, port::ROUTE).is_some_and(|to| to != self.id());
         let rival = [target, self.id()].into_iter().find(|&id| diverted(id));
-        if let Some(id) = rival.or_else(|| board.behind(target)) {
+        if let Some(id) = rival.or_else(|| control.behind(target)) {
             return Err(Error::AlreadyPlugged(self.segment().name(id)));
         }
-        board.set_link(self.id(), port::FALLBACK, None);
-        board.set_link(target, port::ROUTE, Some(self.id()));
+        control.set_link(self.id(), port::FALLBACK, None);
+        control.set_link(target, port::ROUTE, Some(self.id()));
         Ok(())
     }
 
     /// Whether requests for `target` are diverted to this port.
     pub fn is_plugged(&self, target: PortId) -> bool {
-        let board = self.0.board();
-        board.has(target) && board.link(target, port::ROUTE) == Some(self.id())
+        let control = self.0.control();
+        control.has(target) && control.link(target, port::ROUTE) == Some(self.id())
     }
 
     /// After [`plug`](Self::plug): whether `target` has answered every request that went around
@@ -295,9 +296,9 @@ impl Port {
         // Pairs with the fence in `Endpoint::accept`: either `target` sees the route when it
         // accepts a request, or this sees the request held.
         fence(SeqCst);
-        let board = self.0.board();
-        !board.travelling().any(|(id, state)| {
-            let at = |port| state.position(port, board.owner(id));
+        let control = self.0.control();
+        !control.travelling().any(|(id, state)| {
+            let at = |port| state.position(port, control.owner(id));
             let waits_there = state.phase() == Phase::Queued && at(target) == Some(state.depth());
             at(target).is_some_and(|depth| depth > 0) && !waits_there && at(self.id()).is_none()
         })
@@ -306,13 +307,15 @@ impl Port {
     /// Lets traffic flow around this port again. Requests that arrive after the port is let go
     /// are passed on to the former target.
     pub fn unplug(&self) {
-        self.0.board().unplug(self.id());
+        self.0.control().unplug(self.id());
     }
 
     /// Whether no request waits at this port, is held by it, or has to come back through it.
     pub fn is_clear(&self) -> bool {
-        let board = self.0.board();
-        !board.travelling().any(|(id, state)| state.position(self.id(), board.owner(id)).is_some())
+        let control = self.0.control();
+        !control
+            .travelling()
+            .any(|(id, state)| state.position(self.id(), control.owner(id)).is_some())
     }
 
     /// Makes the end of this port look like a kill: from now on it submits and answers nothing,

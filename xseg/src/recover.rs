@@ -6,7 +6,7 @@
 
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
-use crate::board::Board;
+use crate::control_area::ControlArea;
 use crate::host::Lock;
 use crate::layout::{port, request};
 use crate::state::{MAX_DEPTH, Phase, State};
@@ -24,7 +24,7 @@ enum Step {
     Wait,
 }
 
-impl Board {
+impl ControlArea {
     pub(crate) fn reap(&self) {
         let needs_care = |id| {
             let untidy = self.flags(id) & (port::BOUND | port::UNSETTLED) != 0

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use crate::board::{Board, Lane};
+use crate::control_area::{ControlArea, Lane};
 use crate::layout::{PAGE_BYTES, port, request};
 use crate::port::{Binding, Custody};
 use crate::state::State;
@@ -69,15 +69,15 @@ impl Request {
     /// Reads and checks the descriptor of a request that was just accepted.
     #[inline]
     pub(crate) fn accepted(anchor: &Arc<Anchor>, id: u32, path: State) -> Result<Self, Fault> {
-        let board = anchor.0.board();
-        let words = board.request(id);
+        let control = anchor.0.control();
+        let words = control.request(id);
         let header = std::array::from_fn(|index| words[request::HEADER + index].load(Relaxed));
         let header = Header::decode(header).ok_or(Fault::Unsupported)?;
         let buffer = Buffer::decode(words[request::BUFFER].load(Relaxed));
-        let reserved = board.port(board.owner(id))[port::RESERVED_BYTES].load(Relaxed);
+        let reserved = control.port(control.owner(id))[port::RESERVED_BYTES].load(Relaxed);
         let end = u64::from(buffer.page) * PAGE_BYTES as u64 + u64::from(buffer.bytes);
         let bytes = buffer.bytes as usize;
-        if end > reserved.min(board.geometry.buffer_bytes as u64)
+        if end > reserved.min(control.geometry.buffer_bytes as u64)
             || bytes > MAX_DATA_BYTES
             || !header.is_valid(bytes)
         {
@@ -121,7 +121,7 @@ impl Request {
         let binding = &self.anchor.0;
         binding.memos[self.id as usize].custody.store(Custody::Elsewhere as u64, Release);
         if self.path.depth() > 0 {
-            return answer(binding.board(), self.id, self.path, outcome);
+            return answer(binding.control(), self.id, self.path, outcome);
         }
         let mut arenas = binding.arenas();
         let arena = usize::from(!arenas[0].owns(self.id));
@@ -149,14 +149,14 @@ impl Request {
     /// Whether the peer that made the request is known to have died. Its successor can send nothing
     /// until the request has been answered.
     pub fn is_orphan(&self) -> bool {
-        let board = self.anchor.0.board();
-        board.flags(board.owner(self.id)) & port::UNSETTLED != 0
+        let control = self.anchor.0.control();
+        control.flags(control.owner(self.id)) & port::UNSETTLED != 0
     }
 
     /// The object that it is asked of.
     #[inline]
     pub fn object(&self) -> ObjectName {
-        let words = &self.anchor.0.board().request(self.id)[request::NAME..];
+        let words = &self.anchor.0.control().request(self.id)[request::NAME..];
         let mut name = ObjectName::empty(Namespace::DATA);
         name.encoded[..8].copy_from_slice(&words[0].load(Relaxed).to_le_bytes());
         let used = name.encoded_len().div_ceil(8);
@@ -170,16 +170,17 @@ impl Request {
     /// The buffer, of the length that the sender allocated.
     #[inline]
     pub fn data(&self) -> Data<'_> {
-        let board = self.anchor.0.board();
-        let area = board.buffers_start + board.owner(self.id).index() * board.geometry.buffer_bytes;
-        board.host.data(area + self.buffer.page as usize * PAGE_BYTES, self.buffer.bytes as usize)
+        let control = self.anchor.0.control();
+        let area =
+            control.buffers_start + control.owner(self.id).index() * control.geometry.buffer_bytes;
+        control.host.data(area + self.buffer.page as usize * PAGE_BYTES, self.buffer.bytes as usize)
     }
 
     /// Adds [`Flags::FUA`] before the request is passed on. Any holder may make this change,
     /// since a request that is delivered again is none the worse for it.
     pub fn require_durability(&mut self) {
         self.header.flags = self.header.flags | Flags::FUA;
-        let word = &self.anchor.0.board().request(self.id)[request::HEADER];
+        let word = &self.anchor.0.control().request(self.id)[request::HEADER];
         word.store(self.header.encode()[0], Relaxed);
     }
 
@@ -189,7 +190,7 @@ impl Request {
     pub fn remove_cache_token(&mut self) {
         if self.header.cache_token().is_some() {
             self.header.cache_token_field().into_iter().for_each(|field| *field = 0);
-            let words = &self.anchor.0.board().request(self.id)[request::HEADER..];
+            let words = &self.anchor.0.control().request(self.id)[request::HEADER..];
             for (word, value) in words.iter().zip(self.header.encode()) {
                 word.store(value, Relaxed);
             }
@@ -204,7 +205,7 @@ impl Request {
     pub fn set(&mut self, header: Header, object: &ObjectName) {
         assert_eq!(self.path.depth(), 0, "only a request's owner may change it");
         self.header = header;
-        let words = self.anchor.0.board().request(self.id);
+        let words = self.anchor.0.control().request(self.id);
         for (word, value) in words[request::HEADER..].iter().zip(header.encode()) {
             word.store(value, Relaxed);
         }
@@ -219,11 +220,16 @@ impl Request {
 
 /// Sends a held request one hop back, and returns the port that has to be told.
 #[inline]
-pub(crate) fn answer(board: &Board, id: u32, path: State, outcome: Outcome) -> Option<PortId> {
-    board.request(id)[request::VALUE].store(outcome.unwrap_or(0), Relaxed);
+pub(crate) fn answer(
+    control: &ControlArea,
+    id: u32,
+    path: State,
+    outcome: Outcome,
+) -> Option<PortId> {
+    control.request(id)[request::VALUE].store(outcome.unwrap_or(0), Relaxed);
     let replied = path.replied_to(path.depth() - 1, outcome.err());
-    board.hand_over(id, replied);
-    Some(replied.holder(board.owner(id))).filter(|&port| board.has(port))
+    control.hand_over(id, replied);
+    Some(replied.holder(control.owner(id))).filter(|&port| control.has(port))
 }
 
 impl Drop for Request {
@@ -233,9 +239,9 @@ impl Drop for Request {
             && !self.anchor.0.abandoned.load(Relaxed)
             && let Some(sender) = self.conclude(Err(Fault::Dropped))
         {
-            let board = self.anchor.0.board();
-            board.hint(sender, Lane::Replies, &[self.id]);
-            board.wake(sender);
+            let control = self.anchor.0.control();
+            control.hint(sender, Lane::Replies, &[self.id]);
+            control.wake(sender);
         }
     }
 }

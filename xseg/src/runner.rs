@@ -112,7 +112,7 @@ fn sleep(peers: &mut [&mut dyn Peer], next_tick: Instant) {
         let wanted = peer.deadline();
         let endpoint = peer.endpoint();
         idle &= endpoint.prepare_sleep();
-        let host = &endpoint.binding().board().host;
+        let host = &endpoint.binding().control().host;
         let bell = endpoint.doorbell();
         *fds = [bell.map_or(-1, |port| host.bell_fd(port)), endpoint.alarm().fd(), descriptor];
         // A port's other threads skip the tick, which would only draw them into its work.
@@ -127,7 +127,7 @@ fn sleep(peers: &mut [&mut dyn Peer], next_tick: Instant) {
         let endpoint = peer.endpoint();
         endpoint.finish_sleep();
         if rung {
-            endpoint.binding().board().host.silence(endpoint.binding().id);
+            endpoint.binding().control().host.silence(endpoint.binding().id);
         }
         if alarmed {
             endpoint.alarm().silence();

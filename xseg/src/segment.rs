@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use crate::board::Board;
+use crate::control_area::ControlArea;
 use crate::host::Host;
 use crate::layout::port;
 use crate::state::Phase;
@@ -48,7 +48,7 @@ pub struct PortInfo {
 
 /// The shared memory through which the peers of one run directory talk. Clones share a mapping.
 #[derive(Clone, Debug)]
-pub struct Segment(pub(crate) Arc<Board>);
+pub struct Segment(pub(crate) Arc<ControlArea>);
 
 impl Segment {
     /// Opens the segment in `run_dir`, first creating either if it is absent.
@@ -58,7 +58,7 @@ impl Segment {
 
     /// Like [`open`](Self::open). `geometry` counts only if this call creates the segment.
     pub fn open_with(run_dir: impl AsRef<Path>, geometry: Geometry) -> Result<Self, Error> {
-        Ok(Self(Arc::new(Board::new(Host::open(run_dir.as_ref(), geometry)?))))
+        Ok(Self(Arc::new(ControlArea::new(Host::open(run_dir.as_ref(), geometry)?))))
     }
 
     /// The directory that the segment was opened in.
@@ -101,27 +101,30 @@ impl Segment {
 
     /// Every port that has ever been bound.
     pub fn ports(&self) -> Vec<PortInfo> {
-        let board = &self.0;
-        let travelling: Vec<_> = board.travelling().collect();
+        let control = &self.0;
+        let travelling: Vec<_> = control.travelling().collect();
         let describe = |id| {
             let at = |phase| {
                 let here = travelling.iter().filter(|(_, state)| state.phase() == phase);
-                here.filter(|(request, state)| state.holder(board.owner(*request)) == id).count()
+                here.filter(|(request, state)| state.holder(control.owner(*request)) == id).count()
             };
-            let (alive, flags) = (self.is_alive(id), board.flags(id));
+            let (alive, flags) = (self.is_alive(id), control.flags(id));
             PortInfo {
                 id,
                 name: self.name(id),
                 alive,
                 settled: flags & port::UNSETTLED == 0 && (alive || flags & port::BOUND == 0),
-                route: board.link(id, port::ROUTE),
-                sent: travelling.iter().filter(|(request, _)| board.owner(*request) == id).count(),
+                route: control.link(id, port::ROUTE),
+                sent: travelling
+                    .iter()
+                    .filter(|(request, _)| control.owner(*request) == id)
+                    .count(),
                 queued: at(Phase::Queued),
                 held: at(Phase::Held),
-                buffer_bytes: board.port(id)[port::RESERVED_BYTES].load(Relaxed),
+                buffer_bytes: control.port(id)[port::RESERVED_BYTES].load(Relaxed),
             }
         };
-        board.named_ports().map(describe).collect()
+        control.named_ports().map(describe).collect()
     }
 
     /// Takes back what dead peers held. It neither waits nor allocates. A [`Runner`] calls it
@@ -135,17 +138,17 @@ impl Segment {
     /// Declares that the dead peer behind a port will not return and holds nothing of value:
     /// traffic diverted to it flows around it again. It fails if the peer is alive.
     pub fn retire(&self, id: PortId) -> Result<(), Error> {
-        let board = &self.0;
-        let lock = board.host.lock_directory()?;
-        if !board.has(id) {
+        let control = &self.0;
+        let lock = control.host.lock_directory()?;
+        if !control.has(id) {
             return Err(Error::Limit("the port to retire is not in this segment"));
         }
         if self.is_alive(id) {
             return Err(Error::PortBusy(self.name(id)));
         }
-        board.port(id)[port::FLAGS].fetch_and(!port::FINISHES_WRITES, Release);
-        board.unplug(id);
-        board.bury_the_dead(&lock);
+        control.port(id)[port::FLAGS].fetch_and(!port::FINISHES_WRITES, Release);
+        control.unplug(id);
+        control.bury_the_dead(&lock);
         Ok(())
     }
 
@@ -166,16 +169,16 @@ impl Segment {
         if let Some(id) = self.find(name) {
             return Ok(id);
         }
-        let board = &self.0;
-        let mut all = (0..board.geometry.ports).map(|index| PortId(index as u8));
-        let id = all.find(|&id| board.flags(id) & port::NAMED == 0);
-        let id = id.ok_or(Error::NoFreePort(board.geometry.ports))?;
+        let control = &self.0;
+        let mut all = (0..control.geometry.ports).map(|index| PortId(index as u8));
+        let id = all.find(|&id| control.flags(id) & port::NAMED == 0);
+        let id = id.ok_or(Error::NoFreePort(control.geometry.ports))?;
         let mut padded = [[0; 8]; port::NAME_WORDS];
         padded.as_flattened_mut()[..name.len()].copy_from_slice(name.as_bytes());
-        for (word, bytes) in board.port(id)[port::NAME..].iter().zip(padded) {
+        for (word, bytes) in control.port(id)[port::NAME..].iter().zip(padded) {
             word.store(u64::from_le_bytes(bytes), Relaxed);
         }
-        board.port(id)[port::FLAGS].store(port::NAMED, Release);
+        control.port(id)[port::FLAGS].store(port::NAMED, Release);
         Ok(id)
     }
 }

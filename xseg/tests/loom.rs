@@ -105,7 +105,7 @@ fn a_waker_ends_or_cancels_a_sleep() {
 }
 
 #[test]
-fn one_of_two_threads_keeps_the_door() {
+fn one_of_two_threads_listens_for_the_doorbell() {
     model(3, |segment| {
         let [first, mut client] = ["server", "client"].map(|name| bind(&segment, name));
         let (target, second) = (first.port().id(), Mortal(first.port().endpoint().unwrap()));
@@ -131,7 +131,7 @@ fn one_of_two_threads_keeps_the_door() {
 }
 
 #[test]
-fn a_doorkeeper_that_leaves_hands_the_door_over() {
+fn a_listener_that_leaves_hands_the_doorbell_over() {
     model(3, |segment| {
         let mut client = bind(&segment, "client");
         let port = segment.bind("server", &PortOptions::default()).unwrap();

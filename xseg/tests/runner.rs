@@ -81,11 +81,12 @@ impl Running {
     }
 }
 
-/// Makes `keeper` the doorkeeper, and returns a sibling: one that no tick wakes.
-fn sibling_of(keeper: &mut Endpoint) -> Counter {
-    keeper.wait(Duration::ZERO);
-    assert!(keeper.receive().is_none());
-    Counter::new(keeper.port().endpoint().unwrap())
+/// Makes `listener` the endpoint that sleeps on the doorbell, and returns a sibling: one that no
+/// tick wakes.
+fn sibling_of(listener: &mut Endpoint) -> Counter {
+    listener.wait(Duration::ZERO);
+    assert!(listener.receive().is_none());
+    Counter::new(listener.port().endpoint().unwrap())
 }
 
 #[test]
@@ -123,8 +124,8 @@ fn a_successor_sleeps_while_it_waits_to_settle() {
 #[test]
 fn a_deadline_and_a_descriptor_each_end_a_sleep() {
     let (_dir, segment) = segment(1, 1);
-    let mut keeper = bind(&segment, "server");
-    let mut peer = sibling_of(&mut keeper);
+    let mut listener = bind(&segment, "server");
+    let mut peer = sibling_of(&mut listener);
     let (mut near, far) = UnixStream::pair().unwrap();
     (peer.naps, peer.socket) = (3, Some(far));
     let running = Running::start(peer);
@@ -137,9 +138,9 @@ fn a_deadline_and_a_descriptor_each_end_a_sleep() {
 #[test]
 fn a_runner_that_ends_leaves_the_port_to_its_other_threads() {
     let (_dir, segment) = segment(2, 1);
-    let [mut keeper, mut client] = ["server", "client"].map(|name| bind(&segment, name));
-    let (id, stayer) = (keeper.port().id(), Running::start(sibling_of(&mut keeper)));
-    let _kept = Running::start(Counter::new(keeper)).stop();
+    let [mut listener, mut client] = ["server", "client"].map(|name| bind(&segment, name));
+    let (id, stayer) = (listener.port().id(), Running::start(sibling_of(&mut listener)));
+    let _kept = Running::start(Counter::new(listener)).stop();
     for _ in 0..3 {
         send(&mut client, Op::Ping, id, 0);
         eventually("the other thread answers", || client.receive().is_some());

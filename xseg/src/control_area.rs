@@ -17,9 +17,9 @@ pub(crate) enum Lane {
     Replies = 1,
 }
 
-/// The mapped segment, with its offsets worked out once.
+/// The control area of the mapped segment, with its offsets worked out once.
 #[derive(Debug)]
-pub(crate) struct Board {
+pub(crate) struct ControlArea {
     pub(crate) host: Host,
     pub(crate) geometry: Geometry,
     port_words: usize,
@@ -28,7 +28,7 @@ pub(crate) struct Board {
     pub(crate) buffers_start: usize,
 }
 
-impl Board {
+impl ControlArea {
     pub(crate) fn new(host: Host) -> Self {
         let geometry = host.geometry();
         Self {
@@ -173,11 +173,11 @@ mod tests {
     use crate::{Event, PortOptions, Segment};
 
     /// The first word of a queue is its head.
-    fn move_queues_to(board: &Board, id: PortId, position: u64) {
+    fn move_queues_to(control: &ControlArea, id: PortId, position: u64) {
         for lane in [Lane::Requests, Lane::Replies] {
-            board.port(id)[port::WORDS + lane as usize * board.queue_words]
+            control.port(id)[port::WORDS + lane as usize * control.queue_words]
                 .store(position, Relaxed);
-            board.queue(id, lane).reset();
+            control.queue(id, lane).reset();
         }
     }
 
@@ -187,26 +187,26 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let segment = Segment::open_with(&dir, Geometry::new(2, 1, 0).unwrap()).unwrap();
         let bind = |name| segment.bind(name, &PortOptions::default()).unwrap().endpoint().unwrap();
-        let (mut client, mut server, board) = (bind("client"), bind("server"), &segment.0);
+        let (mut client, mut server, control) = (bind("client"), bind("server"), &segment.0);
         let ids = [client.port().id(), server.port().id()];
         // These end the searches that follow a bind.
         assert!(client.receive().is_none() && server.receive().is_none());
 
-        let slots = board.queue(ids[0], Lane::Replies).capacity() as u64;
+        let slots = control.queue(ids[0], Lane::Replies).capacity() as u64;
         for limit in [1 << 32, slots << 32, 0] {
-            ids.into_iter().for_each(|id| move_queues_to(board, id, limit.wrapping_sub(20)));
+            ids.into_iter().for_each(|id| move_queues_to(control, id, limit.wrapping_sub(20)));
             for tag in 0..40 {
                 let request = client.alloc(0).unwrap();
-                board.hint(ids[1], Lane::Requests, &[request.id]);
+                control.hint(ids[1], Lane::Requests, &[request.id]);
                 client.submit(request, ids[1], tag);
                 client.flush();
                 // A search would make up for a queue that has lost its place.
-                assert_eq!(board.port(ids[1])[port::RESCAN].load(Relaxed), 0);
+                assert_eq!(control.port(ids[1])[port::RESCAN].load(Relaxed), 0);
                 let Some(Event::Request(request)) = server.receive() else { panic!("no request") };
                 assert!(server.receive().is_none());
                 server.reply(request, Ok(tag));
                 server.flush();
-                assert_eq!(board.port(ids[0])[port::RESCAN].load(Relaxed), 0);
+                assert_eq!(control.port(ids[0])[port::RESCAN].load(Relaxed), 0);
                 let Some(Event::Reply(reply)) = client.receive() else { panic!("no reply") };
                 assert_eq!((reply.outcome, reply.tag), (Ok(tag), tag));
             }
