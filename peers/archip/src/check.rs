@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use cached::PoolReport;
-use runtime::{LeaseRecord, format_size};
+use lease::LeaseRecord;
+use runtime::format_size;
 use serde::Serialize;
 use vlmcd::VolumeInfo;
 

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
-use runtime::LeaseRecord;
+use lease::LeaseRecord;
 use xseg::MAX_OBJECT_BYTES;
 
 use crate::place::{self, Place, parse_hex};

@@ -2,51 +2,32 @@
 
 use std::path::Path;
 
+use frame::Format;
 use xseg::Data;
-use zerocopy::little_endian::{U32, U64};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::Error;
 use crate::files::{Lock, Node, Open, optional};
 use crate::place::{self, Place};
 use crate::tree::Tree;
 
-const MAGIC: [u8; 8] = *b"ARCHSTOR";
-const VERSION: u32 = 1;
-
-/// Every version begins with these fields, so a newer header can be told from a damaged one.
-#[derive(FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Header {
-    magic: [u8; 8],
-    version: U32,
-    identity: U64,
-    /// CRC-32 of all before it.
-    checksum: U32,
-}
-
-const BYTES: usize = size_of::<Header>();
+/// The body is the store's identity, which is never 0.
+const FORMAT: Format = Format::new(*b"ARCHSTOR", 1);
+/// The file of every version begins with a frame of this length, so a newer header can be told from
+/// a damaged one. In this version nothing follows the frame.
+const BYTES: usize = FORMAT.frame_len(size_of::<u64>());
 static_assertions::const_assert_eq!(BYTES, 24);
-
-impl Header {
-    fn new(version: u32, identity: u64) -> Self {
-        let (version, identity) = (version.into(), identity.into());
-        let mut this = Self { magic: MAGIC, version, identity, checksum: 0.into() };
-        this.checksum = crc32fast::hash(&this.as_bytes()[..BYTES - size_of::<U32>()]).into();
-        this
-    }
-}
 
 fn decode(bytes: &[u8], path: &Path) -> Result<u64, Error> {
     let damaged = || Error::DamagedHeader(path.to_owned());
-    let (header, rest) = Header::read_from_prefix(bytes).map_err(|_| damaged())?;
-    let (version, identity) = (header.version.get(), header.identity.get());
-    match version {
-        _ if header.as_bytes() != Header::new(version, identity).as_bytes() => Err(damaged()),
-        VERSION if rest.is_empty() && identity != 0 => Ok(identity),
-        ..=VERSION => Err(damaged()),
-        _ => Err(Error::NewerVersion { path: path.to_owned(), version }),
-    }
+    let (frame, rest) = bytes.split_at_checked(BYTES).ok_or_else(damaged)?;
+    let body = FORMAT.decode(frame).map_err(|error| match error {
+        frame::Error::NewerVersion(version) => {
+            Error::NewerVersion { path: path.to_owned(), version }
+        }
+        _ => damaged(),
+    })?;
+    let identity = u64::from_le_bytes(body.try_into().map_err(|_| damaged())?);
+    if rest.is_empty() && identity != 0 { Ok(identity) } else { Err(damaged()) }
 }
 
 /// The identity of the store in `root`, or `None` if none was ever made. `path` is for messages.
@@ -76,7 +57,7 @@ pub(crate) fn establish(root: &impl Node, path: &Path) -> Result<u64, Error> {
     let mut random = [0; 8];
     rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty()).map_err(&failed)?;
     let identity = u64::from_le_bytes(random).max(1);
-    let mut header = Header::new(VERSION, identity);
-    let bytes = Data::from_slice(header.as_mut_bytes());
+    let mut header = FORMAT.encode(&identity.to_le_bytes());
+    let bytes = Data::from_slice(&mut header);
     clerk.replace(&place, |file| file.write(bytes, 0)).map(|_| identity).map_err(failed)
 }

@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use runtime::LeaseRecord;
+use lease::LeaseRecord;
 use xseg::payload::Lease;
 use xseg::{Data, Fault, Header};
 

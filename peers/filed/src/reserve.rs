@@ -9,7 +9,7 @@
 
 use std::ops::Range;
 
-use runtime::Notice;
+use lease::Notice;
 use rustix::io::{Errno, Result};
 use xseg::{Namespace, ObjectName};
 

@@ -6,10 +6,11 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use lease::Notice;
 use parking_lot::Mutex;
 use xseg::{Data, Fault, Header, ObjectName, Op, Outcome, Request};
 
-use crate::{Notice, Throttle};
+use crate::Throttle;
 
 const REPORT_BYTES: usize = 512;
 

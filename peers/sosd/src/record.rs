@@ -1,8 +1,9 @@
 //! A small object that is only ever replaced whole, by compare-and-swap.
 //!
-//! It is a magic number, a version, a body, and the CRC-32 of those.
+//! It is stored as a [`frame`]: a magic number, a version, a body, and the CRC-32 of those.
 
-use xseg::Data;
+use frame::Format;
+use xseg::{Data, Fault};
 
 use crate::error::Failure;
 use crate::oid::Oid;
@@ -72,23 +73,23 @@ impl<'a> Record<'a> {
 }
 
 fn seal(body: &[u8], magic: Magic) -> Vec<u8> {
-    let mut bytes = [&magic[..], &VERSION.to_le_bytes(), body].concat();
-    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-    bytes
+    Format::new(magic, VERSION).encode(body)
 }
 
 fn unseal(bytes: &[u8], magic: Magic) -> Result<&[u8], Failure> {
-    let open = || {
-        let (sealed, &checksum) = bytes.split_last_chunk()?;
-        let (&version, body) = sealed.strip_prefix(&magic)?.split_first_chunk()?;
-        let is_sound = crc32fast::hash(sealed) == u32::from_le_bytes(checksum);
-        is_sound.then_some((u32::from_le_bytes(version), body))
+    Format::new(magic, VERSION).decode(bytes).map_err(|error| match error {
+        frame::Error::NewerVersion(version) => Failure::NewerVersion(version),
+        _ => Fault::Damaged.into(),
+    })
+}
+
+#[test]
+fn a_newer_version_is_told_from_damage() {
+    let read = |version| {
+        unseal(&Format::new(*b"ARCHTEST", version).encode(b"body"), *b"ARCHTEST").map(drop)
     };
-    match open() {
-        Some((VERSION, body)) => Ok(body),
-        Some((version, _)) if version > VERSION => Err(Failure::NewerVersion(version)),
-        _ => Err(xseg::Fault::Damaged.into()),
-    }
+    assert_eq!(read(2), Err(Failure::NewerVersion(2)));
+    assert_eq!(read(0), Err(Fault::Damaged.into()));
 }
 
 #[test]
@@ -100,7 +101,7 @@ fn any_damage_is_noticed() {
         let mut flipped = sealed.clone();
         flipped[place] ^= 2;
         for bytes in [&flipped[..], &sealed[..place]] {
-            assert_eq!(unseal(bytes, *b"ARCHTEST"), Err(xseg::Fault::Damaged.into()));
+            assert_eq!(unseal(bytes, *b"ARCHTEST"), Err(Fault::Damaged.into()));
         }
     }
 }

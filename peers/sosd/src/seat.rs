@@ -56,7 +56,7 @@ impl<'a> Table<'a> {
 
 impl Seat {
     pub(crate) fn of(run_dir: &Path, port: &str) -> io::Result<Self> {
-        let name = format!("{}:{port}", runtime::instance_name(run_dir)?);
+        let name = format!("{}:{port}", lease::instance_name(run_dir)?);
         Ok(Self(format!("{:016x}", SipHasher24::new().hash(name.as_bytes()))))
     }
 

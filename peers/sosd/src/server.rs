@@ -57,7 +57,7 @@ impl Sosd {
         let errno = |error| Errno::from_io_error(&error).unwrap_or(Errno::IO);
         let failed = |error| Error::of("serve", &location)(errno(error));
         let seat = Seat::of(segment.run_dir(), port_name).map_err(failed)?;
-        let holder = runtime::holder_name(segment.run_dir()).map_err(failed)?;
+        let holder = lease::holder_name(segment.run_dir()).map_err(failed)?;
         let unwritable = Error::of("write to", &location);
         // Without a predecessor here, whoever is in the seat of this name is on a twin host.
         if has_predecessor {

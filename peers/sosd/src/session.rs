@@ -8,7 +8,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use runtime::LeaseRecord;
+use lease::LeaseRecord;
 use xseg::payload::Lease;
 use xseg::{Fault, Flags, Header};
 

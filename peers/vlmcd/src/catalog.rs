@@ -5,19 +5,23 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use frame::Format;
 use serde::{Deserialize, Serialize};
 
 use crate::{Error, Settings};
 
 pub(crate) const OBJECT_NAME: &[u8] = b"catalog";
-pub(crate) const HEADER_BYTES: usize = 32;
-pub(crate) const TOKEN_OFFSET: usize = 16;
+/// The frame's body is the token, the length of the whole frame, and then JSON.
+const FORMAT: Format = Format::with_leading_checksum(*b"ARCHVOLS", 1);
+/// Where the token is in the stored object. Compare-and-swap compares the `u64` there.
+pub(crate) const TOKEN_OFFSET: usize = FORMAT.body_offset();
+const LENGTH_OFFSET: usize = TOKEN_OFFSET + size_of::<u64>();
+/// How many bytes come before the JSON.
+const HEADER_BYTES: usize = LENGTH_OFFSET + size_of::<u64>();
 pub(crate) const MAX_BYTES: usize = 4 << 20;
 /// A volume's map takes four bytes of address space an object.
 const MAX_OBJECTS: u64 = 1 << 26;
 pub(crate) const MAX_DEPTH: usize = 4000;
-const MAGIC: &[u8; 8] = b"ARCHVOLS";
-const VERSION: u32 = 1;
 const MAX_NAME_BYTES: usize = 128;
 
 /// A volume or a snapshot, as the catalog has it.
@@ -114,32 +118,32 @@ fn damaged(why: impl ToString) -> Error {
     Error::Damaged(why.to_string())
 }
 
-fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
-    std::array::from_fn(|index| bytes[at + index])
+fn unreadable(error: frame::Error) -> Error {
+    match error {
+        frame::Error::NewerVersion(version) => Error::NewerVersion(version),
+        damage => damaged(damage),
+    }
+}
+
+fn u64_at(bytes: &[u8], offset: usize) -> u64 {
+    u64::from_le_bytes(std::array::from_fn(|index| bytes[offset + index]))
 }
 
 impl Catalog {
-    /// How long the catalog that begins with `head` is.
-    pub(crate) fn stored_len(head: &[u8]) -> Result<usize, Error> {
-        if head.len() < HEADER_BYTES || !head.starts_with(MAGIC) {
-            return Err(damaged("wrong magic number"));
-        }
-        match u32::from_le_bytes(field(head, 8)) {
-            VERSION => {}
-            0 => return Err(damaged("format version 0")),
-            newer => return Err(Error::NewerVersion(newer)),
-        }
-        let len = usize::try_from(u64::from_le_bytes(field(head, 24))).ok();
+    /// The length of the stored catalog that begins with `prefix`.
+    pub(crate) fn stored_len(prefix: &[u8]) -> Result<usize, Error> {
+        let header = prefix.get(..HEADER_BYTES).ok_or(damaged("cut short"))?;
+        FORMAT.peek(header).map_err(unreadable)?;
+        let len = usize::try_from(u64_at(header, LENGTH_OFFSET)).ok();
         len.filter(|len| (HEADER_BYTES..=MAX_BYTES).contains(len)).ok_or(damaged("wrong length"))
     }
 
+    /// Reads the stored catalog at the start of `bytes`, and ignores whatever follows it.
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Error> {
         let bytes = bytes.get(..Self::stored_len(bytes)?).ok_or(damaged("cut short"))?;
-        if crc32fast::hash(&bytes[TOKEN_OFFSET..]) != u32::from_le_bytes(field(bytes, 12)) {
-            return Err(damaged("wrong checksum"));
-        }
+        FORMAT.decode(bytes).map_err(unreadable)?;
         let mut catalog: Self = serde_json::from_slice(&bytes[HEADER_BYTES..]).map_err(damaged)?;
-        catalog.token = u64::from_le_bytes(field(bytes, TOKEN_OFFSET));
+        catalog.token = u64_at(bytes, TOKEN_OFFSET);
         catalog.validate()?;
         Ok(catalog)
     }
@@ -151,12 +155,9 @@ impl Catalog {
         if len > MAX_BYTES {
             return Err(Error::Limit("the volume catalog is full; remove volumes or snapshots"));
         }
-        bytes[..8].copy_from_slice(MAGIC);
-        bytes[8..12].copy_from_slice(&VERSION.to_le_bytes());
-        bytes[TOKEN_OFFSET..24].copy_from_slice(&self.token.to_le_bytes());
-        bytes[24..32].copy_from_slice(&(len as u64).to_le_bytes());
-        let checksum = crc32fast::hash(&bytes[TOKEN_OFFSET..]);
-        bytes[12..16].copy_from_slice(&checksum.to_le_bytes());
+        bytes[TOKEN_OFFSET..LENGTH_OFFSET].copy_from_slice(&self.token.to_le_bytes());
+        bytes[LENGTH_OFFSET..HEADER_BYTES].copy_from_slice(&(len as u64).to_le_bytes());
+        FORMAT.seal(&mut bytes);
         Ok(bytes)
     }
 

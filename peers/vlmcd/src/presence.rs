@@ -10,7 +10,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::path::Path;
 use std::{fs, io};
 
-use runtime::Notice;
+use lease::Notice;
 use siphasher::sip::SipHasher24;
 
 use crate::Config;

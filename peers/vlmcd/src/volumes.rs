@@ -23,9 +23,9 @@ const STUCK: Duration = Duration::from_secs(10);
 #[non_exhaustive]
 pub struct Config {
     /// Who holds the leases. A restart under the same name takes them back unaided, so the name
-    /// must lead to the same cache, and be no other server's: see [`runtime::instance_name`].
+    /// must lead to the same cache, and be no other server's: see [`lease::instance_name`].
     pub holder: String,
-    /// Where this server runs, as [`runtime::holder_name`] gives it. With this, it takes back the
+    /// Where this server runs, as [`lease::holder_name`] gives it. With this, it takes back the
     /// leases of a holder that ran there and has died, as at a reboot, and shows that it is alive
     /// to any other that would.
     pub site: Option<String>,

@@ -5,7 +5,7 @@
 
 use std::time::{Duration, Instant};
 
-use runtime::Notice;
+use lease::Notice;
 use xseg::{Fault, Op, Reply};
 
 use crate::context::Context;

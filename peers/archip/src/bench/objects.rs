@@ -92,7 +92,7 @@ pub(super) struct Registry<'a> {
 
 impl<'a> Registry<'a> {
     pub(super) fn new(run_dir: &Path, target: &'a Target) -> Result<Self> {
-        let holder = runtime::holder_name(run_dir)?;
+        let holder = lease::holder_name(run_dir)?;
         let hash = siphasher::sip::SipHasher13::new().hash(holder.as_bytes());
         Ok(Self { target, prefix: format!("bench-{hash:016x}.") })
     }

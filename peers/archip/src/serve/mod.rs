@@ -46,9 +46,9 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let Some((_blocker, probe)) = backend else { return Ok(()) };
 
     let nameless = || format!("cannot keep this server's name in {}", run_dir.display());
-    let holder = runtime::instance_name(run_dir).with_context(nameless)?;
+    let holder = lease::instance_name(run_dir).with_context(nameless)?;
     let mut config = vlmcd::Config::new(&holder);
-    config.site = Some(runtime::holder_name(run_dir).with_context(nameless)?);
+    config.site = Some(lease::holder_name(run_dir).with_context(nameless)?);
     config.resumes_pool = resumes_pool;
     (config.force, config.object_bytes) = (args.force, args.cache.object_size);
     let (volumes, manager) = Volumes::new(&segment, probe.target(), config)?;

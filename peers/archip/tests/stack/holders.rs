@@ -47,7 +47,7 @@ fn a_rebooted_host_takes_its_volumes_back_under_a_new_epoch_and_says_what_may_be
     disk.flush().unwrap();
     let lease = |server: &Server| {
         let file = fs::read_dir(server.path("store/leases")).unwrap().next().unwrap().unwrap();
-        runtime::LeaseRecord::decode(&fs::read(file.path()).unwrap()).unwrap()
+        lease::LeaseRecord::decode(&fs::read(file.path()).unwrap()).unwrap()
     };
     for loses_only_the_pool in [false, true] {
         let before = lease(&server);

@@ -3,8 +3,8 @@
 use std::fs;
 use std::process::Command;
 
+use lease::Notice;
 use nbd_client::Request;
-use runtime::Notice;
 use xseg::Op;
 use xseg::payload::CacheToken;
 

@@ -4,7 +4,7 @@
 use std::path::Path;
 
 use conformance::{Call, name, noise};
-use runtime::LeaseRecord;
+use lease::LeaseRecord;
 use rustix::io::Errno;
 use xseg::{Data, Fault, Flags, Namespace, ObjectName, Op, Outcome};
 

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use conformance::{Call, name, wait_until};
-use runtime::{LeaseRecord, Notice};
+use lease::{LeaseRecord, Notice};
 use rustix::io::Errno;
 use xseg::{Data, Fault, Flags, Namespace, ObjectName, Op, Outcome};
 

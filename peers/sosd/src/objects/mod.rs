@@ -7,7 +7,7 @@ use std::ffi::CStr;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use runtime::Notice;
+use lease::Notice;
 use xseg::payload::{Extents, Lease, Presence, PresenceMap};
 use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op, Request};
 

@@ -48,7 +48,7 @@ fn a_successor_under_another_host_name_blocklists_its_predecessor() {
 fn the_first_releases_seat_is_cleared_by_its_successor_and_not_by_a_twin() {
     for is_successor in [false, true] {
         let (space, host, address) = (Space::new(), Host::new(), dead_address());
-        let holder = runtime::holder_name(host.segment.run_dir()).unwrap();
+        let holder = lease::holder_name(host.segment.run_dir()).unwrap();
         let seat = format!("archip.seat.{holder}:{PORT}");
         space.put(&seat, &record("ARCHCLAM", &format!("{address}\n\n")));
         if is_successor {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use runtime::Notice;
+use lease::Notice;
 use xseg::payload::CacheToken;
 use xseg::{Fault, Flags, Header, Op};
 

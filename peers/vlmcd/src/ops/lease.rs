@@ -3,7 +3,7 @@
 //! A holder's name stands for one run directory, and so for one pool. A server that has lost its
 //! pool never goes on under the old epoch, so nothing of that pool can land on its writes.
 
-use runtime::Notice;
+use lease::Notice;
 use xseg::payload::{CacheToken, Lease};
 use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Reply};
 

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use runtime::Notice;
+use lease::Notice;
 use xseg::Fault;
 
 use super::notices::{announce, is_dead};

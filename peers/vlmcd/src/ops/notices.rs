@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use runtime::Notice;
+use lease::Notice;
 use xseg::{Header, Op};
 
 use crate::context::Context;

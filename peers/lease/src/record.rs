@@ -2,14 +2,15 @@
 
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use frame::Format;
 use xseg::payload::Lease;
 use xseg::{Fault, Flags};
-use zerocopy::little_endian::{U32, U64};
+use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-const MAGIC: [u8; 8] = *b"ARCHLEAS";
-const VERSION: u32 = 1;
-/// A cache keeps a flag in an epoch's top bit. As microseconds, this is 292,000 years.
+const FORMAT: Format = Format::new(*b"ARCHLEAS", 1);
+/// The highest epoch leaves the top bit clear, because a cache keeps a flag there. Epochs are
+/// microseconds since 1970, so this lasts for 292,000 years.
 const MAX_EPOCH: u64 = u64::MAX >> 1;
 
 /// A volume's lease as it is stored. The rules here touch no store: a blocker reads the record,
@@ -17,7 +18,7 @@ const MAX_EPOCH: u64 = u64::MAX >> 1;
 ///
 /// ```
 /// use std::time::SystemTime;
-/// use runtime::LeaseRecord;
+/// use lease::LeaseRecord;
 /// use xseg::{Data, Flags, payload::Lease};
 ///
 /// let mut buffer = [0; Lease::BYTES];
@@ -32,16 +33,15 @@ const MAX_EPOCH: u64 = u64::MAX >> 1;
 #[derive(Clone, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct LeaseRecord {
-    magic: [u8; 8],
-    version: U32,
+    magic_and_version: [u8; FORMAT.body_offset()],
     epoch: U64,
-    /// The mirroring session whose standby has all that the holder has acknowledged, or 0.
+    /// The mirroring session of the registered standby, or 0 for none. A registered standby has
+    /// every write that the holder has acknowledged.
     session: U64,
     held: u8,
     holder_len: u8,
     holder: [u8; Lease::MAX_HOLDER_BYTES],
-    /// CRC-32 of all before it.
-    checksum: U32,
+    checksum: [u8; 4],
 }
 
 static_assertions::const_assert_eq!(LeaseRecord::BYTES, 289);
@@ -59,25 +59,27 @@ impl LeaseRecord {
         let name = holder.unwrap_or_default();
         let holder_len = name.len().try_into().expect("a holder's name has 255 bytes at most");
         let mut this = Self {
-            magic: MAGIC,
-            version: VERSION.into(),
+            magic_and_version: [0; _],
             epoch: epoch.into(),
             session: session.into(),
             held: holder.is_some().into(),
             holder_len,
             holder: [0; _],
-            checksum: 0.into(),
+            checksum: [0; _],
         };
         this.holder[..name.len()].copy_from_slice(name);
-        this.checksum = crc32fast::hash(&this.as_bytes()[..Self::BYTES - size_of::<U32>()]).into();
+        FORMAT.seal(this.as_mut_bytes());
         this
     }
 
     /// Reads a stored record. Anything but a sound one of this version is [`Fault::Damaged`].
     pub fn decode(bytes: &[u8]) -> Result<Self, Fault> {
-        let record = Self::read_from_bytes(bytes).ok();
-        let is_sound = |it: &Self| *it == Self::new(it.epoch(), it.session.get(), it.holder());
-        record.filter(is_sound).ok_or(Fault::Damaged)
+        FORMAT.decode(bytes).map_err(|_| Fault::Damaged)?;
+        let record = Self::read_from_bytes(bytes).map_err(|_| Fault::Damaged)?;
+        let holder_fits_flag = matches!((record.held, record.holder_len), (0, 0) | (1, _));
+        let padding = &record.holder[record.holder_len.into()..];
+        let is_sound = holder_fits_flag && padding.iter().all(|&byte| byte == 0);
+        is_sound.then_some(record).ok_or(Fault::Damaged)
     }
 
     /// The bytes to store.
@@ -101,10 +103,10 @@ impl LeaseRecord {
     }
 
     /// The record after an [`Acquire`](xseg::Op::Acquire). It also fills in `request`'s previous
-    /// epoch, or its rival in the case of a refusal.
+    /// epoch or, if the request is refused, the current holder.
     ///
-    /// A holder that asks again while the lease endorses a session has lost its memory, or it would
-    /// have ended the session first. That is [`Fault::Conflict`]: the standby has newer data.
+    /// A holder that asks again while a standby is registered has lost its cache, or it would have
+    /// ended the mirroring session first. That is [`Fault::Conflict`]: the standby has newer data.
     pub fn acquire(
         &self,
         request: Lease<'_>,
@@ -112,7 +114,7 @@ impl LeaseRecord {
         now: SystemTime,
     ) -> Result<Self, Fault> {
         let mut name = [0; _];
-        let (asker, forces) = (request.holder(&mut name), flags.contains(Flags::FORCE));
+        let requester = request.holder(&mut name);
         let refuse = |fault| {
             request.set_current_holder(self.holder().unwrap_or_default());
             Err(fault)
@@ -123,33 +125,48 @@ impl LeaseRecord {
             request.set_previous_epoch(epoch);
             return Ok(Self::new(epoch, session, self.holder()));
         }
-        // A successor keeps the session, so that it can ask again.
-        let session = flags.contains(Flags::TAKE_OVER).then(|| request.session().1);
-        if session.is_some_and(|session| session == 0 || session != self.session.get()) {
+        let is_forced = flags.contains(Flags::FORCE);
+        let is_promotion = flags.contains(Flags::TAKE_OVER);
+        let has_standby = self.session != 0;
+        let is_from_standby = has_standby && request.session().1 == self.session.get();
+        if is_promotion && !is_from_standby {
             return refuse(Fault::Conflict);
         }
+        let would_drop_standby = has_standby && !is_promotion;
         let epoch = match self.holder() {
-            Some(holder) if holder == asker => match session {
-                None if self.session != 0 && !forces => return refuse(Fault::Conflict),
-                _ => self.epoch(),
-            },
-            Some(_) if !forces => return refuse(Fault::Busy),
-            // A store restored from a backup has forgotten its later epochs, but the clock has not.
-            _ if self.epoch() >= MAX_EPOCH => return Err(Fault::Damaged),
-            _ => microseconds(now).clamp(self.epoch() + 1, MAX_EPOCH),
+            Some(holder) if holder == requester => {
+                if would_drop_standby && !is_forced {
+                    return refuse(Fault::Conflict);
+                }
+                self.epoch()
+            }
+            Some(_) if !is_forced => return refuse(Fault::Busy),
+            _ => self.next_epoch(now)?,
         };
         request.set_previous_epoch(self.epoch());
-        Ok(Self::new(epoch, session.unwrap_or(0), Some(asker)))
+        // A promoted standby stays registered, so that it can ask again if the answer is lost.
+        let session = if is_promotion { self.session.get() } else { 0 };
+        Ok(Self::new(epoch, session, Some(requester)))
     }
 
     /// The record after a [`Release`](xseg::Op::Release), or `None` if there is nothing to write.
     ///
-    /// A lease that endorses a session stays, unless the request names that session, as a promoted
-    /// standby's does. Freeing it would make the standby drop acknowledged writes.
+    /// A lease with a registered standby stays held, unless the request names that standby's session,
+    /// as a promoted standby's request does. Freeing the lease would make the standby drop
+    /// acknowledged writes.
     pub fn release(&self, request: Lease<'_>) -> Option<Self> {
         let is_holder = self.holder()? == request.holder(&mut [0; _]);
-        let spares_standby = [0, request.session().1].contains(&self.session.get());
-        (is_holder && spares_standby).then(|| Self::new(self.epoch(), 0, None))
+        let standby_needs_lease = self.session != 0 && self.session != request.session().1;
+        (is_holder && !standby_needs_lease).then(|| Self::new(self.epoch(), 0, None))
+    }
+
+    /// The epoch for a new grant. It follows the clock, because a store that was restored from a
+    /// backup has forgotten its later epochs and must not grant them a second time.
+    fn next_epoch(&self, now: SystemTime) -> Result<u64, Fault> {
+        if self.epoch() >= MAX_EPOCH {
+            return Err(Fault::Damaged);
+        }
+        Ok(microseconds(now).clamp(self.epoch() + 1, MAX_EPOCH))
     }
 }
 

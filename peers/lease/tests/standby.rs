@@ -2,7 +2,7 @@
 
 use std::time::SystemTime;
 
-use runtime::LeaseRecord;
+use lease::LeaseRecord;
 use xseg::payload::Lease;
 use xseg::{Data, Fault, Flags};
 
@@ -21,7 +21,7 @@ fn ask(
     LeaseRecord::decode(record.acquire(request, flags, SystemTime::now())?.encode())
 }
 
-fn endorsed() -> LeaseRecord {
+fn with_standby() -> LeaseRecord {
     let held = ask(&LeaseRecord::vacant(), "primary", Flags::NONE, (0, 0)).unwrap();
     ask(&held, "", Flags::REGISTER_STANDBY, (held.epoch(), SESSION)).unwrap()
 }
@@ -31,8 +31,8 @@ fn promote(record: &LeaseRecord, session: u64) -> Result<LeaseRecord, Fault> {
 }
 
 #[test]
-fn only_the_endorsed_session_takes_over_and_it_may_ask_twice() {
-    let (record, promoted) = (endorsed(), promote(&endorsed(), SESSION).unwrap());
+fn only_the_registered_session_takes_over_and_it_may_ask_twice() {
+    let (record, promoted) = (with_standby(), promote(&with_standby(), SESSION).unwrap());
     assert_eq!(promote(&record, SESSION + 1), Err(Fault::Conflict));
     assert_eq!(ask(&record, "standby", Flags::TAKE_OVER, (0, SESSION)), Err(Fault::Busy));
     assert_eq!(promote(&record, SESSION).unwrap().admit(record.epoch()), Err(Fault::Fenced));
@@ -40,10 +40,10 @@ fn only_the_endorsed_session_takes_over_and_it_may_ask_twice() {
 }
 
 #[test]
-fn an_endorsement_ends_when_it_is_revoked_or_the_lease_is_forced() {
-    let record = endorsed();
+fn a_registration_ends_when_it_is_revoked_or_the_lease_is_forced() {
+    let record = with_standby();
     let revoked = ask(&record, "", Flags::REGISTER_STANDBY, (record.epoch(), 0));
-    let forced = ["primary", "rival"].map(|holder| ask(&record, holder, Flags::FORCE, (0, 0)));
+    let forced = ["primary", "other"].map(|holder| ask(&record, holder, Flags::FORCE, (0, 0)));
     for after in forced.into_iter().chain([revoked]).map(Result::unwrap) {
         assert_eq!(promote(&after, SESSION), Err(Fault::Conflict));
         assert_eq!(promote(&after, 0), Err(Fault::Conflict));
@@ -52,7 +52,7 @@ fn an_endorsement_ends_when_it_is_revoked_or_the_lease_is_forced() {
 
 #[test]
 fn a_holder_that_has_forgotten_its_session_or_lost_its_epoch_is_refused() {
-    let record = endorsed();
+    let record = with_standby();
     assert_eq!(ask(&record, "primary", Flags::NONE, (0, 0)), Err(Fault::Conflict));
     assert_eq!(
         ask(&record, "", Flags::REGISTER_STANDBY, (record.epoch() - 1, 0)),

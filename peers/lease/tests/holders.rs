@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::{Duration, SystemTime};
 
-use runtime::{LeaseRecord, Notice, holder_name, instance_name};
+use lease::{LeaseRecord, Notice, holder_name, instance_name};
 use tempfile::TempDir;
 use xseg::payload::{CacheToken, Lease};
 use xseg::{Data, Fault, Flags};
@@ -54,12 +54,12 @@ fn no_epoch_reaches_the_bit_that_marks_it_fenced() {
     let broken_clock = SystemTime::UNIX_EPOCH + Duration::from_micros(u64::MAX - 1);
     let last = LeaseRecord::vacant().acquire(request, Flags::NONE, broken_clock).unwrap();
     assert_eq!(last.epoch(), u64::MAX >> 1);
-    request.set_holder(b"rival");
+    request.set_holder(b"other");
     assert_eq!(last.acquire(request, Flags::FORCE, broken_clock), Err(Fault::Damaged));
 }
 
 #[test]
-fn a_lease_that_endorses_a_standby_is_freed_only_by_name_of_the_session() {
+fn a_lease_with_a_registered_standby_is_freed_only_by_name_of_the_session() {
     let mut buffer = [0; Lease::BYTES];
     let (request, now) = (Lease(Data::from_slice(&mut buffer)), SystemTime::now());
     let held = LeaseRecord::vacant().acquire(request, Flags::NONE, now).unwrap();

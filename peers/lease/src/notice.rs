@@ -1,13 +1,13 @@
 //! What servers and caches tell each other through the store. `docs/formats.md` gives the layout.
 
+use frame::Format;
 use xseg::payload::CacheToken;
 use xseg::{Header, Namespace, ObjectName, Op};
 
-const MAGIC: &[u8; 8] = b"ARCHNOTE";
-const VERSION: u16 = 1;
-/// The magic number, the version and the kind.
-const HEAD_BYTES: usize = 12;
-const CHECKSUM_AT: usize = Notice::BYTES - size_of::<u32>();
+const FORMAT: Format = Format::with_short_version(*b"ARCHNOTE", 1);
+/// The body is the kind, four numbers, and zeros.
+const BODY_BYTES: usize = Notice::BYTES - FORMAT.frame_len(0);
+const KIND_BYTES: usize = size_of::<u16>();
 /// Pools that share a slot overwrite each other's notice, and one of them then counts as lost.
 const DRAINED_SLOTS: u64 = 1022;
 
@@ -59,33 +59,40 @@ impl Notice {
 
     /// The bytes to store.
     pub fn encode(&self) -> [u8; Self::BYTES] {
+        let mut bytes = [0; Self::BYTES];
+        bytes[FORMAT.body_offset()..][..BODY_BYTES].copy_from_slice(&self.body());
+        FORMAT.seal(&mut bytes);
+        bytes
+    }
+
+    fn body(&self) -> [u8; BODY_BYTES] {
         let (kind, words): (u16, _) = match *self {
             Self::Takeover(nonce) => (1, [nonce, 0, 0, 0]),
             Self::RollCall(nonce) => (2, [nonce, 0, 0, 0]),
             Self::Drained(token) => (3, [token.bits(), 0, 0, 0]),
             Self::Server { holder, site, machine, nonce } => (4, [holder, site, machine, nonce]),
         };
-        let mut bytes = [0; Self::BYTES];
-        bytes[..8].copy_from_slice(MAGIC);
-        bytes[8..HEAD_BYTES].copy_from_slice([VERSION, kind].map(u16::to_le_bytes).as_flattened());
-        bytes[HEAD_BYTES..][..32].copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
-        let checksum = crc32fast::hash(&bytes[..CHECKSUM_AT]);
-        bytes[CHECKSUM_AT..].copy_from_slice(&checksum.to_le_bytes());
-        bytes
+        let words = words.map(u64::to_le_bytes);
+        let mut body = [0; BODY_BYTES];
+        body[..KIND_BYTES].copy_from_slice(&kind.to_le_bytes());
+        body[KIND_BYTES..][..size_of_val(&words)].copy_from_slice(words.as_flattened());
+        body
     }
 
     /// Reads a stored notice. One that is absent, damaged or of another version is `None`.
     pub fn decode(bytes: &[u8; Self::BYTES]) -> Option<Self> {
-        let (words, _) = bytes[HEAD_BYTES..].as_chunks();
-        let word = |index: usize| u64::from_le_bytes(words[index]);
-        let notice = match bytes[10] {
+        let body = FORMAT.decode(bytes).ok()?;
+        let (&kind, words) = body.split_first_chunk()?;
+        let word = |index: usize| u64::from_le_bytes(words.as_chunks().0[index]);
+        let notice = match u16::from_le_bytes(kind) {
             1 => Self::Takeover(word(0)),
             2 => Self::RollCall(word(0)),
             3 => Self::Drained(CacheToken::from_bits(word(0))?),
             4 => Self::Server { holder: word(0), site: word(1), machine: word(2), nonce: word(3) },
             _ => return None,
         };
-        (notice.encode() == *bytes).then_some(notice)
+        // The bytes that this kind does not use must be zeros.
+        (notice.body() == body).then_some(notice)
     }
 
     /// A request that changes nothing, and that a blocker answers with
@@ -95,8 +102,9 @@ impl Notice {
         (Header::new(Op::Zero).lease(volume, epoch), absent)
     }
 
-    /// Whether a request on `object` only keeps watch, and so is no sign that work gets done.
-    pub(crate) fn is_watch(object: &ObjectName) -> bool {
+    /// Whether `object` is one that servers poll, for notices or to check a lease. Requests on these
+    /// go on all the time, so a blocker leaves them out when it counts its work.
+    pub fn is_watch(object: &ObjectName) -> bool {
         object.namespace() == Self::NAMESPACE
             && matches!(object.as_bytes(), b"notices" | b"lease-check")
     }
