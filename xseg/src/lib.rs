@@ -9,6 +9,7 @@ mod endpoint;
 mod error;
 #[cfg_attr(loom, path = "host_loom.rs")]
 mod host;
+mod ids;
 mod layout;
 mod message;
 mod name;
@@ -23,13 +24,17 @@ mod segment;
 mod state;
 #[cfg(not(loom))]
 mod sys;
+pub mod view;
 mod waker;
 
 pub use data::Data;
 pub use endpoint::{Endpoint, Event, Reply};
 pub use error::Error;
+pub use ids::{Epoch, SessionId, VolumeId};
 pub use layout::Geometry;
-pub use message::{Fault, Flags, Header, MAX_DATA_BYTES, MAX_OBJECT_BYTES, Op, Outcome};
+pub use message::{
+    ExtendedFlags, Fault, Flags, Header, MAX_DATA_BYTES, MAX_OBJECT_BYTES, Op, Outcome,
+};
 pub use name::{Namespace, ObjectName};
 pub use port::{Port, PortOptions};
 pub use request::Request;

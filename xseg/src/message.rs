@@ -3,6 +3,7 @@
 use std::ops::BitOr;
 
 use crate::payload::CacheToken;
+use crate::{Epoch, VolumeId};
 
 /// No byte of an object lies at or beyond this offset.
 pub const MAX_OBJECT_BYTES: u64 = 64 << 20;
@@ -230,7 +231,16 @@ impl BitOr for Flags {
     }
 }
 
-/// The fixed fields of a request. [`Op`] says which of them each operation reads.
+/// Sixteen more modifiers, since every bit of [`Flags`] is taken. None is defined yet.
+///
+/// A peer that predates a bit ignores it, and may clear it when it passes the request on. So a bit
+/// here must be a hint, which it is safe to lose. What a target must either obey or refuse needs a
+/// new [`Op`], which older peers answer with [`Fault::Unsupported`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ExtendedFlags(pub u16);
+
+/// The fixed fields of a request. [`Op`] says which of them each operation reads. Where an operation
+/// gives a field another meaning, its [view](crate::view) names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Header {
@@ -238,6 +248,8 @@ pub struct Header {
     pub op: Op,
     /// How.
     pub flags: Flags,
+    /// Hints that a peer may ignore.
+    pub extended_flags: ExtendedFlags,
     /// Where in the object, in bytes.
     pub offset: u64,
     /// How many bytes.
@@ -254,7 +266,8 @@ pub struct Header {
 impl Header {
     /// A header for `op`, with every other field zero.
     pub fn new(op: Op) -> Self {
-        Self { op, flags: Flags::NONE, offset: 0, len: 0, volume: 0, epoch: 0, arg: 0 }
+        let (flags, extended_flags) = (Flags::NONE, ExtendedFlags::default());
+        Self { op, flags, extended_flags, offset: 0, len: 0, volume: 0, epoch: 0, arg: 0 }
     }
 
     /// With `offset` and `len` set.
@@ -267,6 +280,31 @@ impl Header {
     #[must_use]
     pub fn lease(self, volume: u64, epoch: u64) -> Self {
         Self { volume, epoch, ..self }
+    }
+
+    /// With `volume` and `epoch` set, from their typed forms.
+    #[must_use]
+    #[inline]
+    pub fn under(self, volume: Option<VolumeId>, epoch: Option<Epoch>) -> Self {
+        self.lease(VolumeId::encode(volume), Epoch::encode(epoch))
+    }
+
+    /// The volume that the request serves, if any.
+    #[inline]
+    pub fn volume_id(&self) -> Option<VolumeId> {
+        VolumeId::new(self.volume)
+    }
+
+    /// The epoch of the request's lease, if it has one.
+    #[inline]
+    pub fn lease_epoch(&self) -> Option<Epoch> {
+        Epoch::new(self.epoch)
+    }
+
+    /// With `extended_flags` set.
+    #[must_use]
+    pub fn extended_flags(self, extended_flags: ExtendedFlags) -> Self {
+        Self { extended_flags, ..self }
     }
 
     /// With `flags` set.
@@ -352,8 +390,10 @@ impl Header {
     }
 
     pub(crate) fn encode(&self) -> [u64; HEADER_WORDS] {
-        let packed =
-            u64::from(self.op.code()) | u64::from(self.flags.0) << 8 | u64::from(self.len) << 32;
+        let packed = u64::from(self.op.code())
+            | u64::from(self.flags.0) << 8
+            | u64::from(self.extended_flags.0) << 16
+            | u64::from(self.len) << 32;
         [packed, self.offset, self.volume, self.epoch, self.arg]
     }
 
@@ -362,6 +402,7 @@ impl Header {
     ) -> Option<Self> {
         let op = Op::from_code(packed as u8)?;
         let (flags, len) = (Flags((packed >> 8) as u8), (packed >> 32) as u32);
-        Some(Self { op, flags, offset, len, volume, epoch, arg })
+        let extended_flags = ExtendedFlags((packed >> 16) as u16);
+        Some(Self { op, flags, extended_flags, offset, len, volume, epoch, arg })
     }
 }

@@ -1,0 +1,258 @@
+//! Typed views of the operations whose [`Header`] fields carry something other than their names say.
+//!
+//! A view is the header itself, so it costs nothing. `new` builds one, `of` checks the operation of
+//! a header that has arrived, and `header` gives the header to send.
+//!
+//! ```
+//! use xseg::view::Configure;
+//! use xseg::{Header, Op, VolumeId};
+//!
+//! let volume = VolumeId::new(7);
+//! let header = Configure::new(volume, Some(1 << 30), None).header();
+//!
+//! let received = Configure::of(header).unwrap();
+//! assert_eq!((received.quota_bytes(), received.dirty_limit_bytes()), (Some(1 << 30), None));
+//! assert!(Configure::of(Header::new(Op::Read)).is_none());
+//! ```
+
+use crate::{Epoch, Flags, Header, Op, SessionId, VolumeId};
+
+macro_rules! view {
+    ($(#[$doc:meta])* $name:ident of $op:ident) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub struct $name(Header);
+
+        impl $name {
+            #[doc = concat!("The view of `header`, if that is an [`Op::", stringify!($op), "`].")]
+            #[inline]
+            pub fn of(header: Header) -> Option<Self> {
+                (header.op == Op::$op).then_some(Self(header))
+            }
+
+            /// The header to send.
+            #[inline]
+            pub fn header(self) -> Header {
+                self.0
+            }
+        }
+    };
+}
+
+view! {
+    /// Gives a volume a share of a cache.
+    Configure of Configure
+}
+
+impl Configure {
+    /// A limit of 0 bytes is the same as `None`: no limit of the volume's own.
+    pub fn new(
+        volume: Option<VolumeId>,
+        quota_bytes: Option<u64>,
+        dirty_limit_bytes: Option<u64>,
+    ) -> Self {
+        let header = Header::new(Op::Configure).under(volume, None);
+        Self(header.range(quota_bytes.unwrap_or(0), 0).arg(dirty_limit_bytes.unwrap_or(0)))
+    }
+
+    /// How much of the cache the volume may use.
+    pub fn quota_bytes(self) -> Option<u64> {
+        Some(self.0.offset).filter(|&bytes| bytes > 0)
+    }
+
+    /// How much of the volume's data may be dirty.
+    pub fn dirty_limit_bytes(self) -> Option<u64> {
+        Some(self.0.arg).filter(|&bytes| bytes > 0)
+    }
+}
+
+view! {
+    /// Replaces an object with a copy of another, whose name is in the buffer.
+    CopyObject of Copy
+}
+
+impl CopyObject {
+    /// A copy of a source that may still change. With a name of no bytes, it makes an empty object.
+    pub fn new(source_name_bytes: usize) -> Self {
+        Self(Header::new(Op::Copy).range(0, source_name_bytes as u32))
+    }
+
+    /// A copy of a [frozen](Flags::FROZEN) source, which was last written under `source_epoch`.
+    pub fn frozen(source_name_bytes: usize, source_epoch: Option<Epoch>) -> Self {
+        let header = Self::new(source_name_bytes).0;
+        Self(header.flags(Flags::FROZEN).arg(Epoch::encode(source_epoch)))
+    }
+
+    /// How many bytes at the start of the buffer are the source's name.
+    pub fn source_name_bytes(self) -> usize {
+        self.0.len as usize
+    }
+
+    /// Whether the source will never change again.
+    pub fn is_frozen(self) -> bool {
+        self.0.flags.contains(Flags::FROZEN)
+    }
+
+    /// The epoch under which a frozen source was last written.
+    pub fn source_epoch(self) -> Option<Epoch> {
+        Epoch::new(self.0.arg)
+    }
+}
+
+view! {
+    /// Stores several extents of an object at once.
+    WriteExtents of WriteExtents
+}
+
+impl WriteExtents {
+    /// A write of the `count` [extents](crate::payload::Extents) in the buffer.
+    pub fn new(count: usize) -> Self {
+        Self(Header::new(Op::WriteExtents).arg(count as u64))
+    }
+
+    /// How many extents the buffer has.
+    pub fn count(self) -> usize {
+        self.0.arg as usize
+    }
+}
+
+view! {
+    /// Asks which objects of a numbered series exist.
+    Scan of Scan
+}
+
+/// Which of the objects that so far exist only in a cache a [`Scan`] counts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Unstored {
+    /// None of them: only the store's objects count.
+    Excluded,
+    /// Those that were written under this epoch.
+    WrittenUnder(Epoch),
+    /// All of them.
+    Included,
+}
+
+impl Scan {
+    /// A scan of `count` objects, from number `first` on.
+    pub fn new(first: u32, count: u32, unstored: Unstored) -> Self {
+        let header = Header::new(Op::Scan).range(first.into(), count);
+        Self(match unstored {
+            Unstored::Excluded => header.flags(Flags::FUA),
+            Unstored::WrittenUnder(epoch) => header.under(None, Some(epoch)),
+            Unstored::Included => header,
+        })
+    }
+
+    /// The number of the first object.
+    pub fn first(self) -> u64 {
+        self.0.offset
+    }
+
+    /// How many objects are asked about.
+    pub fn count(self) -> usize {
+        self.0.len as usize
+    }
+
+    /// The place of object `number` in the [answer](crate::payload::PresenceMap), if it has one.
+    pub fn index_of(self, number: u32) -> Option<usize> {
+        let index = u64::from(number).checked_sub(self.first())?;
+        (index < self.0.len.into()).then_some(index as usize)
+    }
+
+    /// Which objects that are only in a cache count.
+    pub fn unstored(self) -> Unstored {
+        if self.0.flags.contains(Flags::FUA) {
+            return Unstored::Excluded;
+        }
+        self.0.lease_epoch().map_or(Unstored::Included, Unstored::WrittenUnder)
+    }
+}
+
+view! {
+    /// Replaces an object by compare-and-swap on a token inside it.
+    Swap of Swap
+}
+
+impl Swap {
+    /// A swap for the first `len` bytes of the buffer, if `expected_token` is at `token_offset`.
+    pub fn new(len: u32, token_offset: u64, expected_token: u64) -> Self {
+        Self(Header::new(Op::Swap).range(token_offset, len).arg(expected_token))
+    }
+
+    /// Where the token is, in both the old object and the new.
+    pub fn token_offset(self) -> u64 {
+        self.0.offset
+    }
+
+    /// The token that the old object must have.
+    pub fn expected_token(self) -> u64 {
+        self.0.arg
+    }
+}
+
+view! {
+    /// Has a standby begin a mirroring session or, with no volume, only asks whether it is there.
+    Join of Join
+}
+
+impl Join {
+    /// Begins `session` for `volume`, whose lease in the store with identity `store` has `epoch`.
+    pub fn new(store: u64, volume: VolumeId, epoch: Option<Epoch>, session: SessionId) -> Self {
+        Self(Self::heartbeat(store, session).0.under(Some(volume), epoch))
+    }
+
+    /// Begins no session. The number of the sender's `next_session` tells the standby who sent it.
+    pub fn heartbeat(store: u64, next_session: SessionId) -> Self {
+        Self(Header::new(Op::Join).range(store, 0).arg(next_session.get()))
+    }
+
+    /// The identity of the sender's store.
+    pub fn store(self) -> u64 {
+        self.0.offset
+    }
+
+    /// The session to begin, or a heartbeat's next one.
+    pub fn session(self) -> Option<SessionId> {
+        SessionId::new(self.0.arg)
+    }
+}
+
+view! {
+    /// A write as a standby takes it: under a session, where a store has the lease's epoch.
+    SessionWrite of Write
+}
+
+impl SessionWrite {
+    /// A write of `len` bytes at `offset`. Both must be whole sectors.
+    pub fn new(volume: VolumeId, session: SessionId, offset: u64, len: u32) -> Self {
+        Self(Header::new(Op::Write).lease(volume.get(), session.get()).range(offset, len))
+    }
+
+    /// The session that the write belongs to.
+    pub fn session(self) -> Option<SessionId> {
+        SessionId::new(self.0.epoch)
+    }
+}
+
+view! {
+    /// Has a standby drop the parts of an object that the store now has.
+    Forget of Forget
+}
+
+impl Forget {
+    /// The first `table_bytes` of the buffer list the [ranges](crate::payload::Extents::ranges).
+    pub fn new(volume: VolumeId, session: SessionId, table_bytes: u32) -> Self {
+        Self(Header::new(Op::Forget).lease(volume.get(), session.get()).range(0, table_bytes))
+    }
+
+    /// The session that wrote those ranges.
+    pub fn session(self) -> Option<SessionId> {
+        SessionId::new(self.0.epoch)
+    }
+
+    /// The length of the table of ranges.
+    pub fn table_bytes(self) -> usize {
+        self.0.len as usize
+    }
+}
