@@ -4,9 +4,10 @@ use std::alloc::{Layout, alloc_zeroed};
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::{cell, ops, ptr};
 
+use xq::Links;
+
 use crate::refs::RefCount;
-use crate::shard::Links;
-use crate::sync::{AtomicU8, UnsafeCell};
+use crate::sync::{AtomicU8, AtomicU64, UnsafeCell};
 use crate::{BuildError, MAX_NAME_BYTES};
 
 /// What is left of a node's cache line.
@@ -55,7 +56,10 @@ struct Key {
 #[repr(align(64))]
 pub(crate) struct Node {
     pub(crate) refs: RefCount,
-    pub(crate) links: Links,
+    /// Its place in its shard's LRU list. The shard's lock guards this and `stamp`.
+    links: Links,
+    /// The cache's clock when it was last used.
+    pub(crate) stamp: AtomicU64,
     state: AtomicU8,
     key: UnsafeCell<Key>,
 }
@@ -63,12 +67,20 @@ pub(crate) struct Node {
 #[cfg(not(loom))]
 static_assertions::assert_eq_size!(Node, [u8; 64]);
 
+impl AsRef<Links> for Node {
+    #[inline]
+    fn as_ref(&self) -> &Links {
+        &self.links
+    }
+}
+
 impl Node {
     fn new() -> Self {
         let inline = [0; INLINE_NAME_LEN];
         Self {
             refs: RefCount::new(),
-            links: Links::new(),
+            links: Links::default(),
+            stamp: AtomicU64::new(0),
             state: AtomicU8::new(State::Unlisted as u8),
             key: UnsafeCell::new(Key { hash: 0, shard: 0, len: 0, inline }),
         }

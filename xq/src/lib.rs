@@ -3,11 +3,13 @@
 
 mod deque;
 mod error;
+mod list;
 mod queue;
 mod sync;
 
 pub use deque::{Deque, deque_words};
 pub use error::LayoutError;
+pub use list::{Links, List};
 pub use queue::{Queue, queue_words};
 
 /// The most indexes that a [`Deque`] or a [`Queue`] can hold.

@@ -1,0 +1,41 @@
+//! Lists that share their nodes behave as separate `VecDeque`s.
+#![cfg(not(loom))]
+
+use std::collections::VecDeque;
+
+use proptest::prelude::*;
+use xq::{Links, List};
+
+const NODES: u32 = 8;
+const LISTS: usize = 3;
+
+proptest! {
+    #[test]
+    fn lists_match_their_models(steps in prop::collection::vec((0..4, 0..LISTS, 0..NODES), 0..200)) {
+        let nodes: Vec<_> = (0..NODES).map(|_| Links::default()).collect();
+        let mut lists: [(List, VecDeque<u32>); LISTS] = Default::default();
+        for (kind, which, index) in steps {
+            if let Some((list, model)) = lists.iter_mut().find(|(_, model)| model.contains(&index)) {
+                list.remove(&nodes, index);
+                model.retain(|&other| other != index);
+            }
+            let (list, model) = &mut lists[which];
+            match kind {
+                0 => prop_assert_eq!(list.pop_front(&nodes), model.pop_front()),
+                1 => {
+                    list.push_front(&nodes, index);
+                    model.push_front(index);
+                }
+                _ => {
+                    list.push_back(&nodes, index);
+                    model.push_back(index);
+                }
+            }
+            for (list, model) in &lists {
+                prop_assert!(list.iter(&nodes).eq(model.iter().copied()));
+                prop_assert!(list.is_consistent(&nodes));
+                prop_assert_eq!(list.is_empty(), model.is_empty());
+            }
+        }
+    }
+}
