@@ -80,6 +80,7 @@ fn main() -> ExitCode {
     })
 }
 
+/// The settings that both ends take. It reads the key file.
 fn config(args: &Args) -> anyhow::Result<Config> {
     if !(Config::MIN_LINK_TIMEOUT..=Config::MAX_LINK_TIMEOUT).contains(&args.link_timeout) {
         return Err(usage("--link-timeout must be from 10ms to 1h"));
@@ -92,6 +93,7 @@ fn config(args: &Args) -> anyhow::Result<Config> {
     Ok(Config::new(security).link_timeout(args.link_timeout).give_up(args.give_up))
 }
 
+/// Runs a listener until a signal stops it.
 fn listen(args: &Args, address: &HostPort, target: &str) -> anyhow::Result<()> {
     let name = args.port.clone().unwrap_or_else(|| format!("{target}.bridge"));
     if name == target {
@@ -107,6 +109,7 @@ fn listen(args: &Args, address: &HostPort, target: &str) -> anyhow::Result<()> {
     Ok(())
 }
 
+/// Runs a connector until a signal stops it.
 fn connect(args: &Args, address: &HostPort, port_name: &str) -> anyhow::Result<()> {
     if address.port() == 0 {
         return Err(usage("--connect needs the port that the listener has, not 0"));
@@ -134,6 +137,7 @@ fn connect(args: &Args, address: &HostPort, port_name: &str) -> anyhow::Result<(
     Ok(())
 }
 
+/// Binds a port. A bad name is a usage error.
 fn bind(segment: &Segment, name: &str, options: &PortOptions) -> anyhow::Result<Port> {
     runtime::bind(segment, name, options).map_err(|error| match error {
         xseg::Error::PortName(_) => usage(error),
@@ -141,6 +145,7 @@ fn bind(segment: &Segment, name: &str, options: &PortOptions) -> anyhow::Result<
     })
 }
 
+/// Tells the service manager that `end` is ready, and polls it until shutdown.
 fn serve(mut end: impl Peer, shutdown: &Shutdown) {
     shutdown.register(end.endpoint().waker());
     runtime::notify_ready();

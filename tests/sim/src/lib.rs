@@ -19,7 +19,6 @@ mod env;
 mod episodes;
 mod fuse;
 mod host;
-mod pipe;
 mod remote;
 mod store;
 mod world;

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use cached::{Cached, Standby};
+use simnet::{Backlog, Route, Side};
 use synapsed::{Connector, Listener, Security};
 use tempfile::TempDir;
 use xseg::{
@@ -12,7 +13,6 @@ use xseg::{
 use crate::blocker::{self, Blocker};
 use crate::env::{Env, Layout};
 use crate::fuse::Fuse;
-use crate::pipe::Pipe;
 use crate::store::{IDENTITY, Store};
 
 pub(crate) const STANDBY_PORT: &str = "standby";
@@ -20,13 +20,14 @@ pub(crate) const STANDBY_PORT: &str = "standby";
 #[derive(Debug)]
 pub(crate) struct Remote {
     /// It runs on the near machine.
-    pub(crate) connector: Option<Connector<Pipe>>,
-    listener: Option<Listener<Pipe>>,
+    pub(crate) connector: Option<Connector<Route>>,
+    listener: Option<Listener<Backlog>>,
     standby: Option<(Standby, Fuse)>,
     pub(crate) blocker: Option<Blocker>,
     /// The port of `archip promote`.
     operator: Endpoint,
-    pipe: Pipe,
+    backlog: Backlog,
+    route: Route,
     stalled_until: u64,
     pub(crate) segment: Segment,
     pub(crate) run_dir: TempDir,
@@ -57,13 +58,15 @@ impl Remote {
     pub(crate) fn boot(env: &mut Env) -> Self {
         let (segment, run_dir) = env.new_segment();
         let operator = segment.bind("operator", &PortOptions::default()).expect("a port");
+        let backlog = Backlog::default();
         let mut remote = Self {
             connector: None,
             listener: None,
             standby: None,
             blocker: Some(Blocker::start(&segment)),
             operator: operator.endpoint().expect("an endpoint"),
-            pipe: Pipe::new(env.rng.u64(..)),
+            route: Route::to(&backlog).with_window(40_000).with_random_splits(env.rng.u64(..)),
+            backlog,
             stalled_until: 0,
             segment,
             run_dir,
@@ -75,15 +78,15 @@ impl Remote {
     /// The machine loses power and boots, while the near end of the bridge runs on.
     pub(crate) fn reboot(&mut self, env: &mut Env) {
         self.kill_all();
-        let (connector, pipe) = (self.connector.take(), self.pipe.clone());
+        let kept = (self.connector.take(), self.backlog.clone(), self.route.clone());
         *self = Self::boot(env);
-        (self.connector, self.pipe) = (connector, pipe);
+        (self.connector, self.backlog, self.route) = kept;
     }
 
     pub(crate) fn start_connector(&mut self, env: &Env, near: &Segment) {
         let port = near.bind(bridged_port(env), &synapsed::connector_port_options());
         let connector =
-            Connector::new(&port.expect("a port"), self.pipe.dialer(), "near", bridge_config(env));
+            Connector::new(&port.expect("a port"), self.route.clone(), "near", bridge_config(env));
         self.connector = Some(connector.expect("a connector"));
     }
 
@@ -91,7 +94,7 @@ impl Remote {
         let port = self.segment.bind("bridge", &synapsed::listener_port_options(&self.segment));
         let target = self.segment.find(bridged_port(env)).expect("it was bound at boot");
         let listener =
-            Listener::new(&port.expect("a port"), self.pipe.clone(), target, bridge_config(env));
+            Listener::new(&port.expect("a port"), self.backlog.clone(), target, bridge_config(env));
         self.listener = Some(listener.expect("a listener"));
     }
 
@@ -112,7 +115,7 @@ impl Remote {
 
     /// Gives some of the processes a turn, or restarts them.
     pub(crate) fn poll(&mut self, env: &mut Env, store: &mut Store, near: &Segment) {
-        self.pipe.stall(env.step < self.stalled_until && !env.calm);
+        self.route.set_stalled(env.step < self.stalled_until && !env.calm);
         Blocker::tend(&mut self.blocker, &self.segment, env, store);
         if env.one_in(20) {
             self.segment.reap();
@@ -141,7 +144,10 @@ impl Remote {
         match env.rng.u8(..8) {
             0 => {
                 env.note("the link is cut");
-                self.pipe.cut(env.rng.usize(..2));
+                let side = [Side::Connector, Side::Listener][env.rng.usize(..2)];
+                if let Some(connection) = self.route.last_connection() {
+                    connection.cut(side);
+                }
             }
             1 => {
                 env.note("the link stalls");
