@@ -103,7 +103,7 @@ fn links_are_cut_in_the_middle_of_frames() {
     for encrypted in [false, true] {
         let mut rng = fastrand::Rng::with_seed(1);
         Stage::new(encrypted).under_load(5, |stage, _| {
-            // The later cuts fall into the next connection's greeting, and its first frames.
+            // The later cuts fall into the next connection's handshake, and its first frames.
             for most in [700_000, 300, 3000] {
                 stage.proxy.rules().cut_after = Some(rng.usize(..most));
                 wait_until("it is cut", || stage.proxy.rules().cut_after.is_none());
