@@ -1,5 +1,5 @@
 //! bucketpool against the plainest cache of blocks: for each object, an array of boxes from the
-//! allocator. That rival keeps no counters and does not outlive its process.
+//! allocator. That baseline keeps no counters and does not outlive its process.
 
 use std::cell::LazyCell;
 use std::hint::black_box;

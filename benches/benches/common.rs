@@ -82,7 +82,7 @@ pub(crate) fn spin<T>(mut poll: impl FnMut() -> Option<T>) -> T {
     }
 }
 
-/// xhash's hash function, for a rival. Like xhash it hashes a key's bytes in one call, with no
+/// xhash's hash function, for a baseline. Like xhash it hashes a key's bytes in one call, with no
 /// length before them, which suits keys that are one integer or one byte string.
 #[derive(Clone)]
 pub(crate) struct SameHash {

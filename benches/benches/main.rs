@@ -1,4 +1,4 @@
-//! Each xtype beside its best rival. `cargo bench -p archip-benches -- xhash` runs one of them.
+//! Each xtype beside its best baseline. `cargo bench -p archip-benches -- xhash` runs one of them.
 
 mod bucketpool;
 mod common;

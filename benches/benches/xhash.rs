@@ -14,7 +14,7 @@ fn integers(size: usize) -> Table<u64> {
     table
 }
 
-fn rival_integers(size: usize) -> HashMap<u64, u64, SameHash> {
+fn baseline_integers(size: usize) -> HashMap<u64, u64, SameHash> {
     (0..size as u64).map(|key| (key, key)).collect()
 }
 
@@ -24,7 +24,7 @@ fn names(size: usize) -> Table<[u8]> {
     table
 }
 
-fn rival_names(size: usize) -> HashMap<[u8; NAME_BYTES], u64, SameHash> {
+fn baseline_names(size: usize) -> HashMap<[u8; NAME_BYTES], u64, SameHash> {
     (0..size).map(|key| (name(key), key as u64)).collect()
 }
 
@@ -36,7 +36,7 @@ pub(crate) fn compare(criterion: &mut Criterion) {
             let get = |table: &mut Table<u64>, at| table.get(&key(at));
             at_random(&mut group, ("xhash", size), || integers(size), get);
             let get = |map: &mut HashMap<u64, u64, _>, at| map.get(&key(at)).copied();
-            at_random(&mut group, ("hashbrown", size), || rival_integers(size), get);
+            at_random(&mut group, ("hashbrown", size), || baseline_integers(size), get);
         }
     }
 
@@ -45,6 +45,6 @@ pub(crate) fn compare(criterion: &mut Criterion) {
         let get = |table: &mut Table<[u8]>, at| table.get(black_box(&name(at)[..])).unwrap();
         at_random(&mut group, ("xhash", size), || names(size), get);
         let get = |map: &mut HashMap<_, u64, _>, at| *map.get(black_box(&name(at)[..])).unwrap();
-        at_random(&mut group, ("hashbrown", size), || rival_names(size), get);
+        at_random(&mut group, ("hashbrown", size), || baseline_names(size), get);
     }
 }

@@ -1,5 +1,6 @@
 #![doc = include_str!("../README.md")]
 
+mod baselines;
 mod ceph;
 mod experiments;
 mod fio;
@@ -9,14 +10,13 @@ mod limits;
 mod load;
 mod process;
 mod report;
-mod rivals;
 mod server;
 mod tools;
 mod virtio;
 mod void;
 
 use std::collections::BTreeSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
 
@@ -29,7 +29,7 @@ use crate::lab::{Lab, cores};
 use crate::process::{proc_bytes, proc_field, stolen_time};
 use crate::report::{Report, Section};
 
-/// Measures the cache beside the hardware's limits and its rivals
+/// Measures the cache beside the hardware's limits and its baselines
 #[derive(clap::Parser)]
 #[command(name = "evaluate")]
 struct Args {
@@ -39,7 +39,8 @@ struct Args {
     /// Run only these experiments
     #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = experiment_names())]
     only: Vec<String>,
-    /// Where the results and plots go [default: evaluation in the target directory]
+    /// Where the results and plots go [default: benches/results for a full run, and otherwise
+    /// evaluation in the target directory]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// Take this many samples of each figure [default: 3 or 5, by experiment]
@@ -54,6 +55,21 @@ struct Args {
     /// The Cargo profile to build and measure
     #[arg(long, value_name = "NAME", default_value = "release")]
     profile: String,
+}
+
+/// The results that the repository keeps, and that `docs/performance.md` takes its plots from.
+const PUBLISHED_DIR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/results");
+
+impl Args {
+    /// Where the results go. Without `--out`, only a full run replaces the published ones.
+    fn output_dir(&self, programs: &Path) -> PathBuf {
+        let is_full_run = !self.quick && self.only.is_empty() && self.profile == "release";
+        match &self.out {
+            Some(out) => out.clone(),
+            None if is_full_run => PUBLISHED_DIR.into(),
+            None => programs.with_file_name("evaluation"),
+        }
+    }
 }
 
 fn experiment_names() -> PossibleValuesParser {
@@ -73,7 +89,7 @@ fn main() -> ExitCode {
             failures: Vec::new(),
         };
         let lab = Lab::new(args)?;
-        let out = lab.args.out.clone().unwrap_or_else(|| lab.programs.with_file_name("evaluation"));
+        let out = lab.args.output_dir(&lab.programs);
         std::fs::create_dir_all(&out).with_context(|| format!("cannot create {out:?}"))?;
         for experiment in chosen {
             run(&lab, experiment, &mut report)?;
@@ -149,4 +165,17 @@ fn machine() -> Result<String> {
     let kernel = system.release().to_string_lossy();
     let kernel = kernel.split(['-', '+']).next().unwrap_or_default();
     Ok(format!("{} cores of {model} with {memory} of memory and Linux {kernel}", cores()))
+}
+
+#[test]
+fn only_a_full_run_replaces_the_published_results() {
+    let output_dir = |flags: &str| {
+        let words = ["evaluate"].into_iter().chain(flags.split_whitespace());
+        <Args as clap::Parser>::parse_from(words).output_dir(Path::new("target/release"))
+    };
+    assert!(output_dir("--rounds 5").join("results.md").is_file());
+    assert_eq!(output_dir("--out elsewhere"), Path::new("elsewhere"));
+    for flags in ["--quick", "--only hits", "--profile dev"] {
+        assert_eq!(output_dir(flags), Path::new("target/evaluation"), "{flags}");
+    }
 }

@@ -4,6 +4,7 @@ use anyhow::Result;
 use runtime::format_size;
 
 use super::{BANDWIDTH, IOPS};
+use crate::baselines::nbdkit_memory_on_tcp;
 use crate::fio::Fio;
 use crate::job::Job;
 use crate::lab::Lab;
@@ -11,7 +12,6 @@ use crate::limits::tcp_stream;
 use crate::load::{Load, Space};
 use crate::process::{Process, free_address};
 use crate::report::{Findings, Plot, Table, Target};
-use crate::rivals::nbdkit_memory_on_tcp;
 use crate::server::{Host, Server, Setup, Store};
 
 /// The port that stands for the remote peer.
@@ -73,14 +73,14 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     }
 
     let mut targets = Vec::new();
-    for (table, kib, ours, rival, bound) in [
+    for (table, kib, ours, baseline, bound) in [
         (&small, 4, PLAIN, NBDKIT, 2.0),
         (&small, 4, ENCRYPTED, NBDKIT, 1.0),
         (&large, 64, PLAIN, STREAM, 0.6),
     ] {
         for job in [Job::READ.kib(kib), Job::WRITE.kib(kib)] {
-            let what = format!("{job}: {ours}, against {rival}");
-            targets.push(Target::at_least(bound, what, table.ratio(ours, rival, job)?));
+            let what = format!("{job}: {ours}, against {baseline}");
+            targets.push(Target::at_least(bound, what, table.ratio(ours, baseline, job)?));
         }
     }
     let method = format!(

@@ -4,11 +4,11 @@ use anyhow::Result;
 use runtime::format_size;
 
 use super::{IOPS, MICROS};
+use crate::baselines;
 use crate::fio::Fio;
 use crate::job::{Job, micros};
 use crate::lab::Lab;
 use crate::report::{Findings, Plot, Table, Target};
-use crate::rivals;
 use crate::server::{Server, Setup, Store};
 
 const OURS: &str = "archip";
@@ -23,8 +23,8 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     let flags = format!("{} --volume disk={bytes}", Setup::Vast.flags(bytes));
     let ours = Server::start(lab, Store::Files, &flags)?;
     let sleepy = Server::start(lab, Store::Files, &format!("{flags} --spin 0"))?;
-    let (memory, filter) = (rivals::nbdkit_memory(lab)?, rivals::nbdkit_cache(lab)?);
-    let qemu = rivals::qemu_nbd_on_file(lab)?;
+    let (memory, filter) = (baselines::nbdkit_memory(lab)?, baselines::nbdkit_cache(lab)?);
+    let qemu = baselines::qemu_nbd_on_file(lab)?;
     let mut servers = [
         (OURS, &ours.process, Fio::new(lab, &ours.host.uri("disk"))),
         (SLEEPY, &sleepy.process, Fio::new(lab, &sleepy.host.uri("disk"))),

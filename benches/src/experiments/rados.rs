@@ -4,13 +4,13 @@ use anyhow::Result;
 use runtime::format_size;
 
 use super::{IOPS, MICROS};
+use crate::baselines::qemu_nbd_on_rbd;
 use crate::ceph::Cluster;
 use crate::fio::Fio;
 use crate::job::Job;
 use crate::lab::{Lab, MIB, tool};
 use crate::process::Process;
 use crate::report::{Findings, Plot, Table, Target};
-use crate::rivals::qemu_nbd_on_rbd;
 use crate::server::{Server, Setup};
 
 const IMAGE: &str = "rbd/disk";
@@ -46,9 +46,9 @@ impl Subject {
                 work(Fio::new(lab, &server.host.uri("disk")))
             }
             Self::Librbd { has_cache } => {
-                let rival =
+                let baseline =
                     qemu_nbd_on_rbd(lab, &cluster.conf, IMAGE, has_cache.then_some(3 * bytes))?;
-                work(Fio::new(lab, &rival.address))
+                work(Fio::new(lab, &baseline.address))
             }
         }
     }

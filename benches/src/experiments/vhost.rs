@@ -4,11 +4,11 @@ use anyhow::Result;
 use runtime::format_size;
 
 use super::{IOPS, MICROS};
+use crate::baselines::storage_daemon;
 use crate::fio::Fio;
 use crate::job::Job;
 use crate::lab::Lab;
 use crate::report::{Findings, Plot, Table, Target};
-use crate::rivals::storage_daemon;
 use crate::server::{Host, Server, Setup, Store};
 use crate::virtio::Device;
 
@@ -43,9 +43,9 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     })?;
 
     let target = |job: Job| {
-        let rival = rates.get(URING, job)?.higher(rates.get(THREADS, job)?);
+        let baseline = rates.get(URING, job)?.higher(rates.get(THREADS, job)?);
         let what = format!("{job}, against the faster qemu-storage-daemon");
-        anyhow::Ok(Target::at_least(2.0, what, rates.get(OURS, job)?.over(rival)))
+        anyhow::Ok(Target::at_least(2.0, what, rates.get(OURS, job)?.over(baseline)))
     };
     let targets = vec![target(Job::READ)?, target(Job::WRITE)?];
     let method = format!(

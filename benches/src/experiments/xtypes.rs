@@ -11,7 +11,7 @@ use crate::lab::{Lab, source, tool};
 use crate::process::Process;
 use crate::report::{Findings, Table, Target};
 
-/// Each xtype with the rival that it is judged by, and the most that its time may be of that one's.
+/// Each xtype with the baseline that it is judged by, and the most that its time may be of that one's.
 const CONTESTS: [(&str, &str, f64); 3] =
     [("xseg", "cache line", 3.0), ("xhash", "hashbrown", 1.3), ("xcache", "quick_cache", 1.0)];
 
@@ -60,12 +60,16 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     }
 
     let mut targets = Vec::new();
-    for (table, (xtype, rival, bound)) in tables.iter().zip(CONTESTS) {
+    for (table, (xtype, baseline, bound)) in tables.iter().zip(CONTESTS) {
         let own = Vec::from_iter(cases.iter().filter(|it| it.contender == xtype).map(Timing::case));
         ensure!(!own.is_empty(), "criterion measured nothing of {xtype}");
         for case in own {
-            let ratio = table.get(&case, xtype)?.over(table.get(&case, rival)?);
-            targets.push(Target::at_most(bound, format!("{case}: time, against {rival}"), ratio));
+            let ratio = table.get(&case, xtype)?.over(table.get(&case, baseline)?);
+            targets.push(Target::at_most(
+                bound,
+                format!("{case}: time, against {baseline}"),
+                ratio,
+            ));
         }
     }
     let method = format!(

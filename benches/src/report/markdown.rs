@@ -6,13 +6,13 @@ use super::{Plot, Report, Section, Table, Target};
 
 const LINE_CHARS: usize = 120;
 
-const READING: &str = "A subject and its limit or rival take turns in several rounds. Each figure \
-    is the median of the rounds, with the lowest and the highest in brackets; k is a thousand and \
-    M a million. A ratio is taken within each round, and a target is judged by the median ratio.";
+const LEGEND: &str = "Each figure is the median of the rounds, with the lowest and the highest in \
+    brackets; k is a thousand and M a million. `docs/performance.md` explains the method and the \
+    missed targets. `scripts/evaluate` writes this file.";
 
 impl Display for Report {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        writeln!(f, "# Performance")?;
+        writeln!(f, "# Results of the evaluation")?;
         let seconds: f64 = self.experiments.iter().map(|section| section.seconds).sum();
         let (command, machine, minutes) = (&self.command, &self.machine, seconds / 60.0);
         let mut origin = format!("Measured by `{command}` in {minutes:.1} minutes, on {machine}.");
@@ -23,7 +23,7 @@ impl Display for Report {
         if !self.representative {
             paragraph(f, "**This run was quick or not optimised, so its figures mean nothing.**")?;
         }
-        paragraph(f, READING)?;
+        paragraph(f, LEGEND)?;
         for failure in &self.failures {
             paragraph(f, &format!("**Failed:** {failure}"))?;
         }

@@ -11,14 +11,14 @@ use tempfile::TempDir;
 use crate::lab::{Lab, MIB, tool};
 use crate::process::{Process, free_address};
 
-pub(crate) struct Rival {
+pub(crate) struct Baseline {
     pub(crate) process: Process,
     /// An NBD URI, or the path of a vhost-user socket.
     pub(crate) address: String,
     _place: Place,
 }
 
-/// A rival's sockets and files.
+/// A baseline's sockets and files.
 struct Place {
     memory: TempDir,
     disk: TempDir,
@@ -49,11 +49,17 @@ impl Place {
         Ok(path)
     }
 
-    /// Each of the rivals writes its pid file once it listens.
-    fn start(self, lab: &Lab, command: &mut Command, flag: &str, address: String) -> Result<Rival> {
+    /// Each of the baselines writes its pid file once it listens.
+    fn start(
+        self,
+        lab: &Lab,
+        command: &mut Command,
+        flag: &str,
+        address: String,
+    ) -> Result<Baseline> {
         let pid_file = self.memory.path().join("pid");
         let process = Process::spawn(lab, command.arg(flag).arg(&pid_file))?;
-        Ok(Rival { process: process.when(lab, || pid_file.exists())?, address, _place: self })
+        Ok(Baseline { process: process.when(lab, || pid_file.exists())?, address, _place: self })
     }
 }
 
@@ -64,14 +70,14 @@ fn nbdkit(words: &[&str]) -> Command {
 }
 
 /// nbdkit's RAM disk.
-pub(crate) fn nbdkit_memory(lab: &Lab) -> Result<Rival> {
+pub(crate) fn nbdkit_memory(lab: &Lab) -> Result<Baseline> {
     let place = Place::new(lab)?;
     let (mut command, uri) = (nbdkit(&["memory", &lab.data_bytes().to_string()]), place.uri());
     command.arg("--unix").arg(place.socket());
     place.start(lab, &mut command, "--pidfile", uri)
 }
 
-pub(crate) fn nbdkit_memory_on_tcp(lab: &Lab) -> Result<Rival> {
+pub(crate) fn nbdkit_memory_on_tcp(lab: &Lab) -> Result<Baseline> {
     let (address, mut command) =
         (free_address()?, nbdkit(&["memory", &lab.data_bytes().to_string()]));
     command.args(["--ipaddr", &address.ip().to_string(), "--port", &address.port().to_string()]);
@@ -79,7 +85,7 @@ pub(crate) fn nbdkit_memory_on_tcp(lab: &Lab) -> Result<Rival> {
 }
 
 /// nbdkit's write-back cache in front of a file. Its blocks are 4 KiB, so no write reads first.
-pub(crate) fn nbdkit_cache(lab: &Lab) -> Result<Rival> {
+pub(crate) fn nbdkit_cache(lab: &Lab) -> Result<Baseline> {
     let place = Place::new(lab)?;
     let (mut command, uri) = (nbdkit(&["--filter=cache", "file"]), place.uri());
     command.arg(place.image(lab)?).arg("--unix").arg(place.socket());
@@ -88,14 +94,14 @@ pub(crate) fn nbdkit_cache(lab: &Lab) -> Result<Rival> {
     place.start(lab, &mut command, "--pidfile", uri)
 }
 
-fn qemu_nbd(lab: &Lab, place: Place, command: &mut Command) -> Result<Rival> {
+fn qemu_nbd(lab: &Lab, place: Place, command: &mut Command) -> Result<Baseline> {
     command.args(["--format=raw", "--persistent", "--shared=4", "--socket"]).arg(place.socket());
     let uri = place.uri();
     place.start(lab, command, "--pid-file", uri)
 }
 
 /// qemu-nbd on a file in the page cache.
-pub(crate) fn qemu_nbd_on_file(lab: &Lab) -> Result<Rival> {
+pub(crate) fn qemu_nbd_on_file(lab: &Lab) -> Result<Baseline> {
     let (place, mut command) = (Place::new(lab)?, tool("qemu-nbd"));
     command.args(["--cache=writeback", "--aio=io_uring"]).arg(place.image(lab)?);
     qemu_nbd(lab, place, &mut command)
@@ -107,7 +113,7 @@ pub(crate) fn qemu_nbd_on_rbd(
     conf: &Path,
     image: &str,
     cache_bytes: Option<u64>,
-) -> Result<Rival> {
+) -> Result<Baseline> {
     let conf_text = conf.display().to_string().replace('\\', r"\\").replace(':', r"\:");
     let mut location = format!("rbd:{image}:conf={conf_text}");
     if let Some(bytes) = cache_bytes {
@@ -124,7 +130,7 @@ pub(crate) fn qemu_nbd_on_rbd(
 }
 
 /// qemu-storage-daemon's vhost-user export of a file in the page cache, on an I/O thread.
-pub(crate) fn storage_daemon(lab: &Lab, aio: &str) -> Result<Rival> {
+pub(crate) fn storage_daemon(lab: &Lab, aio: &str) -> Result<Baseline> {
     let (place, mut command) = (Place::new(lab)?, tool("qemu-storage-daemon"));
     let socket = place.socket().display().to_string();
     let file = serde_json::json!({
