@@ -17,6 +17,7 @@ mod slips;
 mod stores;
 #[path = "../support/mod.rs"]
 mod support;
+mod troubleshooting;
 
 use support::{Host, Process, Server};
 

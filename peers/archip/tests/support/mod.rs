@@ -16,6 +16,7 @@ mod load;
 mod pair;
 mod process;
 pub(crate) mod tools;
+pub(crate) mod troubleshooting;
 
 use std::ops::Deref;
 use std::path::{Path, PathBuf};
@@ -146,10 +147,17 @@ impl Host {
         self.status().cache.expect("a cache runs")
     }
 
-    /// Waits until `archip status` names a problem that contains `words`.
+    /// Waits until `archip status` names a problem that contains `words`. Every problem that it
+    /// then names must have an entry in `docs/troubleshooting.md`.
     #[track_caller]
     pub(crate) fn wait_for_problem(&self, words: &str) {
-        wait_until(words, || self.status().problems.iter().any(|it| it.contains(words)));
+        let problems = wait_for(words, || {
+            let problems = self.status().problems;
+            problems.iter().any(|it| it.contains(words)).then_some(problems)
+        });
+        for problem in problems {
+            assert!(troubleshooting::explains(&problem), "troubleshooting.md lacks: {problem}");
+        }
     }
 
     /// Waits until the server has closed `volume` and stored what it does on closing.
