@@ -6,7 +6,6 @@ mod cache;
 mod check;
 mod cli;
 mod control;
-mod crew;
 mod job;
 mod manual;
 mod metrics;
@@ -16,6 +15,7 @@ mod promote;
 mod serve;
 mod status;
 mod store;
+mod thread_group;
 mod top;
 mod volume;
 

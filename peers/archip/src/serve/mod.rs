@@ -20,9 +20,9 @@ use xseg::Segment;
 pub(crate) use args::Args;
 pub(crate) use service::Service;
 
-use crate::crew::{Crew, Team};
 use crate::job::Job;
 use crate::store::Location;
+use crate::thread_group::{PeerList, ThreadGroup};
 use crate::volume::SECTOR_BYTES;
 use crate::{control, metrics, volume};
 
@@ -52,7 +52,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     config.resumes_pool = resumes_pool;
     (config.force, config.object_bytes) = (args.force, args.cache.object_size);
     let (volumes, manager) = Volumes::new(&segment, probe.target(), config)?;
-    let _manager = Crew::quiet("vlmcd", manager)?;
+    let _manager = ThreadGroup::with_peer("vlmcd", manager)?;
     let service = Arc::new(Service {
         volumes,
         probe,
@@ -70,10 +70,10 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
 
     scrapes.map(|listener| metrics::serve(listener, &service)).transpose()?;
 
-    let (mut crew, segment_file) = (Crew::default(), run_dir.join("segment"));
+    let (mut threads, segment_file) = (ThreadGroup::default(), run_dir.join("segment"));
     let inode = || segment_file.metadata().map(|file| file.ino()).ok();
     let first_inode = inode();
-    let opened = open(args, &service, listeners, devices, &mut control, &mut crew);
+    let opened = open(args, &service, listeners, devices, &mut control, &mut threads);
     if opened.is_ok() {
         watch_run_dir(&service, run_dir, || inode() == first_inode);
     }
@@ -85,7 +85,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     } else {
         args.drain_timeout.min(Duration::from_secs(1))
     };
-    let stopped = stop::stop(&service, crew, patience);
+    let stopped = stop::stop(&service, threads, patience);
     opened.and(stopped)
 }
 
@@ -121,28 +121,29 @@ fn open(
     listeners: Vec<Listener>,
     devices: Vec<vhost::Listener>,
     control: &mut control::Socket,
-    crew: &mut Crew,
+    threads: &mut ThreadGroup,
 ) -> anyhow::Result<()> {
     // NBD clients that come early wait in the backlog, and so find their volumes there.
     if let Some(cache) = &service.probe.cache {
-        *crew = Crew::quiet("cached", cache.worker()?)?;
+        *threads = ThreadGroup::with_peer("cached", cache.worker()?)?;
     }
     let names = prepare_volumes(args, service)?;
     let uris = names.iter().flat_map(|name| listeners.iter().map(|listener| listener.uri(name)));
     let uris: Vec<_> = uris.collect();
 
     let (gateways, nbd) = nbd::gateways(listeners, &service.volumes, args.cache.threads.into())?;
-    let mut teams: Vec<Team> = gateways.into_iter().map(|it| vec![Box::new(it) as _]).collect();
+    let mut peer_lists: Vec<PeerList> =
+        gateways.into_iter().map(|it| vec![Box::new(it) as _]).collect();
     announce(&devices, &names);
-    let (gateways, vhost) = vhost::gateways(devices, &service.volumes, teams.len())?;
-    teams.iter_mut().zip(gateways).for_each(|(team, gateway)| team.push(Box::new(gateway)));
-    *crew = Crew::default();
-    for (number, mut team) in teams.drain(..).enumerate() {
-        // Last in the round, so that a hit is served right after a gateway has sent it.
+    let (gateways, vhost) = vhost::gateways(devices, &service.volumes, peer_lists.len())?;
+    peer_lists.iter_mut().zip(gateways).for_each(|(peers, gateway)| peers.push(Box::new(gateway)));
+    *threads = ThreadGroup::default();
+    for (number, mut peers) in peer_lists.drain(..).enumerate() {
+        // Polled last, so that a hit is served right after a gateway has sent it.
         if let Some(cache) = &service.probe.cache {
-            team.push(Box::new(cache.worker()?));
+            peers.push(Box::new(cache.worker()?));
         }
-        crew.spawn(&format!("serve.{number}"), args.cache.spin, team)?;
+        threads.spawn(&format!("serve.{number}"), args.cache.spin, peers)?;
     }
     service.nbd.get_or_init(|| nbd);
     let vhost = service.vhost.get_or_init(|| vhost);

@@ -6,22 +6,26 @@ use anyhow::anyhow;
 use runtime::format_size;
 
 use super::Service;
-use crate::crew::Crew;
 use crate::job::{Job, TICK};
 use crate::output::Meter;
+use crate::thread_group::ThreadGroup;
 
 /// The gateways close their last connections after 5 s.
 const GATEWAY_TIME: Duration = Duration::from_secs(10);
 const GLANCE: Duration = Duration::from_millis(2);
 
-/// Stops the gateways, stores the dirty data and gives the leases up; then stops `crew`, which
-/// runs the cache. It gives up when the store takes nothing for `patience`.
-pub(super) fn stop(service: &Service, crew: Crew, patience: Duration) -> anyhow::Result<()> {
+/// Stops the gateways, stores the dirty data and gives the leases up; then stops `threads`, which
+/// run the cache. It gives up when the store takes nothing for `patience`.
+pub(super) fn stop(
+    service: &Service,
+    threads: ThreadGroup,
+    patience: Duration,
+) -> anyhow::Result<()> {
     runtime::notify_stopping();
     service.volumes.prepare_to_stop();
     close_gateways(service);
     let closed = close_volumes(service, patience);
-    drop(crew);
+    drop(threads);
     if let Some(cache) = &service.probe.cache {
         // If the store has had its chance, this only says what is left.
         cache.worker()?.drain(if closed.is_ok() { patience } else { Duration::ZERO })?;

@@ -10,17 +10,17 @@ use vlmcd::{VolumeInfo, Volumes};
 use xseg::{Header, Op, Segment};
 
 use super::action::{Action, Outcome, is_bad_usage};
-use crate::crew::Crew;
 use crate::job::Job;
 use crate::output::Meter;
 use crate::probe::{self, Probe};
 use crate::store::{Blocker, IfAbsent, Location};
+use crate::thread_group::ThreadGroup;
 
 const PARTING_TIME: Duration = Duration::from_secs(5);
 
 /// The fields are dropped in order, each before those that it relies on.
 pub(crate) struct Session {
-    _manager: Crew,
+    _manager: ThreadGroup,
     volumes: Volumes,
     probe: Probe,
     _blocker: Option<Blocker>,
@@ -49,7 +49,7 @@ impl Session {
         })?;
         let (volumes, manager) = Volumes::new(&segment, port, vlmcd::Config::new(unique_holder()))?;
         Ok(Self {
-            _manager: Crew::quiet("vlmcd", manager)?,
+            _manager: ThreadGroup::with_peer("vlmcd", manager)?,
             volumes,
             probe: Probe::new(&segment, port, None)?,
             _blocker: blocker,
