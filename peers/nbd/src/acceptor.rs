@@ -1,4 +1,4 @@
-//! Taking new clients off the listeners.
+//! Accepting new clients from the listeners.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -7,66 +7,74 @@ use std::time::{Duration, Instant};
 use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::io::Errno;
 
-use crate::{Control, Listener};
+use crate::control::Control;
+use crate::listener::Listener;
 
-/// What epoll reports for any listener. It is no connection's seat.
-const TOKEN: u64 = u64::MAX;
-/// How many clients one listener lets in during one round.
-const BATCH: usize = 16;
-/// How long clients stay in the backlog when the system is short of descriptors or memory.
-const PAUSE: Duration = Duration::from_millis(100);
-/// How long they stay there while earlier ones are being refused.
-const CROWD_PAUSE: Duration = Duration::from_millis(10);
+/// How many clients are accepted from one listener in one poll.
+const ACCEPTS_PER_POLL: usize = 16;
+/// How long clients are left in the backlog when the system is short of descriptors or memory.
+const SHORTAGE_BACKOFF: Duration = Duration::from_millis(100);
+/// How long clients are left in the backlog while earlier ones are being refused.
+const REFUSAL_BACKOFF: Duration = Duration::from_millis(10);
 
-/// Epoll reports edges, so a backlog that cannot be emptied wakes nobody.
+/// Accepts clients, and assigns each to a gateway.
+///
+/// The listeners are edge-triggered, so a backlog that cannot be emptied does not keep the thread
+/// awake. A timer brings the acceptor back to it.
 #[derive(Debug, Default)]
 pub(crate) struct Acceptor {
     listeners: Vec<Listener>,
-    /// When to look at the backlogs, if they may hold clients.
-    pub(crate) due: Option<Instant>,
-    /// Whether the last attempt failed, so that a shortage is logged once.
-    failing: bool,
+    /// When to accept next. `None` while the backlogs are known to be empty.
+    accept_at: Option<Instant>,
+    /// Whether the last attempt failed, so that a shortage is logged only once.
+    is_failing: bool,
 }
 
 impl Acceptor {
+    /// The epoll token of every listener. No connection has this id.
+    pub(crate) const TOKEN: u64 = u64::MAX;
+
     pub(crate) fn new(listeners: Vec<Listener>, epoll: &OwnedFd) -> io::Result<Self> {
         for listener in &listeners {
             let events = EventFlags::IN | EventFlags::ET;
-            epoll::add(epoll, listener.fd(), EventData::new_u64(TOKEN), events)?;
+            epoll::add(epoll, listener.fd(), EventData::new_u64(Self::TOKEN), events)?;
         }
-        Ok(Self { listeners, due: None, failing: false })
+        Ok(Self { listeners, accept_at: None, is_failing: false })
     }
 
-    /// Says whether the event was a listener's.
-    pub(crate) fn notice(&mut self, token: u64, now: Instant) -> bool {
-        if token == TOKEN {
-            self.due.get_or_insert(now);
-        }
-        token == TOKEN
+    /// Records that epoll has reported a listener.
+    pub(crate) fn mark_ready(&mut self, now: Instant) {
+        self.accept_at.get_or_insert(now);
+    }
+
+    pub(crate) fn deadline(&self) -> Option<Instant> {
+        self.accept_at
     }
 
     pub(crate) fn poll(&mut self, control: &Control, now: Instant) {
-        if self.due.take_if(|due| *due <= now).is_none() {
+        if self.accept_at.take_if(|time| *time <= now).is_none() {
             return;
         }
         let mut shortage = None;
         for listener in &self.listeners {
-            let mut turns = (0..BATCH).take_while(|_| !control.is_crowded());
-            match turns.try_for_each(|_| listener.accept().map(|new| control.assign(new))) {
+            let mut attempts =
+                (0..ACCEPTS_PER_POLL).take_while(|_| !control.should_pause_accepting());
+            match attempts.try_for_each(|_| listener.accept().map(|fd| control.assign(fd))) {
                 Err(Errno::AGAIN) => {}
-                Ok(()) | Err(Errno::CONNABORTED | Errno::INTR) => self.due = Some(now),
+                // The backlog may hold more clients.
+                Ok(()) | Err(Errno::CONNABORTED | Errno::INTR) => self.accept_at = Some(now),
                 Err(error) => shortage = Some(error),
             }
         }
-        if self.due.is_some() && control.is_crowded() {
-            self.due = Some(now + CROWD_PAUSE);
+        if self.accept_at.is_some() && control.should_pause_accepting() {
+            self.accept_at = Some(now + REFUSAL_BACKOFF);
         }
         if let Some(error) = shortage {
-            self.due = Some(now + PAUSE);
-            if !self.failing {
+            self.accept_at = Some(now + SHORTAGE_BACKOFF);
+            if !self.is_failing {
                 tracing::warn!("cannot accept NBD clients for now: {error}");
             }
         }
-        self.failing = shortage.is_some();
+        self.is_failing = shortage.is_some();
     }
 }

@@ -6,7 +6,7 @@ use std::str::FromStr;
 
 use runtime::HostPort;
 
-use crate::Error;
+use crate::error::Error;
 
 /// `unix:PATH` or `HOST:PORT`.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -12,48 +12,51 @@ use rustix::process::{Resource, getrlimit};
 use xseg::Waker;
 
 use crate::limits;
-use crate::protocol::handshake::{Reason, Refusal};
+use crate::protocol::refusal::{Reason, Refusal};
 
-/// The part of a gateway that other threads see.
+/// The part of a gateway that other threads use: to hand it clients, and to see its state.
 #[derive(Debug)]
-struct Lobby {
+struct Mailbox {
     waker: Waker,
-    arrivals: SegQueue<(OwnedFd, Admission)>,
-    /// Its connections, the arrivals included.
-    load: Arc<AtomicUsize>,
+    /// The clients that have been assigned to the gateway, and that it has not picked up yet.
+    accepted: SegQueue<(OwnedFd, Permit)>,
+    /// How many connections the gateway has, including those in `accepted`.
+    connections: Arc<AtomicUsize>,
     stopped: AtomicBool,
 }
 
 #[derive(Debug)]
 struct Shared {
-    lobbies: Box<[Lobby]>,
+    gateways: Box<[Mailbox]>,
     max_connections: usize,
+    /// How many connections are open only to be told that the server is full.
     refused: Arc<AtomicUsize>,
     max_refused: usize,
     log: Throttle,
     stopping: AtomicBool,
 }
 
-/// A connection's place in a count, which it gives up when dropped.
+/// Counts a connection, as served or as refused, until it is dropped.
 #[derive(Debug)]
-pub(crate) struct Admission {
+pub(crate) struct Permit {
     count: Arc<AtomicUsize>,
-    /// Its socket's descriptor, or why it is only here to be refused.
-    verdict: Result<ClientDescriptors, String>,
+    /// The reservation for the socket's file descriptor, or the reason why the client is refused.
+    descriptor: Result<ClientDescriptors, String>,
 }
 
-impl Admission {
-    fn new(count: &Arc<AtomicUsize>, verdict: Result<ClientDescriptors, String>) -> Self {
+impl Permit {
+    fn new(count: &Arc<AtomicUsize>, descriptor: Result<ClientDescriptors, String>) -> Self {
         count.fetch_add(1, SeqCst);
-        Self { count: count.clone(), verdict }
+        Self { count: count.clone(), descriptor }
     }
 
+    /// The error for the client's options, if the server has no room for it.
     pub(crate) fn refusal(&self) -> Option<Refusal> {
-        self.verdict.as_ref().err().map(|cause| Refusal::new(Reason::Policy, cause))
+        self.descriptor.as_ref().err().map(|cause| Refusal::new(Reason::Policy, cause))
     }
 }
 
-impl Drop for Admission {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.count.fetch_sub(1, SeqCst);
     }
@@ -65,16 +68,16 @@ pub struct Control(Arc<Shared>);
 
 impl Control {
     pub(crate) fn new(wakers: impl Iterator<Item = Waker>) -> Self {
-        let lobbies = wakers.map(|waker| Lobby {
+        let gateways = wakers.map(|waker| Mailbox {
             waker,
-            arrivals: SegQueue::new(),
-            load: Arc::default(),
+            accepted: SegQueue::new(),
+            connections: Arc::default(),
             stopped: AtomicBool::new(false),
         });
-        let spare = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |limit| limit / 2);
+        let half_of_limit = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |limit| limit / 2);
         Self(Arc::new(Shared {
-            lobbies: lobbies.collect(),
-            max_connections: spare.min(limits::CONNECTIONS as u64) as usize,
+            gateways: gateways.collect(),
+            max_connections: half_of_limit.min(limits::CONNECTIONS as u64) as usize,
             refused: Arc::default(),
             max_refused: DescriptorUse::Refusals.max().min(limits::REFUSALS),
             log: Throttle::default(),
@@ -84,11 +87,12 @@ impl Control {
 
     /// How many clients are connected, in their handshake or past it.
     pub fn connections(&self) -> usize {
-        self.0.lobbies.iter().map(|lobby| lobby.load.load(SeqCst)).sum()
+        self.0.gateways.iter().map(|gateway| gateway.connections.load(SeqCst)).sum()
     }
 
-    /// How many may be: 1024, or half of the descriptors that the process could open when the
-    /// gateways were made, if that is less. Fewer get in if the store and the guests need the rest.
+    /// How many clients may be connected: 1024, or half of the limit on open files when the
+    /// gateways were made, if that is less. Fewer are accepted if the store and the guests need the
+    /// descriptors.
     pub fn max_connections(&self) -> usize {
         self.0.max_connections
     }
@@ -105,7 +109,7 @@ impl Control {
     /// Whether every gateway has shut down or been dropped. They are all woken when this turns
     /// true, so it can end their runners.
     pub fn is_stopped(&self) -> bool {
-        self.0.lobbies.iter().all(|lobby| lobby.stopped.load(SeqCst))
+        self.0.gateways.iter().all(|gateway| gateway.stopped.load(SeqCst))
     }
 
     pub(crate) fn is_stopping(&self) -> bool {
@@ -113,28 +117,30 @@ impl Control {
     }
 
     pub(crate) fn has_stopped(&self, gateway: usize) -> bool {
-        self.0.lobbies[gateway].stopped.load(SeqCst)
+        self.0.gateways[gateway].stopped.load(SeqCst)
     }
 
     pub(crate) fn report_stopped(&self, gateway: usize) {
-        if !self.0.lobbies[gateway].stopped.swap(true, SeqCst) {
+        if !self.0.gateways[gateway].stopped.swap(true, SeqCst) {
             self.wake_all();
         }
     }
 
     fn wake_all(&self) {
-        self.0.lobbies.iter().for_each(|lobby| lobby.waker.wake());
+        self.0.gateways.iter().for_each(|gateway| gateway.waker.wake());
     }
 
-    /// Whether new clients should stay in the backlog. Under a low limit on open files only a few
-    /// can be refused at a time, and the others wait for their turn to be told.
-    pub(crate) fn is_crowded(&self) -> bool {
+    /// Whether new clients should be left in the backlog for now. Under a low limit on open files,
+    /// only a few clients can be refused at a time. The others wait, so that they too get an error
+    /// message.
+    pub(crate) fn should_pause_accepting(&self) -> bool {
         let Shared { refused, max_refused, .. } = &*self.0;
-        *max_refused < limits::REFUSALS && refused.load(SeqCst) >= *max_refused
+        let is_short_of_descriptors = *max_refused < limits::REFUSALS;
+        is_short_of_descriptors && refused.load(SeqCst) >= *max_refused
     }
 
-    /// A descriptor for one more client, or the reason why there is none.
-    fn find_room(&self) -> Result<ClientDescriptors, String> {
+    /// Reserves a file descriptor for one more client, or says why there is no room for the client.
+    fn reserve_descriptor(&self) -> Result<ClientDescriptors, String> {
         let (count, mut descriptor) = (self.connections(), ClientDescriptors::default());
         if count >= limits::CONNECTIONS {
             Err(format!("the server has reached its limit of {count} connections"))
@@ -148,14 +154,18 @@ impl Control {
         }
     }
 
-    /// Gives a new client to the gateway with the fewest, or closes it if even refusals are at
-    /// their limit. Only one thread calls this, so no count grows between its check and its use.
+    /// Gives a new client to the gateway with the fewest connections. If the server is full and too
+    /// many clients are being refused already, closes the socket instead.
+    ///
+    /// Only one thread calls this, so no count can grow between its check and its use.
     pub(crate) fn assign(&self, socket: OwnedFd) {
-        let Shared { lobbies, refused, max_refused, log, .. } = &*self.0;
-        let running = lobbies.iter().filter(|lobby| !lobby.stopped.load(SeqCst));
-        let Some(lobby) = running.min_by_key(|lobby| lobby.load.load(SeqCst)) else { return };
-        let verdict = self.find_room();
-        if let Err(cause) = &verdict {
+        let Shared { gateways, refused, max_refused, log, .. } = &*self.0;
+        let running = gateways.iter().filter(|gateway| !gateway.stopped.load(SeqCst));
+        let Some(gateway) = running.min_by_key(|gateway| gateway.connections.load(SeqCst)) else {
+            return;
+        };
+        let descriptor = self.reserve_descriptor();
+        if let Err(cause) = &descriptor {
             if let Some(suppressed) = log.admit(Instant::now()) {
                 tracing::warn!(suppressed, "refused an NBD client: {cause}");
             }
@@ -163,14 +173,15 @@ impl Control {
                 return;
             }
         }
-        let admission =
-            Admission::new(if verdict.is_ok() { &lobby.load } else { refused }, verdict);
-        lobby.arrivals.push((socket, admission));
-        lobby.waker.wake();
+        let count = if descriptor.is_ok() { &gateway.connections } else { refused };
+        let permit = Permit::new(count, descriptor);
+        gateway.accepted.push((socket, permit));
+        gateway.waker.wake();
     }
 
-    pub(crate) fn next_arrival(&self, gateway: usize) -> Option<(OwnedFd, Admission)> {
-        let arrivals = &self.0.lobbies[gateway].arrivals;
-        if arrivals.is_empty() { None } else { arrivals.pop() }
+    /// The next client that has been assigned to `gateway`.
+    pub(crate) fn next_accepted(&self, gateway: usize) -> Option<(OwnedFd, Permit)> {
+        let accepted = &self.0.gateways[gateway].accepted;
+        if accepted.is_empty() { None } else { accepted.pop() }
     }
 }

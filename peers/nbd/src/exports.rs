@@ -1,28 +1,31 @@
-//! Answering a handshake's lookups from the volumes.
+//! Answering a handshake's questions about exports, by asking vlmcd about its volumes.
 
 use vlmcd::{Attachment, Disk, Error, Inquiries, Pending, VolumeInfo, Volumes};
 use xseg::Waker;
 
-use crate::protocol::handshake::{Found, Lookup, Reason, Refusal};
+use crate::protocol::handshake::{Found, Lookup};
+use crate::protocol::refusal::{Reason, Refusal};
 
-/// An answer, with the attached client if the lookup opened a volume.
-pub(crate) type Outcome = Result<(Found, Option<Attachment>), Refusal>;
+/// The answer to a lookup. One that opened a volume also gives the attachment to that volume.
+pub(crate) type LookupResult = Result<(Found, Option<Attachment>), Refusal>;
 
-/// A lookup under way.
+/// A lookup that has not completed.
 #[derive(Debug)]
-pub(crate) enum Search {
+pub(crate) enum PendingLookup {
     List(Pending<Vec<VolumeInfo>>),
     Describe(Pending<VolumeInfo>),
     Open(Pending<Disk>),
-    /// The volume is open, and the client waits for those that are leaving it.
-    Admit(Option<Attachment>),
+    /// The volume is open, and the new client waits for the clients that are leaving it.
+    AwaitAdmission(Option<Attachment>),
 }
 
-impl Search {
+impl PendingLookup {
     /// The refusal for a lookup that has taken too long.
     pub(crate) fn timeout(&self) -> Refusal {
         refuse_and_log(match self {
-            Self::Admit(_) => "the store has yet to take an earlier client's changes; try again",
+            Self::AwaitAdmission(_) => {
+                "the store has yet to take an earlier client's changes; try again"
+            }
             _ => "the store does not answer",
         })
     }
@@ -31,9 +34,9 @@ impl Search {
 #[derive(Debug)]
 pub(crate) struct Exports {
     volumes: Volumes,
-    /// The gateway's own, for when an answer comes.
+    /// Wakes the gateway when a lookup completes.
     waker: Waker,
-    pub(crate) inquiries: Inquiries,
+    inquiries: Inquiries,
 }
 
 impl Exports {
@@ -41,48 +44,59 @@ impl Exports {
         Self { volumes: volumes.clone(), inquiries: Inquiries::new(waker.clone()), waker }
     }
 
-    /// The volumes know which one the empty name stands for.
-    pub(crate) fn start(&self, lookup: &Lookup) -> Search {
+    /// Whether any of the gateway's clients has been asked about by a volume's new client, or has
+    /// been admitted to its volume, since the last call.
+    #[inline]
+    pub(crate) fn take_inquiries(&self) -> bool {
+        self.inquiries.take()
+    }
+
+    /// Starts a lookup. vlmcd resolves the empty name to the default volume.
+    pub(crate) fn start(&self, lookup: &Lookup) -> PendingLookup {
         match lookup {
-            Lookup::List => Search::List(self.watch(self.volumes.list())),
-            Lookup::Describe(name) => Search::Describe(self.watch(self.volumes.info(name))),
-            Lookup::Open(name) => Search::Open(self.watch(self.volumes.open(name))),
+            Lookup::List => PendingLookup::List(self.wake_when_done(self.volumes.list())),
+            Lookup::Describe(name) => {
+                PendingLookup::Describe(self.wake_when_done(self.volumes.info(name)))
+            }
+            Lookup::Open(name) => PendingLookup::Open(self.wake_when_done(self.volumes.open(name))),
         }
     }
 
-    fn watch<T>(&self, pending: Pending<T>) -> Pending<T> {
+    fn wake_when_done<T>(&self, pending: Pending<T>) -> Pending<T> {
         pending.notify(self.waker.clone());
         pending
     }
 
-    pub(crate) fn poll(&self, search: &mut Search) -> Option<Outcome> {
-        Some(match search {
-            Search::List(list) => take(list)?.map(|list| {
+    /// Advances a lookup, and returns its result once it has completed.
+    pub(crate) fn poll(&self, pending: &mut PendingLookup) -> Option<LookupResult> {
+        Some(match pending {
+            PendingLookup::List(list) => take_result(list)?.map(|list| {
                 (Found::Names(list.into_iter().map(|volume| volume.name).collect()), None)
             }),
-            Search::Describe(info) => {
-                take(info)?.map(|VolumeInfo { name, size_bytes, read_only, .. }| {
+            PendingLookup::Describe(info) => {
+                take_result(info)?.map(|VolumeInfo { name, size_bytes, read_only, .. }| {
                     (Found::Export { name, size_bytes, read_only }, None)
                 })
             }
-            Search::Open(disk) => match take(disk)? {
+            PendingLookup::Open(disk) => match take_result(disk)? {
                 Ok(disk) => {
-                    *search = Search::Admit(Some(Attachment::new(disk, &self.inquiries)));
-                    return self.poll(search);
+                    *pending =
+                        PendingLookup::AwaitAdmission(Some(Attachment::new(disk, &self.inquiries)));
+                    return self.poll(pending);
                 }
                 Err(refusal) => Err(refusal),
             },
-            Search::Admit(client) => {
-                let client = client.take_if(|client| client.may_read())?;
-                let disk = client.disk();
+            PendingLookup::AwaitAdmission(attachment) => {
+                let attachment = attachment.take_if(|attachment| attachment.may_read())?;
+                let disk = attachment.disk();
                 let (name, size_bytes, read_only) = (disk.name(), disk.size(), disk.is_read_only());
-                Ok((Found::Export { name, size_bytes, read_only }, Some(client)))
+                Ok((Found::Export { name, size_bytes, read_only }, Some(attachment)))
             }
         })
     }
 }
 
-fn take<T>(pending: &Pending<T>) -> Option<Result<T, Refusal>> {
+fn take_result<T>(pending: &Pending<T>) -> Option<Result<T, Refusal>> {
     Some(pending.try_take()?.map_err(|error| match error {
         Error::NotFound(_) | Error::BadName(_) | Error::NoDefault(_) | Error::DefaultRemoved => {
             Refusal::new(Reason::Unknown, error.to_string())
@@ -92,10 +106,12 @@ fn take<T>(pending: &Pending<T>) -> Option<Result<T, Refusal>> {
     }))
 }
 
-/// The protocol has no reply for a server that fails. Clients read `ERR_UNKNOWN` as "no such
-/// export", which invites a script to create the volume anew, so `ERR_POLICY` stands in.
+/// The refusal for a failure of the server, for which NBD has no error of its own. Clients take
+/// `ERR_UNKNOWN` to mean "no such export", which invites a script to create the volume anew. So
+/// this uses `ERR_POLICY`.
 fn refuse_and_log(cause: &str) -> Refusal {
-    // Some clients show their user nothing of the message, and `EXPORT_NAME` cannot carry one.
+    // Log the cause too: some clients do not show the message, and `EXPORT_NAME` has no error
+    // reply.
     tracing::warn!("refused an NBD client: {cause}");
     Refusal::new(Reason::Policy, cause)
 }

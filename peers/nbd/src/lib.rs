@@ -3,26 +3,25 @@
 
 mod acceptor;
 mod address;
-mod budget;
 mod connection;
 mod control;
-mod engine;
+mod driver;
 mod error;
+mod event_loop;
 mod exports;
-mod gateway;
 mod limits;
 mod listener;
-mod lookout;
 mod negotiation;
+mod poll_policy;
+mod progress;
 mod protocol;
-mod roster;
 mod socket;
 mod transmission;
 
 pub use address::Address;
 pub use control::Control;
 pub use error::Error;
-pub use gateway::{Gateway, gateways};
+pub use event_loop::{Gateway, gateways};
 pub use listener::Listener;
 
 static_assertions::assert_impl_all!(Gateway: Send);

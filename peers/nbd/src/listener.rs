@@ -8,9 +8,12 @@ use runtime::{HostPort, ListenError, UnixSocket};
 use rustix::io::Errno;
 use rustix::net::{self, SocketFlags, sockopt};
 
-use crate::{Address, Error, limits};
+use crate::address::Address;
+use crate::error::Error;
+use crate::limits;
 
-/// A Unix socket's buffer does not grow by itself. The kernel doubles this figure.
+/// The send buffer of a Unix socket, which unlike TCP's does not grow by itself. The kernel doubles
+/// this figure.
 const SEND_BUFFER_BYTES: usize = 256 << 10;
 const FLAGS: SocketFlags = SocketFlags::NONBLOCK.union(SocketFlags::CLOEXEC);
 
@@ -75,7 +78,8 @@ impl Listener {
 
     pub(crate) fn accept(&self) -> Result<OwnedFd, Errno> {
         let socket = net::accept_with(self.fd(), FLAGS)?;
-        // A connection works without these options, and one that is already broken fails later.
+        // Errors are ignored: a connection works without these options, and a broken one fails
+        // later.
         let _ = match self.address {
             Address::Unix(_) => sockopt::set_socket_send_buffer_size(&socket, SEND_BUFFER_BYTES),
             Address::Tcp(_) => tune_tcp(&socket),
@@ -91,7 +95,8 @@ impl Listener {
     }
 }
 
-/// Keepalive frees the connection of a host that vanished. A paused VM's host answers the probes.
+/// Turns off Nagle's algorithm, and turns on keepalive, which frees the connection of a host that
+/// has vanished. A paused VM stays connected, since its host answers the probes.
 fn tune_tcp(socket: &OwnedFd) -> Result<(), Errno> {
     sockopt::set_tcp_nodelay(socket, true)?;
     sockopt::set_tcp_keepidle(socket, limits::KEEPALIVE_TIME)?;
@@ -100,7 +105,7 @@ fn tune_tcp(socket: &OwnedFd) -> Result<(), Errno> {
     sockopt::set_socket_keepalive(socket, true)
 }
 
-/// Keeps RFC 3986's unreserved characters and the slash.
+/// Percent-encodes all but RFC 3986's unreserved characters and the slash.
 fn percent_encode(bytes: &[u8]) -> String {
     let encode = |&byte: &u8| match byte.is_ascii_alphanumeric() || b"-._~/".contains(&byte) {
         true => char::from(byte).to_string(),

@@ -1,139 +1,167 @@
-//! A connection's first phase: the handshake joined to a socket, the volumes and the time.
+//! NBD's handshake phase: connects the protocol's state machine to a socket, the volumes and the
+//! time.
 
 use std::time::{Duration, Instant};
 
 use vlmcd::Attachment;
 use xseg::Gather;
 
-use crate::connection::Turn;
-use crate::exports::{Exports, Outcome, Search};
+use crate::exports::{Exports, LookupResult, PendingLookup};
 use crate::limits;
-use crate::protocol::Terms;
-use crate::protocol::handshake::{Handshake, Next, Reason, Refusal};
+use crate::progress::Progress;
+use crate::protocol::Negotiated;
+use crate::protocol::handshake::{Handshake, Next};
+use crate::protocol::refusal::{Reason, Refusal};
 use crate::socket::Socket;
 
-/// How many messages and reads make one turn.
-const STEPS: usize = 16;
+/// How many steps a handshake takes each time that it is served. A step handles one message or
+/// receives once.
+const STEPS_PER_SERVE: usize = 16;
 
 #[derive(Debug)]
 pub(crate) struct Negotiation {
     handshake: Handshake,
-    /// No option is read until these replies are sent, so they cannot pile up.
-    out: Vec<u8>,
-    sent: usize,
+    /// The replies to send. No option is read until they have all gone, so they cannot pile up.
+    output: Vec<u8>,
+    sent_bytes: usize,
     next: Next,
-    /// With the time that the client had left when it began: its clock stands still meanwhile.
-    search: Option<(Search, Duration)>,
-    client: Option<Attachment>,
-    pub(crate) deadline: Instant,
+    /// The lookup in progress, and the time that the handshake had left when it began. The lookup
+    /// has its own time limit, and does not count against the handshake.
+    lookup: Option<(PendingLookup, Duration)>,
+    /// The client's attachment to the volume that it has opened.
+    attachment: Option<Attachment>,
+    /// When the lookup in progress times out, or else the handshake.
+    deadline: Instant,
 }
 
 impl Negotiation {
+    /// With a `refusal`, the server is full, and gives that error to every option.
     pub(crate) fn new(refusal: Option<Refusal>, now: Instant) -> Self {
-        let mut out = Vec::new();
-        let mut handshake = Handshake::new(&mut out);
+        let mut output = Vec::new();
+        let mut handshake = Handshake::new(&mut output);
         if let Some(refusal) = refusal {
-            handshake.turn_away(refusal);
+            handshake.refuse_all_options(refusal);
         }
         let deadline = now + limits::HANDSHAKE_TIME;
-        Self { handshake, out, sent: 0, next: Next::Receive, search: None, client: None, deadline }
+        Self {
+            handshake,
+            output,
+            sent_bytes: 0,
+            next: Next::Receive,
+            lookup: None,
+            attachment: None,
+            deadline,
+        }
     }
 
-    pub(crate) fn is_searching(&self) -> bool {
-        self.search.is_some()
+    pub(crate) fn deadline(&self) -> Instant {
+        self.deadline
     }
 
-    /// The attached client and the terms, once the last reply has been sent.
-    pub(crate) fn conclusion(&mut self) -> Option<(Attachment, Terms)> {
+    pub(crate) fn is_looking_up(&self) -> bool {
+        self.lookup.is_some()
+    }
+
+    /// What the transmission phase needs, once the handshake's last reply has been sent.
+    pub(crate) fn take_result(&mut self) -> Option<(Attachment, Negotiated)> {
         match self.next {
-            Next::Transmit(terms) if self.out.is_empty() => Some((self.client.take()?, terms)),
+            Next::Transmit(negotiated) if self.output.is_empty() => {
+                Some((self.attachment.take()?, negotiated))
+            }
             _ => None,
         }
     }
 
-    pub(crate) fn serve(&mut self, socket: &mut Socket, exports: &Exports, now: Instant) -> Turn {
-        if let Some((search, _)) = self.search.as_ref().filter(|_| now >= self.deadline) {
-            self.resume(Err(search.timeout()), now);
+    pub(crate) fn serve(
+        &mut self,
+        socket: &mut Socket,
+        exports: &Exports,
+        now: Instant,
+    ) -> Progress {
+        if let Some((lookup, _)) = self.lookup.as_ref().filter(|_| now >= self.deadline) {
+            self.resume(Err(lookup.timeout()), now);
         }
         if now >= self.deadline || socket.is_hung_up() {
-            return Turn::Close;
+            return Progress::Finished;
         }
-        for _ in 0..STEPS {
+        for _ in 0..STEPS_PER_SERVE {
             if !self.send(socket) {
-                return Turn::Wait;
+                return Progress::Blocked;
             }
             match &self.next {
-                Next::Close => return Turn::Close,
-                Next::Transmit(_) => return Turn::Again,
-                Next::Look(lookup) => {
-                    if self.search.is_none() {
-                        self.search = Some((exports.start(lookup), self.deadline - now));
+                Next::Close => return Progress::Finished,
+                Next::Transmit(_) => return Progress::Runnable,
+                Next::LookUp(question) => {
+                    if self.lookup.is_none() {
+                        self.lookup = Some((exports.start(question), self.deadline - now));
                         self.deadline = now + limits::LOOKUP_TIME;
                     }
-                    if !self.poll_search(exports, now) {
-                        return Turn::Wait;
+                    if !self.poll_lookup(exports, now) {
+                        return Progress::Blocked;
                     }
                 }
                 Next::Receive => {
-                    if let Some(turn) = self.receive(socket) {
-                        return turn;
+                    if let Some(progress) = self.receive(socket) {
+                        return progress;
                     }
                 }
             }
         }
-        Turn::Again
+        Progress::Runnable
     }
 
-    /// Says how the turn ends, if it does.
-    fn receive(&mut self, socket: &mut Socket) -> Option<Turn> {
-        match self.handshake.receive(socket.inbox.bytes(), &mut self.out) {
+    /// Handles one message, or receives more input. Returns `Some` if it could do neither.
+    fn receive(&mut self, socket: &mut Socket) -> Option<Progress> {
+        match self.handshake.receive(socket.input.bytes(), &mut self.output) {
             Some((used, next)) => {
-                socket.inbox.consume(used);
+                socket.input.consume(used);
                 self.next = next;
                 None
             }
             None if socket.receive(usize::MAX) > 0 => None,
-            None => Some(if socket.has_ended() { Turn::Close } else { Turn::Wait }),
+            None => Some(if socket.has_ended() { Progress::Finished } else { Progress::Blocked }),
         }
     }
 
-    /// Says whether everything has been sent.
+    /// Sends the pending replies, and returns whether they have all gone.
     fn send(&mut self, socket: &mut Socket) -> bool {
-        let unsent = &self.out[self.sent..];
+        let unsent = &self.output[self.sent_bytes..];
         if !unsent.is_empty() && !socket.is_full() {
-            let mut parts = Gather::<1>::default();
-            parts.push_bytes(unsent);
-            self.sent += socket.send(&parts, unsent.len());
+            let mut iovecs = Gather::<1>::default();
+            iovecs.push_bytes(unsent);
+            self.sent_bytes += socket.send(&iovecs, unsent.len());
         }
-        if self.sent == self.out.len() {
-            (self.out, self.sent) = (Vec::new(), 0);
+        if self.sent_bytes == self.output.len() {
+            (self.output, self.sent_bytes) = (Vec::new(), 0);
         }
-        self.out.is_empty()
+        self.output.is_empty()
     }
 
-    /// Says whether the lookup has just ended.
-    pub(crate) fn poll_search(&mut self, exports: &Exports, now: Instant) -> bool {
-        let outcome = self.search.as_mut().and_then(|(search, _)| exports.poll(search));
-        outcome.map(|outcome| self.resume(outcome, now)).is_some()
+    /// Checks on the lookup in progress, and returns whether it has just completed.
+    pub(crate) fn poll_lookup(&mut self, exports: &Exports, now: Instant) -> bool {
+        let result = self.lookup.as_mut().and_then(|(lookup, _)| exports.poll(lookup));
+        result.map(|result| self.resume(result, now)).is_some()
     }
 
-    fn resume(&mut self, outcome: Outcome, now: Instant) {
-        let Some((_, time_left)) = self.search.take() else { return };
+    /// Ends the lookup in progress with `result`, and restarts the handshake's clock.
+    fn resume(&mut self, result: LookupResult, now: Instant) {
+        let Some((_, time_left)) = self.lookup.take() else { return };
         self.deadline = now + time_left;
-        let found = outcome.map(|(found, client)| {
-            self.client = client;
+        let found = result.map(|(found, attachment)| {
+            self.attachment = attachment;
             found
         });
-        self.next = self.handshake.resume(found, &mut self.out);
+        self.next = self.handshake.resume(found, &mut self.output);
     }
 
+    /// Fails the lookup in progress, if any, and every later option.
     pub(crate) fn shut_down(&mut self, now: Instant) {
         let refusal = Refusal::new(Reason::Shutdown, "the server is shutting down");
-        if let Next::Look(_) = self.next {
-            self.search = None;
-            self.next = self.handshake.resume(Err(refusal.clone()), &mut self.out);
+        if let Next::LookUp(_) = self.next {
+            self.lookup = None;
+            self.next = self.handshake.resume(Err(refusal.clone()), &mut self.output);
         }
-        self.handshake.turn_away(refusal);
+        self.handshake.refuse_all_options(refusal);
         self.deadline = self.deadline.min(now + limits::SHUTDOWN_HANDSHAKE_TIME);
     }
 }

@@ -10,39 +10,46 @@ use rustix::io::{Errno, retry_on_intr};
 use rustix::net::{self, AddressFamily, RecvFlags, sockopt};
 use xseg::{Data, Gather};
 
-use crate::roster::Seat;
+use crate::driver::ConnectionId;
 
-/// Half of it holds the longest option, or the shortest piece of a long write.
-pub(crate) const INBOX_BYTES: usize = 128 << 10;
-/// A TCP socket with less unread input than this has room for more.
+/// The size of a socket's input buffer. Half of it holds the longest option, or the shortest piece
+/// of a long write.
+pub(crate) const INPUT_BYTES: usize = 128 << 10;
+/// A TCP socket with less unread input than this has an open receive window.
 const OPEN_WINDOW_BYTES: usize = 16 << 10;
-const INPUT: EventFlags = EventFlags::IN.union(EventFlags::RDHUP).union(EventFlags::ET);
+const INPUT_EVENTS: EventFlags = EventFlags::IN.union(EventFlags::RDHUP).union(EventFlags::ET);
 
-/// Epoll reports edges, and a short read or send stands for the `EAGAIN` that would follow it.
+/// A non-blocking socket with an input buffer.
+///
+/// It is edge-triggered in epoll, so its readiness is remembered here. A short receive or send is
+/// taken to mean that the next one would fail with `EAGAIN`, which saves that system call.
 #[derive(Debug)]
 pub(crate) struct Socket {
     fd: OwnedFd,
-    /// What has been received and not yet used.
-    pub(crate) inbox: Buffer,
+    /// The bytes that have been received and not yet consumed.
+    pub(crate) input: Buffer,
+    /// Whether the kernel may have input.
     readable: bool,
-    /// The end of the input follows whatever the kernel still has.
+    /// Whether the client has shut its sending side. The kernel may still have input from before.
     ending: bool,
+    /// Whether a receive has reached the end of the input, or failed.
     ended: bool,
     full: bool,
     hung_up: bool,
+    /// Whether epoll has been asked to report room for output.
     watching_output: bool,
     is_tcp: bool,
     /// Set by each send that passes bytes to the kernel.
-    pub(crate) has_sent: bool,
+    has_sent: bool,
 }
 
 impl Socket {
-    pub(crate) fn new(fd: OwnedFd, epoll: &OwnedFd, seat: Seat) -> io::Result<Self> {
-        epoll::add(epoll, &fd, EventData::new_u64(seat as u64), INPUT)?;
+    pub(crate) fn new(fd: OwnedFd, epoll: &OwnedFd, id: ConnectionId) -> io::Result<Self> {
+        epoll::add(epoll, &fd, EventData::new_u64(id as u64), INPUT_EVENTS)?;
         Ok(Self {
             is_tcp: sockopt::socket_domain(&fd)? != AddressFamily::UNIX,
             fd,
-            inbox: Buffer::new(INBOX_BYTES),
+            input: Buffer::new(INPUT_BYTES),
             readable: false,
             ending: false,
             ended: false,
@@ -53,34 +60,35 @@ impl Socket {
         })
     }
 
-    pub(crate) fn notice(&mut self, events: EventFlags) {
+    /// Takes the events that epoll has reported.
+    pub(crate) fn record_events(&mut self, events: EventFlags) {
         self.hung_up |= events.intersects(EventFlags::HUP | EventFlags::ERR);
         self.ending |= self.hung_up || events.contains(EventFlags::RDHUP);
         self.readable |= self.ending || events.contains(EventFlags::IN);
         self.full &= !self.hung_up && !events.contains(EventFlags::OUT);
     }
 
-    /// Learns now what epoll may have yet to report of the input and of a hang-up.
+    /// Asks the kernel for input and hang-ups now, without waiting for epoll to report them.
     pub(crate) fn refresh(&mut self) {
         let mut fds = [PollFd::new(&self.fd, PollFlags::IN | PollFlags::RDHUP)];
-        // Polling one open descriptor with no wait has no other way to fail.
+        // With one open descriptor and no timeout, only a signal can make `poll` fail.
         let _ = retry_on_intr(|| poll(&mut fds, Some(&Timespec::default())));
-        // Linux gives these events the same bits in both calls.
-        self.notice(EventFlags::from_bits_truncate(fds[0].revents().bits().into()));
+        // Linux uses the same bits for these events in `poll` and in epoll.
+        self.record_events(EventFlags::from_bits_truncate(fds[0].revents().bits().into()));
     }
 
     /// Makes the next [`receive`](Self::receive) ask the kernel, whatever epoll has said.
-    pub(crate) fn expect_input(&mut self) {
+    pub(crate) fn assume_readable(&mut self) {
         self.readable = true;
     }
 
-    /// Asks to hear of room only while there is none: each reply that the client reads would
-    /// otherwise wake the thread.
-    pub(crate) fn watch(&mut self, epoll: &OwnedFd, seat: Seat) -> io::Result<()> {
+    /// Has epoll report room for output only while the socket is full. Otherwise each reply that
+    /// the client reads would wake the thread.
+    pub(crate) fn update_interest(&mut self, epoll: &OwnedFd, id: ConnectionId) -> io::Result<()> {
         if self.watching_output != self.full {
             self.watching_output = self.full;
-            let events = if self.full { INPUT | EventFlags::OUT } else { INPUT };
-            epoll::modify(epoll, &self.fd, EventData::new_u64(seat as u64), events)?;
+            let events = if self.full { INPUT_EVENTS | EventFlags::OUT } else { INPUT_EVENTS };
+            epoll::modify(epoll, &self.fd, EventData::new_u64(id as u64), events)?;
         }
         Ok(())
     }
@@ -92,7 +100,7 @@ impl Socket {
 
     /// Treats the client as one that has hung up: nothing more is sent to it.
     pub(crate) fn discard_output(&mut self) {
-        self.notice(EventFlags::HUP);
+        self.record_events(EventFlags::HUP);
     }
 
     /// Whether no reply can reach the client any more.
@@ -100,21 +108,35 @@ impl Socket {
         self.hung_up
     }
 
-    /// Whether the client's last byte has arrived, in the kernel at least.
+    /// Whether the client's last byte has arrived, though it may still be in the kernel.
     pub(crate) fn is_ending(&self) -> bool {
         self.ending || self.ended
     }
 
-    /// Whether the client could have died without a sign. TCP's FIN waits behind the data that this
-    /// socket has no room for. A client that dies with replies unread sends a reset, which does not.
+    /// Whether the client could have died without this socket showing it.
+    ///
+    /// Over TCP, the client's FIN queues behind any data that the receive window has no room for.
+    /// That does not apply if this socket is full: a client that dies with unread replies sends a
+    /// reset, which does not queue.
     pub(crate) fn may_hide_hang_up(&mut self) -> bool {
-        self.is_tcp && !self.full && self.unread() >= OPEN_WINDOW_BYTES
+        let would_send_fin = self.is_tcp && !self.full;
+        would_send_fin && self.bytes_in_kernel() >= OPEN_WINDOW_BYTES
     }
 
-    /// A copy of all input that has not been used, the kernel's included. None is consumed.
+    /// Whether any bytes have been sent since [`reset_has_sent`](Self::reset_has_sent).
+    pub(crate) fn has_sent(&self) -> bool {
+        self.has_sent
+    }
+
+    pub(crate) fn reset_has_sent(&mut self) {
+        self.has_sent = false;
+    }
+
+    /// A copy of all unconsumed input, from the input buffer and from the kernel. It consumes
+    /// nothing.
     pub(crate) fn peek(&mut self) -> Vec<u8> {
-        let (mut input, received) = (self.inbox.bytes().to_vec(), self.inbox.len());
-        if let unread @ 1.. = self.unread() {
+        let (mut input, received) = (self.input.bytes().to_vec(), self.input.len());
+        if let unread @ 1.. = self.bytes_in_kernel() {
             input.resize(received + unread, 0);
             let peeked = net::recv(&self.fd, &mut input[received..], RecvFlags::PEEK);
             input.truncate(received + peeked.map_or(0, |(count, _)| count));
@@ -122,17 +144,17 @@ impl Socket {
         input
     }
 
-    /// Whether the inbox has had the client's last byte.
+    /// Whether the client's last byte has been received from the kernel.
     pub(crate) fn has_ended(&self) -> bool {
         self.ended
     }
 
-    /// Adds up to `limit` bytes to the inbox, and says how many.
+    /// Adds up to `limit` bytes to the input buffer, and returns how many.
     pub(crate) fn receive(&mut self, limit: usize) -> usize {
         if !self.readable || self.ended {
             return 0;
         }
-        let room = self.inbox.room();
+        let room = self.input.room();
         let wanted = room.len().min(limit);
         // The socket does not block, so no signal can interrupt this.
         let count = match net::recv(&self.fd, &mut room[..wanted], RecvFlags::empty()) {
@@ -144,22 +166,23 @@ impl Socket {
             }
         };
         self.readable = count == wanted || self.ending;
-        self.inbox.commit(count);
+        self.input.commit(count);
         count
     }
 
-    /// How many bytes the kernel has beyond the inbox.
-    pub(crate) fn unread(&mut self) -> usize {
+    /// How many bytes have arrived that are not in the input buffer yet.
+    pub(crate) fn bytes_in_kernel(&mut self) -> usize {
         let count = if self.readable { rustix::io::ioctl_fionread(&self.fd) } else { Ok(0) };
         self.readable &= count != Ok(0) || self.ending;
         count.unwrap_or(0) as usize
     }
 
-    /// Fills `data` from the inbox, then straight from the kernel. All of it must have arrived.
-    pub(crate) fn take(&mut self, data: Data<'_>) -> io::Result<()> {
-        let mut filled = self.inbox.len().min(data.len());
-        data.write(&self.inbox.bytes()[..filled]);
-        self.inbox.consume(filled);
+    /// Fills `data` from the input buffer, and then straight from the kernel. The caller has
+    /// checked that enough bytes have arrived.
+    pub(crate) fn receive_exact(&mut self, data: Data<'_>) -> io::Result<()> {
+        let mut filled = self.input.len().min(data.len());
+        data.write(&self.input.bytes()[..filled]);
+        self.input.consume(filled);
         while filled < data.len() {
             match data.slice(filled..).fill_from(&self.fd)? {
                 0 => return Err(ErrorKind::UnexpectedEof.into()),
@@ -169,9 +192,10 @@ impl Socket {
         Ok(())
     }
 
-    /// Sends what fits of the `len` bytes in `parts`. What can never arrive counts as sent.
-    pub(crate) fn send<const N: usize>(&mut self, parts: &Gather<'_, N>, len: usize) -> usize {
-        let count = match (!self.hung_up).then(|| parts.send(&self.fd)) {
+    /// Sends as much as fits of the `len` bytes in `iovecs`, and returns how much that was. If the
+    /// client has hung up, the bytes are dropped and count as sent.
+    pub(crate) fn send<const N: usize>(&mut self, iovecs: &Gather<'_, N>, len: usize) -> usize {
+        let count = match (!self.hung_up).then(|| iovecs.send(&self.fd)) {
             Some(Ok(count)) => {
                 self.has_sent = true;
                 count
@@ -188,11 +212,12 @@ impl Socket {
 }
 
 impl Drop for Socket {
-    /// Closing with input unread resets the connection, and TCP then drops the last replies.
+    /// Drains the input first. Closing a TCP socket with unread input resets the connection, and
+    /// the client would lose the last replies.
     fn drop(&mut self) {
-        self.expect_input();
+        self.assume_readable();
         for _ in 0..8 {
-            self.inbox.consume(self.inbox.len());
+            self.input.consume(self.input.len());
             self.receive(usize::MAX);
         }
     }

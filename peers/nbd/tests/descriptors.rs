@@ -14,12 +14,12 @@ use xseg::Runner;
 fn a_client_waits_in_the_backlog_until_one_is_free() {
     let limit = Rlimit { current: Some(500), ..getrlimit(Resource::Nofile) };
     setrlimit(Resource::Nofile, limit).unwrap();
-    let (server, mut lanes) = Server::prepare(USUAL);
+    let (server, mut peer_lists) = Server::prepare(USUAL);
     assert_eq!(server.control.max_connections(), 250);
 
     let wire = Wire::connect(&server.uri("")).unwrap();
     let hoard: Vec<_> = std::iter::from_fn(|| File::open("/dev/null").ok()).collect();
-    let mut peers = lanes[0].peers();
+    let mut peers = peer_lists[0].peers();
     peers[0].poll(Instant::now());
     assert_eq!(server.control.connections(), 0);
     assert!(peers[0].deadline().is_some(), "no new event will announce this client");

@@ -1,4 +1,4 @@
-//! The virtio block device: its features, its configuration, and what a chain asks of it.
+//! The virtio-blk device: its features, its configuration space, and the parsing of its requests.
 
 use std::mem::offset_of;
 
@@ -8,17 +8,20 @@ use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRE
 use vlmcd::{Command, Disk};
 use xseg::Data;
 
-use crate::chain::{Chain, Cursor, Flaw};
+use crate::chain::{Chain, Cursor, RequestError};
 use crate::memory::Memory;
 
-/// All that the protocol's 8-bit index of a kick can name.
+/// The most queues of a device. `VHOST_USER_SET_VRING_KICK` has 8 bits for a queue's index.
 pub(crate) const MAX_QUEUES: usize = 256;
 const SECTOR_BYTES: u64 = 512;
-/// A request's header is this long, and so is the range of a discard.
-const RECORD_BYTES: u64 = 16;
-/// With the header and the status, these fill QEMU's default queue.
+/// The length of a request's header: its type, a reserved field and its first sector.
+const HEADER_BYTES: u64 = 16;
+/// The length of one range of a discard or write-zeroes: its first sector, its length and flags.
+const RANGE_BYTES: u64 = 16;
+/// The most data buffers in a request. With the header and the status, they fill QEMU's default
+/// queue of 128 descriptors.
 const MAX_SEGMENTS: u32 = 126;
-/// One request to zero covers 1 GiB, if the driver heeds this.
+/// The longest discard or write-zeroes that the guest's driver is told to send: 1 GiB.
 const MAX_ZERO_SECTORS: u32 = 1 << 21;
 const PAGE_SECTORS: u32 = 8;
 
@@ -31,17 +34,17 @@ pub(crate) enum Status {
     Unsupported = VIRTIO_BLK_S_UNSUPP as u8,
 }
 
-/// What a well-formed request asks.
+/// What remains to be submitted for a request.
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Work {
     Read(Transfer),
     Write(Transfer),
     Command(Command),
-    /// Nothing is left to start.
-    Over(Status),
+    /// Nothing is left to submit. The request gets this status, unless one of its jobs fails.
+    Done(Status),
 }
 
-/// The part of a read or write that has not been started.
+/// The part of a read or write that has not been submitted.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Transfer {
     pub(crate) offset: u64,
@@ -49,21 +52,22 @@ pub(crate) struct Transfer {
     pub(crate) data: Cursor,
 }
 
-/// A volume as one driver sees it.
+/// A volume as one guest's driver sees it.
 #[derive(Clone, Debug)]
-pub(crate) struct Block {
+pub(crate) struct BlockDevice {
     pub(crate) disk: Disk,
-    /// The features that the driver took.
+    /// The features that the guest's driver has accepted.
     pub(crate) features: u64,
     id: [u8; VIRTIO_BLK_ID_BYTES as usize],
 }
 
-impl Block {
+impl BlockDevice {
     pub(crate) fn new(disk: Disk) -> Self {
         Self { id: serial_number(&disk.name()), disk, features: 0 }
     }
 
-    /// `CONFIG_WCE` is left out: a restarted server would not know the mode that a driver had set.
+    /// The feature bits to offer. `CONFIG_WCE` is not among them, since a restarted server would
+    /// not know which cache mode the guest's driver had set.
     pub(crate) fn offered_features(&self) -> u64 {
         let always = [
             VIRTIO_F_VERSION_1,
@@ -74,18 +78,19 @@ impl Block {
             VIRTIO_BLK_F_MQ,
             VIRTIO_BLK_F_SEG_MAX,
         ];
-        let changes: &[u32] = match self.disk.is_read_only() {
+        let by_access: &[u32] = match self.disk.is_read_only() {
             true => &[VIRTIO_BLK_F_RO],
             false => &[VIRTIO_BLK_F_DISCARD, VIRTIO_BLK_F_WRITE_ZEROES],
         };
-        always.iter().chain(changes).map(|bit| 1 << bit).sum()
+        always.iter().chain(by_access).map(|bit| 1 << bit).sum()
     }
 
     pub(crate) fn has_event_index(&self) -> bool {
         self.features & 1 << VIRTIO_RING_F_EVENT_IDX != 0
     }
 
-    /// A driver that cannot flush counts on every write being durable.
+    /// Whether every write must be durable when it completes. A driver that has declined the flush
+    /// feature relies on that.
     pub(crate) fn writes_through(&self) -> bool {
         self.features & 1 << VIRTIO_BLK_F_FLUSH == 0
     }
@@ -94,55 +99,66 @@ impl Block {
         self.disk.size() / SECTOR_BYTES
     }
 
-    /// What `chain` asks of a disk of `sectors`. A request for the id is answered here.
-    pub(crate) fn parse(&self, chain: &Chain, memory: &Memory, sectors: u64) -> Result<Work, Flaw> {
-        chain.flaw.map_or(Ok(()), Err)?;
-        let sent = chain.readable.len.checked_sub(RECORD_BYTES).ok_or("it has no header")?;
-        let wanted = chain.writable.len.checked_sub(1).ok_or("it has no status byte")?;
+    /// Parses the request in `chain`, for a disk of `sectors`. `GET_ID` is answered here and now.
+    pub(crate) fn parse(
+        &self,
+        chain: &Chain,
+        memory: &Memory,
+        sectors: u64,
+    ) -> Result<Work, RequestError> {
+        chain.error.map_or(Ok(()), Err)?;
+        // Data goes out from the guest after the header, or comes in to it before the status byte.
+        let data_out_len =
+            chain.readable.len.checked_sub(HEADER_BYTES).ok_or("it has no header")?;
+        let data_in_len = chain.writable.len.checked_sub(1).ok_or("it has no status byte")?;
         let (mut input, mut output) = (chain.readable.start, chain.writable.start);
-        let header = input.record(memory)?;
+        let header = input.read_u128(memory)?;
         let (kind, sector) = (header as u32, (header >> 64) as u64);
         let transfer = |work: fn(Transfer) -> Work, data, len| {
-            let offset = locate(sector, len, sectors)?;
-            Ok(if len == 0 { Work::Over(Status::Ok) } else { work(Transfer { offset, len, data }) })
+            let offset = checked_offset(sector, len, sectors)?;
+            Ok(if len == 0 { Work::Done(Status::Ok) } else { work(Transfer { offset, len, data }) })
         };
-        let changes =
+        let is_change =
             matches!(kind, VIRTIO_BLK_T_OUT | VIRTIO_BLK_T_DISCARD | VIRTIO_BLK_T_WRITE_ZEROES);
+        let has_data_in_wrong_direction = match kind {
+            VIRTIO_BLK_T_IN => data_out_len > 0,
+            _ => is_change && data_in_len > 0,
+        };
         match kind {
-            _ if changes && self.disk.is_read_only() => Err("it would change a snapshot"),
-            _ if changes && wanted > 0 || kind == VIRTIO_BLK_T_IN && sent > 0 => {
-                Err("its data goes the wrong way")
-            }
-            VIRTIO_BLK_T_IN => transfer(Work::Read, output, wanted),
-            VIRTIO_BLK_T_OUT => transfer(Work::Write, input, sent),
-            VIRTIO_BLK_T_FLUSH if self.disk.is_read_only() => Ok(Work::Over(Status::Ok)),
+            _ if is_change && self.disk.is_read_only() => Err("it would change a snapshot"),
+            _ if has_data_in_wrong_direction => Err("its data goes the wrong way"),
+            VIRTIO_BLK_T_IN => transfer(Work::Read, output, data_in_len),
+            VIRTIO_BLK_T_OUT => transfer(Work::Write, input, data_out_len),
+            VIRTIO_BLK_T_FLUSH if self.disk.is_read_only() => Ok(Work::Done(Status::Ok)),
             VIRTIO_BLK_T_FLUSH => Ok(Work::Command(Command::Flush)),
-            VIRTIO_BLK_T_DISCARD | VIRTIO_BLK_T_WRITE_ZEROES if sent == RECORD_BYTES => {
-                zero(kind, input.record(memory)?, sectors)
+            VIRTIO_BLK_T_DISCARD | VIRTIO_BLK_T_WRITE_ZEROES if data_out_len == RANGE_BYTES => {
+                parse_zero_range(kind, input.read_u128(memory)?, sectors)
             }
             VIRTIO_BLK_T_DISCARD | VIRTIO_BLK_T_WRITE_ZEROES => Err("it must give just one range"),
             VIRTIO_BLK_T_GET_ID => {
                 let mut id = self.id;
-                let len = id.len().min(wanted as usize);
+                let len = id.len().min(data_in_len as usize);
                 output.write(memory, Data::from_slice(&mut id[..len]))?;
-                Ok(Work::Over(Status::Ok))
+                Ok(Work::Done(Status::Ok))
             }
-            _ => Ok(Work::Over(Status::Unsupported)),
+            _ => Ok(Work::Done(Status::Unsupported)),
         }
     }
 }
 
-/// The start of a volume's name. Guests find their disks by it, so it must never change.
+/// The disk's serial number, which is the start of its volume's name. Guests find their disks by
+/// it, so this rule must never change.
 pub(crate) fn serial_number(name: &str) -> [u8; VIRTIO_BLK_ID_BYTES as usize] {
     let mut id = [0; _];
-    for (letter, byte) in id.iter_mut().zip(name.bytes()) {
-        *letter = if byte.is_ascii() { byte } else { b'_' };
+    for (id_byte, byte) in id.iter_mut().zip(name.bytes()) {
+        *id_byte = if byte.is_ascii() { byte } else { b'_' };
     }
     id
 }
 
-/// The offset of `len` bytes at `sector`. The check comes first, so a bad write changes nothing.
-fn locate(sector: u64, len: u64, sectors: u64) -> Result<u64, Flaw> {
+/// The byte offset of `sector`, if the `len` bytes there are whole sectors within the disk. The
+/// whole range is checked before any piece is submitted, so an invalid write changes nothing.
+fn checked_offset(sector: u64, len: u64, sectors: u64) -> Result<u64, RequestError> {
     if !len.is_multiple_of(SECTOR_BYTES) {
         return Err("its data is not whole sectors");
     }
@@ -152,14 +168,15 @@ fn locate(sector: u64, len: u64, sectors: u64) -> Result<u64, Flaw> {
     }
 }
 
-fn zero(kind: u32, range: u128, sectors: u64) -> Result<Work, Flaw> {
+fn parse_zero_range(kind: u32, range: u128, sectors: u64) -> Result<Work, RequestError> {
     let (sector, count, flags) = (range as u64, (range >> 64) as u32, (range >> 96) as u32);
-    let known = if kind == VIRTIO_BLK_T_DISCARD { 0 } else { VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP };
-    if flags & !known != 0 {
-        return Ok(Work::Over(Status::Unsupported));
+    let known_flags =
+        if kind == VIRTIO_BLK_T_DISCARD { 0 } else { VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP };
+    if flags & !known_flags != 0 {
+        return Ok(Work::Done(Status::Unsupported));
     }
     let len = u64::from(count) * SECTOR_BYTES;
-    Ok(Work::Command(Command::Zero { offset: locate(sector, len, sectors)?, len }))
+    Ok(Work::Command(Command::Zero { offset: checked_offset(sector, len, sectors)?, len }))
 }
 
 /// The configuration space of a disk of `sectors`.

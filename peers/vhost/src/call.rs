@@ -1,4 +1,4 @@
-//! The eventfd by which a driver hears of used entries.
+//! A ring's call eventfd, by which the guest's driver is notified of used entries.
 
 use std::fs::File;
 use std::io;
@@ -13,8 +13,9 @@ const ANON_INODE_FS_MAGIC: FsWord = 0x0904_1934;
 #[derive(Debug)]
 pub(crate) struct Call {
     eventfd: File,
-    /// A write waits while it is full. The mode is the front end's too, so it must stay as it is.
-    blocks: bool,
+    /// Whether a write would block while the eventfd's counter is full. The front end shares this
+    /// mode, so it must not be changed here.
+    is_blocking: bool,
 }
 
 impl Call {
@@ -23,12 +24,13 @@ impl Call {
         if fstatfs(&eventfd)?.f_type != ANON_INODE_FS_MAGIC {
             return Err(io::Error::other("a call descriptor is no eventfd"));
         }
-        Ok(Self { blocks: !fcntl_getfl(&eventfd)?.contains(OFlags::NONBLOCK), eventfd })
+        Ok(Self { is_blocking: !fcntl_getfl(&eventfd)?.contains(OFlags::NONBLOCK), eventfd })
     }
 
-    /// An eventfd that is full has been signalled enough.
+    /// Notifies the guest's driver. An eventfd whose counter is full is left alone: it is signalled
+    /// already.
     pub(crate) fn signal(&self) {
-        if !self.blocks || self.has_room() {
+        if !self.is_blocking || self.has_room() {
             let _ = rustix::io::write(&self.eventfd, &1u64.to_ne_bytes());
         }
     }

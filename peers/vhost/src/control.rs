@@ -6,21 +6,26 @@ use crate::device::Device;
 
 /// Watches and stops a server's [`Gateway`](crate::Gateway)s, from any thread.
 #[derive(Clone, Debug)]
-pub struct Control(pub(crate) Arc<[Arc<Device>]>);
+pub struct Control(Arc<[Arc<Device>]>);
 
 impl Control {
+    pub(crate) fn new(devices: Arc<[Arc<Device>]>) -> Self {
+        Self(devices)
+    }
+
     /// How many front ends are connected.
     pub fn connections(&self) -> usize {
         self.0.iter().filter(|device| device.is_connected()).count()
     }
 
-    /// What an operator should know of now, one line each: a guest whose volume has another writer,
-    /// or cannot be opened.
+    /// The current problems that an operator should know of, one line each: a guest whose volume
+    /// has another writer, or cannot be opened.
     pub fn problems(&self) -> Vec<String> {
         self.0.iter().filter_map(|device| device.problem()).collect()
     }
 
-    /// Whether every device has tried to open its volume once. Those that could now take front ends.
+    /// Whether every device has tried to open its volume once. Those that succeeded now accept
+    /// front ends.
     pub fn has_started(&self) -> bool {
         self.0.iter().all(|device| device.has_started())
     }
@@ -41,6 +46,6 @@ impl Control {
     }
 
     pub(crate) fn wake_all(&self) {
-        self.0.iter().for_each(|device| device.waker.wake());
+        self.0.iter().for_each(|device| device.wake_gateway());
     }
 }

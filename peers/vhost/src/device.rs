@@ -1,7 +1,7 @@
-//! Where a socket's thread meets the gateway.
+//! The state of one device, which its connection thread and its gateway share.
 //!
-//! The socket's thread holds the lock only to swap values. It talks to the front end, maps memory
-//! and unmaps it with the lock released, so no front end can hold the gateway up.
+//! The connection thread holds the lock only to swap values. It talks to the front end, and maps
+//! and unmaps memory, with the lock released, so no front end can stall the gateway.
 
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
@@ -10,6 +10,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use gateway::{Completion, IoClass};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
@@ -17,14 +18,13 @@ use vlmcd::{Attachment, Disk, Inquiries};
 use xseg::Waker;
 
 use crate::block::MAX_QUEUES;
-use crate::engine::{Engine, Lane};
-use crate::entrance::Entrance;
+use crate::device_socket::DeviceSocket;
+use crate::listener::{Export, Listener};
 use crate::memory::Memory;
-use crate::queue::Queue;
-use crate::{Export, Listener};
+use crate::queue::{Driver, JobContext, Queue, QueueId};
 
-/// How long a wait goes on before the socket's thread looks for a hang-up or a stop.
-pub(crate) const GLANCE: Duration = Duration::from_millis(50);
+/// How often a connection thread that is waiting checks for a hang-up or a shutdown.
+pub(crate) const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 /// Whether the front end has closed `connection`, even if messages are left to read.
 pub(crate) fn has_hung_up(connection: &UnixStream) -> bool {
@@ -32,59 +32,74 @@ pub(crate) fn has_hung_up(connection: &UnixStream) -> bool {
     retry_on_intr(|| poll(&mut fds, Some(&Timespec::default()))) == Ok(1)
 }
 
-/// What the front end has set up.
+/// The connected front end, and what it has set up.
 #[derive(Debug, Default)]
-pub(crate) struct State {
-    pub(crate) memory: Memory,
-    /// The rings that run, by index.
+struct State {
+    memory: Memory,
+    /// The running rings, by index.
     queues: Vec<Option<Box<Queue>>>,
     connection: Option<Arc<UnixStream>>,
-    /// The front end's place among the volume's clients. It must go no sooner than the queues, or
-    /// the guest would see its abandoned requests fail.
-    client: Option<Attachment>,
-    /// Whether the clients that were leaving when this one came have gone, or let it read.
+    /// The front end's place among the clients of its volume. Dropping it fails the jobs that have
+    /// not been sent. It must not be dropped while the queues are here, or the guest would see
+    /// those failures.
+    attachment: Option<Attachment>,
+    /// Whether the guest may read: the clients that were leaving the volume when it came have gone,
+    /// or have allowed that. It then stays true, since a guest need not see the changes of a client
+    /// that began to leave later.
     may_read: bool,
-    /// Why the front end is kept waiting for its volume.
-    wait: Option<String>,
-    /// The server stops, and no front end is in its handshake or in the backlog.
+    /// Why the volume cannot be opened, while a front end waits for it.
+    open_problem: Option<String>,
+    /// Set during shutdown, once no front end is in its handshake or in the socket's backlog.
     may_hang_up: bool,
-    /// Whether jobs were out at the end of the gateway's last turn.
+    /// Whether the device had jobs in flight when the gateway last served it.
     has_jobs: bool,
 }
 
 impl State {
-    pub(crate) fn queue(&mut self, index: usize) -> Option<(&mut Queue, &Memory)> {
+    fn queue(&mut self, index: usize) -> Option<(&mut Queue, &Memory)> {
         Some((self.queues.get_mut(index)?.as_deref_mut()?, &self.memory))
     }
 
-    pub(crate) fn queues(&self) -> impl Iterator<Item = &Queue> {
+    fn queues(&self) -> impl Iterator<Item = &Queue> {
         self.queues.iter().flatten().map(Box::as_ref)
+    }
+
+    /// The classes of I/O that need not wait for other clients that are leaving the volume.
+    fn permitted_classes(&mut self) -> &'static [IoClass] {
+        let is_admitted = self.attachment.as_ref().is_some_and(Attachment::is_admitted);
+        self.may_read |= is_admitted || self.attachment.as_ref().is_some_and(Attachment::may_read);
+        match (is_admitted, self.may_read) {
+            (true, _) => &IoClass::ALL,
+            (false, true) => &[IoClass::Read],
+            (false, false) => &[],
+        }
     }
 }
 
 #[derive(Debug)]
 pub(crate) struct Device {
     pub(crate) export: Export,
-    pub(crate) entrance: Entrance,
-    pub(crate) state: Mutex<State>,
-    /// The gateway's.
-    pub(crate) waker: Waker,
+    pub(crate) socket: DeviceSocket,
+    state: Mutex<State>,
+    /// Wakes the gateway.
+    waker: Waker,
     inquiries: Inquiries,
+    /// Signalled when the gateway has made progress with requests, or has closed the device.
     progress: Condvar,
-    /// The first try to open the volume has ended.
+    /// Whether the first attempt to open the volume has ended.
     started: AtomicBool,
-    /// No new request is taken. It is set under the lock.
+    /// Whether shutdown has begun, so that no new request is taken. It is set under the lock.
     closing: AtomicBool,
-    /// No request is served. It is set under the lock.
+    /// Whether the device has stopped serving altogether. It is set under the lock.
     closed: AtomicBool,
 }
 
-/// What both sides do.
+/// For any thread.
 impl Device {
     pub(crate) fn new(listener: Listener, waker: Waker, inquiries: &Inquiries) -> Self {
         Self {
             export: listener.export().clone(),
-            entrance: Entrance::new(listener.socket),
+            socket: DeviceSocket::new(listener.into_socket()),
             state: Mutex::new(State { queues: Vec::with_capacity(MAX_QUEUES), ..State::default() }),
             waker,
             inquiries: inquiries.clone(),
@@ -95,24 +110,29 @@ impl Device {
         }
     }
 
+    pub(crate) fn wake_gateway(&self) {
+        self.waker.wake();
+    }
+
     pub(crate) fn has_started(&self) -> bool {
         self.started.load(SeqCst)
     }
 
-    /// What is wrong, if the guest is waiting for its volume or shares it with a writer.
+    /// A message for the operator, if the guest is waiting for its volume or shares it with another
+    /// writer.
     pub(crate) fn problem(&self) -> Option<String> {
-        let wait = self.state.lock().wait.clone();
-        wait.or_else(|| self.sharing_problem())
+        let open_problem = self.state.lock().open_problem.clone();
+        open_problem.or_else(|| self.sharing_problem())
     }
 
     pub(crate) fn sharing_problem(&self) -> Option<String> {
         let state = self.state.lock();
-        let client = state.client.as_ref().filter(|it| !it.disk().is_read_only())?;
-        (client.is_admitted() && client.other_writers() > 0).then(|| {
+        let attachment = state.attachment.as_ref().filter(|it| !it.disk().is_read_only())?;
+        (attachment.is_admitted() && attachment.other_writers() > 0).then(|| {
             format!(
                 "volume {:?} has a guest on {:?} and another client that writes to it; two writers \
                  corrupt any file system that is not made for sharing, so stop one of them",
-                client.disk().name(),
+                attachment.disk().name(),
                 self.export.path()
             )
         })
@@ -126,7 +146,7 @@ impl Device {
         let state = self.state.lock();
         self.closing.store(true, SeqCst);
         drop(state);
-        self.entrance.close();
+        self.socket.close();
         self.waker.wake();
     }
 
@@ -139,80 +159,91 @@ impl Device {
     }
 }
 
-/// What the gateway does.
+/// For the gateway's thread.
 impl Device {
-    /// Gives each queue a turn, starting with a different one in each `round`. Says whether there
-    /// was work. `landed` tells that jobs have ended since the last turn.
+    /// Passes a completed job to its queue. If the queue is gone, so is its front end, and the job
+    /// is dropped.
+    pub(crate) fn complete(&self, completion: &Completion<JobContext>) {
+        if let Some((queue, memory)) = self.state.lock().queue(completion.context.queue()) {
+            queue.complete(completion, memory);
+        }
+    }
+
+    /// Serves a batch from each queue, and returns whether there was work.
+    ///
+    /// `device` is this device's index in its gateway. `rotation` picks the queue that goes first.
+    /// `has_completions` says whether any job has completed since the last call.
     pub(crate) fn serve(
         &self,
-        index: usize,
-        round: usize,
-        landed: bool,
-        engine: &mut Engine,
+        device: usize,
+        rotation: usize,
+        has_completions: bool,
+        driver: &mut Driver,
     ) -> bool {
-        let State { memory, queues, has_jobs, client, may_read, .. } = &mut *self.state.lock();
-        let is_admitted = client.as_ref().is_some_and(Attachment::is_admitted);
-        *may_read |= is_admitted || client.as_ref().is_some_and(Attachment::may_read);
-        // A guest that was here before another client began to leave need not read its changes.
-        let lanes: &[Lane] = match (is_admitted, *may_read) {
-            (true, _) => &Lane::ALL,
-            (false, true) => &[Lane::Read],
-            (false, false) => &[],
-        };
-        let (open, count, mut worked) = (!self.is_closing(), queues.len(), false);
-        let first = round.checked_rem(count).unwrap_or(0);
-        for number in (first..count).chain(0..first) {
-            let Some(queue) = &mut queues[number] else { continue };
-            // The driver works on these while new ones are taken.
+        let state = &mut *self.state.lock();
+        let classes = state.permitted_classes();
+        let (memory, is_closing) = (&state.memory, self.is_closing());
+        let count = state.queues.len();
+        let first = rotation.checked_rem(count).unwrap_or(0);
+        let mut has_worked = false;
+        for index in (first..count).chain(0..first) {
+            let Some(queue) = &mut state.queues[index] else { continue };
+            // Publish first, so that the guest handles these completions while new requests are
+            // taken.
             queue.ring.publish();
-            worked |=
-                queue.take_inherited(memory) || open && queue.enabled && queue.take_new(memory);
-            worked |= queue.start_jobs((index, number), lanes, memory, engine);
+            if queue.take_recovered(memory) {
+                has_worked = true;
+            } else if queue.enabled && !is_closing {
+                has_worked |= queue.take_new(memory);
+            }
+            has_worked |= queue.submit(QueueId { device, queue: index }, classes, memory, driver);
             queue.ring.publish();
         }
-        *has_jobs = !engine.is_idle(index);
-        if worked || landed {
+        state.has_jobs = driver.holds_anything(device);
+        if has_worked || has_completions {
             self.progress.notify_all();
         }
-        worked
+        has_worked
     }
 
-    /// Lets the volume's new clients go on, unless the front end has hung up. If it has, they wait
-    /// until the socket's thread has detached it.
+    /// Tells the volume's new clients that they need not wait for this one, unless the front end
+    /// has hung up. In that case they wait until the connection thread has detached it.
     pub(crate) fn answer_questions(&self) {
-        let State { client, connection, .. } = &mut *self.state.lock();
-        if let (Some(client), Some(connection)) = (client, connection)
-            && client.take_questions()
+        let State { attachment, connection, .. } = &mut *self.state.lock();
+        if let (Some(attachment), Some(connection)) = (attachment, connection)
+            && attachment.take_questions()
             && !has_hung_up(connection)
         {
-            client.answer();
+            attachment.answer();
         }
     }
 
-    /// Asks the driver to kick. Says whether requests came before it could know.
-    pub(crate) fn ask_for_kicks(&self) -> bool {
+    /// Asks the guest to kick every enabled queue. Returns true if a queue has requests already,
+    /// for which no kick may come.
+    pub(crate) fn enable_kicks(&self) -> bool {
         let state = self.state.lock();
         state.queues().filter(|queue| queue.enabled && !self.is_closing()).any(|queue| {
-            queue.ring.ask_for_kicks();
-            queue.ring.backlog().is_some_and(|backlog| backlog > 0)
+            queue.ring.enable_kicks();
+            queue.ring.pending().is_some_and(|pending| pending > 0)
         })
     }
 
-    pub(crate) fn decline_kicks(&self) {
-        self.state.lock().queues().for_each(|queue| queue.ring.decline_kicks());
+    pub(crate) fn disable_kicks(&self) {
+        self.state.lock().queues().for_each(|queue| queue.ring.disable_kicks());
     }
 
-    /// Whether a stop would cut no request and no handshake short.
+    /// Whether closing now would interrupt no request and no handshake.
     pub(crate) fn is_idle(&self) -> bool {
         let state = self.state.lock();
         state.may_hang_up && !state.has_jobs && state.queues().all(Queue::is_idle)
     }
 
-    /// Lets go of the rings, and only then hangs up: the front end takes them back at once.
+    /// Stops using the rings, and then hangs up. The order matters, since a front end takes its
+    /// rings back as soon as it sees the hang-up.
     pub(crate) fn close(&self) {
         let mut state = self.state.lock();
         state.queues.clear();
-        state.client = None;
+        state.attachment = None;
         if let Some(connection) = state.connection.take() {
             let _ = connection.shutdown(Shutdown::Both);
         }
@@ -221,10 +252,10 @@ impl Device {
     }
 }
 
-/// What the socket's thread does.
+/// For the connection thread.
 impl Device {
-    /// Waits for the last front end's jobs, so that none of its writes lands on a newer one.
-    /// Returns false if the device has closed.
+    /// Makes `connection` the device's front end. First waits for the previous front end's jobs, so
+    /// that none of its writes overwrites a newer one. Returns false if the device has closed.
     pub(crate) fn attach(&self, connection: Arc<UnixStream>) -> bool {
         let mut state = self.state.lock();
         self.progress.wait_while(&mut state, |state| state.has_jobs && !self.is_closed());
@@ -234,56 +265,60 @@ impl Device {
 
     /// Makes the front end one of the clients of `disk`'s volume.
     pub(crate) fn join_volume(&self, disk: Disk) {
-        // Under the lock, so that the gateway misses no question.
+        // Attach under the lock. Otherwise the gateway could be told of a new client's question
+        // before the attachment is stored here, and would never answer it.
         let mut state = self.state.lock();
-        let client = Attachment::new(disk, &self.inquiries);
-        client.mark_as_writer();
-        (state.client, state.may_read, state.wait) = (Some(client), false, None);
+        let attachment = Attachment::new(disk, &self.inquiries);
+        attachment.mark_as_writer();
+        (state.attachment, state.may_read, state.open_problem) = (Some(attachment), false, None);
     }
 
     pub(crate) fn report_started(&self) {
         self.started.store(true, SeqCst);
     }
 
-    /// The front end has to wait, since its volume could not be opened.
-    pub(crate) fn report_wait(&self, cause: &vlmcd::Error) {
+    /// Records why the front end has to wait for its volume, and logs each new cause.
+    pub(crate) fn report_open_failure(&self, cause: &vlmcd::Error) {
         let problem =
             format!("the guest on {:?} waits for its volume: {cause}", self.export.path());
-        if self.state.lock().wait.replace(problem.clone()).as_ref() != Some(&problem) {
+        if self.state.lock().open_problem.replace(problem.clone()).as_ref() != Some(&problem) {
             tracing::warn!("{problem}");
         }
     }
 
-    /// Lets a stop go on, once the requests that were taken have ended.
+    /// Lets a shutdown close the device, once the requests that were taken have completed.
     pub(crate) fn allow_hang_up(&self) {
         self.state.lock().may_hang_up = true;
         self.waker.wake();
     }
 
-    /// Nothing touches the guest's memory after this, and what its requests have not yet sent is
-    /// dropped. They keep their marks, for a front end that comes back.
+    /// Forgets the front end. Nothing touches the guest's memory after this, and the jobs that have
+    /// not been sent are dropped. Their requests stay marked as in flight, for a front end that
+    /// reconnects.
     pub(crate) fn detach(&self) {
         let empty = Vec::with_capacity(MAX_QUEUES);
         let mut state = self.state.lock();
         let queues = std::mem::replace(&mut state.queues, empty);
         let memory = std::mem::take(&mut state.memory);
-        let client = state.client.take();
-        // These hold the volume open, so the connection counts until they are gone.
-        MutexGuard::unlocked(&mut state, || drop((client, queues, memory)));
-        (state.connection, state.wait, state.may_hang_up) = (None, None, false);
+        let attachment = state.attachment.take();
+        // These keep the volume open, so the front end counts as connected until they are dropped.
+        MutexGuard::unlocked(&mut state, || drop((attachment, queues, memory)));
+        (state.connection, state.open_problem, state.may_hang_up) = (None, None, false);
         self.waker.wake();
     }
 
     pub(crate) fn set_memory(&self, memory: Memory) {
         let old = std::mem::replace(&mut self.state.lock().memory, memory);
+        // Any unmapping happens here, after the lock has been released.
         drop(old);
     }
 
-    pub(crate) fn start(&self, index: usize, queue: Box<Queue>) {
+    /// Hands a ring to the gateway.
+    pub(crate) fn start_queue(&self, index: usize, queue: Box<Queue>) {
         let mut state = self.state.lock();
         if !self.is_closed() {
-            // The wake-up below makes the gateway look at the ring before it sleeps.
-            queue.ring.decline_kicks();
+            // No kick is needed: the wake-up below makes the gateway poll the ring.
+            queue.ring.disable_kicks();
             let count = state.queues.len().max(index + 1);
             state.queues.resize_with(count, || None);
             state.queues[index] = Some(queue);
@@ -291,17 +326,17 @@ impl Device {
         self.waker.wake();
     }
 
-    /// Changes a ring if it runs.
-    pub(crate) fn adjust(&self, index: usize, change: impl FnOnce(&mut Queue)) {
+    /// Applies `change` to queue `index`, if it is running.
+    pub(crate) fn update_queue(&self, index: usize, change: impl FnOnce(&mut Queue)) {
         if let Some((queue, _)) = self.state.lock().queue(index) {
             change(queue);
         }
         self.waker.wake();
     }
 
-    /// Takes a ring away once its requests have ended. `None` means that the device has closed,
-    /// or that the front end has hung up meanwhile.
-    pub(crate) fn stop(&self, index: usize) -> Option<Box<Queue>> {
+    /// Takes a ring back from the gateway, once its requests have completed. Returns `None` if the
+    /// device closes or the front end hangs up meanwhile.
+    pub(crate) fn stop_queue(&self, index: usize) -> Option<Box<Queue>> {
         let mut state = self.state.lock();
         state.queue(index)?.0.enabled = false;
         while !state.queue(index)?.0.is_idle() {
@@ -310,7 +345,7 @@ impl Device {
                 return None;
             }
             if !state.queue(index)?.0.is_idle() {
-                self.progress.wait_for(&mut state, GLANCE);
+                self.progress.wait_for(&mut state, CHECK_INTERVAL);
             }
         }
         state.queues.get_mut(index)?.take()

@@ -4,25 +4,24 @@
 mod block;
 mod call;
 mod chain;
+mod connection_thread;
 mod control;
-mod conversation;
 mod device;
-mod doorman;
-mod engine;
-mod entrance;
+mod device_socket;
 mod error;
-mod gateway;
+mod event_loop;
 mod inflight;
 mod listener;
 mod mapping;
 mod memory;
+mod message_loop;
 mod queue;
 mod ring;
 mod session;
 
 pub use control::Control;
 pub use error::Error;
-pub use gateway::{Gateway, gateways};
+pub use event_loop::{Gateway, gateways};
 pub use listener::{Export, Listener};
 
 static_assertions::assert_impl_all!(Gateway: Send);

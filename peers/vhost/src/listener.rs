@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use runtime::UnixSocket;
 
-use crate::Error;
+use crate::error::Error;
 
 /// A volume and the path of its socket. As text it is `NAME=PATH`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -46,20 +46,26 @@ impl FromStr for Export {
 /// A device's socket. It refuses front ends until a gateway has opened its volume.
 #[derive(Debug)]
 pub struct Listener {
-    pub(crate) socket: UnixSocket,
+    socket: UnixSocket,
     export: Export,
 }
 
 impl Listener {
-    /// Takes the path of `export`. A socket that a dead server left is replaced; a live server's,
-    /// and any other kind of file, is left alone. Dropping the listener removes its socket.
+    /// Binds the path of `export`, without listening yet. A socket that a dead server left is
+    /// replaced; a live server's, and any other kind of file, is left alone. Dropping the listener
+    /// removes its socket.
     pub fn bind(export: &Export) -> Result<Self, Error> {
         let socket = UnixSocket::reserve(export.path())?;
         Ok(Self { export: Export { path: socket.path().into(), ..export.clone() }, socket })
     }
 
-    /// What it offers, with the path made absolute if that is short enough to connect to.
+    /// The volume and the socket's path. The path is made absolute, unless it would then be too
+    /// long to connect to.
     pub fn export(&self) -> &Export {
         &self.export
+    }
+
+    pub(crate) fn into_socket(self) -> UnixSocket {
+        self.socket
     }
 }

@@ -1,8 +1,9 @@
 //! Mappings of files that a front end can shrink.
 //!
-//! To touch a page that a file no longer has, or has no room for, raises `SIGBUS`. Seals would rule
-//! the first out, but only a memfd takes them. So a handler puts private memory in the mapping's
-//! place and marks the loss, and the access goes on there.
+//! Touching a page that the file no longer has, or has no room for, raises `SIGBUS`. Seals would
+//! prevent shrinking, but only a memfd can be sealed. So a signal handler replaces the whole
+//! mapping with private memory and sets a [`LossFlag`]. The access then continues on zeros, and its
+//! caller checks the flag.
 
 #![allow(unsafe_code)]
 
@@ -17,14 +18,16 @@ use std::{io, mem, ptr};
 use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 use vm_memory::{FileOffset, MmapRegion};
 
-/// Whether one of a front end's mappings has been replaced. Clones share it.
+/// Set when any of one front end's mappings has been replaced with private memory. Clones share the
+/// flag.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Loss(Arc<AtomicBool>);
+pub(crate) struct LossFlag(Arc<AtomicBool>);
 
-impl Loss {
-    /// If it has not, all that this thread has read so far came from the front end.
+impl LossFlag {
+    /// If this returns false, all that this thread has read from the mappings so far came from the
+    /// front end.
     #[inline]
-    pub(crate) fn has_happened(&self) -> bool {
+    pub(crate) fn is_set(&self) -> bool {
         fence(Acquire);
         self.0.load(Relaxed)
     }
@@ -33,15 +36,15 @@ impl Loss {
 #[derive(Debug)]
 pub(crate) struct Mapping {
     pub(crate) region: MmapRegion,
-    pub(crate) loss: Loss,
+    pub(crate) loss: LossFlag,
 }
 
 impl Mapping {
     /// Maps the first `len` bytes of `file`.
-    pub(crate) fn new(file: File, len: usize, loss: &Loss) -> io::Result<Self> {
+    pub(crate) fn new(file: File, len: usize, loss: &LossFlag) -> io::Result<Self> {
         let region = MmapRegion::from_file(FileOffset::new(file, 0), len);
         let this = Self { region: region.map_err(io::Error::other)?, loss: loss.clone() };
-        FORMER_ACTION.get_or_init(install_handler);
+        PREVIOUS_ACTION.get_or_init(install_handler);
         mappings().push((this.addresses(), loss.clone()));
         Ok(this)
     }
@@ -58,40 +61,46 @@ impl Drop for Mapping {
     }
 }
 
-/// The handler may take this lock. It is a bare futex, and whoever holds it touches no mapping, so
-/// a fault never interrupts its holder.
-fn mappings() -> MutexGuard<'static, Vec<(Range<usize>, Loss)>> {
-    static MAPPINGS: Mutex<Vec<(Range<usize>, Loss)>> = Mutex::new(Vec::new());
+/// The address ranges of all live mappings.
+///
+/// The signal handler may take this lock. The lock is a bare futex, and no thread touches a mapping
+/// while it holds the lock, so a fault never interrupts the holder.
+fn mappings() -> MutexGuard<'static, Vec<(Range<usize>, LossFlag)>> {
+    static MAPPINGS: Mutex<Vec<(Range<usize>, LossFlag)>> = Mutex::new(Vec::new());
     MAPPINGS.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-static FORMER_ACTION: OnceLock<libc::sigaction> = OnceLock::new();
+/// What `SIGBUS` did before this module's handler was installed.
+static PREVIOUS_ACTION: OnceLock<libc::sigaction> = OnceLock::new();
 
 fn install_handler() -> libc::sigaction {
     // SAFETY: zeros are a valid action with an empty mask, and the handler has the type that
     // `SA_SIGINFO` asks for. The call fails only for a bad signal or a bad pointer.
     unsafe {
-        let [mut action, mut former]: [libc::sigaction; 2] = mem::zeroed();
+        let [mut action, mut previous]: [libc::sigaction; 2] = mem::zeroed();
         action.sa_sigaction = on_bus_error as *const () as usize;
         action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK | libc::SA_RESTART;
-        libc::sigaction(libc::SIGBUS, &action, &mut former);
-        former
+        libc::sigaction(libc::SIGBUS, &action, &mut previous);
+        previous
     }
 }
 
-/// A fault that is not ours repeats when this returns, and then meets the former action.
+/// Handles a fault in one of the mappings. For any other fault it restores the previous action,
+/// which runs when the instruction faults again.
 unsafe extern "C" fn on_bus_error(_: c_int, info: *mut libc::siginfo_t, _: *mut c_void) {
     // SAFETY: the kernel passes a whole `siginfo_t`. Its address is used only for a fault.
     let (code, address) = unsafe { ((*info).si_code, (*info).si_addr().addr()) };
-    // A signal that a process has sent is no fault.
-    let is_settled = code <= 0 || code == libc::BUS_ADRERR && replace(address);
-    if let Some(former) = FORMER_ACTION.get().filter(|_| !is_settled) {
+    // A signal that a process has sent is no fault, and is ignored.
+    let is_sent_by_process = code <= 0;
+    let is_handled = is_sent_by_process || (code == libc::BUS_ADRERR && replace(address));
+    if let Some(previous) = PREVIOUS_ACTION.get().filter(|_| !is_handled) {
         // SAFETY: it is an action that the kernel gave out.
-        unsafe { libc::sigaction(libc::SIGBUS, former, ptr::null_mut()) };
+        unsafe { libc::sigaction(libc::SIGBUS, previous, ptr::null_mut()) };
     }
 }
 
-/// Says whether `address` lay in a mapping, and can now be used.
+/// Replaces the mapping that contains `address` with private memory. Returns false if there is no
+/// such mapping, or that fails.
 fn replace(address: usize) -> bool {
     let mappings = mappings();
     let Some((addresses, loss)) = mappings.iter().find(|(it, _)| it.contains(&address)) else {

@@ -1,4 +1,5 @@
-//! The memory that a front end shares. Every access is checked, and no reference to data is formed.
+//! The memory that a front end shares. Every access is bounds-checked, and no Rust reference to
+//! plain data in it is ever formed, since the guest can change it at any time.
 
 use std::fs::File;
 use std::io;
@@ -9,11 +10,11 @@ use vhost_user::vhost_user::message::VhostUserMemoryRegion;
 use vm_memory::{AtomicInteger, VolatileMemory, VolatileSlice};
 use xseg::Data;
 
-use crate::mapping::{Loss, Mapping};
+use crate::mapping::{LossFlag, Mapping};
 
 pub(crate) const MAX_REGIONS: usize = 256;
 
-/// Part of a shared file, which stays mapped while any window on it is left.
+/// A range of a mapped file. The file stays mapped while any window on it exists.
 #[derive(Clone, Debug)]
 pub(crate) struct Window {
     map: Arc<Mapping>,
@@ -22,39 +23,43 @@ pub(crate) struct Window {
 }
 
 impl Window {
-    pub(crate) fn map(file: File, offset: u64, len: u64, loss: &Loss) -> io::Result<Self> {
-        let about = file.metadata()?;
-        // A device has no length to check.
-        let fits = |&end: &u64| end <= if about.is_file() { about.len() } else { i64::MAX as u64 };
-        let end = offset.checked_add(len).filter(fits);
+    pub(crate) fn map(file: File, offset: u64, len: u64, loss: &LossFlag) -> io::Result<Self> {
+        let metadata = file.metadata()?;
+        // A device file has no length to check against.
+        let file_len = if metadata.is_file() { metadata.len() } else { i64::MAX as u64 };
+        let end = offset.checked_add(len).filter(|&end| end <= file_len);
         let end = end.ok_or_else(|| io::Error::other("shared memory ends past its file"))?;
         // Huge pages are mapped whole, and a region may begin or end inside one.
-        let whole = usize::try_from(end.next_multiple_of(about.blksize().max(1)));
+        let whole = usize::try_from(end.next_multiple_of(metadata.blksize().max(1)));
         let map = Arc::new(Mapping::new(file, whole.map_err(io::Error::other)?, loss)?);
         Ok(Self { map, start: offset as usize, len: len as usize })
     }
 
     #[inline]
-    pub(crate) fn loss(&self) -> &Loss {
+    pub(crate) fn loss(&self) -> &LossFlag {
         &self.map.loss
     }
 
-    /// `None` if the part reaches outside, or does not start on a multiple of `align`.
+    /// A window on a part of this one. `None` if the part reaches outside, or is not aligned to
+    /// `align`.
     pub(crate) fn part(&self, offset: usize, len: usize, align: usize) -> Option<Self> {
         let inside = offset.checked_add(len)? <= self.len;
         let start = self.start.checked_add(offset)?;
         (inside && start.is_multiple_of(align)).then(|| Self { map: self.map.clone(), start, len })
     }
 
+    /// The atomic integer at `offset`.
+    ///
     /// # Panics
-    /// If [`part`](Self::part) did not vouch for the word's place.
+    /// If it is outside the window or misaligned. Callers rule that out when they make the window
+    /// with [`part`](Self::part).
     #[inline]
     pub(crate) fn word<T: AtomicInteger>(&self, offset: usize) -> &T {
         assert!(offset + size_of::<T>() <= self.len, "a word lies inside its window");
         self.map.region.get_atomic_ref(self.start + offset).expect("a window is mapped and aligned")
     }
 
-    /// Up to `max` bytes from `offset`, and at least one.
+    /// Up to `max` bytes from `offset`. `None` if `offset` is outside the window.
     #[inline]
     fn bytes(&self, offset: u64, max: usize) -> Option<VolatileSlice<'_>> {
         let offset = usize::try_from(offset).ok().filter(|&offset| offset < self.len)?;
@@ -65,7 +70,7 @@ impl Window {
 #[derive(Clone, Debug)]
 struct Region {
     guest_address: u64,
-    /// Where the front end has it mapped.
+    /// The region's address in the front end's own process.
     user_address: u64,
     window: Window,
 }
@@ -74,7 +79,7 @@ struct Region {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Memory {
     regions: Vec<Region>,
-    pub(crate) loss: Loss,
+    pub(crate) loss: LossFlag,
 }
 
 impl Memory {
@@ -114,7 +119,8 @@ impl Memory {
         Ok(())
     }
 
-    /// Finds a part of a ring by the front end's own address. Gives its guest address too.
+    /// Finds `len` bytes of a ring by their address in the front end's process. Returns their guest
+    /// address and a window on them.
     pub(crate) fn find(&self, address: u64, len: usize, align: usize) -> Option<(u64, Window)> {
         self.regions.iter().find_map(|region| {
             let offset = address.checked_sub(region.user_address)?;
@@ -125,32 +131,35 @@ impl Memory {
 
     /// Up to `max` bytes from a guest address, as far as they are in one region.
     #[inline]
-    fn run(&self, address: u64, max: usize) -> Option<VolatileSlice<'_>> {
+    fn contiguous(&self, address: u64, max: usize) -> Option<VolatileSlice<'_>> {
         let after = self.regions.partition_point(|next| next.guest_address <= address);
         let region = self.regions[..after].last()?;
         region.window.bytes(address - region.guest_address, max)
     }
 
-    /// Has the processor start taking the cache line at a guest address from the guest's core.
+    /// Starts loading the cache line at a guest address into this core's cache.
     #[inline]
     pub(crate) fn prefetch(&self, address: u64) {
-        self.run(address, 1).into_iter().for_each(prefetch);
+        self.contiguous(address, 1).into_iter().for_each(prefetch);
     }
 
-    /// The sixteen little-endian bytes of a descriptor or a header.
+    /// Reads sixteen little-endian bytes: a descriptor, or a request's header.
     #[inline]
-    pub(crate) fn record(&self, address: u64) -> Option<u128> {
+    pub(crate) fn read_u128(&self, address: u64) -> Option<u128> {
         let mut bytes = [0; size_of::<u128>()];
-        match self.run(address, bytes.len())?.get_ref::<u128>(0) {
-            Ok(whole) => Some(u128::from_le(whole.load())).filter(|_| !self.loss.has_happened()),
+        match self.contiguous(address, bytes.len())?.get_ref::<u128>(0) {
+            Ok(whole) => Some(u128::from_le(whole.load())).filter(|_| !self.loss.is_set()),
             Err(_) => {
                 self.read(address, Data::from_slice(&mut bytes)).then(|| u128::from_le_bytes(bytes))
             }
         }
     }
 
-    /// Visits `len` bytes from a guest address, a region at a time, with the count of those before.
-    /// Returns false at a gap, or if memory has been lost: what was read may then be zeros.
+    /// Passes the `len` bytes at a guest address to `visitor`, one region at a time, each with the
+    /// number of bytes before it.
+    ///
+    /// Returns false if some of the bytes are in no region, or if a mapping has been lost. In the
+    /// second case the visitor may have read zeros.
     #[inline]
     pub(crate) fn visit(
         &self,
@@ -160,12 +169,14 @@ impl Memory {
     ) -> bool {
         let mut done = 0;
         while done < len {
-            // This cannot overflow: the bytes before it were in a region.
-            let Some(bytes) = self.run(address + done as u64, len - done) else { return false };
+            // The sum cannot overflow, since the `done` bytes before it were in a region.
+            let Some(bytes) = self.contiguous(address + done as u64, len - done) else {
+                return false;
+            };
             visitor(bytes, done);
             done += bytes.len();
         }
-        !self.loss.has_happened()
+        !self.loss.is_set()
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! What one front end's control messages do.
+//! The handlers of one front end's vhost-user messages, and the state that those messages build up.
 
 use std::fs::File;
 use std::io;
@@ -11,17 +11,18 @@ use vhost_user::vhost_user::message::*;
 use vhost_user::vhost_user::{Error, GpuBackend, Result, VhostUserBackendReqHandlerMut};
 use vlmcd::Disk;
 
-use crate::block::{self, Block, MAX_QUEUES};
+use crate::block::{self, BlockDevice, MAX_QUEUES};
 use crate::call::Call;
+use crate::chain::MAX_QUEUE_SIZE;
 use crate::device::Device;
 use crate::inflight::Inflight;
 use crate::memory::{MAX_REGIONS, Memory};
 use crate::queue::Queue;
-use crate::ring::{Layout, MAX_QUEUE_SIZE, Ring};
+use crate::ring::{Ring, RingLayout};
 
 const PROTOCOL_FEATURES: u64 = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
 
-/// A kick descriptor that wakes the gateway for as long as this lives.
+/// A ring's kick eventfd. It is registered with the gateway's epoll instance until this is dropped.
 #[derive(Debug)]
 struct Kick {
     eventfd: File,
@@ -30,15 +31,15 @@ struct Kick {
 
 impl Drop for Kick {
     fn drop(&mut self) {
-        // Closing it is not enough, since the front end has it open too.
+        // Closing the eventfd would not remove it from epoll, since the front end has it open too.
         let _ = epoll::delete(&self.epoll, &self.eventfd);
     }
 }
 
-/// What the front end has said of one ring. It runs while it has a kick.
+/// What the front end has configured for one ring. The ring runs while it has a kick eventfd.
 #[derive(Debug, Default)]
 struct Vring {
-    layout: Layout,
+    layout: RingLayout,
     enabled: bool,
     kick: Option<Kick>,
     call: Option<Arc<Call>>,
@@ -46,13 +47,14 @@ struct Vring {
 
 #[derive(Debug)]
 pub(crate) struct Session {
-    block: Block,
+    block: BlockDevice,
     device: Arc<Device>,
     kicks: Arc<OwnedFd>,
     memory: Memory,
     inflight: Option<Inflight>,
     vrings: Vec<Vring>,
-    /// The size that the front end knows of. One that reconnects does not ask again.
+    /// The size that the front end was last given. It starts as `None` because a front end that
+    /// reconnects does not ask again, and may have missed a resize.
     known_sectors: Option<u64>,
 }
 
@@ -64,7 +66,7 @@ fn unsupported<T>(what: &str) -> Result<T> {
     Err(refusal(format!("{what} is not supported")))
 }
 
-fn system(error: impl Into<io::Error>) -> Error {
+fn io_error(error: impl Into<io::Error>) -> Error {
     Error::ReqHandlerError(error.into())
 }
 
@@ -79,13 +81,13 @@ fn check_size(size: u32) -> Result<u16> {
 
 impl Session {
     pub(crate) fn new(disk: Disk, device: Arc<Device>, kicks: Arc<OwnedFd>) -> Self {
-        let (block, memory) = (Block::new(disk), Memory::default());
+        let (block, memory) = (BlockDevice::new(disk), Memory::default());
         let vrings = (0..MAX_QUEUES).map(|_| Vring::default()).collect();
         Self { block, device, kicks, memory, inflight: None, vrings, known_sectors: None }
     }
 
-    /// Whether the front end should be told to read the size again. A device whose rings are all
-    /// stopped may send nothing.
+    /// Whether the front end should now be told to read the size again. A back end may send no
+    /// message while all its rings are stopped.
     pub(crate) fn take_resize(&mut self) -> bool {
         let sectors = Some(self.block.sectors());
         self.is_running() && std::mem::replace(&mut self.known_sectors, sectors) != sectors
@@ -104,7 +106,7 @@ impl Session {
     }
 
     pub(crate) fn has_lost_memory(&self) -> bool {
-        self.memory.loss.has_happened()
+        self.memory.loss.is_set()
     }
 
     fn vring(&mut self, index: u32) -> Result<&mut Vring> {
@@ -113,33 +115,35 @@ impl Session {
     }
 
     fn edit_memory(&mut self, edit: impl FnOnce(&mut Memory) -> io::Result<()>) -> Result<()> {
-        edit(&mut self.memory).map_err(system)?;
+        edit(&mut self.memory).map_err(io_error)?;
         self.device.set_memory(self.memory.clone());
         Ok(())
     }
 
-    /// This does not wait for a kick: a dead server may have told the driver to send none.
-    fn start(&mut self, index: usize) -> Result<()> {
+    /// Starts a ring at once, without waiting for a kick: a server that has died may have told the
+    /// guest to send none.
+    fn start_ring(&mut self, index: usize) -> Result<()> {
         let Vring { layout, enabled, ref call, .. } = self.vrings[index];
         let ring = Ring::new(layout, &self.memory, self.block.has_event_index());
-        let mut ring = ring.map_err(system)?;
-        let inherited = match self.inflight.as_ref().map(|it| it.marks(index, layout.size)) {
+        let mut ring = ring.map_err(io_error)?;
+        let recovered = match self.inflight.as_ref().map(|it| it.marks(index, layout.size)) {
             Some(Some(marks)) => ring.resume(marks),
             Some(None) => return Err(refusal("the in-flight region is too small for a queue")),
             None => Vec::new(),
         };
         ring.call = call.clone();
-        // It may also have died between a completion and its call.
+        // An earlier server may have died after completing a request and before notifying the
+        // guest.
         call.as_deref().into_iter().for_each(Call::signal);
         self.device
-            .start(index, Box::new(Queue::new(ring, inherited, self.block.clone(), enabled)));
+            .start_queue(index, Box::new(Queue::new(ring, recovered, self.block.clone(), enabled)));
         Ok(())
     }
 
-    /// Waits for the ring's requests, and gives the base to start it from again.
-    fn stop(&mut self, index: u32) -> Result<u16> {
+    /// Stops a ring once its requests have completed, and returns the base to start it from again.
+    fn stop_ring(&mut self, index: u32) -> Result<u16> {
         if self.vring(index)?.kick.take().is_some() {
-            let queue = self.device.stop(index as usize).ok_or(Error::Disconnected)?;
+            let queue = self.device.stop_queue(index as usize).ok_or(Error::Disconnected)?;
             self.vring(index)?.layout.base = queue.ring.stop();
         }
         Ok(self.vring(index)?.layout.base)
@@ -152,7 +156,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn reset_owner(&mut self) -> Result<()> {
-        // The specification has deprecated it, and recommends doing nothing.
+        // The specification has deprecated this message, and recommends doing nothing.
         Ok(())
     }
 
@@ -161,8 +165,9 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_features(&mut self, features: u64) -> Result<()> {
-        // Bits that were never offered are ignored: QEMU passes on some that are its own business.
+        // Bits that were never offered are ignored: QEMU passes on some that concern only itself.
         self.block.features = features & self.block.offered_features();
+        // Without protocol features, the specification has every ring start enabled.
         if features & PROTOCOL_FEATURES == 0 {
             (0..MAX_QUEUES as u32).try_for_each(|index| self.set_vring_enable(index, true))?;
         }
@@ -191,7 +196,7 @@ impl VhostUserBackendReqHandlerMut for Session {
 
     fn get_config(&mut self, offset: u32, size: u32, _: VhostUserConfigFlags) -> Result<Vec<u8>> {
         let space = block::config(*self.known_sectors.insert(self.block.sectors()));
-        // A newer front end knows of more fields.
+        // A newer front end asks for more fields than there are here, and gets zeros for them.
         let padded = space.into_iter().chain(std::iter::repeat(0));
         Ok(padded.skip(offset as usize).take(size as usize).collect())
     }
@@ -227,16 +232,20 @@ impl VhostUserBackendReqHandlerMut for Session {
         self.edit_memory(|memory| memory.remove(region))
     }
 
-    fn get_inflight_fd(&mut self, shape: &VhostUserInflight) -> Result<(VhostUserInflight, File)> {
-        check_size(shape.queue_size.into())?;
-        self.vring(u32::from(shape.num_queues).wrapping_sub(1))?;
-        let (shape, file) = Inflight::create(shape).map_err(system)?;
-        self.set_inflight_fd(&shape, file.try_clone().map_err(system)?)?;
-        Ok((shape, file))
+    fn get_inflight_fd(
+        &mut self,
+        description: &VhostUserInflight,
+    ) -> Result<(VhostUserInflight, File)> {
+        check_size(description.queue_size.into())?;
+        self.vring(u32::from(description.num_queues).wrapping_sub(1))?;
+        let (description, file) = Inflight::create(description).map_err(io_error)?;
+        self.set_inflight_fd(&description, file.try_clone().map_err(io_error)?)?;
+        Ok((description, file))
     }
 
-    fn set_inflight_fd(&mut self, shape: &VhostUserInflight, file: File) -> Result<()> {
-        self.inflight = Some(Inflight::open(shape, file, &self.memory.loss).map_err(system)?);
+    fn set_inflight_fd(&mut self, description: &VhostUserInflight, file: File) -> Result<()> {
+        self.inflight =
+            Some(Inflight::open(description, file, &self.memory.loss).map_err(io_error)?);
         Ok(())
     }
 
@@ -255,7 +264,7 @@ impl VhostUserBackendReqHandlerMut for Session {
         _: u64,
     ) -> Result<()> {
         let layout = &mut self.vring(index)?.layout;
-        *layout = Layout { descriptors, available, used, ..*layout };
+        *layout = RingLayout { descriptors, available, used, ..*layout };
         Ok(())
     }
 
@@ -266,41 +275,44 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn get_vring_base(&mut self, index: u32) -> Result<VhostUserVringState> {
-        Ok(VhostUserVringState::new(index, self.stop(index)?.into()))
+        Ok(VhostUserVringState::new(index, self.stop_ring(index)?.into()))
     }
 
     fn set_vring_kick(&mut self, index: u8, eventfd: Option<File>) -> Result<()> {
         let Some(eventfd) = eventfd else { return unsupported("a queue with no kick descriptor") };
-        let edges = EventFlags::IN | EventFlags::ET;
-        epoll::add(&self.kicks, &eventfd, EventData::new_u64(0), edges).map_err(system)?;
+        let edge_triggered = EventFlags::IN | EventFlags::ET;
+        epoll::add(&self.kicks, &eventfd, EventData::new_u64(0), edge_triggered)
+            .map_err(io_error)?;
         let kick = Kick { eventfd, epoll: self.kicks.clone() };
         if self.vring(index.into())?.kick.replace(kick).is_none() {
-            self.start(index.into())?;
+            self.start_ring(index.into())?;
         }
-        // The old descriptor may have taken a kick with it.
-        self.device.waker.wake();
+        // A kick may have gone to the old eventfd, so have the gateway poll the ring.
+        self.device.wake_gateway();
         Ok(())
     }
 
     fn set_vring_call(&mut self, index: u8, eventfd: Option<File>) -> Result<()> {
-        let call = eventfd.map(Call::new).transpose().map_err(system)?;
-        let (call, vring) = (call.map(Arc::new), self.vring(index.into())?);
-        let (running, _old) =
-            (vring.kick.is_some(), std::mem::replace(&mut vring.call, call.clone()));
-        self.device.adjust(index.into(), |queue| queue.ring.call = call.clone());
-        // A call may have gone to the old descriptor, or to none.
-        call.as_deref().filter(|_| running).into_iter().for_each(Call::signal);
+        let call = eventfd.map(Call::new).transpose().map_err(io_error)?;
+        let call = call.map(Arc::new);
+        let vring = self.vring(index.into())?;
+        let is_running = vring.kick.is_some();
+        // Keeping the old eventfd until the end closes it outside the device's lock.
+        let _old = std::mem::replace(&mut vring.call, call.clone());
+        self.device.update_queue(index.into(), |queue| queue.ring.call = call.clone());
+        // A notification may have gone to the old eventfd, or to none, so repeat it.
+        call.as_deref().filter(|_| is_running).into_iter().for_each(Call::signal);
         Ok(())
     }
 
     fn set_vring_err(&mut self, _: u8, _: Option<File>) -> Result<()> {
-        // Errors go to the request that caused them.
+        // The error eventfd is not used: each error is reported in the status of its request.
         Ok(())
     }
 
     fn set_vring_enable(&mut self, index: u32, enabled: bool) -> Result<()> {
         self.vring(index)?.enabled = enabled;
-        self.device.adjust(index as usize, |queue| queue.enabled = enabled);
+        self.device.update_queue(index as usize, |queue| queue.enabled = enabled);
         Ok(())
     }
 

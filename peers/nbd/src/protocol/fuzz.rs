@@ -1,12 +1,11 @@
-//! Seeded arbitrary bytes into the parsers. A failure names its seed.
+//! Feeds seeded random bytes to the parsers. A failure names its seed.
 
 use fastrand::Rng;
 
-use super::handshake::{
-    Found, Handshake, Lookup, Next, OPTION_MAGIC, REPLY_MAGIC, Reason, Refusal,
-};
+use super::handshake::{Found, Handshake, Lookup, Next, OPTION_MAGIC, REPLY_MAGIC};
+use super::refusal::{Reason, Refusal};
 use super::request::{Action, Export, MAGIC, Request};
-use super::{Fields, Terms, option};
+use super::{Fields, Negotiated, option};
 use crate::limits;
 
 fn garbage(rng: &mut Rng, max: usize) -> Vec<u8> {
@@ -59,13 +58,13 @@ fn look_up(lookup: Lookup) -> Result<Found, Refusal> {
 }
 
 /// What the server sends and where it stops, if `input` arrives in parts of `step()` bytes.
-fn converse(input: &[u8], mut step: impl FnMut() -> usize) -> (Vec<u8>, Next) {
+fn run_handshake(input: &[u8], mut step: impl FnMut() -> usize) -> (Vec<u8>, Next) {
     let mut out = Vec::new();
     let mut handshake = Handshake::new(&mut out);
     let (mut used, mut arrived, mut next) = (0, 0, Next::Receive);
     loop {
         next = match next {
-            Next::Look(lookup) => handshake.resume(look_up(lookup), &mut out),
+            Next::LookUp(lookup) => handshake.resume(look_up(lookup), &mut out),
             Next::Receive => match handshake.receive(&input[used..arrived], &mut out) {
                 Some((len, next)) => {
                     assert!((1..=arrived - used).contains(&len));
@@ -74,7 +73,10 @@ fn converse(input: &[u8], mut step: impl FnMut() -> usize) -> (Vec<u8>, Next) {
                 }
                 None if arrived == input.len() => return (out, Next::Receive),
                 None => {
-                    assert!(arrived - used < 16 + limits::OPTION_BYTES, "the inbox would fill");
+                    assert!(
+                        arrived - used < 16 + limits::OPTION_BYTES,
+                        "the input buffer would fill"
+                    );
                     arrived = input.len().min(arrived.saturating_add(step()));
                     Next::Receive
                 }
@@ -101,16 +103,18 @@ fn any_handshake_gets_whole_replies_however_it_is_cut() {
     for seed in 0..20_000 {
         let mut rng = Rng::with_seed(seed);
         let input = any_handshake(&mut rng);
-        let (out, end) = converse(&input, || usize::MAX);
+        let (out, end) = run_handshake(&input, || usize::MAX);
         assert_eq!(
-            converse(&input, || rng.usize(1..40)),
+            run_handshake(&input, || rng.usize(1..40)),
             (out.clone(), end.clone()),
             "seed {seed}"
         );
         match (end, after_replies(&out).map(<[u8]>::len)) {
             (Next::Receive, Some(0)) => ends[0] += 1,
             (Next::Close, Some(0)) => ends[1] += 1,
-            (Next::Transmit(terms), Some(0 | 10 | 134)) if terms.structured >= terms.allocation => {
+            (Next::Transmit(negotiated), Some(0 | 10 | 134))
+                if negotiated.structured_replies >= negotiated.base_allocation =>
+            {
                 ends[2] += 1;
             }
             other => panic!("seed {seed}: {other:?}"),
@@ -119,7 +123,7 @@ fn any_handshake_gets_whole_replies_however_it_is_cut() {
     assert!(ends.iter().all(|&count| count > 500), "an outcome was hardly tried: {ends:?}");
 }
 
-/// A number near one at which something changes.
+/// A number near a boundary that the checks care about.
 fn edge(rng: &mut Rng, size_bytes: u64) -> u64 {
     let edges = [0, 0, limits::PAYLOAD_BYTES.into(), 1 << 32, 1 << 63, size_bytes, rng.u64(..)];
     rng.choice(edges).unwrap().wrapping_add_signed(rng.i64(-2..=2))
@@ -131,21 +135,23 @@ fn no_request_that_passes_can_do_harm() {
     for seed in 0..200_000 {
         let mut rng = Rng::with_seed(seed);
         let export = Export { size_bytes: edge(&mut rng, 1 << 40), read_only: rng.bool() };
-        let terms = Terms { structured: true, allocation: rng.bool() };
+        let negotiated = Negotiated { structured_replies: true, base_allocation: rng.bool() };
         let flags = rng.u16(..) & rng.choice([0, 1, 15, u16::MAX]).unwrap();
         let command = rng.u16(..) % rng.choice([9, u16::MAX]).unwrap();
         let (offset, len) = (edge(&mut rng, export.size_bytes), edge(&mut rng, 4096) as u32);
         let start = u128::from(MAGIC) << 96 | u128::from(flags) << 80 | u128::from(command) << 64;
         let header = [&start.to_be_bytes()[..], &offset.to_be_bytes(), &len.to_be_bytes()].concat();
         let request = Request::decode(header.as_array().unwrap()).unwrap();
-        let Ok(action) = request.check(export, terms) else { continue };
+        let Ok(action) = request.check(export, negotiated) else { continue };
         let is_allowed = match action {
             Action::Read => command == 0 && len <= 32 << 20,
             Action::Write { .. } => command == 1 && len <= 32 << 20 && !export.read_only,
             Action::Flush => command == 3,
-            Action::Punch | Action::Fill { .. } => matches!(command, 4 | 6) && !export.read_only,
+            Action::PunchHole | Action::WriteZeroes { .. } => {
+                matches!(command, 4 | 6) && !export.read_only
+            }
             Action::Cache => command == 5,
-            Action::Status { .. } => command == 7 && len > 0 && terms.allocation,
+            Action::BlockStatus { .. } => command == 7 && len > 0 && negotiated.base_allocation,
         };
         let is_inside = u128::from(offset) + u128::from(len) <= export.size_bytes.into();
         assert!(is_allowed && is_inside && flags < 16, "seed {seed}: {request:?} is {action:?}");

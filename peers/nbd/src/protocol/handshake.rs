@@ -1,7 +1,8 @@
 //! The server's side of the fixed newstyle handshake.
 
 use super::option::{self, Opt};
-use super::{ALLOCATION_ID, Fields, Terms};
+use super::refusal::{Reason, Refusal};
+use super::{ALLOCATION_ID, Fields, Negotiated};
 use crate::limits;
 
 pub(super) const OPTION_MAGIC: &[u8; 8] = b"IHAVEOPT";
@@ -30,32 +31,6 @@ const REP_ERROR: u32 = 1 << 31;
 const INFO_EXPORT: u16 = 0;
 const INFO_BLOCK_SIZE: u16 = 3;
 
-/// The `NBD_REP_ERR_*` replies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Reason {
-    Unsupported = 1,
-    Policy = 2,
-    Invalid = 3,
-    Unknown = 6,
-    Shutdown = 7,
-    TooBig = 9,
-}
-
-/// An error reply to an option, with words for the client's user.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Refusal {
-    reason: Reason,
-    message: String,
-}
-
-impl Refusal {
-    pub(crate) fn new(reason: Reason, message: impl Into<String>) -> Self {
-        let mut message = message.into();
-        message.truncate(message.floor_char_boundary(limits::NAME_BYTES));
-        Self { reason, message }
-    }
-}
-
 /// A question about the exports. The empty name stands for the default one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Lookup {
@@ -74,29 +49,34 @@ pub(crate) enum Found {
 /// What the caller does next, once it has sent the output.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Next {
+    /// Pass more input to [`Handshake::receive`].
     Receive,
-    /// Find out, and call [`Handshake::resume`].
-    Look(Lookup),
-    Transmit(Terms),
+    /// Do the lookup, and pass its result to [`Handshake::resume`].
+    LookUp(Lookup),
+    /// Start the transmission phase.
+    Transmit(Negotiated),
     Close,
 }
 
 #[derive(Debug)]
 pub(crate) struct Handshake {
     /// The client's flags, once they have come.
-    flags: Option<u32>,
+    client_flags: Option<u32>,
     /// The option being answered.
     option: u32,
-    /// How much of its data is still to be skipped.
-    skip: usize,
-    /// The name that it asks for, and whether it wants to hear the export's own.
-    asked: (String, bool),
+    /// How many bytes of an option that is too long are still to be discarded.
+    skip_bytes: usize,
+    /// The export name in the option being answered.
+    export_name: String,
+    /// Whether the option asks for `NBD_INFO_NAME`, the canonical name of the export.
+    wants_name: bool,
     options_seen: usize,
     options_allowed: usize,
-    structured: bool,
+    structured_replies: bool,
     /// The export for which `base:allocation` was selected.
-    allocation_of: Option<String>,
-    unwelcome: Option<Refusal>,
+    allocation_export: Option<String>,
+    /// The error that every option gets, if the server is full or shutting down.
+    blanket_refusal: Option<Refusal>,
 }
 
 impl Handshake {
@@ -104,35 +84,37 @@ impl Handshake {
     pub(crate) fn new(out: &mut Vec<u8>) -> Self {
         out.extend(b"NBDMAGIC".iter().chain(OPTION_MAGIC).chain(&HANDSHAKE_FLAGS.to_be_bytes()));
         Self {
-            flags: None,
+            client_flags: None,
             option: 0,
-            skip: 0,
-            asked: Default::default(),
+            skip_bytes: 0,
+            export_name: String::new(),
+            wants_name: false,
             options_seen: 0,
             options_allowed: limits::OPTIONS,
-            structured: false,
-            allocation_of: None,
-            unwelcome: None,
+            structured_replies: false,
+            allocation_export: None,
+            blanket_refusal: None,
         }
     }
 
-    /// Gives `refusal` to every later option but an abort.
-    pub(crate) fn turn_away(&mut self, refusal: Refusal) {
-        self.unwelcome = Some(refusal);
+    /// Gives `refusal` to every later option except `NBD_OPT_ABORT`.
+    pub(crate) fn refuse_all_options(&mut self, refusal: Refusal) {
+        self.blanket_refusal = Some(refusal);
     }
 
-    /// Takes one message off `input` and says how long it was, or `None` if more must come first.
+    /// Handles the message at the start of `input`, appends its replies to `out`, and returns its
+    /// length. Returns `None` if the message is incomplete.
     pub(crate) fn receive(&mut self, input: &[u8], out: &mut Vec<u8>) -> Option<(usize, Next)> {
         let mut fields = Fields(input);
-        if self.flags.is_none() {
-            let flags = *self.flags.insert(fields.u32()?);
-            let known = flags & !u32::from(HANDSHAKE_FLAGS) == 0;
-            return Some((4, if known { Next::Receive } else { Next::Close }));
+        if self.client_flags.is_none() {
+            let flags = *self.client_flags.insert(fields.u32()?);
+            let are_all_known = flags & !u32::from(HANDSHAKE_FLAGS) == 0;
+            return Some((4, if are_all_known { Next::Receive } else { Next::Close }));
         }
-        if self.skip > 0 {
-            let skipped = Some(self.skip.min(input.len())).filter(|&len| len > 0)?;
-            self.skip -= skipped;
-            let next = if self.skip == 0 { self.answer(None, out) } else { Next::Receive };
+        if self.skip_bytes > 0 {
+            let skipped = Some(self.skip_bytes.min(input.len())).filter(|&len| len > 0)?;
+            self.skip_bytes -= skipped;
+            let next = if self.skip_bytes == 0 { self.answer(None, out) } else { Next::Receive };
             return Some((skipped, next));
         }
         if fields.array()? != *OPTION_MAGIC {
@@ -145,12 +127,14 @@ impl Handshake {
             return Some((OPTION_HEADER_BYTES, Next::Close));
         }
         if len > limits::OPTION_BYTES {
-            self.skip = len;
+            self.skip_bytes = len;
             return Some((OPTION_HEADER_BYTES, Next::Receive));
         }
         Some((OPTION_HEADER_BYTES + len, self.answer(Some(fields.bytes(len)?), out)))
     }
 
+    /// Answers the current option. `data` is `None` if the option was too long and has been
+    /// discarded.
     fn answer(&mut self, data: Option<&[u8]>, out: &mut Vec<u8>) -> Next {
         self.options_seen += 1;
         if self.options_seen > self.options_allowed && self.option != option::ABORT {
@@ -159,31 +143,31 @@ impl Handshake {
             return Next::Close;
         }
         if self.option == option::SET_META_CONTEXT {
-            // Even one that fails replaces the selection.
-            self.allocation_of = None;
+            // The protocol says that this option clears the earlier selection even if it fails.
+            self.allocation_export = None;
         }
-        let unwelcome = self.unwelcome.clone().filter(|_| self.option != option::ABORT);
-        let decoded = unwelcome.map_or_else(|| Opt::decode(self.option, data), Err);
-        match decoded.and_then(|option| self.carry_out(option, out)) {
+        let blanket_refusal = self.blanket_refusal.clone().filter(|_| self.option != option::ABORT);
+        let decoded = blanket_refusal.map_or_else(|| Opt::decode(self.option, data), Err);
+        match decoded.and_then(|option| self.execute(option, out)) {
             Ok(next) => next,
             Err(refusal) => self.refuse(&refusal, out),
         }
     }
 
-    fn carry_out(&mut self, option: Opt<'_>, out: &mut Vec<u8>) -> Result<Next, Refusal> {
+    fn execute(&mut self, option: Opt<'_>, out: &mut Vec<u8>) -> Result<Next, Refusal> {
         match option {
-            Opt::List => return Ok(Next::Look(Lookup::List)),
-            Opt::ExportName(name) => return Ok(self.ask(name, false)),
-            Opt::Info { name, wants_name } => return Ok(self.ask(name, wants_name)),
+            Opt::List => return Ok(Next::LookUp(Lookup::List)),
+            Opt::ExportName(name) => return Ok(self.look_up_export(name, false)),
+            Opt::Info { name, wants_name } => return Ok(self.look_up_export(name, wants_name)),
             Opt::Abort => {}
-            Opt::StructuredReply => self.structured = true,
-            Opt::MetaContext { set: true, .. } if !self.structured => {
+            Opt::StructuredReply => self.structured_replies = true,
+            Opt::MetaContext { set: true, .. } if !self.structured_replies => {
                 return Err(Refusal::new(Reason::Invalid, "negotiate structured replies first"));
             }
             Opt::MetaContext { allocation: false, .. } => {}
             Opt::MetaContext { name, set, .. } => {
                 if set {
-                    self.allocation_of = Some(name.to_owned());
+                    self.allocation_export = Some(name.to_owned());
                 }
                 let id = if set { ALLOCATION_ID } else { 0 };
                 self.reply(REP_META_CONTEXT, &[&id.to_be_bytes(), option::ALLOCATION], out);
@@ -193,13 +177,14 @@ impl Handshake {
         Ok(if self.option == option::ABORT { Next::Close } else { Next::Receive })
     }
 
-    fn ask(&mut self, name: &str, wants_name: bool) -> Next {
-        self.asked = (name.to_owned(), wants_name);
-        let lookup = if self.opens() { Lookup::Open } else { Lookup::Describe };
-        Next::Look(lookup(name.to_owned()))
+    fn look_up_export(&mut self, name: &str, wants_name: bool) -> Next {
+        (self.export_name, self.wants_name) = (name.to_owned(), wants_name);
+        let lookup = if self.opens_export() { Lookup::Open } else { Lookup::Describe };
+        Next::LookUp(lookup(name.to_owned()))
     }
 
-    fn opens(&self) -> bool {
+    /// Whether the current option ends the handshake if it succeeds.
+    fn opens_export(&self) -> bool {
         matches!(self.option, option::EXPORT_NAME | option::GO)
     }
 
@@ -218,10 +203,13 @@ impl Handshake {
             }
             Ok(Found::Export { name, size_bytes, read_only }) => {
                 self.describe(&name, size_bytes, read_only, out);
-                let selected = self.allocation_of.as_ref();
-                let allocation = selected.is_some_and(|of| *of == name || *of == self.asked.0);
-                let terms = Terms { structured: self.structured, allocation };
-                if self.opens() { Next::Transmit(terms) } else { Next::Receive }
+                // The client may have selected the context under either name of the default export.
+                let is_this_export = |it: &String| *it == name || *it == self.export_name;
+                let negotiated = Negotiated {
+                    structured_replies: self.structured_replies,
+                    base_allocation: self.allocation_export.as_ref().is_some_and(is_this_export),
+                };
+                if self.opens_export() { Next::Transmit(negotiated) } else { Next::Receive }
             }
         }
     }
@@ -233,7 +221,8 @@ impl Handshake {
         let flags = always | FLAG_CAN_MULTI_CONN | FLAG_SEND_CACHE | access;
         let export = [&size_bytes.to_be_bytes()[..], &flags.to_be_bytes()].concat();
         if self.option == option::EXPORT_NAME {
-            let padded = self.flags.is_some_and(|flags| flags & u32::from(FLAG_NO_ZEROES) == 0);
+            let padded =
+                self.client_flags.is_some_and(|flags| flags & u32::from(FLAG_NO_ZEROES) == 0);
             out.extend(export);
             out.resize(out.len() + if padded { 124 } else { 0 }, 0);
             return;
@@ -241,18 +230,18 @@ impl Handshake {
         self.reply(REP_INFO, &[&INFO_EXPORT.to_be_bytes(), &export], out);
         let sizes = [1, limits::PREFERRED_BLOCK_BYTES, limits::PAYLOAD_BYTES].map(u32::to_be_bytes);
         self.reply(REP_INFO, &[&INFO_BLOCK_SIZE.to_be_bytes(), sizes.as_flattened()], out);
-        if self.asked.1 {
+        if self.wants_name {
             self.reply(REP_INFO, &[&option::INFO_NAME.to_be_bytes(), name.as_bytes()], out);
         }
         self.reply(REP_ACK, &[], out);
     }
 
-    fn refuse(&self, Refusal { reason, message }: &Refusal, out: &mut Vec<u8>) -> Next {
-        // This one option has no way to report an error.
+    fn refuse(&self, refusal: &Refusal, out: &mut Vec<u8>) -> Next {
+        // `NBD_OPT_EXPORT_NAME` has no error reply.
         if self.option == option::EXPORT_NAME {
             return Next::Close;
         }
-        self.reply(REP_ERROR | *reason as u32, &[message.as_bytes()], out);
+        self.reply(REP_ERROR | refusal.reason() as u32, &[refusal.message().as_bytes()], out);
         Next::Receive
     }
 

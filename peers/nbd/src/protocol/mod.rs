@@ -5,16 +5,17 @@
 mod fuzz;
 pub(crate) mod handshake;
 mod option;
+pub(crate) mod refusal;
 pub(crate) mod reply;
 pub(crate) mod request;
 
-/// What a handshake settled besides the export.
+/// The protocol extensions that a client has chosen in its handshake.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Terms {
-    /// Reads and errors are answered in structured chunks.
-    pub(crate) structured: bool,
-    /// The client selected `base:allocation`.
-    pub(crate) allocation: bool,
+pub(crate) struct Negotiated {
+    /// Whether reads and errors are answered with structured replies.
+    pub(crate) structured_replies: bool,
+    /// Whether the client has selected the metadata context `base:allocation`.
+    pub(crate) base_allocation: bool,
 }
 
 /// The id of `base:allocation`, the only metadata context.

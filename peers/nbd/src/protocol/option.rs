@@ -1,7 +1,7 @@
 //! The options of the handshake, decoded.
 
 use super::Fields;
-use super::handshake::{Reason, Refusal};
+use super::refusal::{Reason, Refusal};
 use crate::limits;
 
 pub(super) const EXPORT_NAME: u32 = 1;
@@ -28,7 +28,8 @@ pub(super) enum Opt<'a> {
         wants_name: bool,
     },
     StructuredReply,
-    /// `allocation` says whether the queries match `base:allocation`.
+    /// `NBD_OPT_SET_META_CONTEXT` if `set`, or else `NBD_OPT_LIST_META_CONTEXT`. `allocation` says
+    /// whether the queries match `base:allocation`.
     MetaContext {
         name: &'a str,
         set: bool,
@@ -69,11 +70,13 @@ impl<'a> Opt<'a> {
     fn meta_context(mut fields: Fields<'a>, set: bool) -> Result<Self, Refusal> {
         let export = fields.string().ok_or_else(malformed)?;
         let count = fields.u32().ok_or_else(malformed)?;
-        // No query, or a namespace alone, is a wildcard in a listing and selects nothing.
+        // When listing, no query at all or a bare namespace is a wildcard. When setting, it selects
+        // nothing.
         let mut allocation = count == 0 && !set;
         for _ in 0..count {
             let query = fields.string().ok_or_else(malformed)?;
-            allocation |= query == ALLOCATION || query == b"base:" && !set;
+            let is_wildcard = query == b"base:" && !set;
+            allocation |= query == ALLOCATION || is_wildcard;
         }
         if !fields.0.is_empty() {
             return Err(malformed());

@@ -25,7 +25,7 @@ pub(crate) enum Code {
     NoSpace = 28,
 }
 
-/// An error value, and the words that go with it in a structured reply.
+/// An error value, and the message that goes with it in a structured reply.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Failure(pub(crate) Code, pub(crate) &'static str);
 
@@ -33,44 +33,46 @@ impl Failure {
     pub(crate) const READ_ONLY: Self = Self(Code::Permission, "the export is read-only");
 }
 
-/// The fixed part of a reply or chunk, which its data, extents or message follow.
+/// The fixed-length part of a simple reply or of a structured reply's chunk. Data, extents or a
+/// message may follow it. The default header is empty.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Head {
+pub(crate) struct ReplyHeader {
     bytes: [u8; 28],
     len: u8,
 }
 
-impl Head {
+impl ReplyHeader {
     pub(crate) fn simple(cookie: u64, error: Option<Code>) -> Self {
         let error = error.map_or(0, |code| code as u32);
-        let head = Self::default().with(SIMPLE_MAGIC.to_be_bytes());
-        head.with(error.to_be_bytes()).with(cookie.to_be_bytes())
+        let header = Self::default().with(SIMPLE_MAGIC.to_be_bytes());
+        header.with(error.to_be_bytes()).with(cookie.to_be_bytes())
     }
 
+    /// A final chunk with no content.
     pub(crate) fn none(cookie: u64) -> Self {
         Self::chunk(cookie, TYPE_NONE, true, 0)
     }
 
-    pub(crate) fn data(cookie: u64, offset: u64, len: usize, last: bool) -> Self {
-        Self::chunk(cookie, TYPE_OFFSET_DATA, last, 8 + len).with(offset.to_be_bytes())
+    pub(crate) fn data(cookie: u64, offset: u64, len: usize, is_last: bool) -> Self {
+        Self::chunk(cookie, TYPE_OFFSET_DATA, is_last, 8 + len).with(offset.to_be_bytes())
     }
 
-    pub(crate) fn status(cookie: u64, extent_bytes: usize) -> Self {
-        let head = Self::chunk(cookie, TYPE_BLOCK_STATUS, true, 4 + extent_bytes);
-        head.with(ALLOCATION_ID.to_be_bytes())
+    pub(crate) fn block_status(cookie: u64, extent_bytes: usize) -> Self {
+        let header = Self::chunk(cookie, TYPE_BLOCK_STATUS, true, 4 + extent_bytes);
+        header.with(ALLOCATION_ID.to_be_bytes())
     }
 
     pub(crate) fn error(cookie: u64, Failure(code, message): Failure) -> Self {
-        let head = Self::chunk(cookie, TYPE_ERROR, true, 6 + message.len());
+        let header = Self::chunk(cookie, TYPE_ERROR, true, 6 + message.len());
         let len = u16::try_from(message.len()).expect("a message is a short phrase");
-        head.with((code as u32).to_be_bytes()).with(len.to_be_bytes())
+        header.with((code as u32).to_be_bytes()).with(len.to_be_bytes())
     }
 
-    fn chunk(cookie: u64, kind: u16, last: bool, len: usize) -> Self {
+    fn chunk(cookie: u64, kind: u16, is_last: bool, len: usize) -> Self {
         let len = u32::try_from(len).expect("a chunk holds one piece at most");
         Self::default()
             .with(STRUCTURED_MAGIC.to_be_bytes())
-            .with(if last { FLAG_DONE } else { 0 }.to_be_bytes())
+            .with(if is_last { FLAG_DONE } else { 0 }.to_be_bytes())
             .with(kind.to_be_bytes())
             .with(cookie.to_be_bytes())
             .with(len.to_be_bytes())

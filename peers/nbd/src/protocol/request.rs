@@ -1,7 +1,7 @@
 //! Requests of the transmission phase, decoded and checked.
 
 use super::reply::{Code, Failure};
-use super::{Fields, Terms};
+use super::{Fields, Negotiated};
 use crate::limits;
 
 pub(crate) const HEADER_BYTES: usize = 28;
@@ -27,15 +27,16 @@ pub(crate) enum Action {
     Write {
         fua: bool,
     },
-    /// Zeros that must take up space, and so are written like any data.
-    Fill {
+    /// `NBD_CMD_WRITE_ZEROES` with `NO_HOLE`: the zeros must take up space, so they are written
+    /// like any data.
+    WriteZeroes {
         fua: bool,
     },
-    /// A trim, or zeros that may be a hole.
-    Punch,
+    /// `NBD_CMD_TRIM`, or `NBD_CMD_WRITE_ZEROES` without `NO_HOLE`.
+    PunchHole,
     Flush,
     Cache,
-    Status {
+    BlockStatus {
         max_extents: usize,
     },
 }
@@ -47,18 +48,19 @@ pub(crate) struct Export {
     pub(crate) read_only: bool,
 }
 
-/// What a stretch of a client's input holds.
+/// A summary of the requests in a client's unconsumed input.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Backlog {
-    /// How many of its requests would change data.
+pub(crate) struct QueuedRequests {
+    /// How many of the requests are writes, trims or zeroes.
     pub(crate) changes: usize,
-    /// Whether it ends with a disconnect request.
+    /// Whether the last of them is `NBD_CMD_DISC`.
     pub(crate) disconnects: bool,
 }
 
-impl Backlog {
-    /// `input` starts with a header. It is read as far as the headers are whole and sound.
-    pub(crate) fn of(mut input: &[u8]) -> Self {
+impl QueuedRequests {
+    /// Scans `input`, which starts with a header, up to the first header that is incomplete or
+    /// invalid.
+    pub(crate) fn scan(mut input: &[u8]) -> Self {
         let mut changes = 0;
         while let Some(request) = input.first_chunk().and_then(Request::decode) {
             if request.is_disconnect() {
@@ -81,7 +83,7 @@ pub(crate) struct Request {
 }
 
 impl Request {
-    /// `None` if the magic number is wrong: nothing then says where the next request starts.
+    /// Returns `None` if the magic number is wrong. There is then no way to find the next request.
     pub(crate) fn decode(header: &[u8; HEADER_BYTES]) -> Option<Self> {
         let mut fields = Fields(header);
         fields.u32().filter(|&magic| magic == MAGIC)?;
@@ -90,7 +92,8 @@ impl Request {
         Some(Self { flags, command, cookie, offset, len })
     }
 
-    /// A disconnect has no reply, and so cannot be refused whatever its fields hold.
+    /// Whether this is `NBD_CMD_DISC`. That has no reply, so it is never refused, whatever its
+    /// other fields hold.
     pub(crate) fn is_disconnect(&self) -> bool {
         self.command == CMD_DISC
     }
@@ -116,10 +119,11 @@ impl Request {
         Failure(code, "the request reaches past the end of the export")
     }
 
-    pub(crate) fn check(&self, export: Export, terms: Terms) -> Result<Action, Failure> {
+    pub(crate) fn check(&self, export: Export, negotiated: Negotiated) -> Result<Action, Failure> {
         let invalid = |message| Err(Failure(Code::Invalid, message));
         let action = self.action()?;
-        let changes = matches!(action, Action::Write { .. } | Action::Fill { .. } | Action::Punch);
+        let changes =
+            matches!(action, Action::Write { .. } | Action::WriteZeroes { .. } | Action::PunchHole);
         let end = self.offset.checked_add(self.len.into());
         match action {
             _ if changes && export.read_only => Err(Failure::READ_ONLY),
@@ -127,10 +131,10 @@ impl Request {
             Action::Read | Action::Write { .. } if self.len > limits::PAYLOAD_BYTES => {
                 invalid("a read or write moves at most 32 MiB")
             }
-            Action::Status { .. } if !terms.allocation => {
+            Action::BlockStatus { .. } if !negotiated.base_allocation => {
                 invalid("no metadata context was selected for this export")
             }
-            Action::Status { .. } if self.len == 0 => invalid("an empty range has no status"),
+            Action::BlockStatus { .. } if self.len == 0 => invalid("an empty range has no status"),
             _ if end.is_none_or(|end| end > export.size_bytes) => Err(self.out_of_range()),
             _ => Ok(action),
         }
@@ -143,11 +147,11 @@ impl Request {
             (CMD_READ, 0) => Action::Read,
             (CMD_WRITE, 0) => Action::Write { fua },
             (CMD_FLUSH, 0) => Action::Flush,
-            (CMD_TRIM | CMD_WRITE_ZEROES, 0) => Action::Punch,
-            (CMD_WRITE_ZEROES, FLAG_NO_HOLE) => Action::Fill { fua },
+            (CMD_TRIM | CMD_WRITE_ZEROES, 0) => Action::PunchHole,
+            (CMD_WRITE_ZEROES, FLAG_NO_HOLE) => Action::WriteZeroes { fua },
             (CMD_CACHE, 0) => Action::Cache,
-            (CMD_BLOCK_STATUS, 0) => Action::Status { max_extents: limits::EXTENTS },
-            (CMD_BLOCK_STATUS, FLAG_REQ_ONE) => Action::Status { max_extents: 1 },
+            (CMD_BLOCK_STATUS, 0) => Action::BlockStatus { max_extents: limits::EXTENTS },
+            (CMD_BLOCK_STATUS, FLAG_REQ_ONE) => Action::BlockStatus { max_extents: 1 },
             (..=CMD_BLOCK_STATUS, _) => {
                 return Err(Failure(Code::Invalid, "a flag is not supported with this command"));
             }

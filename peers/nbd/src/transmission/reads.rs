@@ -1,161 +1,214 @@
-//! Reads: cut into pieces, sent in order, and started over if the client is too slow for them.
+//! Reads: they are cut into pieces, sent in order, and restarted if the client is too slow.
+//!
+//! A structured reply sends each piece as a chunk, as soon as the pieces before it have gone. A
+//! simple reply is one header and then all the data, and cannot report an error after the header.
+//! So it normally waits until all its pieces are here. One that is long, or runs short of pieces,
+//! is *streamed* instead: it starts early, and has the socket to itself until it ends.
 
 use std::cmp::Reverse;
+use std::collections::VecDeque;
 
-use vlmcd::Piece;
+use gateway::IoClass;
+use vlmcd::{Disk, Piece};
 
-use super::outbox::{Body, Frame};
-use super::{Slot, TURN_BYTES, Transmission, cut, next_serial};
-use crate::budget::Kind;
-use crate::engine::Engine;
-use crate::protocol::reply::{Code, Failure, Head};
+use super::in_flight::{BATCH_BYTES, InFlight};
+use super::send_queue::{Body, Frame, READ_PIECE_BYTES};
+use super::slots::Slot;
+use crate::driver::{Driver, piece_len};
+use crate::limits::REQUESTS_IN_FLIGHT;
+use crate::protocol::reply::{Code, Failure, ReplyHeader};
 use crate::socket::Socket;
 
-/// Each connection keeps private room for one such piece.
-pub(super) const READ_PIECE_BYTES: u64 = 128 << 10;
-/// A simple reply cannot report an error once it has started, so it waits for this much data.
-const GATHER_BYTES: u64 = 2 << 20;
+/// A simple reply is streamed once it holds this much data.
+const STREAM_AFTER_BYTES: u64 = 2 << 20;
 
-impl Slot {
-    /// Whether it is a read with data that the outbox has yet to get.
-    fn is_reading(&self) -> bool {
-        self.serial != 0 && self.request.is_read() && self.framed < self.end()
-    }
+#[derive(Debug)]
+pub(super) struct Reads {
+    /// The slots of the reads that have pieces left to submit, oldest first.
+    unsubmitted: VecDeque<usize>,
+    /// Pieces that have been read but cannot be queued for sending yet, each with its slot.
+    held_pieces: Vec<(usize, Piece)>,
 }
 
-impl Transmission {
-    /// Says whether the turn ended with more to do.
-    pub(super) fn start_reads(&mut self, socket: &Socket, engine: &mut Engine) -> bool {
+impl Reads {
+    pub(super) fn new(max_pieces: usize) -> Self {
+        Self {
+            unsubmitted: VecDeque::with_capacity(REQUESTS_IN_FLIGHT),
+            held_pieces: Vec::with_capacity(max_pieces),
+        }
+    }
+
+    /// Adds the read in slot `index`, for the next [`submit`](Self::submit).
+    pub(super) fn push(&mut self, index: usize) {
+        self.unsubmitted.push_back(index);
+    }
+
+    /// Submits pieces, oldest read first, unless the socket is full. Returns true if it stopped
+    /// only because it had submitted a whole batch.
+    pub(super) fn submit(
+        &mut self,
+        socket: &Socket,
+        disk: &Disk,
+        in_flight: &mut InFlight,
+        driver: &mut Driver,
+    ) -> bool {
         if socket.is_hung_up() {
-            while let Some(&index) = self.reads.front() {
-                self.fail_read(index, Failure(Code::Io, "the client has gone"), engine);
+            while let Some(&index) = self.unsubmitted.front() {
+                self.fail(index, Failure(Code::Io, "the client has gone"), in_flight, driver);
             }
         }
-        let max = engine.max_piece_bytes(Kind::Read).min(READ_PIECE_BYTES);
-        let mut spent = 0;
-        while let Some(&index) = self.reads.front().filter(|_| !socket.is_full()) {
-            let slot = self.slots[index];
-            if spent >= TURN_BYTES {
+        if socket.is_full() {
+            return false;
+        }
+        let connection = in_flight.connection();
+        let mut submitted_bytes = 0;
+        while let Some(&index) = self.unsubmitted.front() {
+            if submitted_bytes >= BATCH_BYTES {
                 return true;
             }
-            if slot.issued - slot.framed >= GATHER_BYTES {
-                self.start_stream(index);
+            let slot = in_flight.slots[index];
+            if slot.submitted_to - slot.queued_to >= STREAM_AFTER_BYTES {
+                self.try_start_streaming(index, in_flight);
             }
-            let len = cut(slot.issued, slot.end() - slot.issued, max);
-            let Some(piece) =
-                engine.piece(self.seat, Kind::Read, self.client.disk(), slot.issued, len)
-            else {
-                // To wait for pieces while holding others could deadlock.
-                self.start_stream(index);
+            let max_len = driver.max_piece_bytes(IoClass::Read).min(READ_PIECE_BYTES);
+            let offset = slot.submitted_to;
+            let len = piece_len(offset, slot.end() - offset, max_len);
+            let Some(piece) = driver.piece(connection, IoClass::Read, disk, offset, len) else {
+                // Send the pieces that this read holds: waiting for more with them could deadlock.
+                self.try_start_streaming(index, in_flight);
                 break;
             };
-            let slot = &mut self.slots[index];
-            spent += piece.len() as u64;
-            slot.issued += piece.len() as u64;
-            slot.pending += 1;
-            if slot.issued == slot.end() {
-                self.reads.pop_front();
+            let slot = &mut in_flight.slots[index];
+            submitted_bytes += piece.len() as u64;
+            slot.submitted_to += piece.len() as u64;
+            slot.pending_parts += 1;
+            if slot.submitted_to == slot.end() {
+                self.unsubmitted.pop_front();
             }
-            engine.read(piece, self.ticket(index));
+            driver.read(connection, piece, in_flight.slots.id(index));
         }
         false
     }
 
-    /// Starts a simple reply with the data that is here. Earlier reads must have landed, or their
-    /// pieces would wait behind a reply that needs them to go on.
-    fn start_stream(&mut self, index: usize) {
-        let slot = &self.slots[index];
-        if !self.terms.structured
-            && self.outbox.stream().is_none()
-            && slot.issued > slot.framed
-            && !self.slots.iter().any(|slot| slot.is_reading() && slot.pending > 0)
-        {
-            self.outbox.open_stream(index);
-            self.frame_early(index);
+    /// Starts a simple reply with the data that is here, if that is possible now.
+    fn try_start_streaming(&mut self, index: usize, in_flight: &mut InFlight) {
+        let slots = &in_flight.slots;
+        let is_simple_reply = !in_flight.negotiated().structured_replies;
+        let is_socket_free = in_flight.send_queue.streaming_slot().is_none();
+        let has_data = slots[index].submitted_to > slots[index].queued_to;
+        if !(is_simple_reply && is_socket_free && has_data) {
+            return;
+        }
+        // An earlier read that completed later would keep its pieces behind this reply, which may
+        // need those very pieces to go on.
+        let has_jobs_in_flight = slots.unfinished_reads().any(|it| slots[it].pending_parts > 0);
+        if !has_jobs_in_flight {
+            in_flight.send_queue.start_streaming(index);
+            self.queue_held_pieces(index, in_flight);
         }
     }
 
-    pub(super) fn land_read(
+    /// Takes a piece that the driver has read, or failed to read, for slot `index`.
+    pub(super) fn complete(
         &mut self,
         index: usize,
         piece: Piece,
         failure: Option<Failure>,
-        engine: &mut Engine,
+        in_flight: &mut InFlight,
+        driver: &mut Driver,
     ) {
+        let is_streaming = in_flight.send_queue.streaming_slot() == Some(index);
         if let Some(failure) = failure {
-            self.broken |= self.outbox.stream() == Some(index);
-            engine.release(self.seat, piece);
-            return self.fail_read(index, failure, engine);
+            if is_streaming {
+                // The reply's header has promised success.
+                in_flight.abort();
+            }
+            driver.release(in_flight.connection(), piece);
+            return self.fail(index, failure, in_flight, driver);
         }
-        let slot = &mut self.slots[index];
-        slot.pending -= 1;
-        let whole = slot.pending == 0 && slot.issued == slot.end();
-        let may_send = whole || self.terms.structured || self.outbox.stream() == Some(index);
-        if may_send && piece.offset() == slot.framed {
-            self.frame(index, piece);
+        let is_structured = in_flight.negotiated().structured_replies;
+        let slot = &mut in_flight.slots[index];
+        slot.pending_parts -= 1;
+        let has_all_data = slot.pending_parts == 0 && slot.submitted_to == slot.end();
+        let may_send = has_all_data || is_structured || is_streaming;
+        if may_send && piece.offset() == slot.queued_to {
+            queue_piece(index, piece, in_flight);
         } else {
-            self.early.push((index, piece));
+            self.held_pieces.push((index, piece));
         }
         if may_send {
-            self.frame_early(index);
+            self.queue_held_pieces(index, in_flight);
         }
     }
 
-    fn frame_early(&mut self, index: usize) {
-        while let Some(at) = self.early.iter().position(|(owner, piece)| {
-            *owner == index && piece.offset() == self.slots[index].framed
+    /// Moves a read's held pieces to the send queue, in order, up to the first gap.
+    fn queue_held_pieces(&mut self, index: usize, in_flight: &mut InFlight) {
+        while let Some(position) = self.held_pieces.iter().position(|(owner, piece)| {
+            *owner == index && piece.offset() == in_flight.slots[index].queued_to
         }) {
-            let (_, piece) = self.early.swap_remove(at);
-            self.frame(index, piece);
+            let (_, piece) = self.held_pieces.swap_remove(position);
+            queue_piece(index, piece, in_flight);
         }
     }
 
-    fn frame(&mut self, index: usize, piece: Piece) {
-        let slot = &mut self.slots[index];
-        slot.framed += piece.len() as u64;
-        let (cookie, last) = (slot.request.cookie, slot.framed == slot.end());
-        let head = match self.terms.structured {
-            true => Head::data(cookie, piece.offset(), piece.len(), last),
-            false if piece.offset() == slot.request.offset => Head::simple(cookie, None),
-            false => Head::default(),
-        };
-        self.outbox.push(Frame { slot: index, last, head, body: Body::Piece(piece) });
-    }
-
-    /// Answers at once. The read's other jobs find its serial changed when they land.
-    fn fail_read(&mut self, index: usize, failure: Failure, engine: &mut Engine) {
-        self.reads.retain(|&read| read != index);
-        for (_, piece) in self.early.extract_if(.., |(owner, _)| *owner == index) {
-            engine.release(self.seat, piece);
+    /// Answers a read with an error at once. Its jobs in flight become stale.
+    fn fail(
+        &mut self,
+        index: usize,
+        failure: Failure,
+        in_flight: &mut InFlight,
+        driver: &mut Driver,
+    ) {
+        self.unsubmitted.retain(|&read| read != index);
+        for (_, piece) in self.held_pieces.extract_if(.., |(owner, _)| *owner == index) {
+            driver.release(in_flight.connection(), piece);
         }
-        self.slots[index].failure = Some(failure);
-        self.answer(index);
+        in_flight.slots[index].failure = Some(failure);
+        in_flight.answer(index);
     }
 
-    /// Gives back every piece. What has not been sent is read again when the client makes room:
-    /// a read that is still in flight may see any write made meanwhile.
-    pub(crate) fn shed(&mut self, engine: &mut Engine) {
-        self.outbox.shed(|piece, withdrawn| {
-            if let Some(slot) = withdrawn.map(|index| &mut self.slots[index]) {
-                slot.framed = slot.framed.min(piece.offset());
+    /// Gives every piece back to the driver, because the client is not reading its replies.
+    ///
+    /// Data that was not sent is read again when the client makes room. It may have changed by
+    /// then, which NBD allows: a read that is still in flight may see any write made meanwhile.
+    pub(super) fn release_pieces(&mut self, in_flight: &mut InFlight, driver: &mut Driver) {
+        let connection = in_flight.connection();
+        let is_structured = in_flight.negotiated().structured_replies;
+        let InFlight { slots, send_queue, .. } = in_flight;
+        send_queue.take_pieces(|piece, unsent_slot| {
+            if let Some(index) = unsent_slot {
+                slots[index].queued_to = slots[index].queued_to.min(piece.offset());
             }
-            engine.release(self.seat, piece);
+            driver.release(connection, piece);
         });
-        self.early.drain(..).for_each(|(_, piece)| engine.release(self.seat, piece));
+        self.held_pieces.drain(..).for_each(|(_, piece)| driver.release(connection, piece));
 
-        let has_socket = |slot: &Slot| !self.terms.structured && slot.framed > slot.request.offset;
-        self.reads.clear();
-        self.reads.extend((0..self.slots.len()).filter(|&index| self.slots[index].is_reading()));
-        let age = |slot: &Slot| Reverse(self.serials.wrapping_sub(slot.serial));
-        let order = |&index: &usize| (!has_socket(&self.slots[index]), age(&self.slots[index]));
-        self.reads.make_contiguous().sort_unstable_by_key(order);
-        for &index in &self.reads {
-            let slot = &mut self.slots[index];
-            self.serials = next_serial(self.serials);
-            (slot.serial, slot.pending, slot.issued) = (self.serials, 0, slot.framed);
-            if has_socket(slot) {
-                self.outbox.reopen_stream(index);
+        // A simple reply that is partly sent must be finished first. The others go oldest first.
+        let is_partly_sent = |slot: &Slot| !is_structured && slot.queued_to > slot.request.offset;
+        self.unsubmitted.clear();
+        self.unsubmitted.extend(slots.unfinished_reads());
+        let order = |&index: &usize| (!is_partly_sent(&slots[index]), Reverse(slots.age(index)));
+        self.unsubmitted.make_contiguous().sort_unstable_by_key(order);
+        for &index in &self.unsubmitted {
+            slots.restart_read(index);
+            if is_partly_sent(&slots[index]) {
+                send_queue.resume_streaming(index);
             }
         }
     }
+}
+
+/// Gives the next piece of the read in slot `index` to the send queue.
+fn queue_piece(index: usize, piece: Piece, in_flight: &mut InFlight) {
+    let slot = &mut in_flight.slots[index];
+    slot.queued_to += piece.len() as u64;
+    let (request, is_last) = (slot.request, slot.queued_to == slot.end());
+    let header = if in_flight.negotiated().structured_replies {
+        ReplyHeader::data(request.cookie, piece.offset(), piece.len(), is_last)
+    } else if piece.offset() == request.offset {
+        ReplyHeader::simple(request.cookie, None)
+    } else {
+        ReplyHeader::default()
+    };
+    in_flight.send_queue.push(Frame { slot: index, is_last, header, body: Body::Piece(piece) });
 }

@@ -2,7 +2,7 @@
 #![allow(dead_code, unreachable_pub, unused_imports, reason = "each test program uses a part")]
 
 mod clock;
-mod valve;
+mod fault_injector;
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
@@ -20,8 +20,8 @@ use vlmcd::{Activity, Volumes};
 use xseg::{Geometry, Peer, PortId, PortOptions, Runner, Segment, Waker};
 
 use self::clock::{Clock, Clocked};
-pub use self::valve::Flow;
-use self::valve::Valve;
+use self::fault_injector::FaultInjector;
+pub use self::fault_injector::Flow;
 
 pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
@@ -57,9 +57,9 @@ pub const UNCACHED: Setup = Setup { cache_bytes: 0, ..USUAL };
 pub const CRAMPED: Setup = Setup { cache_bytes: 4 * MIB, port: (32, 8 * MIB), ..USUAL };
 
 /// The peers of one thread.
-pub struct Lane(Vec<Box<dyn Peer + Send>>);
+pub struct PeerList(Vec<Box<dyn Peer + Send>>);
 
-impl Lane {
+impl PeerList {
     pub fn peers(&mut self) -> Vec<&mut dyn Peer> {
         self.0.iter_mut().map(|peer| &mut **peer as &mut dyn Peer).collect()
     }
@@ -73,7 +73,7 @@ pub struct Server {
     pub address: Address,
     /// The URI of the export `EXPORT`.
     uri: String,
-    valve: Arc<Mutex<valve::State>>,
+    fault_injector: Arc<Mutex<fault_injector::State>>,
     clock: Arc<Clock>,
     stop: Shutdown,
     wakers: Vec<Waker>,
@@ -85,16 +85,17 @@ pub struct Server {
 
 impl Server {
     pub fn start(setup: Setup) -> Self {
-        let (mut server, lanes) = Self::prepare(setup);
-        lanes.into_iter().for_each(|lane| server.spawn(lane));
+        let (mut server, peer_lists) = Self::prepare(setup);
+        peer_lists.into_iter().for_each(|list| server.spawn(list));
         server
     }
 
     /// A server whose gateways, with the cache's workers, are for the caller to run.
-    pub fn prepare(setup: Setup) -> (Self, Vec<Lane>) {
-        let (server, lanes) = Self::assemble(setup, HOST, Arc::new(tempfile::tempdir().unwrap()));
+    pub fn prepare(setup: Setup) -> (Self, Vec<PeerList>) {
+        let (server, peer_lists) =
+            Self::assemble(setup, HOST, Arc::new(tempfile::tempdir().unwrap()));
         server.volumes.create("disk", SIZE).wait().unwrap();
-        (server, lanes)
+        (server, peer_lists)
     }
 
     /// Loses the cache, and starts again on the same store.
@@ -102,25 +103,26 @@ impl Server {
         self.restart_on(HOST)
     }
 
-    /// The same, under the name `host`.
+    /// Loses the cache, and starts again on the same store as the host `host`.
     pub fn restart_on(self, host: &str) -> Self {
         let store_dir = self.store_dir.clone();
         drop(self);
-        let (mut server, lanes) = Self::assemble(USUAL, host, store_dir);
-        lanes.into_iter().for_each(|lane| server.spawn(lane));
+        let (mut server, peer_lists) = Self::assemble(USUAL, host, store_dir);
+        peer_lists.into_iter().for_each(|list| server.spawn(list));
         server
     }
 
-    fn assemble(setup: Setup, host: &str, store_dir: Arc<TempDir>) -> (Self, Vec<Lane>) {
+    fn assemble(setup: Setup, host: &str, store_dir: Arc<TempDir>) -> (Self, Vec<PeerList>) {
         let (run_dir, stop) = (tempfile::tempdir().unwrap(), Shutdown::new());
         let geometry = Geometry::new(8, setup.port.0, setup.port.1 as usize).unwrap();
         let segment = Segment::open_with(&run_dir, geometry).unwrap();
         let store = Store::open(&*store_dir).unwrap();
         let identity = store.identity();
         let filed = Filed::start(store, &segment, "blocker", Duration::ZERO).unwrap();
-        let port = segment.bind("valve", &PortOptions::default()).unwrap();
+        let port = segment.bind("injector", &PortOptions::default()).unwrap();
         let (endpoint, state) = (port.endpoint().unwrap(), Arc::<Mutex<_>>::default());
-        let valve = Valve { endpoint, store: filed.port_id(), state: state.clone() };
+        let fault_injector =
+            FaultInjector { endpoint, store: filed.port_id(), state: state.clone() };
         let cache = (setup.cache_bytes > 0)
             .then(|| open_cache(&segment, &run_dir, port.id(), identity, setup.cache_bytes));
         let target = cache.as_ref().map_or(port.id(), |cache| cache.port().id());
@@ -139,7 +141,7 @@ impl Server {
             cache,
             address,
             uri,
-            valve: state,
+            fault_injector: state,
             clock: Arc::default(),
             stop,
             wakers: Vec::new(),
@@ -148,28 +150,31 @@ impl Server {
             run_dir,
             store_dir,
         };
-        server.spawn(Lane(vec![Box::new(valve)]));
-        let manager = server.lane(manager);
+        server.spawn(PeerList(vec![Box::new(fault_injector)]));
+        let manager = server.with_cache_worker(manager);
         server.spawn(manager);
         let clocked = |gateway| Clocked(gateway, server.clock.clone());
-        let lanes = gateways.into_iter().map(|gateway| server.lane(clocked(gateway))).collect();
-        (server, lanes)
+        let peer_lists = gateways
+            .into_iter()
+            .map(|gateway| server.with_cache_worker(clocked(gateway)))
+            .collect();
+        (server, peer_lists)
     }
 
-    /// `peer`, and after it a worker of the cache.
-    fn lane(&self, peer: impl Peer + Send + 'static) -> Lane {
+    /// The peers for one thread: `peer`, and after it a worker of the cache.
+    fn with_cache_worker(&self, peer: impl Peer + Send + 'static) -> PeerList {
         let worker = self.cache.iter().map(|cache| Box::new(cache.worker().unwrap()) as _);
-        Lane([Box::new(peer) as _].into_iter().chain(worker).collect())
+        PeerList([Box::new(peer) as _].into_iter().chain(worker).collect())
     }
 
-    fn spawn(&mut self, mut lane: Lane) {
-        let (waker, stop) = (lane.0[0].endpoint().waker(), self.stop.clone());
+    fn spawn(&mut self, mut list: PeerList) {
+        let (waker, stop) = (list.0[0].endpoint().waker(), self.stop.clone());
         stop.register(waker.clone());
         self.wakers.push(waker);
-        // With no spinning, a lost wake-up shows.
+        // With no spinning, a lost wake-up makes the test hang.
         let runner = Runner::default().spin(Duration::ZERO);
-        let run = move || runner.run(&mut lane.peers(), || stop.is_requested());
-        self.threads.push(runtime::spawn("lane", run).unwrap());
+        let run = move || runner.run(&mut list.peers(), || stop.is_requested());
+        self.threads.push(runtime::spawn("peers", run).unwrap());
     }
 
     /// `export` is as it stands in a URI.
@@ -187,14 +192,16 @@ impl Server {
     }
 
     pub fn set_flow(&self, flow: Flow) {
-        self.valve.lock().unwrap().flow = flow;
+        self.fault_injector.lock().unwrap().flow = flow;
         self.wakers.iter().for_each(Waker::wake);
     }
 
     /// Waits until the store has been sent `count` requests that it does not answer.
     #[track_caller]
     pub fn wait_until_held(&self, count: usize) {
-        wait_until("the store holds requests", || self.valve.lock().unwrap().held.len() >= count);
+        wait_until("the store holds requests", || {
+            self.fault_injector.lock().unwrap().held.len() >= count
+        });
     }
 
     /// Puts the gateways' clocks forward.

@@ -36,8 +36,8 @@ fn traffic(server: &Server, clients: &mut [Client; 2]) {
 #[test]
 fn from_the_first_request_on() {
     for setup in [CRAMPED, UNCACHED] {
-        let (server, mut lanes) = Server::prepare(setup);
-        let mut peers = lanes[0].peers();
+        let (server, mut peer_lists) = Server::prepare(setup);
+        let mut peers = peer_lists[0].peers();
         let waker = peers[0].endpoint().waker();
         let (stage, measuring) = (AtomicUsize::new(0), Barrier::new(2));
         let reach = |next| {

@@ -62,12 +62,12 @@ fn a_flush_fails_until_the_store_has_the_data() {
 fn a_read_that_fails_late_never_passes_for_good() {
     let server = Server::start(UNCACHED);
     let [mut structured, mut simple] = server.both_kinds();
-    // The holes before this need no store.
+    // Only this write needs the store: everything before it is a hole.
     structured.write(31 * MIB, b"data").unwrap();
     server.set_flow(Flow::Fail(Fault::Io));
     assert_eq!(code(structured.read(0, 32 << 20)), EIO);
     assert_eq!(structured.read(0, 1).unwrap(), [0]);
-    // A simple reply that has begun cannot take its success back.
+    // A simple reply that has begun has no way to report an error.
     assert!(matches!(simple.read(0, 32 << 20), Err(Error::Closed)));
 }
 
@@ -150,9 +150,9 @@ fn a_shutdown_finishes_what_is_in_flight_and_refuses_the_rest() {
 #[test]
 fn a_shutdown_ends_in_spite_of_the_store_and_the_clients() {
     let server = Server::start(TCP);
-    let ([mut waiting, mut deaf], _silent) = (server.both_kinds(), greet(&server));
+    let ([mut waiting, mut not_reading], _silent) = (server.both_kinds(), greet(&server));
     server.set_flow(Flow::HoldData);
-    deaf.send_all([Request::read(OBJECT, 32 << 20); 8]).unwrap();
+    not_reading.send_all([Request::read(OBJECT, 32 << 20); 8]).unwrap();
     waiting.send(Request::write(0, b"stuck").fua()).unwrap();
     server.wait_until_held(1);
     server.control.shut_down();

@@ -9,12 +9,12 @@ use crate::handshake::greet;
 
 #[test]
 fn connections() {
-    // This process holds both ends of each.
+    // This process holds both ends of each connection.
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
     let server = Server::start(Setup { threads: 2, ..USUAL });
     assert_eq!(server.control.max_connections(), 1024);
-    // A gateway with no client needs the clock to look for one.
+    // Connect once before stopping the clock: an idle gateway asks epoll only as time passes.
     let mut clients = vec![server.connect()];
     server.freeze_time();
     clients.extend((1..1024).map(|_| server.connect()));
@@ -101,7 +101,7 @@ fn requests_in_flight() {
     client.send_all([Request::flush(); 127]).unwrap();
     assert_eq!(client.read(OBJECT, 1).unwrap(), [0]);
 
-    // The next one takes the last place, and the rest wait their turn in the socket.
+    // The next request takes the last slot, and the rest wait in the socket.
     client.send(Request::flush()).unwrap();
     client.send_all([Request::read(OBJECT, 1); 1000]).unwrap();
     server.connect().read(OBJECT, 1).unwrap();
@@ -112,11 +112,11 @@ fn requests_in_flight() {
 }
 
 #[test]
-fn seats_slots_and_tags_are_reused_without_mixing_replies_up() {
+fn ids_slots_and_tags_are_reused_without_mixing_replies_up() {
     let server = Server::start(CRAMPED);
     let data = noise(1, 200 * 512);
     server.connect().write(0, &data).unwrap();
-    // More connections than a gateway has seats, each gone with its reads in flight.
+    // More connections than a gateway has ids, each gone with its reads in flight.
     for _ in 0..1100 {
         let mut client = Client::connect_simple(&server.uri("disk")).unwrap();
         client.send_all([Request::read(MIB, 4096); 4]).unwrap();

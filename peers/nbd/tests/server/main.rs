@@ -5,7 +5,7 @@ mod common;
 
 mod allocations;
 mod commands;
-mod departures;
+mod disconnects;
 mod faults;
 mod handshake;
 mod limits;

@@ -9,7 +9,7 @@ use nbd_client::{Client, Error, Request, Wire};
 
 use crate::common::*;
 
-/// Each client's own part of the volume. It is no multiple of anything.
+/// Each client's own part of the volume. Its length is deliberately not aligned.
 const REGION: usize = 6_000_001;
 
 fn on_threads(seeds: Range<u64>, work: impl Fn(u64) + Sync) {

@@ -8,7 +8,7 @@ use nbd_client::{Client, Request};
 use crate::common::*;
 use crate::handshake::greet;
 
-/// Needs many of the port's buffers, for writes and for reads.
+/// Checks the server with a write and a read that each need many of the port's buffers.
 #[track_caller]
 fn assert_usable(server: &Server) {
     let data = noise(99, 2 * MIB);
@@ -27,9 +27,9 @@ fn clients_that_do_not_read_stop_nobody_and_lose_nothing() {
         let small = (0..100).map(|index| Request::read(index * 5001, 9000));
         let long = [Request::read(3, 7 << 20), Request::read(SIZE, 1), Request::read(777, 300_000)];
         let mut stalled = Vec::new();
-        for turn in 0..8 {
+        for iteration in 0..8 {
             let mut requests: Vec<_> = small.clone().chain(long).collect();
-            requests.rotate_right(turn % 2 * long.len());
+            requests.rotate_right(iteration % 2 * long.len());
             for mut client in server.both_kinds() {
                 client.send_all(requests.clone()).unwrap();
                 stalled.push((client, requests.clone()));
@@ -57,7 +57,7 @@ fn clients_that_do_not_read_give_all_their_buffers_back() {
         client.send_all([Request::read(0, 32 << 20); 4]).unwrap();
         client.wire().receive(1).unwrap();
     }
-    // As many reads at once as a client gets that is alone.
+    // The active client gets as many reads in flight as it would if it were alone.
     server.set_flow(Flow::HoldData);
     active.send_all([Request::read(SIZE - 4, 4); 128]).unwrap();
     server.wait_until_held(96);
@@ -124,13 +124,13 @@ fn a_dead_client_is_let_go_even_if_the_store_hangs() {
         server.skip_seconds(1);
         server.control.connections() == 0
     });
-    // The heir to its seat gets none of its replies, and all of its share.
-    let mut heir = server.connect();
+    // The next connection gets the dead one's id, with a full share and none of its replies.
+    let mut successor = server.connect();
     server.set_flow(Flow::Open);
     wait_until("its writes end", || server.activity().writes >= 48);
-    heir.flush().unwrap();
+    successor.flush().unwrap();
     server.set_flow(Flow::HoldData);
-    heir.send_all(writes).unwrap();
+    successor.send_all(writes).unwrap();
     server.wait_until_held(48);
 }
 

@@ -229,11 +229,11 @@ impl Guest {
         self.memory.as_volatile_slice().store(value.to_le(), address as usize, SeqCst).unwrap();
     }
 
-    pub(crate) fn poke(&self, address: u64, bytes: &[u8]) {
+    pub(crate) fn write_memory(&self, address: u64, bytes: &[u8]) {
         self.memory.as_volatile_slice().write_slice(bytes, address as usize).unwrap();
     }
 
-    pub(crate) fn peek(&self, buffer: Descriptor) -> Vec<u8> {
+    pub(crate) fn read_memory(&self, buffer: Descriptor) -> Vec<u8> {
         let mut bytes = vec![0; buffer.len as usize];
         self.memory.as_volatile_slice().read_slice(&mut bytes, buffer.address as usize).unwrap();
         bytes
@@ -246,7 +246,7 @@ impl Guest {
         }
         let address = self.heap;
         self.heap += bytes.len() as u64 + 1;
-        self.poke(address, bytes);
+        self.write_memory(address, bytes);
         Descriptor { address, len: bytes.len() as u32, flags: 0, next: 0 }
     }
 
@@ -260,11 +260,12 @@ impl Guest {
         Descriptor { flags: INDIRECT, ..self.readable(&bytes) }
     }
 
-    /// Puts `entries`, as they are, in the queue's table from `head` on, and offers `head`.
-    pub(crate) fn offer(&mut self, head: u16, entries: &[Descriptor]) {
+    /// Puts `entries`, as they are, in the queue's table from `head` on, and makes `head`
+    /// available.
+    pub(crate) fn make_available(&mut self, head: u16, entries: &[Descriptor]) {
         let ring = &self.rings[self.queue];
         for (entry, index) in entries.iter().zip(u64::from(head)..) {
-            self.poke(ring.start + 16 * index, &entry.bytes());
+            self.write_memory(ring.start + 16 * index, &entry.bytes());
         }
         self.store(ring.available_at(4 + 2 * (ring.available % QUEUE_SIZE)), head);
         self.advance(1);
@@ -307,13 +308,13 @@ impl Guest {
         (self.load(entry), len)
     }
 
-    /// Offers a request in the usual layout, behind one descriptor at `head`.
+    /// Submits a request in the usual layout, behind one descriptor at `head`.
     pub(crate) fn send(&mut self, head: u16, header: [u8; 16], data: &[u8], room: usize) -> Sent {
         let (output, status) = (self.writable(room), self.writable(1));
         let buffers = [self.readable(&header), self.readable(data), output, status];
         let buffers: Vec<_> = buffers.into_iter().filter(|buffer| buffer.len > 0).collect();
         let table = self.table(&link(&buffers, 0));
-        self.offer(head, &[table]);
+        self.make_available(head, &[table]);
         Sent { output, status }
     }
 
@@ -326,7 +327,7 @@ impl Guest {
     }
 
     pub(crate) fn outcome(&self, sent: Sent) -> (u8, Vec<u8>) {
-        (self.peek(sent.status)[0], self.peek(sent.output))
+        (self.read_memory(sent.status)[0], self.read_memory(sent.output))
     }
 
     #[track_caller]

@@ -32,9 +32,9 @@ fn exchange(guest: &mut Guest, rng: &mut Rng, input: &[u8], room: usize) -> Vec<
             .push(Descriptor { flags: table.flags | if rng.bool() { WRITE } else { 0 }, ..table });
     }
     let head = rng.u16(..QUEUE_SIZE - 32);
-    guest.offer(head, &link(&buffers, head));
+    guest.make_available(head, &link(&buffers, head));
     assert_eq!(guest.collect(), (head, room as u32));
-    outputs.into_iter().flat_map(|buffer| guest.peek(buffer)).collect()
+    outputs.into_iter().flat_map(|buffer| guest.read_memory(buffer)).collect()
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn a_chain_may_run_backwards_and_give_each_byte_a_buffer() {
     let rest = bytes[1..].iter().rev().zip(1..);
     entries.extend(rest.map(|(byte, next)| Descriptor { flags: NEXT, next, ..*byte }));
     let table = guest.table(&entries);
-    guest.offer(0, &[table]);
-    assert_eq!((guest.collect(), guest.peek(status)), ((0, 1), vec![OK]));
+    guest.make_available(0, &[table]);
+    assert_eq!((guest.collect(), guest.read_memory(status)), ((0, 1), vec![OK]));
     guest.expect(5, &data);
 }

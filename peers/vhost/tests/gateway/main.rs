@@ -1,10 +1,10 @@
 //! The gateway over vlmcd, cached and filed, driven by a front end of our own and by `blkio`.
 
-mod departures;
+mod disconnects;
 mod front_end;
 mod layouts;
+mod listening;
 mod malformed;
-mod offers;
 mod requests;
 mod restarts;
 mod server;

@@ -11,7 +11,7 @@ fn each_flaw_fails_its_own_request_and_writes_nothing() {
     let server = Server::start();
     let mut guest = Guest::connect(&server.socket("disk"));
     let (write, read) = (guest.readable(&header(OUT, 0)), guest.readable(&header(IN, 0)));
-    // A piece of this would be on its way before a later buffer was reached.
+    // Without a check up front, a piece of this would be written before the bad buffer was seen.
     let (data, status) = (guest.readable(&noise(1, 1 << 20)), guest.writable(1));
     let at = |address, len| Descriptor { address, len, ..data };
     let with = |flags, next, buffer| Descriptor { flags, next, ..buffer };
@@ -51,14 +51,18 @@ fn each_flaw_fails_its_own_request_and_writes_nothing() {
     for (flaw, entries, wanted) in
         told.into_iter().chain(untold.map(|(flaw, it)| (flaw, it, UNTOUCHED)))
     {
-        guest.poke(status.address, &[UNTOUCHED]);
-        guest.offer(0, &entries);
+        guest.write_memory(status.address, &[UNTOUCHED]);
+        guest.make_available(0, &entries);
         let (head, len) = guest.collect();
-        assert_eq!((head, len > 0, guest.peek(status)[0]), (0, wanted == IOERR, wanted), "{flaw}");
+        assert_eq!(
+            (head, len > 0, guest.read_memory(status)[0]),
+            (0, wanted == IOERR, wanted),
+            "{flaw}"
+        );
         guest.expect(0, &[0; 4096]);
     }
-    guest.offer(0, &[good]);
-    assert_eq!((guest.collect(), guest.peek(status)), ((0, 1), vec![OK]));
+    guest.make_available(0, &[good]);
+    assert_eq!((guest.collect(), guest.read_memory(status)), ((0, 1), vec![OK]));
 }
 
 #[test]
@@ -69,7 +73,7 @@ fn a_head_that_cannot_be_served_comes_straight_back() {
     server.stop_store();
     let flush = guest.send(7, header(FLUSH, 0), &[], 0);
     for head in [7, QUEUE_SIZE, u16::MAX] {
-        guest.offer(head, &[]);
+        guest.make_available(head, &[]);
         assert_eq!(guest.collect(), (head, 0));
     }
     server.start_store();
@@ -125,7 +129,8 @@ fn arbitrary_descriptors_all_come_back_and_harm_nobody_else() {
             };
             let buffers = [guest.readable(&header(kind, sector)), body, guest.writable(1)];
             statuses.push(buffers[2]);
-            // A buffer that has grown must not reach a table, and turn its entries on the rings.
+            // A buffer that has grown must not reach a table, or its entries could point at the
+            // rings.
             guest.heap += 4096;
             let first = if rng.bool() { head } else { 0 };
             let mut entries: Vec<_> =
@@ -136,12 +141,12 @@ fn arbitrary_descriptors_all_come_back_and_harm_nobody_else() {
                     arbitrary(rng, table)
                 }];
             }
-            guest.offer(head, &entries);
+            guest.make_available(head, &entries);
         }
         let mut heads: Vec<_> = statuses.iter().map(|_| guest.collect().0).collect();
         heads.sort_unstable();
         assert!(heads.into_iter().eq((0..QUEUE_SIZE).step_by(8)), "seed {seed}");
-        seen.extend(statuses.into_iter().map(|status| guest.peek(status)[0]));
+        seen.extend(statuses.into_iter().map(|status| guest.read_memory(status)[0]));
     }
     assert!([OK, IOERR, UNSUPP, UNTOUCHED].iter().all(|status| seen.contains(status)));
     guest.write(0, &data);

@@ -117,7 +117,7 @@ fn a_failure_below_the_gateway_reaches_the_guest() {
     let server = Server::start();
     let mut guest = Guest::connect(&server.socket("disk"));
     server.volumes().configure("disk", |it| it.iops_limit = Some(1)).wait().unwrap();
-    // These wait for their turns, and the volume shrinks under the later ones.
+    // The rate limit delays these, and the volume shrinks under the later ones.
     let sent: Vec<_> = (0..100).map(|head| guest.send(head, header(IN, 4096), &[], 512)).collect();
     guest.collect();
     server.volumes().resize("disk", 4096).wait().unwrap();
@@ -145,15 +145,15 @@ fn blkio_writes_zeroes_and_reads_on_two_queues() {
     client.map_mem_region(&region).unwrap();
     let block = |index: usize| (region.addr + index * 4096) as *mut u8;
 
-    for round in 0..200 {
-        let mut data = noise(round, BLOCKS * 4096);
+    for iteration in 0..200 {
+        let mut data = noise(iteration, BLOCKS * 4096);
         // SAFETY: the region is mapped and twice as long, and no request is in flight.
         unsafe { block(0).copy_from(data.as_ptr(), data.len()) };
         for index in 0..BLOCKS {
             queues[0].write(index as u64 * 4096, block(index), 4096, index, ReqFlags::empty());
         }
         finish(&mut queues[0], BLOCKS);
-        if round == 0 {
+        if iteration == 0 {
             queues[1].write_zeroes(512, 1024, 0, ReqFlags::empty());
             queues[1].flush(1, ReqFlags::empty());
             finish(&mut queues[1], 2);

@@ -34,7 +34,7 @@ fn expect_the_flush(guest: &mut Guest, flush: Sent) {
 fn a_request_that_was_overtaken_survives_a_kill() {
     let mut server = Server::start();
     let (mut guest, flush) = overtake_a_flush(&mut server);
-    // So many more pass it that its entry in the available ring is gone.
+    // So many requests overtake the flush that its entry in the available ring is overwritten.
     (0..QUEUE_SIZE).for_each(|_| guest.expect(8, &[2; 512]));
     server.kill();
     let unseen = guest.send(1, header(OUT, 16), &[3; 512], 0);
@@ -135,8 +135,8 @@ fn kills_under_load_lose_and_repeat_nothing() {
     // Each head has a stretch of the volume to itself.
     let mut stretches = vec![vec![0; BYTES]; HEADS.into()];
     let (rng, mut interrupted) = (&mut Rng::with_seed(1), 0);
-    for round in 0..20 {
-        guest.queue = round % QUEUES;
+    for iteration in 0..20 {
+        guest.queue = iteration % QUEUES;
         let send = |head: u16| {
             let (stretch, sector) = (&mut stretches[usize::from(head)], u64::from(head) * 600);
             match rng.u8(..9) {
@@ -155,7 +155,7 @@ fn kills_under_load_lose_and_repeat_nothing() {
         guest.reconnect(&server.socket("disk"));
         let mut heads: Vec<_> = (0..HEADS).map(|_| guest.collect().0).collect();
         heads.sort_unstable();
-        assert!(heads.into_iter().eq(0..HEADS), "round {round}");
+        assert!(heads.into_iter().eq(0..HEADS), "iteration {iteration}");
         assert!(sent.into_iter().all(|(sent, data)| guest.outcome(sent) == (OK, data)));
     }
     assert!(interrupted > 0);
@@ -172,7 +172,7 @@ fn requests_survive_a_kill_while_the_indexes_and_the_marks_are_at_their_ends() {
     let flush = guest.send(0, header(FLUSH, 0), &[], 0);
     guest.write(1, &[2; 512]);
     server.kill();
-    // The flush's mark, as the last that a queue can count to.
+    // Give the flush's mark the highest possible serial number.
     guest.inflight_file().write_all_at(&u64::MAX.to_ne_bytes(), 24).unwrap();
     server.start_store();
     server.restart();

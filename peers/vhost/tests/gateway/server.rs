@@ -20,7 +20,7 @@ pub(crate) const OBJECT_BYTES: u64 = 1 << 20;
 /// Each has a socket, but only `disk` exists from the start.
 const EXPORTS: [&str; 3] = ["disk", "other", "a name of more than twenty bytes"];
 
-/// The parts that a kill takes.
+/// The parts of the server that a kill destroys.
 struct Front {
     volumes: Volumes,
     control: Control,
@@ -51,7 +51,7 @@ impl Drop for Nbd {
 
 pub(crate) struct Server {
     front: Option<Front>,
-    /// Whether the gateway's thread adds its allocations up.
+    /// Whether the gateway's thread counts its allocations.
     pub(crate) counting: Arc<AtomicBool>,
     pub(crate) allocations: Arc<AtomicU64>,
     cache: Cached,
@@ -130,7 +130,7 @@ impl Server {
         Nbd { uri, halt, thread: Some(runtime::spawn("nbd", serve).unwrap()) }
     }
 
-    /// Ends the gateway and the volumes between two rounds, whatever is in flight.
+    /// Ends the gateway and the volumes between two polls, whatever is in flight.
     pub(crate) fn kill(&mut self) {
         if let Some(front) = self.front.take() {
             front.halt.request();

@@ -103,13 +103,13 @@ fn a_front_end_that_breaks_the_protocol_is_dropped_and_the_next_is_served() {
     Guest::connect(&socket).write(0, &[1; 512]);
 }
 
-/// Offers a write of ones on a disabled ring, whose data alone lies past `SEAM`.
+/// Submits a write of ones on a disabled ring, whose data alone lies past `SEAM`.
 fn hold_a_write(guest: &mut Guest) -> Descriptor {
     guest.front.set_vring_enable(0, false).unwrap();
     let (header, status) = (guest.readable(&header(OUT, 0)), guest.writable(1));
     guest.heap = 2 * SEAM;
     let data = guest.readable(&[1; 512]);
-    guest.offer(0, &link(&[header, data, status], 0));
+    guest.make_available(0, &link(&[header, data, status], 0));
     status
 }
 
@@ -118,7 +118,7 @@ fn a_front_end_whose_memory_shrinks_is_dropped_and_stores_nothing() {
     let server = Server::start();
     server.volumes().create("other", 4096).wait().unwrap();
     let mut neighbour = Guest::connect(&server.socket("other"));
-    // The data goes, and then the rings too.
+    // The file shrinks: first it loses the data, and then the rings too.
     for len in [SEAM, 0] {
         let mut guest = Guest::connect(&server.socket("disk"));
         guest.write(0, &[2; 512]);
@@ -143,9 +143,9 @@ fn a_request_that_met_missing_memory_is_served_after_a_reconnection() {
     assert_eq!(guest.uncollected(), 0);
 
     guest.memory_file().set_len(MEMORY_BYTES).unwrap();
-    guest.poke(2 * SEAM, &[1; 512]);
+    guest.write_memory(2 * SEAM, &[1; 512]);
     guest.reconnect(&server.socket("disk"));
-    assert_eq!((guest.collect(), guest.peek(status)), ((0, 1), vec![OK]));
+    assert_eq!((guest.collect(), guest.read_memory(status)), ((0, 1), vec![OK]));
     guest.expect(0, &[1; 512]);
 }
 

@@ -44,19 +44,19 @@ fn requests_allocate_nothing() {
     let server = Server::start();
     let mut guest = Guest::connect(&server.socket("disk"));
     let data = noise(1, 600 << 10);
-    // The gateway's thread sees the switch before it has answered two requests.
+    // After two requests, the gateway's thread has certainly seen the new setting.
     let count = |guest: &mut Guest, on| {
         server.counting.store(on, SeqCst);
         (0..2).for_each(|_| assert_eq!(guest.status(FLUSH, 0, &[]), OK));
     };
     count(&mut guest, true);
-    for round in 0..20 {
-        guest.queue = round as usize % QUEUES;
-        guest.write(round * 1500, &data);
-        guest.expect(round * 1500, &data);
-        (0..200).for_each(|head| _ = guest.send(head, header(IN, round * 700), &[], 4096));
+    for iteration in 0..20 {
+        guest.queue = iteration as usize % QUEUES;
+        guest.write(iteration * 1500, &data);
+        guest.expect(iteration * 1500, &data);
+        (0..200).for_each(|head| _ = guest.send(head, header(IN, iteration * 700), &[], 4096));
         (0..200).for_each(|_| _ = guest.collect());
-        assert_eq!(guest.status(DISCARD, 0, &range(round * 1500, 8, 0)), OK);
+        assert_eq!(guest.status(DISCARD, 0, &range(iteration * 1500, 8, 0)), OK);
         assert_eq!(guest.ask(header(GET_ID, 0), &[], 20).0, OK);
     }
     count(&mut guest, false);

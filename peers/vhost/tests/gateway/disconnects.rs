@@ -25,13 +25,13 @@ fn stuck_guest(server: &mut Server) -> Guest {
 }
 
 #[test]
-fn a_killed_guests_requests_do_not_land_on_an_nbd_clients_write() {
+fn a_killed_guests_requests_do_not_overwrite_an_nbd_clients_write() {
     for is_stopping_its_ring in [false, true] {
         let mut server = Server::start();
         let nbd = server.serve_nbd();
         let guest = stuck_guest(&mut server);
         if is_stopping_its_ring {
-            // The socket's thread now waits for the ring's requests, and reads no messages.
+            // The connection thread now waits for the ring's requests, and reads no messages.
             let message = [FrontendReq::GET_VRING_BASE.into(), 1, 8, 0, 0].map(u32::to_ne_bytes);
             guest.socket().write_all(message.as_flattened()).unwrap();
         }
@@ -108,7 +108,7 @@ fn a_guest_that_shares_its_volume_with_a_writer_is_a_problem_while_that_lasts() 
 }
 
 #[test]
-fn a_guest_reads_while_an_earlier_client_is_in_doubt() {
+fn a_guest_reads_while_an_earlier_clients_liveness_is_checked() {
     let server = Server::start();
     let segment_dir = tempfile::tempdir().unwrap();
     let port = xseg::Segment::open(&segment_dir).unwrap().bind("gateway", &Default::default());

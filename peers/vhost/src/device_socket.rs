@@ -1,9 +1,9 @@
-//! Whether a device's socket takes connections.
+//! A device's listening socket, and when it accepts connections.
 //!
-//! QEMU 7.2 tries again for ever after a refused connection. But it never comes back once a
-//! connection has been made and then closed before its rings ran, even if the connection only lay in
-//! the backlog. So the socket listens only when the volume can be served, and whoever has got into
-//! its backlog is served before it closes.
+//! QEMU 7.2 retries for ever after a refused connection. But it never reconnects if a connection is
+//! made and then closed before its rings have run, even if the connection only waited in the
+//! backlog. So the socket listens only when the volume can be served, and every connection in its
+//! backlog is served before it closes.
 
 use std::io;
 use std::path::PathBuf;
@@ -14,16 +14,17 @@ use parking_lot::{Condvar, Mutex};
 use runtime::UnixSocket;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
-/// How long `connect` may be kept waiting for a volume that is being opened.
-const DELAY_TIME: Duration = Duration::from_secs(2);
+/// How long a front end's `connect` may be kept blocked while the volume is being opened.
+const MAX_DELAY: Duration = Duration::from_secs(2);
 const BACKLOG: i32 = 128;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Mode {
-    /// The socket is bound, and does not listen.
+    /// The socket is bound but does not listen, so `connect` fails.
     Refusing,
-    /// A connection of our own has filled the backlog since then, so `connect` blocks. That spares a
-    /// front end that never tries twice a refusal just after a start or the volume's creation.
+    /// Since this time, the backlog has been full with a connection of the server's own, so
+    /// `connect` blocks. A front end that tries only once is thus not refused just after the server
+    /// starts or the volume is created.
     Delaying(Instant),
     Listening,
     /// New connections are refused, and those in the backlog can still be accepted.
@@ -32,49 +33,52 @@ enum Mode {
 
 #[derive(Debug)]
 struct State {
-    /// `None` once it is removed, or if its path could not be bound again.
+    /// `None` once the socket has been removed, or if its path could not be bound again.
     socket: Option<Arc<UnixSocket>>,
     mode: Mode,
-    /// The volume has come into being since the last try to open it began.
+    /// Whether the volume has been created since the last attempt to open it began.
     volume_appeared: bool,
     closed: bool,
 }
 
 #[derive(Debug)]
-pub(crate) struct Entrance {
+pub(crate) struct DeviceSocket {
     path: PathBuf,
     state: Mutex<State>,
     changed: Condvar,
 }
 
 impl State {
+    /// Goes from `Refusing` to `Delaying`. In any other mode it does nothing.
     fn delay(&mut self) {
         let Some(socket) = self.socket.as_ref().filter(|_| self.mode == Mode::Refusing) else {
             return;
         };
         let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
-        let plug = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None);
-        // A backlog of 0 holds one connection, which keeps its place after it is closed.
-        if let (Ok(plug), Ok(address)) = (plug, SocketAddrUnix::new(socket.path()))
+        let filler = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None);
+        // A backlog of 0 holds one connection, which keeps its place even after it is closed.
+        if let (Ok(filler), Ok(address)) = (filler, SocketAddrUnix::new(socket.path()))
             && net::listen(socket.listener(), 0).is_ok()
         {
-            // If this fails, a front end gets the place, and waits there for the volume.
-            let _ = net::connect(plug, &address);
+            // If this fails, a front end takes the place in the backlog, and waits there for the
+            // volume.
+            let _ = net::connect(filler, &address);
             self.mode = Mode::Delaying(Instant::now());
         }
     }
 
+    /// Goes from `Listening` to `Draining`. In any other mode it does nothing.
     fn drain(&mut self) {
         if let Some(socket) = self.socket.as_ref().filter(|_| self.mode == Mode::Listening) {
-            // This also ends a wait in `accept` or `poll`.
+            // This also wakes a thread that waits in `accept` or `poll`.
             let _ = net::shutdown(socket.listener(), net::Shutdown::Read);
             self.mode = Mode::Draining;
         }
     }
 }
 
-/// What any thread does.
-impl Entrance {
+/// For any thread.
+impl DeviceSocket {
     /// `socket` does not listen yet, and its volume is about to be opened.
     pub(crate) fn new(socket: UnixSocket) -> Self {
         let (path, socket) = (socket.path().into(), Some(Arc::new(socket)));
@@ -84,8 +88,8 @@ impl Entrance {
         Self { path, state: Mutex::new(state), changed: Condvar::new() }
     }
 
-    /// The volume has been created, or removed.
-    pub(crate) fn notice_volume(&self, exists: bool) {
+    /// Records that the volume has been created, or removed.
+    pub(crate) fn set_volume_exists(&self, exists: bool) {
         let mut state = self.state.lock();
         state.volume_appeared = exists;
         if exists {
@@ -96,7 +100,7 @@ impl Entrance {
         self.changed.notify_all();
     }
 
-    /// Lets no more connections into the backlog, for good.
+    /// Refuses new connections from now on. Those in the backlog can still be accepted.
     pub(crate) fn close(&self) {
         let mut state = self.state.lock();
         state.closed = true;
@@ -109,22 +113,23 @@ impl Entrance {
     }
 }
 
-/// What the socket's thread does.
-impl Entrance {
-    /// Lets connections in, and gives the socket to accept them from. Its `accept` fails with
-    /// `InvalidInput` once it has been drained.
+/// For the connection thread.
+impl DeviceSocket {
+    /// Starts listening, and returns the socket. Its `accept` fails with `InvalidInput` once the
+    /// socket has been drained.
     pub(crate) fn listen(&self) -> io::Result<Arc<UnixSocket>> {
         let mut state = self.state.lock();
         if state.closed {
             return Err(io::Error::other(vlmcd::Error::Stopping));
         }
-        let socket = state.socket.clone().map_or_else(|| self.reserve(), Ok)?;
+        let socket = state.socket.clone().map_or_else(|| self.bind_path(), Ok)?;
         net::listen(socket.listener(), BACKLOG)?;
         (state.socket, state.mode) = (Some(socket.clone()), Mode::Listening);
         Ok(socket)
     }
 
-    /// Goes back to refusing, unless the volume has just appeared, and waits for `time` at most.
+    /// Refuses connections for `time`, or until the volume is created or the socket is closed. If
+    /// the volume has just been created, connections are delayed instead, and this returns at once.
     pub(crate) fn refuse_for(&self, time: Duration) {
         let mut state = self.state.lock();
         if !state.volume_appeared || state.mode == Mode::Draining {
@@ -136,10 +141,10 @@ impl Entrance {
         }
     }
 
-    /// Refuses those whose `connect` has blocked for long enough.
+    /// Goes back to refusing if connections have been delayed for [`MAX_DELAY`].
     pub(crate) fn limit_delay(&self) {
         let mut state = self.state.lock();
-        if matches!(state.mode, Mode::Delaying(since) if since.elapsed() >= DELAY_TIME) {
+        if matches!(state.mode, Mode::Delaying(since) if since.elapsed() >= MAX_DELAY) {
             self.refuse(&mut state);
         }
     }
@@ -149,16 +154,17 @@ impl Entrance {
         self.state.lock().socket = None;
     }
 
-    /// A socket cannot stop listening and start again, so a new one takes its path.
+    /// Goes back to `Refusing`. A socket cannot stop listening and start again, so a new one is
+    /// bound to the path.
     fn refuse(&self, state: &mut State) {
         if std::mem::replace(&mut state.mode, Mode::Refusing) != Mode::Refusing {
             state.socket = None;
-            // If this fails, `listen` tries again and says why.
-            state.socket = self.reserve().ok();
+            // If this fails, `listen` tries again and reports the error.
+            state.socket = self.bind_path().ok();
         }
     }
 
-    fn reserve(&self) -> io::Result<Arc<UnixSocket>> {
+    fn bind_path(&self) -> io::Result<Arc<UnixSocket>> {
         UnixSocket::reserve(&self.path).map(Arc::new).map_err(io::Error::other)
     }
 }

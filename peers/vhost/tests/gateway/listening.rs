@@ -1,4 +1,4 @@
-//! When a socket takes front ends. One that has got in is never dropped in its handshake.
+//! When a socket accepts front ends. One that has connected is never dropped in its handshake.
 
 use std::io::ErrorKind;
 use std::os::unix::net::UnixStream;

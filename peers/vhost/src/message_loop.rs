@@ -1,4 +1,5 @@
-//! One front end's control messages, from its handshake until it leaves or the server stops.
+//! Receives one front end's vhost-user messages, from its handshake until it disconnects or the
+//! server stops.
 
 use std::io::{self, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -13,40 +14,44 @@ use rustix::net::{self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, Se
 use vhost_user::vhost_user::message::{BackendReq, FrontendReq};
 use vhost_user::vhost_user::{BackendReqHandler, Error as ProtocolError};
 
-use crate::device::{Device, GLANCE};
+use crate::device::{CHECK_INTERVAL, Device};
 use crate::session::Session;
 
-/// How long a front end is silent before its handshake counts as over. Only then is it hung up on
-/// at a stop, or told of a resize: QEMU answers that news with a message of its own, which must not
-/// fall between another message and its reply.
-const QUIET: Duration = Duration::from_secs(1);
-/// The connection and the channel for the back end's messages are each open twice.
+/// How long a front end must be silent before its handshake counts as finished.
+///
+/// Only then may a shutdown hang up on it, or may it be told of a resize. QEMU reacts to a resize
+/// with a message of its own, which must not fall between another message and its reply.
+const QUIET_TIME: Duration = Duration::from_secs(1);
+/// The file descriptors for a front end's sockets: the connection and the back-end channel are each
+/// open twice.
 const SOCKET_DESCRIPTORS: usize = 4;
-/// The flags of a message that wants no reply.
+/// The header flags of a message that needs no reply: just the protocol's version.
 const VERSION_1: u32 = 1;
 
-/// What a step of a conversation has come to.
+/// The outcome of one step of the loop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
     /// A message was handled, or none came.
-    Continued,
+    Continue,
     /// The listener is ready: another front end has come, or the socket has been drained.
-    Knocked,
-    Left,
+    ListenerReady,
+    Disconnected,
 }
 
-pub(crate) struct Conversation<'a> {
+pub(crate) struct MessageLoop<'a> {
     device: &'a Device,
     connection: &'a UnixStream,
     session: Arc<Mutex<Session>>,
     handler: BackendReqHandler<Mutex<Session>>,
-    channel: Option<OwnedFd>,
+    /// The socket for messages from this back end to the front end
+    /// (`VHOST_USER_SET_BACKEND_REQ_FD`).
+    backend_channel: Option<OwnedFd>,
     last_message: Instant,
     has_allowed_hang_up: bool,
     has_warned_of_writers: bool,
 }
 
-impl<'a> Conversation<'a> {
+impl<'a> MessageLoop<'a> {
     pub(crate) fn new(
         device: &'a Device,
         connection: &'a UnixStream,
@@ -58,7 +63,7 @@ impl<'a> Conversation<'a> {
             connection,
             handler: BackendReqHandler::from_stream(connection.try_clone()?, session.clone()),
             session,
-            channel: None,
+            backend_channel: None,
             last_message: Instant::now(),
             has_allowed_hang_up: false,
             has_warned_of_writers: false,
@@ -70,48 +75,56 @@ impl<'a> Conversation<'a> {
         SOCKET_DESCRIPTORS + self.session().descriptors()
     }
 
-    /// Waits a second at most for a message, or for a knock at `listener`.
+    /// Waits a second at most for a message, or for a connection on `listener`, and handles the
+    /// message.
     pub(crate) fn step(&mut self, listener: Option<&UnixListener>) -> io::Result<Event> {
         self.warn_of_writers();
-        let patience = if self.device.is_closing() { GLANCE } else { QUIET };
-        let patience = Timespec::try_from(patience).map_err(io::Error::other)?;
-        // In this order, a front end that comes back is never seen before it has left.
+        let timeout = if self.device.is_closing() { CHECK_INTERVAL } else { QUIET_TIME };
+        let timeout = Timespec::try_from(timeout).map_err(io::Error::other)?;
+        // The listener is polled before the connection. So if a front end disconnects and
+        // reconnects, its new connection is never seen before its hang-up.
         let mut fds = Vec::from_iter(listener.map(|it| PollFd::new(it, PollFlags::IN)));
         fds.push(PollFd::new(self.connection, PollFlags::IN));
-        let ready = retry_on_intr(|| poll(&mut fds, Some(&patience)))?;
+        let ready = retry_on_intr(|| poll(&mut fds, Some(&timeout)))?;
         if self.session().has_lost_memory() {
             return Err(io::Error::other("its shared memory has shrunk, or has no room left"));
         }
-        if fds.last().is_some_and(|connection| !connection.revents().is_empty()) {
+        let is_connection_ready = fds.last().is_some_and(|it| !it.revents().is_empty());
+        if is_connection_ready {
             return self.handle_message();
         }
-        if self.last_message.elapsed() >= QUIET {
-            self.use_silence();
+        if self.last_message.elapsed() >= QUIET_TIME {
+            self.on_quiet();
         }
-        Ok(if ready > 0 { Event::Knocked } else { Event::Continued })
+        Ok(if ready > 0 { Event::ListenerReady } else { Event::Continue })
     }
 
     fn session(&self) -> MutexGuard<'_, Session> {
-        // Only this thread takes the lock, so a panic under it has ended the conversation.
+        // Only this thread takes the lock, so a panic under it has ended this loop already.
         self.session.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn handle_message(&mut self) -> io::Result<Event> {
-        self.channel = peek_at_channel(self.connection).or(self.channel.take());
+        self.backend_channel =
+            peek_backend_channel(self.connection).or(self.backend_channel.take());
         let outcome = self.handler.handle_request();
         self.last_message = Instant::now();
         match outcome {
-            Ok(()) => Ok(Event::Continued),
-            Err(ProtocolError::Disconnected | ProtocolError::SocketBroken(_)) => Ok(Event::Left),
+            Ok(()) => Ok(Event::Continue),
+            Err(ProtocolError::Disconnected | ProtocolError::SocketBroken(_)) => {
+                Ok(Event::Disconnected)
+            }
             Err(ProtocolError::ReqHandlerError(error)) => Err(error),
             Err(error) => Err(io::Error::other(error)),
         }
     }
 
-    fn use_silence(&mut self) {
+    /// Does what has to wait until the front end is silent: announces a resize, or lets a shutdown
+    /// hang up.
+    fn on_quiet(&mut self) {
         if !self.device.is_closing() {
             let resized = self.session().take_resize();
-            self.channel.iter().filter(|_| resized).for_each(announce_config_change);
+            self.backend_channel.iter().filter(|_| resized).for_each(announce_config_change);
         } else if !std::mem::replace(&mut self.has_allowed_hang_up, true) {
             if !self.session().is_running() {
                 tracing::warn!(
@@ -124,6 +137,7 @@ impl<'a> Conversation<'a> {
         }
     }
 
+    /// Logs a warning each time that the volume comes to have another writer.
     fn warn_of_writers(&mut self) {
         let problem = self.device.sharing_problem();
         if !std::mem::replace(&mut self.has_warned_of_writers, problem.is_some()) {
@@ -132,23 +146,29 @@ impl<'a> Conversation<'a> {
     }
 }
 
-/// The channel for the back end's own messages, if the next message brings it. The `vhost` crate
-/// neither gives it out nor sends a change of configuration on it, but a peek gets a duplicate.
-fn peek_at_channel(connection: &UnixStream) -> Option<OwnedFd> {
+/// The back-end channel, if the next message is the one that brings it.
+///
+/// The `vhost` crate neither exposes that channel nor can send a configuration change on it.
+/// Peeking at the message yields a duplicate of the descriptor.
+fn peek_backend_channel(connection: &UnixStream) -> Option<OwnedFd> {
     let mut code = [0; 4];
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
     let mut attached = RecvAncillaryBuffer::new(&mut space);
     let flags = RecvFlags::PEEK | RecvFlags::CMSG_CLOEXEC;
     net::recvmsg(connection, &mut [IoSliceMut::new(&mut code)], &mut attached, flags).ok()?;
-    let brings_it = u32::from_ne_bytes(code) == u32::from(FrontendReq::SET_BACKEND_REQ_FD);
+    let is_backend_channel = u32::from_ne_bytes(code) == u32::from(FrontendReq::SET_BACKEND_REQ_FD);
     attached.drain().find_map(|message| match message {
-        RecvAncillaryMessage::ScmRights(mut fds) if brings_it => fds.next(),
+        RecvAncillaryMessage::ScmRights(mut fds) if is_backend_channel => fds.next(),
         _ => None,
     })
 }
 
-fn announce_config_change(channel: &OwnedFd) {
+fn announce_config_change(backend_channel: &OwnedFd) {
     let header = [BackendReq::CONFIG_CHANGE_MSG.into(), VERSION_1, 0].map(u32::to_ne_bytes);
-    // A channel that is full holds the same news already.
-    let _ = net::send(channel, header.as_flattened(), SendFlags::DONTWAIT | SendFlags::NOSIGNAL);
+    // If the channel is full, it holds this same message already.
+    let _ = net::send(
+        backend_channel,
+        header.as_flattened(),
+        SendFlags::DONTWAIT | SendFlags::NOSIGNAL,
+    );
 }

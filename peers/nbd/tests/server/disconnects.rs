@@ -1,4 +1,4 @@
-//! What a client leaves queued never lands on a later client's write.
+//! Requests that a client leaves queued never overwrite a later client's write.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
@@ -86,7 +86,8 @@ fn a_new_client_comes_after_what_the_gateway_had_not_read() {
                 assert!(first.receive_all().unwrap().iter().all(|it| it.errno == 0), "{case}");
             }
             let was_served = expect_the_later_write(&server, later, &case);
-            // Over TCP, a killed client looks like one that has stopped sending until it is answered.
+            // Over TCP, a killed client looks like one that has stopped sending until it is
+            // answered.
             if !(setup.tcp && ending == Ending::Killed) {
                 assert_eq!(was_served, ending != Ending::Killed, "{case}");
             }
@@ -101,7 +102,7 @@ fn a_client_that_was_connected_already_comes_after_one_that_has_closed() {
             let (server, case) = (Server::start(setup), format!("{ending:?} in {setup:?}"));
             let mut later = server.connect();
             let _first = ending.end(stuck_client(&server));
-            // Reads go on, and give the one thread enough rounds to look at every socket.
+            // Reads go on, and give the one thread enough polls to check every socket.
             (0..50).for_each(|_| assert_eq!(later.read(SIZE - 1, 1).unwrap(), [0]));
             let later = overtake(|| later, || server.set_flow(Flow::Open));
             expect_the_later_write(&server, later, &case);
@@ -112,15 +113,16 @@ fn a_client_that_was_connected_already_comes_after_one_that_has_closed() {
 #[test]
 fn a_new_client_waits_for_a_thread_that_has_not_seen_the_hang_up() {
     for ending in Ending::ALL {
-        let (server, mut lanes) = Server::prepare(Setup { threads: 2, ..USUAL });
+        let (server, mut peer_lists) = Server::prepare(Setup { threads: 2, ..USUAL });
         let (is_paused, is_over) = (AtomicBool::new(false), AtomicBool::new(false));
         let (is_asleep, case) = (AtomicBool::new(false), format!("{ending:?}"));
-        let wakers: Vec<_> = lanes.iter_mut().map(|it| it.peers()[0].endpoint().waker()).collect();
+        let wakers: Vec<_> =
+            peer_lists.iter_mut().map(|it| it.peers()[0].endpoint().waker()).collect();
         let set = |flag: &AtomicBool, value| {
             flag.store(value, SeqCst);
             wakers.iter().for_each(xseg::Waker::wake);
         };
-        let [accepting, pausing] = &mut lanes[..] else { panic!("there are two threads") };
+        let [accepting, pausing] = &mut peer_lists[..] else { panic!("there are two threads") };
         std::thread::scope(|scope| {
             scope.spawn(|| Runner::default().run(&mut accepting.peers(), || is_over.load(SeqCst)));
             scope.spawn(|| {
@@ -131,7 +133,7 @@ fn a_new_client_waits_for_a_thread_that_has_not_seen_the_hang_up() {
                 Runner::default().run(&mut pausing.peers(), || is_over.load(SeqCst));
             });
             let clients = scope.spawn(|| {
-                // The threads get new clients in turn.
+                // New clients go to the two threads alternately.
                 let (filler, first) = (server.connect(), server.connect());
                 set(&is_paused, true);
                 wait_until("the pause", || is_asleep.load(SeqCst));
@@ -212,7 +214,7 @@ fn a_leaving_client_that_reads_no_replies_holds_others_up_only_for_its_changes()
 
     writer.send_all([Request::read(0, 8 << 20); 130]).unwrap();
     let _writer = Ending::StopsSending.end(writer);
-    // These give the one thread enough rounds to fill the writer's socket.
+    // These give the one thread enough polls to fill the writer's socket.
     (0..50).for_each(|_| assert_eq!(bystander.read(0, 1).unwrap(), [0]));
     server.skip_seconds(10);
     assert_eq!(server.connect().read(SHARED, 512).unwrap(), OLD);
@@ -224,7 +226,7 @@ fn a_leaving_client_with_only_reads_keeps_its_replies() {
     let [mut reader, mut bystander] = server.both_kinds();
     reader.send_all([Request::read(0, 8 << 20); 2]).unwrap();
     reader.wire().finish().unwrap();
-    // These give the one thread enough rounds to fill the reader's socket.
+    // These give the one thread enough polls to fill the reader's socket.
     (0..50).for_each(|_| assert_eq!(bystander.read(0, 1).unwrap(), [0]));
     server.skip_seconds(11);
     server.connect();
@@ -257,9 +259,9 @@ fn new_clients_read_beside_a_stuck_tcp_writer_and_write_after_it() {
 }
 
 #[test]
-fn a_tcp_window_that_opens_for_a_moment_settles_no_doubt() {
-    let (server, mut lanes) = Server::prepare(Setup { tcp: true, ..USUAL });
-    let mut peers = lanes[0].peers();
+fn a_tcp_window_that_opens_for_a_moment_does_not_end_the_liveness_check() {
+    let (server, mut peer_lists) = Server::prepare(Setup { tcp: true, ..USUAL });
+    let mut peers = peer_lists[0].peers();
     let (waker, is_over) = (peers[0].endpoint().waker(), AtomicBool::new(false));
     let (mut first, disk) = std::thread::scope(|scope| {
         let clients = scope.spawn(|| {
@@ -282,7 +284,7 @@ fn a_tcp_window_that_opens_for_a_moment_settles_no_doubt() {
         }
     };
 
-    // The gateway finds this unread, and then reads it without having anything to answer.
+    // The gateway first finds this payload unread, and then reads it without sending a reply.
     let data = [1; 32 << 10];
     first.send(Request::write(0, &data).fua()).unwrap();
     let later = Attachment::new(disk, &Inquiries::new(waker));

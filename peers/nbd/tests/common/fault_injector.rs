@@ -24,13 +24,13 @@ pub struct State {
     pub held: Vec<Request>,
 }
 
-pub struct Valve {
+pub struct FaultInjector {
     pub endpoint: Endpoint,
     pub store: PortId,
     pub state: Arc<Mutex<State>>,
 }
 
-impl Peer for Valve {
+impl Peer for FaultInjector {
     fn endpoint(&mut self) -> &mut Endpoint {
         &mut self.endpoint
     }
