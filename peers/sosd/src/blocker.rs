@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use executor::{Locks, wait_until};
 use runtime::Tally;
 use xseg::{Outcome, Request};
 
@@ -12,7 +13,6 @@ use crate::objects::{Commons, Task};
 use crate::rados::{BLOCKLISTED, Config};
 use crate::seat::Seat;
 use crate::session::Session;
-use crate::wait::{Turns, until};
 use crate::{Error, store};
 
 /// Over how many connections one request is tried. Each takeover of one of a host's volumes costs
@@ -25,7 +25,7 @@ pub(crate) struct Blocker {
     identity: u64,
     seat: Seat,
     session: RefCell<Rc<Session>>,
-    reconnecting: Turns,
+    reconnecting: Locks<()>,
     commons: Commons,
     pub(crate) tally: Tally,
     /// Attempts that have ended, one way or the other.
@@ -37,7 +37,7 @@ pub(crate) struct Blocker {
 impl Blocker {
     pub(crate) fn new(location: Location, identity: u64, seat: Seat, session: Session) -> Self {
         let bell = &session.connection.bell;
-        let (reconnecting, commons) = (Turns::new(1, bell.clone()), Commons::new(bell));
+        let (reconnecting, commons) = (bell.locks(1), Commons::new(bell));
         let (session, tally, reconnects) =
             (RefCell::new(Rc::new(session)), Tally::new("sosd", identity), Cell::new(0));
         let is_watching = Cell::new(false);
@@ -84,7 +84,7 @@ impl Blocker {
     /// next.
     pub(crate) async fn watch(&self) {
         loop {
-            until(|| self.is_watching.get().then_some(())).await;
+            wait_until(|| self.is_watching.get()).await;
             let session = self.session();
             let connection = &session.connection;
             if connection.has_changes_needing_room() {
@@ -109,7 +109,7 @@ impl Blocker {
     async fn replace(&self, lost: &Rc<Session>) -> bool {
         let is_replaced = || !Rc::ptr_eq(lost, &self.session.borrow());
         let attempts = self.reconnects.get();
-        let _turn = self.reconnecting.take(0).await;
+        let _guard = self.reconnecting.lock(()).await;
         if !is_replaced() && self.reconnects.get() == attempts {
             // Boxed, or each slot would be as large as this rare step.
             match Box::pin(self.reconnect(lost)).await {

@@ -3,24 +3,21 @@
 use std::collections::VecDeque;
 use std::os::fd::BorrowedFd;
 use std::pin::Pin;
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use executor::{Tasks, poll_once};
 use runtime::Delay;
 use xseg::{Endpoint, Event, Outcome, Peer, Request};
 
 use crate::blocker::Blocker;
 use crate::server::SLOTS;
-use crate::wait::{self, Bell};
+use crate::wait::Bell;
 
 /// How many requests one poll accepts.
 const POLL_REQUESTS: usize = 64;
 
 /// How long a request runs before the pool is suspected of being full, and how often from then on.
 const WATCH_INTERVAL: Duration = Duration::from_millis(500);
-
-/// Memory for one future, which is used again and again.
-type Slot<F> = Pin<Box<Option<F>>>;
 
 /// `serve` turns a request into a future of type `F`, which has no name.
 pub(crate) struct Front<'a, S, F> {
@@ -33,9 +30,9 @@ pub(crate) struct Front<'a, S, F> {
     serve: S,
     delay: Delay<Request>,
     queued: VecDeque<Request>,
-    /// Each with the time that it began, oldest first.
-    running: Vec<(Instant, Slot<F>)>,
-    idle: Vec<Slot<F>>,
+    /// Each is labelled with the time that it began. There are never more than [`SLOTS`], so starting
+    /// one does not allocate.
+    running: Tasks<F, Instant>,
 }
 
 impl<'a, S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Front<'a, S, F> {
@@ -49,31 +46,19 @@ impl<'a, S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Front<'a, 
     ) -> Self {
         let capacity = endpoint.port().segment().geometry().total_requests();
         let (delay, queued) = (Delay::new(delay, capacity), VecDeque::with_capacity(capacity));
-        let idle = (0..SLOTS).map(|_| Box::pin(None)).collect();
-        let running = Vec::with_capacity(SLOTS);
-        Self {
-            endpoint,
-            bell,
-            blocker,
-            watch,
-            watched_at: None,
-            serve,
-            delay,
-            queued,
-            running,
-            idle,
-        }
+        let running = Tasks::with_capacity(SLOTS);
+        Self { endpoint, bell, blocker, watch, watched_at: None, serve, delay, queued, running }
     }
 
     /// Lets the requests that have begun go on, and returns whether none is left.
     pub(crate) fn wind_down(&mut self, now: Instant) -> bool {
         self.keep_watch(now);
-        self.advance(0);
+        self.advance();
         self.running.is_empty() && !self.blocker.is_watching.get()
     }
 
     fn next_watch(&self) -> Option<Instant> {
-        let &(oldest, _) = self.running.first()?;
+        let &oldest = self.running.oldest()?;
         Some(self.watched_at.map_or(oldest, |at| at.max(oldest)) + WATCH_INTERVAL)
     }
 
@@ -83,39 +68,30 @@ impl<'a, S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Front<'a, 
             self.blocker.is_watching.set(true);
         }
         // It never ends.
-        let _ = wait::poll(self.watch.as_mut());
+        let _ = poll_once(self.watch.as_mut());
     }
 
-    /// Polls the futures from number `first` on, and answers for those that end.
-    fn advance(&mut self, first: usize) {
-        let ended = self.running.extract_if(first.., |(_, slot)| {
-            let future = slot.as_mut().as_pin_mut().expect("a running slot is full");
-            let Poll::Ready((request, outcome)) = wait::poll(future) else { return false };
-            self.endpoint.reply(request, outcome);
-            slot.set(None);
-            true
-        });
-        self.idle.extend(ended.map(|(_, slot)| slot));
+    /// Polls every running request, and answers those that complete.
+    fn advance(&mut self) {
+        self.running.poll_all(|(request, outcome)| self.endpoint.reply(request, outcome));
     }
 
     /// Begins as many requests as there are slots for, and returns whether there was any.
     fn begin(&mut self, now: Instant) -> bool {
-        let first = self.running.len();
-        while !self.idle.is_empty()
+        let already_running = self.running.len();
+        while self.running.len() < SLOTS
             && let Some(request) = self.queued.pop_front()
         {
-            let mut slot = self.idle.pop().expect("it is not empty");
-            slot.set(Some((self.serve)(request)));
-            self.running.push((now, slot));
+            self.running.spawn(now, (self.serve)(request));
         }
-        let began = self.running.len() > first;
-        self.advance(first);
+        let began = self.running.len() > already_running;
+        self.running.poll_new(|(request, outcome)| self.endpoint.reply(request, outcome));
         began
     }
 
     fn accept(&mut self, request: Request, now: Instant) {
         let numbers = || {
-            let oldest = self.running.first().map_or(now, |&(since, _)| since);
+            let oldest = self.running.oldest().copied().unwrap_or(now);
             [
                 ("queued", self.queued.len() as u64),
                 ("running", self.running.len() as u64),
@@ -140,7 +116,7 @@ impl<S: Fn(Request) -> F, F: Future<Output = (Request, Outcome)>> Peer for Front
         let rung = self.bell.silence();
         self.keep_watch(now);
         if rung {
-            self.advance(0);
+            self.advance();
             // Sending copies the new requests' data, which the answers need not wait for.
             self.endpoint.flush();
         }

@@ -5,6 +5,7 @@ use std::sync::mpsc;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use executor::wait_until;
 use runtime::Shutdown;
 use rustix::io::Errno;
 use xseg::{Port, PortId, PortOptions, Runner, Segment};
@@ -15,7 +16,6 @@ use crate::oid::Oid;
 use crate::seat::{self, Seat};
 use crate::session::Session;
 use crate::store::patiently;
-use crate::wait::until;
 use crate::{Error, Store};
 
 /// How many requests are served at once. The rest wait in line.
@@ -83,7 +83,7 @@ impl Sosd {
             let runner = Runner::default().spin(Duration::ZERO);
             runner.run(&mut [&mut front], || shutdown.is_requested());
             let leave = async {
-                until(|| front.wind_down(Instant::now()).then_some(())).await;
+                wait_until(|| front.wind_down(Instant::now())).await;
                 blocker.session().end().await
             };
             if bell.block_on(STOP_TIME, leave) != Ok(Ok(())) {

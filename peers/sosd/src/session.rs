@@ -8,6 +8,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use executor::{Locks, wait_until};
 use lease::LeaseRecord;
 use xseg::payload::Lease;
 use xseg::{Fault, Flags, Header};
@@ -18,7 +19,6 @@ use crate::oid::Oid;
 use crate::rados::Connection;
 use crate::seat;
 use crate::server::SLOTS;
-use crate::wait::{Turns, until};
 
 /// How many blocklisted addresses a session remembers. A forgotten one is merely added again.
 const REMEMBERED_OUSTED: usize = 256;
@@ -53,7 +53,7 @@ pub(crate) struct Session {
     pub(crate) connection: Arc<Connection>,
     gates: RefCell<HashMap<u64, Gate>>,
     /// By volume: the right to change its lease and its gate.
-    turns: Turns,
+    lease_locks: Locks<u64>,
     /// Those that this session has put on the blocklist. Each addition costs a new OSD map.
     ousted: RefCell<Ousted>,
 }
@@ -72,9 +72,9 @@ impl Ousted {
 impl Session {
     /// For a connection that has taken its seat, and has put `ousted` on the blocklist to do so.
     pub(crate) fn new(connection: Arc<Connection>, ousted: &[String]) -> Self {
-        let turns = Turns::new(SLOTS, connection.bell.clone());
+        let lease_locks = connection.bell.locks(SLOTS);
         let this =
-            Self { connection, gates: RefCell::default(), turns, ousted: RefCell::default() };
+            Self { connection, gates: RefCell::default(), lease_locks, ousted: RefCell::default() };
         this.ousted.borrow_mut().note(ousted);
         this
     }
@@ -140,7 +140,7 @@ impl Session {
         }
         if !self.is_open(volume, epoch) {
             // The lease may have been granted through a predecessor, or an earlier connection.
-            let _turn = self.turns.take(volume).await;
+            let _guard = self.lease_locks.lock(volume).await;
             if !self.is_open(volume, epoch) {
                 let rule =
                     |record: &LeaseRecord| record.admit(epoch).map(|()| Some(record.clone()));
@@ -152,7 +152,7 @@ impl Session {
     }
 
     pub(crate) async fn acquire(&self, header: &Header, lease: Lease<'_>) -> Result<u64, Failure> {
-        let _turn = self.turns.take(header.volume).await;
+        let _guard = self.lease_locks.lock(header.volume).await;
         let rule = |record: &LeaseRecord| record.acquire(lease, header.flags, SystemTime::now());
         if header.flags.contains(Flags::REGISTER_STANDBY) {
             return self.annotate(header.volume, rule).await;
@@ -179,12 +179,12 @@ impl Session {
     }
 
     pub(crate) async fn release(&self, header: &Header, lease: Lease<'_>) -> Result<u64, Failure> {
-        let _turn = self.turns.take(header.volume).await;
+        let _guard = self.lease_locks.lock(header.volume).await;
         self.change_lease(header.volume, |record| Ok(record.release(lease))).await.map(|_| 0)
     }
 
     /// Stores the record that `rule` gives, if any, and returns the epoch. If the lease is held
-    /// then, the gate is open. The caller has the volume's turn.
+    /// then, the gate is open. The caller holds the volume's lock in `lease_locks`.
     async fn change_lease(
         &self,
         volume: u64,
@@ -229,7 +229,7 @@ impl Session {
             }
             None => true,
         };
-        until(|| drained().then_some(())).await;
+        wait_until(drained).await;
         self.gates.borrow_mut().remove(&volume);
     }
 }

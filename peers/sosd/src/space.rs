@@ -7,11 +7,12 @@
 use std::cell::Cell;
 use std::sync::Arc;
 
+use executor::Locks;
 use rustix::io::{Errno, Result};
 
 use crate::oid::Oid;
 use crate::rados::{Connection, Room};
-use crate::wait::{Bell, Turns};
+use crate::wait::Bell;
 
 #[derive(Debug)]
 pub(crate) struct Space {
@@ -19,16 +20,12 @@ pub(crate) struct Space {
     is_full: Cell<bool>,
     /// How many probes have had an answer.
     probes: Cell<u64>,
-    probing: Turns,
+    probing: Locks<()>,
 }
 
 impl Space {
     pub(crate) fn new(bell: &Arc<Bell>) -> Self {
-        Self {
-            is_full: Cell::new(false),
-            probes: Cell::new(0),
-            probing: Turns::new(1, bell.clone()),
-        }
+        Self { is_full: Cell::new(false), probes: Cell::new(0), probing: bell.locks(1) }
     }
 
     /// Fails with `ENOSPC` if the pool was found full and still is. Otherwise it costs nothing.
@@ -39,7 +36,7 @@ impl Space {
     /// Asks the cluster whether the pool is full. Those who wait for one probe share its answer.
     pub(crate) async fn probe(&self, connection: &Connection) -> Result<bool> {
         let probes = self.probes.get();
-        let _turn = self.probing.take(0).await;
+        let _guard = self.probing.lock(()).await;
         if self.probes.get() == probes {
             let oid = Oid::probe();
             let is_full = match connection.change().append(&[0]).apply(&oid, Room::Tried).await {

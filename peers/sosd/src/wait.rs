@@ -1,17 +1,17 @@
 //! What a request can wait for.
 //!
-//! A request is served by a future, so that its steps read from top to bottom. There is no
-//! executor to speak of: whenever the bell has rung, one thread polls all the futures.
+//! A request is served by a future, so that its steps read from top to bottom. Whenever the bell has
+//! rung, one thread polls all the futures; see [`executor`].
 
 use std::cell::RefCell;
-use std::future::poll_fn;
 use std::ops::{Deref, DerefMut};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::{Arc, mpsc};
-use std::task::{Context, Poll, Waker};
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use executor::{Locks, poll_once, wait_for};
 use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec};
 use rustix::io::{Errno, Result};
 
@@ -43,6 +43,13 @@ impl Bell {
         self.0.as_fd()
     }
 
+    /// A set of locks that ring this bell when they are released. It allocates only if more than
+    /// `capacity` are held at once.
+    pub(crate) fn locks<K: Ord + Clone>(self: &Arc<Self>, capacity: usize) -> Locks<K> {
+        let bell = self.clone();
+        Locks::new(capacity, move || bell.ring())
+    }
+
     /// Blocks until `future` ends, or drops it after `limit` and fails with `ETIMEDOUT`.
     pub(crate) fn block_on<T>(
         &self,
@@ -52,7 +59,7 @@ impl Bell {
         let (mut future, start) = (pin!(future), Instant::now());
         loop {
             let late = start.elapsed() >= limit;
-            match poll(future.as_mut()) {
+            match poll_once(future.as_mut()) {
                 Poll::Ready(output) => return Ok(output),
                 Poll::Pending if late => return Err(Errno::TIMEDOUT),
                 Poll::Pending => {}
@@ -76,7 +83,7 @@ impl Bell {
         });
         spawned.map_err(|error| Errno::from_io_error(&error).unwrap_or(Errno::AGAIN))?;
         let abandoned = Abandoned;
-        let output = until(|| receiver.try_recv().ok()).await;
+        let output = wait_for(|| receiver.try_recv().ok()).await;
         std::mem::forget(abandoned);
         Ok(output)
     }
@@ -88,50 +95,6 @@ struct Abandoned;
 impl Drop for Abandoned {
     fn drop(&mut self) {
         crate::rados::guard_exit();
-    }
-}
-
-pub(crate) fn poll<F: Future + ?Sized>(future: Pin<&mut F>) -> Poll<F::Output> {
-    future.poll(&mut Context::from_waker(Waker::noop()))
-}
-
-/// Waits until `ready` gives something.
-pub(crate) async fn until<T>(mut ready: impl FnMut() -> Option<T>) -> T {
-    poll_fn(|_| ready().map_or(Poll::Pending, Poll::Ready)).await
-}
-
-/// Locks for the futures of one thread, by number.
-#[derive(Debug)]
-pub(crate) struct Turns {
-    taken: RefCell<Vec<u64>>,
-    bell: Arc<Bell>,
-}
-
-pub(crate) struct Turn<'a>(&'a Turns, u64);
-
-impl Turns {
-    /// It allocates only if more than `capacity` are taken at once.
-    pub(crate) fn new(capacity: usize, bell: Arc<Bell>) -> Self {
-        Self { taken: RefCell::new(Vec::with_capacity(capacity)), bell }
-    }
-
-    pub(crate) fn try_take(&self, key: u64) -> Option<Turn<'_>> {
-        let mut taken = self.taken.borrow_mut();
-        (!taken.contains(&key)).then(|| {
-            taken.push(key);
-            Turn(self, key)
-        })
-    }
-
-    pub(crate) async fn take(&self, key: u64) -> Turn<'_> {
-        until(|| self.try_take(key)).await
-    }
-}
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        self.0.taken.borrow_mut().retain(|&key| key != self.1);
-        self.0.bell.ring();
     }
 }
 
@@ -150,7 +113,7 @@ impl Buffers {
     }
 
     pub(crate) async fn take(&self) -> Buffer<'_> {
-        Buffer(self, until(|| self.free.borrow_mut().pop()).await)
+        Buffer(self, wait_for(|| self.free.borrow_mut().pop()).await)
     }
 }
 

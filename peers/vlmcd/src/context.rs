@@ -3,14 +3,13 @@
 //! A command is a future, so that it reads top to bottom and a slow one holds no other up. There
 //! is no executor to speak of: the manager polls them all whenever anything has happened.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::collections::BTreeMap;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
-use std::task::Poll;
 use std::time::{Duration, Instant};
 
+use executor::{LockGuard, Locks, race, wait_for};
 use parking_lot::Mutex;
 use xseg::{Data, Endpoint, Header, Namespace, ObjectName, PortId, Reply, Segment, Waker};
 
@@ -44,7 +43,8 @@ pub(crate) struct Context {
     pub(crate) desk: Mutex<Desk>,
     pub(crate) stopping: AtomicBool,
     /// Set by whatever may let a waiting command go on.
-    pub(crate) stirred: AtomicBool,
+    pub(crate) stirred: Arc<AtomicBool>,
+    pub(crate) name_locks: Locks<String>,
 }
 
 /// What only the manager's thread touches.
@@ -57,7 +57,6 @@ pub(crate) struct Desk {
     /// The token of the last catalog that the store failed to take, but may show all the same.
     pub(crate) doubtful_token: Option<u64>,
     next_tag: u64,
-    locked: BTreeSet<String>,
     random: fastrand::Rng,
 }
 
@@ -72,7 +71,6 @@ impl Desk {
             alarm: None,
             doubtful_token: None,
             next_tag: 0,
-            locked: BTreeSet::new(),
             random: fastrand::Rng::with_seed(seed.unwrap_or_else(entropy)),
         }
     }
@@ -82,27 +80,12 @@ impl Desk {
     }
 }
 
-/// Waits until `ready` gives something.
-pub(crate) async fn until<T>(mut ready: impl FnMut() -> Option<T>) -> T {
-    poll_fn(|_| ready().map_or(Poll::Pending, Poll::Ready)).await
-}
-
-/// Waits for whichever ends first, and cuts the other short.
-pub(crate) async fn first_of<T>(one: impl Future<Output = T>, other: impl Future<Output = T>) -> T {
-    let (mut one, mut other) = (pin!(one), pin!(other));
-    poll_fn(|waker| match one.as_mut().poll(waker) {
-        Poll::Pending => other.as_mut().poll(waker),
-        ready => ready,
-    })
-    .await
-}
-
 /// A request that is out.
 pub(crate) struct Ticket<'a>(&'a Context, u64);
 
 impl Ticket<'_> {
     pub(crate) async fn reply(self) -> Reply {
-        until(|| self.0.desk.lock().replies.get_mut(&self.1)?.take()).await
+        wait_for(|| self.0.desk.lock().replies.get_mut(&self.1)?.take()).await
     }
 
     pub(crate) async fn succeed(self, action: &'static str) -> Result<Reply, Error> {
@@ -121,14 +104,7 @@ impl Drop for Ticket<'_> {
 }
 
 /// The sole right to act on a name.
-pub(crate) struct NameLock<'a>(&'a Context, String);
-
-impl Drop for NameLock<'_> {
-    fn drop(&mut self) {
-        self.0.desk.lock().locked.remove(&self.1);
-        self.0.stirred.store(true, SeqCst);
-    }
-}
+pub(crate) type NameLock<'a> = LockGuard<'a, String>;
 
 impl Context {
     /// Sends a request with a buffer of `bytes`, which `fill` prepares.
@@ -139,7 +115,7 @@ impl Context {
         bytes: usize,
         fill: impl FnOnce(Data<'_>),
     ) -> Ticket<'_> {
-        let mut request = until(|| self.desk.lock().sender.alloc(bytes)).await;
+        let mut request = wait_for(|| self.desk.lock().sender.alloc(bytes)).await;
         request.set(header, object);
         fill(request.data());
         let mut desk = self.desk.lock();
@@ -163,8 +139,7 @@ impl Context {
     }
 
     pub(crate) async fn lock(&self, name: &str) -> NameLock<'_> {
-        until(|| self.desk.lock().locked.insert(name.to_owned()).then_some(())).await;
-        NameLock(self, name.to_owned())
+        self.name_locks.lock(name.to_owned()).await
     }
 
     pub(crate) fn now(&self) -> Instant {
@@ -173,7 +148,7 @@ impl Context {
 
     pub(crate) async fn sleep(&self, time: Duration) {
         let end = self.now() + time;
-        until(|| {
+        wait_for(|| {
             let mut desk = self.desk.lock();
             if desk.now >= Some(end) {
                 return Some(());
@@ -194,7 +169,7 @@ impl Context {
             self.sleep(time).await;
             None
         };
-        first_of(async { Some(work.await) }, timer).await
+        race(async { Some(work.await) }, timer).await
     }
 
     /// Tells the operator that `volume` may have lost writes that were not flushed.

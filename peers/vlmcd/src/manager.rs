@@ -3,9 +3,9 @@
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::task::Waker;
 use std::time::{Duration, Instant};
 
+use executor::Tasks;
 use xseg::{Endpoint, Event, Peer};
 
 use crate::context::{Context, Task};
@@ -23,7 +23,7 @@ const REMINDER: Duration = Duration::from_secs(1);
 pub struct Manager {
     context: Arc<Context>,
     endpoint: Endpoint,
-    tasks: Vec<Task>,
+    tasks: Tasks<Task>,
     next_reminder: Option<Instant>,
     watch: Watch,
     /// Held by the task that brings the catalog's records of clients up to date, too.
@@ -32,8 +32,8 @@ pub struct Manager {
 
 impl Manager {
     pub(crate) fn new(context: Arc<Context>, endpoint: Endpoint) -> Self {
-        let (tasks, next_reminder, watch, recording) = Default::default();
-        Self { context, endpoint, tasks, next_reminder, watch, recording }
+        let (next_reminder, watch, recording) = Default::default();
+        Self { context, endpoint, tasks: Tasks::with_capacity(0), next_reminder, watch, recording }
     }
 
     /// Watches the store and the volumes' progress, and starts whatever that calls for.
@@ -76,7 +76,7 @@ impl Manager {
             }
             let needs_recovery = state.pool.successor.is_some() && !state.is_fenced();
             if needs_recovery && !std::mem::replace(&mut state.pool.is_recovering, true) {
-                self.tasks.push(Box::pin(ops::recover(context.clone(), volume.clone())));
+                self.tasks.spawn((), Box::pin(ops::recover(context.clone(), volume.clone())));
                 context.stirred.store(true, SeqCst);
             }
             if state.activity.clients > 0 || context.stopping.load(SeqCst) {
@@ -95,7 +95,7 @@ impl Manager {
             let due = state.kept_until.map_or(due, |until| until.max(due));
             if now >= due {
                 state.closing = Closing::Started;
-                self.tasks.push(Box::pin(ops::close_idle(context.clone(), volume.clone())));
+                self.tasks.spawn((), Box::pin(ops::close_idle(context.clone(), volume.clone())));
                 context.stirred.store(true, SeqCst);
             } else {
                 context.desk.lock().wake_at(due);
@@ -128,9 +128,10 @@ impl Peer for Manager {
         self.tend_volumes(now);
         stirred |= self.context.stirred.swap(false, SeqCst);
         if stirred {
-            self.tasks.extend(self.context.inbox.lock().iter_mut().flat_map(std::mem::take));
-            let mut poll_context = std::task::Context::from_waker(Waker::noop());
-            self.tasks.retain_mut(|task| task.as_mut().poll(&mut poll_context).is_pending());
+            for task in self.context.inbox.lock().iter_mut().flat_map(std::mem::take) {
+                self.tasks.spawn((), task);
+            }
+            self.tasks.poll_all(drop);
         }
         self.context.desk.lock().sender.flush();
         stirred

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use executor::Locks;
 use parking_lot::Mutex;
 use xseg::{PortId, PortOptions, Segment};
 
@@ -78,6 +79,7 @@ impl Volumes {
         let port =
             segment.bind(PORT, &PortOptions::default().buffers(buffers).reserve(reminders, 0))?;
         let endpoint = port.endpoint()?;
+        let stirred = Arc::new(AtomicBool::new(false));
         let context = Arc::new(Context {
             desk: Mutex::new(Desk::new(port.endpoint()?, config.seed)),
             presence: Mutex::new(Presence::new(&config, segment.run_dir())),
@@ -92,7 +94,8 @@ impl Volumes {
             open: Mutex::default(),
             inbox: Mutex::new(Some(Vec::new())),
             stopping: AtomicBool::new(false),
-            stirred: AtomicBool::new(false),
+            stirred: stirred.clone(),
+            name_locks: Locks::new(0, move || stirred.store(true, SeqCst)),
         });
         Ok((Self(context.clone()), Manager::new(context, endpoint)))
     }

@@ -7,6 +7,7 @@ use std::ffi::CStr;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use executor::{LockGuard, Locks};
 use lease::Notice;
 use xseg::payload::{Extents, Lease, Presence, PresenceMap};
 use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op, Request};
@@ -18,7 +19,7 @@ use crate::rados::{BLOCKLISTED, Change, Connection, Room};
 use crate::server::SLOTS;
 use crate::session::Session;
 use crate::space::Space;
-use crate::wait::{Bell, Buffers, Turn, Turns};
+use crate::wait::{Bell, Buffers};
 
 /// An attribute that is [`YES`] on an object that may hold data. A write on that condition cannot
 /// change the object's [`Presence`], and so need not touch the index.
@@ -47,12 +48,15 @@ pub(crate) fn presence<'a>(
     }
 }
 
+/// The right to change one object's presence.
+type PresenceGuard<'a> = LockGuard<'a, u64>;
+
 /// What the requests in flight have to share.
 #[derive(Debug)]
 pub(crate) struct Commons {
     /// By a hash of the name: the right to change an object's presence. The index is safe without
     /// it, but two such changes at once would leave the entry contested.
-    turns: Turns,
+    presence_locks: Locks<u64>,
     hasher: RandomState,
     copies: Buffers,
     pages: Buffers,
@@ -62,7 +66,7 @@ pub(crate) struct Commons {
 impl Commons {
     pub(crate) fn new(bell: &Arc<Bell>) -> Self {
         Self {
-            turns: Turns::new(SLOTS, bell.clone()),
+            presence_locks: bell.locks(SLOTS),
             hasher: RandomState::new(),
             copies: Buffers::new(BUFFERS, COPY_READ_BYTES, bell.clone()),
             pages: Buffers::new(BUFFERS, index::PAGE_BYTES, bell.clone()),
@@ -184,7 +188,7 @@ impl<'a> Task<'a> {
         let len = lens.sum::<Result<usize, _>>()?;
         if len == 0 {
             let change = self.connection.change().create();
-            return self.reshape(&self.turn().await, change, None).await.map(drop);
+            return self.reshape(&self.lock_presence().await, change, None).await.map(drop);
         }
         for _ in 0..ATTEMPTS {
             if len < LONG_WRITE_BYTES || self.presence().await? == Presence::Data {
@@ -193,12 +197,12 @@ impl<'a> Task<'a> {
                     return Ok(());
                 }
             }
-            if let Some(turn) = self.commons.turns.try_take(self.key()) {
+            if let Some(guard) = self.commons.presence_locks.try_lock(self.key()) {
                 let change = self.with_extents(self.connection.change())?;
-                return self.put(&turn, change, Presence::Data).await;
+                return self.put(&guard, change, Presence::Data).await;
             }
             // Most likely another write is creating the object.
-            drop(self.turn().await);
+            drop(self.lock_presence().await);
         }
         Err(Failure::Contended)
     }
@@ -217,7 +221,7 @@ impl<'a> Task<'a> {
 
     async fn delete(&self) -> Result<(), Failure> {
         let change = self.connection.change().remove();
-        self.reshape(&self.turn().await, change, Some(Presence::Absent)).await?;
+        self.reshape(&self.lock_presence().await, change, Some(Presence::Absent)).await?;
         if let Some(entry) = Entry::of(self.connection, &self.name) {
             entry.sweep(&mut self.commons.pages.take().await).await?;
         }
@@ -232,18 +236,18 @@ impl<'a> Task<'a> {
         self.commons.hasher.hash_one(&*self.oid)
     }
 
-    async fn turn(&self) -> Turn<'a> {
-        self.commons.turns.take(self.key()).await
+    async fn lock_presence(&self) -> PresenceGuard<'a> {
+        self.commons.presence_locks.lock(self.key()).await
     }
 
     /// Applies a change that has no condition, and leaves the object in existence.
     async fn put(
         &self,
-        turn: &Turn<'_>,
+        guard: &PresenceGuard<'_>,
         change: Change<'_>,
         after: Presence,
     ) -> Result<(), Failure> {
-        let applied = self.reshape(turn, with_presence(change, after), Some(after)).await?;
+        let applied = self.reshape(guard, with_presence(change, after), Some(after)).await?;
         applied.map(drop).ok_or(Fault::Io.into())
     }
 
@@ -251,7 +255,7 @@ impl<'a> Task<'a> {
     /// the object's new version, or `None` if a condition does not hold.
     async fn reshape(
         &self,
-        _turn: &Turn<'_>,
+        _guard: &PresenceGuard<'_>,
         change: Change<'_>,
         after: Option<Presence>,
     ) -> Result<Option<u64>, Failure> {

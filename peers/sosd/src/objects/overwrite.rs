@@ -7,11 +7,10 @@
 use xseg::payload::Presence;
 use xseg::{Data, Fault, Flags, MAX_OBJECT_BYTES, ObjectName};
 
-use super::{Task, with_presence};
+use super::{PresenceGuard, Task, with_presence};
 use crate::error::{ATTEMPTS, Failure};
 use crate::oid::Oid;
 use crate::rados::{Change, Connection, Found, Room};
-use crate::wait::Turn;
 
 /// A copy leaves a hole for each block of zeros this long.
 const COPY_BLOCK_BYTES: usize = 64 << 10;
@@ -66,7 +65,7 @@ impl<'a> Task<'a> {
         let (offset, size) = (self.header.offset, u64::from(self.header.len));
         let tokens =
             [self.header.arg.to_le_bytes(), self.data.slice(offset as usize..).read_array()];
-        let turn = self.turn().await;
+        let guard = self.lock_presence().await;
         for _ in 0..ATTEMPTS {
             // The size is asked for first, so a change before the token is read fails the
             // condition.
@@ -77,7 +76,7 @@ impl<'a> Task<'a> {
                 return Err(Fault::Conflict.into());
             }
             let change = former.erase(self.connection.change(), size).write(0, self.payload());
-            if self.overwrite(&turn, change, former, size).await? {
+            if self.overwrite(&guard, change, former, size).await? {
                 return Ok(());
             }
         }
@@ -101,12 +100,12 @@ impl<'a> Task<'a> {
             }
         }
         let emptying = self.connection.change().create().truncate(0);
-        self.put(&self.turn().await, emptying, Presence::Empty).await
+        self.put(&self.lock_presence().await, emptying, Presence::Empty).await
     }
 
     /// Returns false, and changes nothing, if `source` does not exist.
     async fn copy_from(&self, source: &Oid, buffer: &mut [u8]) -> Result<bool, Failure> {
-        let turn = self.turn().await;
+        let guard = self.lock_presence().await;
         // Most copies make a new object, so the first attempt does not ask.
         let mut former = Former(None);
         for _ in 0..ATTEMPTS {
@@ -115,7 +114,7 @@ impl<'a> Task<'a> {
                 Replica::NoSource => return Ok(false),
                 Replica::SourceChanged => {}
                 Replica::Whole(change, size) => {
-                    if self.overwrite(&turn, change, former, size).await? {
+                    if self.overwrite(&guard, change, former, size).await? {
                         return Ok(true);
                     }
                     former = Former(self.connection.stat(&self.oid).await?);
@@ -158,13 +157,13 @@ impl<'a> Task<'a> {
     /// Attempts a change that puts `size` bytes in the place of `former`.
     async fn overwrite(
         &self,
-        turn: &Turn<'_>,
+        guard: &PresenceGuard<'_>,
         change: Change<'_>,
         former: Former,
         size: u64,
     ) -> Result<bool, Failure> {
         let after = if size == 0 { Presence::Empty } else { Presence::Data };
-        let applied = self.reshape(turn, with_presence(change, after), Some(after)).await?;
+        let applied = self.reshape(guard, with_presence(change, after), Some(after)).await?;
         let Some(version) = applied else { return Ok(false) };
         former.shorten(self.connection, &self.oid, (size, version)).await?;
         Ok(true)

@@ -8,12 +8,13 @@ use std::ffi::{CStr, c_int, c_void};
 use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
+use executor::wait_for;
 use rustix::io::{Errno, Result};
 use xseg::Data;
 
 use super::api::{CMPXATTR_OP_EQ, Handle, OPERATION_FULL_FORCE, OPERATION_FULL_TRY};
 use super::{BLOCKLISTED, Connection, MISMATCH, checked};
-use crate::wait::{Bell, until};
+use crate::wait::Bell;
 
 /// An operation that was sent.
 struct Completion<'a> {
@@ -53,7 +54,7 @@ impl<'a> Completion<'a> {
             let is_void = self.needs_room && self.connection.is_retired.load(Relaxed);
             is_void.then_some(Err(BLOCKLISTED))
         };
-        until(ended).await?;
+        wait_for(ended).await?;
         self.in_flight = false;
         // SAFETY: as above.
         unsafe {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
+use executor::wait_until;
 use lease::Notice;
 use xseg::payload::CacheToken;
 use xseg::{Fault, Flags, Header, Op};
@@ -13,7 +14,7 @@ use super::notices::fetch;
 use super::open::lock_name;
 use super::store::rebuild_map;
 use crate::Error;
-use crate::context::{Context, until};
+use crate::context::Context;
 use crate::volume::Volume;
 
 const ACTION: &str = "write dirty data back";
@@ -120,7 +121,7 @@ async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error>
     if volume.state.lock().pool.successor.is_none() {
         return Ok(());
     }
-    until(|| (volume.state.lock().in_flight == 0).then_some(())).await;
+    wait_until(|| volume.state.lock().in_flight == 0).await;
     let (gone, mut successor, is_fenced) = {
         let state = volume.state.lock();
         (state.pool.token, state.pool.successor, state.is_fenced())

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use executor::{race, wait_for};
 use xseg::payload::CacheToken;
 use xseg::{Flags, Op};
 
@@ -11,7 +12,7 @@ use super::flush::{flush, flush_volume, with_pool};
 use super::open::open_locked;
 use super::store::{Unstored, delete, lacks_space, load, rebuild_map, scan, update};
 use crate::catalog::{Catalog, VolumeRecord, check_name, check_sizes};
-use crate::context::{Context, first_of, until};
+use crate::context::Context;
 use crate::volume::Volume;
 use crate::{Disk, Error, Settings, VolumeInfo};
 
@@ -28,7 +29,7 @@ impl<'a> Pause<'a> {
     async fn begin(context: &'a Context, volume: &'a Volume) -> Result<Self, Error> {
         volume.state.lock().paused = true;
         let pause = Self(context, volume);
-        let is_quiet = until(|| (volume.state.lock().in_flight == 0).then_some(Ok(())));
+        let is_quiet = wait_for(|| (volume.state.lock().in_flight == 0).then_some(Ok(())));
         let is_full = async {
             loop {
                 context.sleep(PAUSE_PATIENCE).await;
@@ -39,7 +40,7 @@ impl<'a> Pause<'a> {
                 }
             }
         };
-        first_of(is_quiet, is_full).await.map(|()| pause)
+        race(is_quiet, is_full).await.map(|()| pause)
     }
 
     /// Stores an edit of the volume's record, and brings the open volume into line with the store.
