@@ -49,15 +49,15 @@ pub(crate) fn read(root: &impl Node, path: &Path) -> Result<Option<u64>, Error> 
 pub(crate) fn establish(root: &impl Node, path: &Path) -> Result<u64, Error> {
     let failed = Error::of("write to", path);
     let place = Place::header();
-    let clerk = Tree::open(root, 1).and_then(|tree| tree.clerk()).map_err(&failed)?;
-    let _guard = clerk.lock(place.key(), Lock::Exclusive).map_err(&failed)?;
+    let tree = Tree::open(root, 1).and_then(|tree| tree.handle()).map_err(&failed)?;
+    let _guard = tree.lock(place.key(), Lock::Exclusive).map_err(&failed)?;
     if let Some(identity) = read(root, path)? {
-        return clerk.settle(&place).map(|_| identity).map_err(failed);
+        return tree.settle(&place).map(|_| identity).map_err(failed);
     }
     let mut random = [0; 8];
     rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty()).map_err(&failed)?;
     let identity = u64::from_le_bytes(random).max(1);
     let mut header = FORMAT.encode(&identity.to_le_bytes());
     let bytes = Data::from_slice(&mut header);
-    clerk.replace(&place, |file| file.write(bytes, 0)).map(|_| identity).map_err(failed)
+    tree.replace(&place, |file| file.write(bytes, 0)).map(|_| identity).map_err(failed)
 }

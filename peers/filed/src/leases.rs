@@ -10,9 +10,9 @@ use crate::error::Failure;
 use crate::files::{Lock, Node, Open};
 use crate::place::Place;
 use crate::reserve::Purpose;
-use crate::tree::{Clerk, Guard};
+use crate::tree::{Guard, TreeHandle};
 
-impl<N: Node> Clerk<N> {
+impl<N: Node> TreeHandle<N> {
     /// Checks a change's epoch. The lease cannot pass to anybody while the guard lives.
     pub(crate) fn fence(&self, header: &Header) -> Result<Option<Guard<'_, N>>, Failure> {
         if header.volume == 0 {

@@ -9,7 +9,7 @@ use crate::error::Failure;
 use crate::files::{Advice, Lock, Node, Open, optional};
 use crate::place::{Place, SHARD_OBJECTS, shard_entry, shard_index};
 use crate::reserve::{Purpose, is_full, is_metadata, is_spare, padded_len};
-use crate::tree::{Clerk, Guard};
+use crate::tree::{Guard, TreeHandle};
 
 /// A scan of no more numbers than this asks for each, rather than list a directory of a million.
 const FEW_OBJECTS: u64 = 256;
@@ -81,7 +81,7 @@ pub(crate) fn is_in_place(op: Op) -> bool {
     matches!(op, Op::Write | Op::WriteExtents | Op::Zero)
 }
 
-impl<N: Node> Clerk<N> {
+impl<N: Node> TreeHandle<N> {
     /// Serves one task, or several [in-place](is_in_place) ones under the same lease.
     pub(crate) fn serve(&self, name: &ObjectName, tasks: &mut [Task<'_>]) {
         let (place, task) = (Place::object(name), &tasks[0]);

@@ -123,7 +123,7 @@ fn last_part(path: &str) -> &str {
 }
 
 /// A path's hash, the same in every process. It picks the path's lock and its name in `staging`,
-/// so two paths that share one merely take turns.
+/// so two paths that share one merely wait for each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Key(u64);
 

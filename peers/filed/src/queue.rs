@@ -24,7 +24,7 @@ pub(crate) fn workers() -> usize {
 
 /// What a worker is busy with.
 #[derive(Clone, Copy, Debug)]
-struct Turn {
+struct Assignment {
     /// The file that it changes, or none if it reads.
     file: Option<Key>,
     since: Instant,
@@ -35,10 +35,10 @@ struct State {
     reads: VecDeque<Request>,
     /// A change waits here, not on a worker, while its file is busy. That is how batches form.
     changes: VecDeque<(Key, Request)>,
-    turns: [Option<Turn>; WORKERS],
+    assignments: [Option<Assignment>; WORKERS],
     /// The most workers that reads, or changes, may take. The rest stay free for the other kind.
     share: usize,
-    /// The two kinds are served in turn when both wait.
+    /// The two kinds alternate when both wait.
     reads_first: bool,
     closed: bool,
 }
@@ -64,7 +64,7 @@ impl Queue {
         let state = State {
             reads: VecDeque::with_capacity(capacity),
             changes: VecDeque::with_capacity(capacity),
-            turns: [None; _],
+            assignments: [None; _],
             share: workers() * 3 / 4,
             reads_first: true,
             closed: false,
@@ -91,10 +91,10 @@ impl Queue {
         }
     }
 
-    /// Ends `worker`'s turn, and waits for its next. Returns `None` once the queue is closed.
+    /// Ends `worker`'s assignment, and waits for its next. Returns `None` once the queue is closed.
     pub(crate) fn next(&self, worker: usize) -> Option<Batch> {
         let mut state = self.state.lock();
-        state.turns[worker] = None;
+        state.assignments[worker] = None;
         while !state.closed {
             let (read, change) = (state.can_read(), state.next_change());
             let (file, batch) = match change.filter(|_| !(read && state.reads_first)) {
@@ -106,8 +106,8 @@ impl Queue {
                 }
             };
             state.reads_first = file.is_some();
-            state.turns[worker] = Some(Turn { file, since: Instant::now() });
-            // The turn that just ended may have made way for more than this worker takes.
+            state.assignments[worker] = Some(Assignment { file, since: Instant::now() });
+            // The assignment that just ended may have made way for more than this worker takes.
             if state.can_read() || state.next_change().is_some() {
                 self.work.notify_one();
             }
@@ -116,7 +116,7 @@ impl Queue {
         None
     }
 
-    /// Lets go of the waiting requests, and sends each worker home after its turn.
+    /// Lets go of the waiting requests, and stops each worker when its assignment ends.
     pub(crate) fn close(&self) {
         let mut state = self.state.lock();
         state.closed = true;
@@ -127,10 +127,10 @@ impl Queue {
 
     pub(crate) fn load(&self, now: Instant) -> Load {
         let state = self.state.lock();
-        let oldest = state.turns().map(|turn| turn.since).min().unwrap_or(now);
+        let oldest = state.assignments().map(|assignment| assignment.since).min().unwrap_or(now);
         Load {
             queued: state.reads.len() + state.changes.len(),
-            running: state.turns().count(),
+            running: state.assignments().count(),
             longest: now.saturating_duration_since(oldest),
         }
     }
@@ -145,16 +145,17 @@ fn push_compactly<T>(ring: &mut VecDeque<T>, item: T) {
 }
 
 impl State {
-    fn turns(&self) -> impl Iterator<Item = &Turn> {
-        self.turns.iter().flatten()
+    fn assignments(&self) -> impl Iterator<Item = &Assignment> {
+        self.assignments.iter().flatten()
     }
 
     fn has_room(&self, for_change: bool) -> bool {
-        self.turns().filter(|turn| turn.file.is_some() == for_change).count() < self.share
+        self.assignments().filter(|assignment| assignment.file.is_some() == for_change).count()
+            < self.share
     }
 
     fn is_free(&self, file: Key) -> bool {
-        self.turns().all(|turn| turn.file != Some(file))
+        self.assignments().all(|assignment| assignment.file != Some(file))
     }
 
     fn can_read(&self) -> bool {
@@ -165,7 +166,8 @@ impl State {
         if self.changes.is_empty() || !self.has_room(true) {
             return None;
         }
-        let busy: ArrayVec<_, WORKERS> = self.turns().filter_map(|turn| turn.file).collect();
+        let busy: ArrayVec<_, WORKERS> =
+            self.assignments().filter_map(|assignment| assignment.file).collect();
         self.changes.iter().position(|(file, _)| !busy.contains(file))
     }
 

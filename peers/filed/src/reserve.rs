@@ -15,7 +15,7 @@ use xseg::{Namespace, ObjectName};
 
 use crate::files::{Lock, Node, Open, optional};
 use crate::place::{Key, Place};
-use crate::tree::{Clerk, Guard};
+use crate::tree::{Guard, TreeHandle};
 
 /// Each spare has an object's name, since every other name in a store is taken for damage.
 const NAMESPACE: Namespace = Namespace(255);
@@ -91,7 +91,7 @@ fn users() -> Key {
     Key::of("/reserve")
 }
 
-/// See [`Clerk::keep_from_reuse`].
+/// See [`TreeHandle::keep_from_reuse`].
 fn readers() -> Key {
     Key::of("/reserve/readers")
 }
@@ -100,7 +100,7 @@ fn whole_blocks(bytes: u64) -> u64 {
     bytes.next_multiple_of(BLOCK_BYTES)
 }
 
-impl<N: Node> Clerk<N> {
+impl<N: Node> TreeHandle<N> {
     /// For whoever opens and reads a lease or metadata without its lock: while the guard lives, the
     /// file may be replaced, but is not written over as a spare.
     pub(crate) fn keep_from_reuse(&self) -> Result<Guard<'_, N>> {

@@ -25,7 +25,7 @@ const POLL_REQUESTS: usize = 64;
 ///
 /// Dropping it stops them, and leaves unserved requests to the port's next peer. That takes two
 /// seconds at most. A thread that is stuck in a file call keeps the port until the call returns,
-/// so that its write cannot land on top of a successor's.
+/// so that its write cannot take effect after a successor's.
 #[derive(Debug)]
 pub struct Filed {
     port: Port,
@@ -67,17 +67,17 @@ impl Filed {
         let alive = sender;
 
         let tree = Tree::open(root, workers()).map_err(&unwritable)?;
-        if let Err(errno) = tree.clerk().map_err(&unwritable)?.refill_reserve() {
+        if let Err(errno) = tree.handle().map_err(&unwritable)?.refill_reserve() {
             tracing::warn!(
                 "cannot set space aside in {} for leases and the catalog: {errno}",
                 path.display()
             );
         }
         for index in 0..workers() {
-            let (clerk, endpoint) = (tree.clerk().map_err(&unwritable)?, this.port.endpoint()?);
+            let (handle, endpoint) = (tree.handle().map_err(&unwritable)?, this.port.endpoint()?);
             let (shared, alive) = (this.shared.clone(), alive.clone());
             let work = move || {
-                shared.work(index, &clerk, endpoint);
+                shared.work(index, &handle, endpoint);
                 drop(alive);
             };
             this.threads.push(runtime::spawn(format!("filed-{index}"), work).map_err(&no_thread)?);

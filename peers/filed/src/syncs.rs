@@ -22,10 +22,11 @@ struct State {
     last_error: Errno,
 }
 
-/// Taken before a directory is changed. A sync that fails may throw away any change made before
-/// it ends, also one whose author has not asked for a sync yet, and the next sync would not say so.
+/// How many syncs had failed, read before a directory is changed. A sync that fails may throw away
+/// any change made before it ends, also one whose author has not asked for a sync yet, and the next
+/// sync would not say so. Comparing the count afterwards shows that.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Ticket {
+pub(crate) struct FailureCount {
     failures: u64,
 }
 
@@ -43,13 +44,13 @@ impl DirectorySyncs {
         Self { state: Mutex::new(state), finished: Condvar::new() }
     }
 
-    pub(crate) fn ticket(&self) -> Ticket {
-        Ticket { failures: self.state.lock().failures }
+    pub(crate) fn failure_count(&self) -> FailureCount {
+        FailureCount { failures: self.state.lock().failures }
     }
 
-    /// Makes what was done to `directory` since `ticket` durable. It fails if the sync of any
+    /// Makes what was done to `directory` since `before` was read durable. It fails if the sync of any
     /// directory has failed since: that is rare, and errs on the safe side.
-    pub(crate) fn sync(&self, directory: &impl Node, ticket: Ticket) -> Result<()> {
+    pub(crate) fn sync(&self, directory: &impl Node, before: FailureCount) -> Result<()> {
         let id = directory.stat()?.id;
         let mut state = self.state.lock();
         let index = state.join(id);
@@ -70,7 +71,7 @@ impl DirectorySyncs {
             self.finished.notify_all();
         }
         state.groups[index].members -= 1;
-        if state.failures == ticket.failures { Ok(()) } else { Err(state.last_error) }
+        if state.failures == before.failures { Ok(()) } else { Err(state.last_error) }
     }
 }
 

@@ -22,12 +22,12 @@ pub(crate) struct Tree<N> {
     syncs: DirectorySyncs,
 }
 
-/// One thread's hold on a [`Tree`]. Locks are taken in the order lease, file, reserve,
+/// One thread's access to a [`Tree`]. Locks are taken in the order lease, file, reserve,
 /// directory.
 #[derive(Debug)]
-pub(crate) struct Clerk<N> {
+pub(crate) struct TreeHandle<N> {
     tree: Arc<Tree<N>>,
-    /// Opened for this clerk alone, so that its locks exclude other threads as well as processes.
+    /// Opened for this handle alone, so that its locks exclude other threads as well as processes.
     locks: N,
 }
 
@@ -46,7 +46,7 @@ fn allow_existing(made: Result<()>) -> Result<()> {
 }
 
 impl<N: Node> Tree<N> {
-    /// Readies the directory `root` for up to `threads` clerks, and clears up after the dead.
+    /// Readies the directory `root` for up to `threads` handles, and clears up after the dead.
     pub(crate) fn open(root: &N, threads: usize) -> Result<Arc<Self>> {
         allow_existing(root.open(place::LOCK, Open::Create).map(drop))?;
         allow_existing(root.make_dir(place::STAGING))?;
@@ -67,12 +67,12 @@ impl<N: Node> Tree<N> {
         Ok(Arc::new(Self { root: root.open(".", Open::Directory)?, staging, keeps_marks, syncs }))
     }
 
-    pub(crate) fn clerk(self: &Arc<Self>) -> Result<Clerk<N>> {
-        Ok(Clerk { tree: self.clone(), locks: self.root.open(place::LOCK, Open::Write)? })
+    pub(crate) fn handle(self: &Arc<Self>) -> Result<TreeHandle<N>> {
+        Ok(TreeHandle { tree: self.clone(), locks: self.root.open(place::LOCK, Open::Write)? })
     }
 }
 
-impl<N: Node> Clerk<N> {
+impl<N: Node> TreeHandle<N> {
     /// The kernel lets sharers overtake a thread that waits to be alone, for ever if they overlap.
     /// So a key's first byte is a gate, which sharers only pass through and such a thread shuts.
     pub(crate) fn lock(&self, key: Key, kind: Lock) -> Result<Guard<'_, N>> {
@@ -130,7 +130,7 @@ impl<N: Node> Clerk<N> {
     }
 
     fn make_directory(&self, parent: &N, name: &str) -> Result<N> {
-        let ticket = self.tree.syncs.ticket();
+        let failures_before = self.tree.syncs.failure_count();
         if self.tree.keeps_marks {
             // Nothing is put in a directory before it is marked. So an empty one may have been
             // through a failed sync, and is made anew; any other has merely lost its mark.
@@ -141,7 +141,7 @@ impl<N: Node> Clerk<N> {
         }
         allow_existing(parent.make_dir(name))?;
         let directory = parent.open(name, Open::Directory)?;
-        self.tree.syncs.sync(parent, ticket)?;
+        self.tree.syncs.sync(parent, failures_before)?;
         self.mark(&directory).map(|()| directory)
     }
 
@@ -154,9 +154,9 @@ impl<N: Node> Clerk<N> {
     pub(crate) fn settle(&self, place: &Place) -> Result<Option<N>> {
         let Some(file) = self.find(place, Open::Write)? else { return Ok(None) };
         if !self.tree.keeps_marks {
-            let ticket = self.tree.syncs.ticket();
+            let failures_before = self.tree.syncs.failure_count();
             file.sync_data()?;
-            self.tree.syncs.sync(&self.settle_directory(place)?, ticket)?;
+            self.tree.syncs.sync(&self.settle_directory(place)?, failures_before)?;
         } else if !file.stat()?.marked {
             // Its maker died, or failed to sync. Only a new entry is sure to be written out.
             return self.replace(place, |copy| copy.copy(&file)).map(Some);
@@ -166,9 +166,9 @@ impl<N: Node> Clerk<N> {
 
     /// Makes it durable that there is no such file: a dead thread may have just removed it.
     pub(crate) fn settle_absence(&self, place: &Place) -> Result<()> {
-        let ticket = self.tree.syncs.ticket();
+        let failures_before = self.tree.syncs.failure_count();
         let directory = self.find_directory(place)?;
-        directory.map_or(Ok(()), |directory| self.tree.syncs.sync(&directory, ticket))
+        directory.map_or(Ok(()), |directory| self.tree.syncs.sync(&directory, failures_before))
     }
 
     /// Makes a file where there is none, and lets `change` write and sync it.
@@ -178,10 +178,10 @@ impl<N: Node> Clerk<N> {
         change: impl FnOnce(&N) -> Result<()>,
     ) -> Result<()> {
         let directory = self.settle_directory(place)?;
-        let ticket = self.tree.syncs.ticket();
+        let failures_before = self.tree.syncs.failure_count();
         let file = directory.open(place.leaf(), Open::Create)?;
         change(&file)?;
-        self.tree.syncs.sync(&directory, ticket)?;
+        self.tree.syncs.sync(&directory, failures_before)?;
         self.mark(&file)
     }
 
@@ -211,10 +211,10 @@ impl<N: Node> Clerk<N> {
     ) -> Result<()> {
         // Some file systems move a replaced entry, and a scan under way would miss it.
         let scans = self.lock(place.directory_key(), Lock::Exclusive)?;
-        let ticket = self.tree.syncs.ticket();
+        let failures_before = self.tree.syncs.failure_count();
         rename()?;
         drop(scans);
-        self.tree.syncs.sync(directory, ticket)?;
+        self.tree.syncs.sync(directory, failures_before)?;
         self.mark(file)
     }
 
@@ -223,16 +223,16 @@ impl<N: Node> Clerk<N> {
         let Some(file) = self.find(place, Open::Read)? else { return self.settle_absence(place) };
         let (staging, staged) = (&self.tree.staging, place.key().staged_name());
         let directory = self.settle_directory(place)?;
-        let ticket = self.tree.syncs.ticket();
+        let failures_before = self.tree.syncs.failure_count();
         match directory.rename(place.leaf(), staging, &staged) {
             // A new entry may need a block, and a removal needs none.
             Err(errno) if is_full(errno) => {
                 directory.remove(place.leaf())?;
-                return self.tree.syncs.sync(&directory, ticket);
+                return self.tree.syncs.sync(&directory, failures_before);
             }
             moved => moved?,
         }
-        if let Err(errno) = self.tree.syncs.sync(&directory, ticket) {
+        if let Err(errno) = self.tree.syncs.sync(&directory, failures_before) {
             // A second try must find something to remove, or its sync would have nothing to write.
             let _ = file.set_mark(false);
             let _ = staging.rename(&staged, &directory, place.leaf());

@@ -7,7 +7,7 @@ use xseg::{Endpoint, Namespace, Op};
 use crate::files::Node;
 use crate::objects::Task;
 use crate::queue::{BATCH, Queue};
-use crate::tree::Clerk;
+use crate::tree::TreeHandle;
 
 /// What the peer and its workers have in common.
 #[derive(Debug)]
@@ -22,21 +22,21 @@ impl Shared {
     }
 
     /// Serves requests as worker number `index` until the queue is closed.
-    pub(crate) fn work(&self, index: usize, clerk: &Clerk<impl Node>, mut endpoint: Endpoint) {
+    pub(crate) fn work(&self, index: usize, tree: &TreeHandle<impl Node>, mut endpoint: Endpoint) {
         while let Some(batch) = self.queue.next(index) {
             let name = batch[0].object();
             let tasks = batch.iter().map(|request| Task::new(*request.header(), request.data()));
             let mut tasks: ArrayVec<_, BATCH> = tasks.collect();
-            clerk.serve(&name, &mut tasks);
+            tree.serve(&name, &mut tasks);
             // What a delete has freed goes to the reserve before its sender hears of it. A failure
             // leaves the reserve short, for the next request to try again.
             match (name.namespace(), tasks[0].header.op) {
                 (Namespace::MAPS, _) => {
                     let written = tasks.iter().filter(|task| task.outcome.is_ok());
-                    _ = clerk.tend_reserve(written.map(Task::written_end).max().unwrap_or(0));
+                    _ = tree.tend_reserve(written.map(Task::written_end).max().unwrap_or(0));
                 }
                 (Namespace::DATA, Op::Read | Op::Write | Op::WriteExtents) => {}
-                _ => _ = clerk.tend_reserve(0),
+                _ => _ = tree.tend_reserve(0),
             }
             let outcomes: ArrayVec<_, BATCH> = tasks
                 .into_iter()

@@ -58,7 +58,7 @@ fn serving_allocates_nothing() {
         (Call::swap(&map, 0, 0, &[1; 8]), None),
         (Call::swap(&map, 0, 0, &[2; 8]), Some(Fault::Conflict)),
         (Call::read(&map, 0, 8), None),
-        (Call::acquire(1, "rival"), Some(Fault::Busy)),
+        (Call::acquire(1, "other"), Some(Fault::Busy)),
         (Call::release(1, "holder"), None),
         (Call::zero(&numbered, 0, 1), Some(Fault::Fenced)),
         (Call::bare(Op::Flush), None),

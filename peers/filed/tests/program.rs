@@ -36,7 +36,7 @@ fn kills_under_load_cost_a_pause_and_no_error() {
     client.ok(Call::write(&source, 0, &inherited));
     let object = |index: usize| name(format!("layer.{index:08x}"));
     let (mut models, mut interrupted) = (vec![vec![0; inherited.len()]; OBJECTS], 0);
-    for round in 0..25 {
+    for iteration in 0..25 {
         let mut tags = Vec::new();
         for (index, model) in models.iter_mut().enumerate() {
             let call = match rng.u8(..6) {
@@ -58,7 +58,7 @@ fn kills_under_load_cost_a_pause_and_no_error() {
             tags.push(client.send(&call.under(grant)));
         }
         // Every other kill comes at once, so that some find work under way on any machine.
-        let (early, late) = tags.split_at(round % 2 * rng.usize(..OBJECTS / 2));
+        let (early, late) = tags.split_at(iteration % 2 * rng.usize(..OBJECTS / 2));
         early.iter().for_each(|&tag| assert_eq!(client.finish(tag).outcome, Ok(0)));
         drop(filed);
         filed = start(dir.path(), &[]);

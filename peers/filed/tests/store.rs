@@ -169,7 +169,7 @@ fn a_damaged_or_newer_lease_stops_its_volume_alone() {
         fs::write(&path, &bytes).unwrap();
         for call in [
             Call::write(&object, 0, b"lost").under(grant),
-            Call::acquire(1, "rival").flags(Flags::FORCE),
+            Call::acquire(1, "other").flags(Flags::FORCE),
             Call::release(1, "holder"),
         ] {
             assert_eq!(client.ask(call), Err(Fault::Damaged));
@@ -256,13 +256,13 @@ fn two_servers_of_one_directory_share_its_leases_and_swaps() {
     there.ask(Call::acquire(1, "there").flags(Flags::FORCE)).unwrap();
     assert_eq!(here.ask(Call::write(&object, 0, b"late").under(grant)), Err(Fault::Fenced));
     let mut token = 0;
-    for round in 1..30u64 {
+    for iteration in 1..30u64 {
         let swap = |new: u64| Call::swap(&object, 0, token, &new.to_le_bytes());
-        let tags = (here.send(&swap(2 * round)), there.send(&swap(2 * round + 1)));
+        let tags = (here.send(&swap(2 * iteration)), there.send(&swap(2 * iteration + 1)));
         token = match (here.finish(tags.0).outcome, there.finish(tags.1).outcome) {
-            (Ok(_), Err(Fault::Conflict)) => 2 * round,
-            (Err(Fault::Conflict), Ok(_)) => 2 * round + 1,
-            outcomes => panic!("round {round}: {outcomes:?}"),
+            (Ok(_), Err(Fault::Conflict)) => 2 * iteration,
+            (Err(Fault::Conflict), Ok(_)) => 2 * iteration + 1,
+            outcomes => panic!("iteration {iteration}: {outcomes:?}"),
         };
     }
 }

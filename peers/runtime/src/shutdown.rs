@@ -46,7 +46,7 @@ impl Shutdown {
         self.0.changed.notify_all();
     }
 
-    /// Whether it is time to stop. It costs one load, so a runner may ask in every round.
+    /// Whether it is time to stop. It costs one load, so a runner may ask at every poll.
     #[inline]
     pub fn is_requested(&self) -> bool {
         self.0.requested.load(Acquire)

@@ -79,7 +79,7 @@ impl Blocker {
     }
 
     /// Ends the writes that librados holds back while the pool is full, since flushes, lease
-    /// changes and a stop wait for them. One that is merely cancelled could still land, on top of a
+    /// changes and a stop wait for them. One that is merely cancelled could still take effect, after a
     /// later one. So their connection is blocklisted and replaced, and they are refused on the
     /// next.
     pub(crate) async fn watch(&self) {

@@ -61,7 +61,7 @@ impl Seat {
     }
 
     /// Takes the seat at a start, and returns the addresses that it has put on the blocklist. No
-    /// write of an earlier occupant can land afterwards.
+    /// write of an earlier occupant can take effect afterwards.
     pub(crate) async fn take(&self, connection: &Arc<Connection>) -> Result<Vec<String>, Failure> {
         let oid = Oid::seats();
         let rows = Table::read(connection, &oid).await?.rows;

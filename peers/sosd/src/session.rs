@@ -22,8 +22,8 @@ use crate::server::SLOTS;
 
 /// How many blocklisted addresses a session remembers. A forgotten one is merely added again.
 const REMEMBERED_OUSTED: usize = 256;
-/// A claim that lists more rivals than this is not lengthened before they are shut out.
-const MAX_RIVALS: usize = 8;
+/// A claim that lists more other clients than this is not lengthened before they are shut out.
+const MAX_OTHER_CLIENTS: usize = 8;
 
 /// The way in for the changes to one volume.
 #[derive(Debug)]
@@ -94,8 +94,8 @@ impl Session {
     /// Stores `claim`, with this connection in it if it `stays`, and shuts out all the others.
     /// Returns false if the claim has changed since it was read.
     ///
-    /// The claim is stored first. A rival that was blocklisted first would reconnect and enter it
-    /// again; and if we die in between, the rivals are still listed for whoever comes next.
+    /// The claim is stored first. A client that was blocklisted first would reconnect and enter it
+    /// again; and if we die in between, the others are still listed for whoever comes next.
     async fn take_over(
         &self,
         mut claim: Claim<'_>,
@@ -107,27 +107,27 @@ impl Session {
         claim.clients.sort();
         claim.clients.dedup();
         // Each taker that died between the two steps has left its address behind.
-        if claim.clients.len() > MAX_RIVALS {
+        if claim.clients.len() > MAX_OTHER_CLIENTS {
             self.oust(&std::mem::take(&mut claim.clients), oid).await?;
         }
-        let rivals = claim.clients.clone();
+        let others = claim.clients.clone();
         claim.clients.extend(stays.then(|| me.clone()));
         if !claim.store().await? {
             return Ok(false);
         }
-        self.oust(&rivals, oid).await?;
-        if !rivals.is_empty() {
+        self.oust(&others, oid).await?;
+        if !others.is_empty() {
             // If this fails, the next to come blocklists them once more.
-            let _ = Claim::strike(&self.connection, oid, &rivals).await;
+            let _ = Claim::strike(&self.connection, oid, &others).await;
         }
         Ok(true)
     }
 
-    async fn oust(&self, rivals: &[String], oid: &Oid) -> Result<(), Failure> {
-        self.connection.shut_out(rivals).await?;
-        if !rivals.is_empty() {
-            tracing::info!("blocklisted {} to take {:?} over", rivals.join(" and "), &**oid);
-            self.ousted.borrow_mut().note(rivals);
+    async fn oust(&self, others: &[String], oid: &Oid) -> Result<(), Failure> {
+        self.connection.shut_out(others).await?;
+        if !others.is_empty() {
+            tracing::info!("blocklisted {} to take {:?} over", others.join(" and "), &**oid);
+            self.ousted.borrow_mut().note(others);
         }
         Ok(())
     }

@@ -108,8 +108,8 @@ fn run(image: &Image, call: &Call, is_primitive: bool, mishap: Option<(usize, Mi
     disk.state().mishap = mishap;
     let mut buffer = call.buffer.clone();
     let mut tasks = [Task::new(call.header, Data::from_slice(&mut buffer))];
-    match Tree::open(&disk.root(), 1).and_then(|tree| tree.clerk()) {
-        Ok(clerk) => clerk.serve(&call.object, &mut tasks),
+    match Tree::open(&disk.root(), 1).and_then(|tree| tree.handle()) {
+        Ok(tree) => tree.serve(&call.object, &mut tasks),
         Err(errno) => tasks[0].outcome = Err(errno.into()),
     }
     let (outcome, state) = (tasks[0].outcome.map_err(Fault::from), disk.state());

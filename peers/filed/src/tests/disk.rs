@@ -262,8 +262,8 @@ impl Node for Handle {
     fn lock(&self, bytes: Range<u64>, kind: Lock) -> Result<()> {
         let (mut state, shared) = (self.disk.state(), kind == Lock::Shared);
         let is_blocked = |state: &mut State| {
-            let mut rivals = state.locks.iter().filter(|lock| lock.1 != self.id);
-            rivals.any(|&(byte, _, theirs)| bytes.contains(&byte) && !(shared && theirs))
+            let mut others = state.locks.iter().filter(|lock| lock.1 != self.id);
+            others.any(|&(byte, _, theirs)| bytes.contains(&byte) && !(shared && theirs))
         };
         if kind == Lock::Unlock {
             state.locks.retain(|(byte, holder, _)| *holder != self.id || !bytes.contains(byte));

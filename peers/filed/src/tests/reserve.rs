@@ -12,7 +12,7 @@ use super::image::Image;
 use crate::header;
 use crate::objects::Task;
 use crate::place::Place;
-use crate::tree::{Clerk, Tree};
+use crate::tree::{Tree, TreeHandle};
 
 const MISHAPS: [Mishap; 4] =
     [Mishap::Kill, Mishap::Fail(Errno::IO), Mishap::Fail(Errno::NOSPC), Mishap::FailLate];
@@ -26,26 +26,26 @@ fn swap(version: u8, len: usize) -> Call {
     Call::swap(&map("catalog"), 0, u64::from_le_bytes([version - 1; 8]), &vec![version; len])
 }
 
-fn serve(clerk: &Clerk<Handle>, call: &Call) -> Outcome {
+fn serve(tree: &TreeHandle<Handle>, call: &Call) -> Outcome {
     let mut buffer = call.buffer.clone();
     let mut tasks = [Task::new(call.header, Data::from_slice(&mut buffer))];
-    clerk.serve(&call.object, &mut tasks);
+    tree.serve(&call.object, &mut tasks);
     tasks[0].outcome.map_err(Fault::from)
 }
 
-fn clerk_on(disk: &Disk) -> Clerk<Handle> {
-    Tree::open(&disk.root(), 2).unwrap().clerk().unwrap()
+fn tree_on(disk: &Disk) -> TreeHandle<Handle> {
+    Tree::open(&disk.root(), 2).unwrap().handle().unwrap()
 }
 
 /// A store with a lease, a catalog, an object and a reserve, on a disk that has just filled up.
 fn full_disk() -> Disk {
     let disk = Disk::new(Image::empty());
     header::establish(&disk.root(), Path::new("store")).unwrap();
-    let clerk = clerk_on(&disk);
+    let tree = tree_on(&disk);
     for call in [Call::acquire(1, "first"), swap(1, 12), Call::write(&name("data"), 0, b"data")] {
-        serve(&clerk, &call).unwrap();
+        serve(&tree, &call).unwrap();
     }
-    clerk.refill_reserve().unwrap();
+    tree.refill_reserve().unwrap();
     let mut state = disk.state();
     state.image.0.iter_mut().for_each(|inode| inode.write_out(|| true));
     state.is_full = true;
@@ -71,11 +71,11 @@ fn run(
     mishap: Option<(usize, Mishap)>,
 ) -> (Outcome, Image, Vec<disk::Call>) {
     let disk = Disk::new(image.clone());
-    let clerk = clerk_on(&disk);
+    let tree = tree_on(&disk);
     let mut state = disk.state();
     (state.is_full, state.mishap, state.calls) = (true, mishap, Vec::new());
     drop(state);
-    let outcome = serve(&clerk, call);
+    let outcome = serve(&tree, call);
     let state = disk.state();
     (outcome, state.image.clone(), state.calls.clone())
 }
@@ -136,17 +136,17 @@ fn what_is_answered_from_the_reserve_survives_any_mishap() {
 #[test]
 fn new_files_cannot_use_up_what_the_old_ones_need() {
     let disk = full_disk();
-    let clerk = clerk_on(&disk);
+    let tree = tree_on(&disk);
     let granted =
-        (2..100).take_while(|&volume| serve(&clerk, &Call::acquire(volume, "new")).is_ok());
+        (2..100).take_while(|&volume| serve(&tree, &Call::acquire(volume, "new")).is_ok());
     assert_eq!(granted.count(), 31);
-    assert_eq!(serve(&clerk, &Call::acquire(100, "new")), Err(Fault::NoSpace));
-    serve(&clerk, &swap(2, 5000)).unwrap();
-    assert_eq!(serve(&clerk, &swap(3, 9000)), Err(Fault::NoSpace));
+    assert_eq!(serve(&tree, &Call::acquire(100, "new")), Err(Fault::NoSpace));
+    serve(&tree, &swap(2, 5000)).unwrap();
+    assert_eq!(serve(&tree, &swap(3, 9000)), Err(Fault::NoSpace));
     for version in 3..60 {
-        serve(&clerk, &swap(version, 4200)).unwrap();
-        serve(&clerk, &Call::release(1, "first")).unwrap();
-        serve(&clerk, &Call::acquire(1, "first")).unwrap();
+        serve(&tree, &swap(version, 4200)).unwrap();
+        serve(&tree, &Call::release(1, "first")).unwrap();
+        serve(&tree, &Call::acquire(1, "first")).unwrap();
     }
 }
 
@@ -154,7 +154,7 @@ fn new_files_cannot_use_up_what_the_old_ones_need() {
 fn data_waits_until_the_reserve_is_whole_again() {
     let disk = full_disk();
     let (here, there, write) =
-        (clerk_on(&disk), clerk_on(&disk), Call::write(&name("data"), 9, b"x"));
+        (tree_on(&disk), tree_on(&disk), Call::write(&name("data"), 9, b"x"));
     assert_eq!(serve(&there, &Call::write(&name("data"), 4, b"x")), Ok(0));
     serve(&here, &Call::acquire(2, "new")).unwrap();
     assert_eq!(serve(&there, &write), Err(Fault::NoSpace));
@@ -169,7 +169,7 @@ fn data_waits_until_the_reserve_is_whole_again() {
 #[test]
 fn a_file_that_is_being_read_is_not_written_over() {
     let disk = full_disk();
-    let (reader, writer) = (clerk_on(&disk), clerk_on(&disk));
+    let (reader, writer) = (tree_on(&disk), tree_on(&disk));
     let reading = reader.keep_from_reuse().unwrap();
     std::thread::scope(|scope| {
         let swapper = scope.spawn(|| serve(&writer, &swap(2, 12)));
@@ -182,17 +182,17 @@ fn a_file_that_is_being_read_is_not_written_over() {
 #[test]
 fn no_request_changes_a_spare() {
     let spare = ObjectName::new(Namespace(255), b"spare.00").unwrap();
-    let clerk = clerk_on(&full_disk());
-    assert_eq!(serve(&clerk, &Call::new(Op::Info, &spare)), Ok(4096));
-    assert_eq!(serve(&clerk, &Call::new(Op::Delete, &spare)), Err(Fault::Denied));
+    let tree = tree_on(&full_disk());
+    assert_eq!(serve(&tree, &Call::new(Op::Info, &spare)), Ok(4096));
+    assert_eq!(serve(&tree, &Call::new(Op::Delete, &spare)), Err(Fault::Denied));
 }
 
 #[test]
 fn notices_can_be_left_all_over_their_object() {
     let (disk, notices) = (full_disk(), ObjectName::new(Notice::NAMESPACE, b"notices").unwrap());
-    let (clerk, mut expected) = (clerk_on(&disk), vec![0; 64 << 10]);
+    let (tree, mut expected) = (tree_on(&disk), vec![0; 64 << 10]);
     for offset in (0..expected.len()).step_by(5000) {
-        assert_eq!(serve(&clerk, &Call::write(&notices, offset, b"note")), Ok(0));
+        assert_eq!(serve(&tree, &Call::write(&notices, offset, b"note")), Ok(0));
         expected[offset..][..4].copy_from_slice(b"note");
     }
     let stored = disk.state().image.after_power_cut(0).contents(&Place::object(&notices));
@@ -202,10 +202,10 @@ fn notices_can_be_left_all_over_their_object() {
 #[test]
 fn a_refill_waits_for_whoever_reads_a_file_that_has_become_a_spare() {
     let disk = full_disk();
-    let reader = clerk_on(&disk);
+    let reader = tree_on(&disk);
     let reading = reader.keep_from_reuse().unwrap();
     std::thread::scope(|scope| {
-        let refill = scope.spawn(|| clerk_on(&disk).refill_reserve());
+        let refill = scope.spawn(|| tree_on(&disk).refill_reserve());
         let waits = || disk.state().waiting_for_locks == 1;
         wait_until("the refill waits or ends", || waits() || refill.is_finished());
         let has_waited = waits();

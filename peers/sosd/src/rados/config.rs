@@ -21,7 +21,7 @@ const OPTION_BYTES: usize = 16 << 10;
 
 /// What no configuration may change.
 const FIXED: [(&CStr, &CStr); 4] = [
-    // A write that timed out could still land, on top of the one that was sent in its place.
+    // A write that timed out could still take effect, after the one that was sent in its place.
     (c"rados_osd_op_timeout", c"0"),
     (c"rados_mon_op_timeout", c"30"),
     // At these limits librados would block the thread that serves the port. We have our own.

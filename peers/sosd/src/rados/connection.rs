@@ -84,7 +84,7 @@ impl Connection {
         self.needing_room.load(Relaxed) > 0
     }
 
-    /// Notes that this connection is on the blocklist, so that none of its changes can land on a
+    /// Notes that this connection is on the blocklist, so that none of its changes can overwrite a
     /// later connection's. Those that librados holds back would never hear of that, and now end.
     pub(crate) fn retire(&self) {
         self.is_retired.store(true, Relaxed);
@@ -92,11 +92,11 @@ impl Connection {
     }
 
     /// Puts the clients at `addresses` on the blocklist, and [catches up](Self::catch_up). That is
-    /// needed even with no address: somebody else may have blocklisted a rival only just now.
+    /// needed even with no address: somebody else may have blocklisted a client only just now.
     pub(crate) async fn shut_out(self: &Arc<Self>, addresses: &[String]) -> Result<()> {
-        let (this, rivals) = (self.clone(), addresses.to_vec());
+        let (this, addresses) = (self.clone(), addresses.to_vec());
         let work = move || {
-            rivals.iter().try_for_each(|address| this.blocklist(address))?;
+            addresses.iter().try_for_each(|address| this.blocklist(address))?;
             this.catch_up()
         };
         self.bell.offload(work).await?

@@ -34,7 +34,7 @@ fn a_lease_passes_between_hosts_without_the_blocklist() {
 }
 
 #[test]
-fn an_endorsement_is_stored_and_fences_nobody() {
+fn an_registration_is_stored_and_fences_nobody() {
     let (space, hosts) = (Space::new(), [Host::new(), Host::new()]);
     let [(_a, mut holder), (_b, mut other)] = hosts.each_ref().map(|host| host.serve(&space));
     let grant = holder.acquire(1, "holder");
@@ -42,8 +42,8 @@ fn an_endorsement_is_stored_and_fences_nobody() {
         Lease(Data::from_slice(&mut call.buffer)).set_session(grant.epoch, 7);
         call
     };
-    let endorsement = with_session(Call::acquire(1, "").flags(Flags::REGISTER_STANDBY));
-    assert_eq!(other.ask(endorsement), Ok(grant.epoch));
+    let registration = with_session(Call::acquire(1, "").flags(Flags::REGISTER_STANDBY));
+    assert_eq!(other.ask(registration), Ok(grant.epoch));
     let write = Call::write(&numbered(0), 0, b"data").under(grant);
     holder.ok(write.clone());
     assert_eq!(holder.status()["reconnects"], 0);
