@@ -1,4 +1,4 @@
-//! The catalog: one object that says which volumes exist and which layers they stand on.
+//! The catalog: one object that says which volumes exist and which layers they consist of.
 //!
 //! It is replaced whole, by compare-and-swap, so each command takes effect at one instant even
 //! when several hosts share the store. `docs/formats.md` gives its layout.
@@ -19,8 +19,9 @@ const LENGTH_OFFSET: usize = TOKEN_OFFSET + size_of::<u64>();
 /// How many bytes come before the JSON.
 const HEADER_BYTES: usize = LENGTH_OFFSET + size_of::<u64>();
 pub(crate) const MAX_BYTES: usize = 4 << 20;
-/// A volume's map takes four bytes of address space an object.
+/// The most objects in a volume. Its map takes four bytes of address space for each.
 const MAX_OBJECTS: u64 = 1 << 26;
+/// The most layers in a volume.
 pub(crate) const MAX_DEPTH: usize = 4000;
 const MAX_NAME_BYTES: usize = 128;
 
@@ -44,6 +45,7 @@ pub struct VolumeInfo {
     pub settings: Settings,
 }
 
+/// The stored form of a volume or snapshot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct VolumeRecord {
     pub(crate) id: u64,
@@ -55,21 +57,25 @@ pub(crate) struct VolumeRecord {
 }
 
 impl VolumeRecord {
+    /// How many objects the volume spans.
     pub(crate) fn objects(&self) -> u32 {
         let objects = self.size_bytes.div_ceil(self.object_bytes);
         objects.try_into().expect("a volume's sizes have been checked")
     }
 }
 
-/// A set of objects named after the layer's id. Where it has none, its parent's show through.
+/// The stored form of a layer: a set of objects that are named after the layer's id. Where a layer has no
+/// object, it inherits its parent's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct LayerRecord {
     pub(crate) parent: Option<u64>,
-    /// The parent's objects from this number on are hidden: the volume was once that short.
+    /// The parent's objects from this number on are not inherited, because the volume has been as short
+    /// as that. If it grows again, the added range must read as zeros.
     pub(crate) inherits: u32,
     /// The layer has no object from this number on.
     pub(crate) objects: u32,
-    /// Set once the layer can no longer change, to the epoch under which it was last written.
+    /// A snapshot seals a layer, which then never changes again. This is `None` until then, and afterwards
+    /// the epoch under which the layer was last written.
     pub(crate) sealed_epoch: Option<u64>,
 }
 
@@ -80,14 +86,15 @@ pub(crate) struct ClientRecord {
     pub(crate) holder: String,
     pub(crate) name: String,
     pub(crate) volume: u64,
-    /// The client's next flush must fail.
+    /// Unflushed writes were lost, so the client's next flush must fail.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) writes_lost: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Catalog {
-    /// Differs in every version that is stored; 0 if none has been.
+    /// A random number that is new in each stored version, for compare-and-swap. It is 0 in the catalog of
+    /// a store that has none yet.
     #[serde(skip)]
     pub(crate) token: u64,
     pub(crate) volumes: BTreeMap<String, VolumeRecord>,
@@ -97,13 +104,16 @@ pub(crate) struct Catalog {
     pub(crate) clients: BTreeSet<ClientRecord>,
 }
 
-/// Checks that `name` can be a volume's.
+/// Checks that `name` is allowed as a volume's name. [`Error::BadName`] states the rule.
 pub fn check_name(name: &str) -> Result<(), Error> {
-    let good = (1..=MAX_NAME_BYTES).contains(&name.len())
-        && name.trim() == name
-        && !name.starts_with(['-', '.'])
-        && !name.contains(|c: char| c.is_control() || c == '/' || c == '=');
-    if good { Ok(()) } else { Err(Error::BadName(name.to_owned())) }
+    let has_valid_length = (1..=MAX_NAME_BYTES).contains(&name.len());
+    let has_valid_ends = name.trim() == name && !name.starts_with(['-', '.']);
+    let has_valid_characters = !name.contains(|c: char| c.is_control() || c == '/' || c == '=');
+    if has_valid_length && has_valid_ends && has_valid_characters {
+        Ok(())
+    } else {
+        Err(Error::BadName(name.to_owned()))
+    }
 }
 
 pub(crate) fn check_sizes(size: u64, object_bytes: u64) -> Result<(), Error> {
@@ -161,28 +171,29 @@ impl Catalog {
         Ok(bytes)
     }
 
-    /// Establishes what the rest of the crate takes for granted: chains end, and numbers fit.
+    /// Checks what the rest of the crate relies on: every chain of layers ends, every layer that is named
+    /// exists, ids are unique, and sizes are within their limits.
     fn validate(&self) -> Result<(), Error> {
         for (&id, layer) in &self.layers {
             let parent_is_sealed = layer.parent.is_none_or(|parent| {
                 self.layers.get(&parent).is_some_and(|parent| parent.sealed_epoch.is_some())
             });
-            if !parent_is_sealed
-                || u64::from(layer.objects) > MAX_OBJECTS
-                || self.chain(id).nth(MAX_DEPTH).is_some()
-            {
+            let has_too_many_objects = u64::from(layer.objects) > MAX_OBJECTS;
+            // A chain that loops is too deep as well.
+            let is_too_deep = self.chain(id).nth(MAX_DEPTH).is_some();
+            if !parent_is_sealed || has_too_many_objects || is_too_deep {
                 return Err(damaged(format_args!("layer {id:016x} is inconsistent")));
             }
         }
-        let mut taken = BTreeSet::from([0]);
+        // No two volumes share an id or a top layer, and neither is ever 0.
+        let mut used_ids = BTreeSet::from([0]);
         for (name, volume) in &self.volumes {
             check_name(name).map_err(damaged)?;
             check_sizes(volume.size_bytes, volume.object_bytes).map_err(damaged)?;
             let layer = self.layers.get(&volume.layer);
-            if layer.is_none_or(|layer| layer.objects < volume.objects())
-                || !taken.insert(volume.id)
-                || !taken.insert(volume.layer)
-            {
+            let fits_its_layer = layer.is_some_and(|layer| volume.objects() <= layer.objects);
+            let has_unique_ids = used_ids.insert(volume.id) && used_ids.insert(volume.layer);
+            if !fits_its_layer || !has_unique_ids {
                 return Err(damaged(format_args!("volume {name:?} is inconsistent")));
             }
         }
@@ -193,18 +204,20 @@ impl Catalog {
         self.volumes.get(name).ok_or_else(|| Error::NotFound(name.to_owned()))
     }
 
-    /// The record of a volume that was opened as `id`, unless the name has passed to another.
+    /// The record of volume `name`, provided that this is still the volume with `id`.
     pub(crate) fn volume_mut(&mut self, name: &str, id: u64) -> Result<&mut VolumeRecord, Error> {
         let record = self.volumes.get_mut(name).filter(|record| record.id == id);
         record.ok_or_else(|| Error::NotFound(name.to_owned()))
     }
 
+    /// The present name and the record of the volume with `id`.
     pub(crate) fn by_id(&self, id: u64) -> Option<(&str, &VolumeRecord)> {
         let mut volumes = self.volumes.iter();
         volumes.find(|(_, record)| record.id == id).map(|(name, record)| (name.as_str(), record))
     }
 
-    /// The only volume. Snapshots do not count, so that taking one breaks no client's URI.
+    /// The volume that the empty export name stands for: the only writable one. Snapshots do not count, so
+    /// taking one does not lock out the clients that use the empty name.
     pub(crate) fn default_name(&self) -> Result<&str, Error> {
         let writable = self.volumes.iter().filter(|(_, record)| !self.is_snapshot(record));
         match writable.collect::<Vec<_>>()[..] {
@@ -213,20 +226,22 @@ impl Catalog {
         }
     }
 
+    /// Fails if `name` is taken, or is kept for a client of another volume.
     pub(crate) fn add_volume(&mut self, name: &str, record: VolumeRecord) -> Result<(), Error> {
         check_name(name)?;
         if self.volumes.contains_key(name) {
             return Err(Error::Exists(name.to_owned()));
         }
-        let others = self.clients.iter().filter(|it| it.name == name && it.volume != record.id);
-        if let Some((volume, _)) = others.filter_map(|it| self.by_id(it.volume)).next() {
+        let mut kept_for =
+            self.clients.iter().filter(|it| it.name == name && it.volume != record.id);
+        if let Some((volume, _)) = kept_for.find_map(|client| self.by_id(client.volume)) {
             return Err(Error::NameInUse { name: name.to_owned(), volume: volume.to_owned() });
         }
         self.volumes.insert(name.to_owned(), record);
         Ok(())
     }
 
-    /// Adds a writable layer that shows the first `objects` objects of `parent`.
+    /// Adds a writable layer that inherits the first `objects` objects of `parent`.
     pub(crate) fn add_layer(
         &mut self,
         id: u64,
@@ -253,7 +268,7 @@ impl Catalog {
         self.layers[&record.layer].sealed_epoch.is_some()
     }
 
-    /// The name of the volume or snapshot on top of each layer that has one.
+    /// By layer's id: the name of the volume or snapshot whose top layer that is.
     pub(crate) fn names_by_layer(&self) -> BTreeMap<u64, &str> {
         self.volumes.iter().map(|(name, record)| (record.layer, name.as_str())).collect()
     }

@@ -1,147 +1,193 @@
 //! The names by which this server's clients know their volumes.
 //!
 //! A client that loses its server asks for the same name again, so that name must not pass to
-//! another volume meanwhile. And a snapshot has no lease to show other hosts that it is being read.
-//! The catalog therefore has a [`ClientRecord`] for a client
+//! another volume meanwhile. Also, a snapshot has no lease to show other hosts that it is being read.
+//! For both reasons the catalog has a [`ClientRecord`] for a client
 //!
 //! - of a snapshot,
 //! - of the default export, whose name is empty,
-//! - of a volume that has been renamed under it,
-//! - of a volume that has closed before any client was told of lost writes, and
-//! - of any volume, from a stop or a crash of its server, or a takeover, until it is back.
+//! - of a volume that has been renamed while the client was connected,
+//! - of a volume that was closed before any client had been told of lost writes, and
+//! - of any volume, from a stop or a crash of its server, or a takeover, until the client is back.
 //!
-//! Each change of the catalog brings this server's records up to date.
+//! Every update of the catalog also brings this server's records up to date.
+//!
+//! A *predecessor* is an earlier server that ran under this server's holder name, or at its site.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use crate::catalog::{Catalog, ClientRecord};
-use crate::{Config, Error, presence};
+use crate::{Config, Error};
 
-/// How long after a start a predecessor's clients of snapshots and of the default export are waited
-/// for, since their records get in others' way. Any other is waited for until it comes or an operator
-/// says otherwise: QEMU reconnects only when its guest next uses the disk.
-const RETURN_TIME: Duration = Duration::from_secs(600);
+/// How long after its start a server waits for a predecessor's clients of snapshots and of the default
+/// export. Their records block other commands, so they expire. Any other client is waited for until it
+/// comes or an operator frees the name: QEMU reconnects only when its guest next uses the disk.
+const RECONNECT_TIME: Duration = Duration::from_secs(600);
 
-/// How many other servers' records of one name and writable volume stay. One is enough to keep the
-/// name, and containers that get a new host name at each start would leave them without end.
-const OTHERS_PER_BINDING: usize = 8;
+/// How many records of other servers are kept for one name of one writable volume. One is enough to
+/// keep the name. Without a limit, containers that get a new host name at each start would fill the
+/// catalog.
+const MAX_OTHERS_PER_BINDING: usize = 8;
 
 /// The name that a client asked for, and the id of the volume that it got.
-pub(crate) type Binding = (String, u64);
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Binding {
+    name: String,
+    volume: u64,
+}
 
+impl Binding {
+    pub(crate) fn new(name: &str, volume: u64) -> Self {
+        Self { name: name.to_owned(), volume }
+    }
+
+    /// Whether `catalog` lists the volume under the name that the client asked for.
+    fn is_listed_in(&self, catalog: &Catalog) -> bool {
+        catalog.volumes.get(&self.name).is_some_and(|record| record.id == self.volume)
+    }
+
+    /// Whether the binding must be recorded even while its server is running. If not, the volume is
+    /// writable and has that name, and its lease shows that it is in use.
+    fn always_needs_record(&self, catalog: &Catalog) -> bool {
+        !self.is_listed_in(catalog) || catalog.is_snapshot(&catalog.volumes[&self.name])
+    }
+}
+
+/// This server's clients, present and expected, and what the catalog says of them.
 #[derive(Debug, Default)]
 pub(crate) struct Clients {
-    /// How many clients each binding has.
+    /// How many connected clients each binding has.
     connected: BTreeMap<Binding, usize>,
-    /// The bindings of a predecessor's clients, and until when they may come back.
+    /// The bindings of clients that may reconnect, each with the time that it expires, if it does.
     expected: BTreeMap<Binding, Option<Instant>>,
-    /// Those that have come back. Their names lead to the same volumes until they leave.
-    returned: BTreeSet<Binding>,
-    /// The holders whose records this server has taken over; `None` before it has seen a catalog.
+    /// The bindings of expected clients that have reconnected. Their names keep leading to the same
+    /// volumes until they leave.
+    reconnected: BTreeSet<Binding>,
+    /// The holder names of the predecessors whose records this server has inherited, and must remove
+    /// from the catalog. `None` until it has read a catalog.
     predecessors: Option<BTreeSet<String>>,
-    /// What the catalog has, or is about to have, of this server.
+    /// This server's records that the catalog has, or is about to have.
     recorded: BTreeSet<Binding>,
-    /// The volumes whose clients have yet to be told of lost writes, across a close or a restart.
-    untold: BTreeSet<u64>,
-    /// The server is stopping, so clients that are disconnected from now on will come back.
+    /// The volumes that lost writes and were closed before any client had been told.
+    unreported_losses: BTreeSet<u64>,
+    /// The server is stopping, so clients that are disconnected from now on will reconnect.
     is_stopping: bool,
-    /// Counts the events that outdate the records, and how many of those the catalog reflects.
-    changes: u64,
-    stored: u64,
+    /// Counts the events that make the catalog's records out of date.
+    version: u64,
+    /// The `version` that the stored catalog reflects.
+    stored_version: u64,
 }
 
 impl Clients {
     pub(crate) fn connect(&mut self, binding: &Binding) {
         *self.connected.entry(binding.clone()).or_default() += 1;
         if self.expected.remove(binding).is_some() {
-            self.returned.insert(binding.clone());
+            self.reconnected.insert(binding.clone());
         }
     }
 
+    /// During a stop this does nothing: the client stays listed, so that its name is kept for it.
     pub(crate) fn disconnect(&mut self, binding: &Binding) {
-        let Some(count) = self.connected.get_mut(binding).filter(|_| !self.is_stopping) else {
+        if self.is_stopping {
             return;
-        };
+        }
+        let Some(count) = self.connected.get_mut(binding) else { return };
         *count -= 1;
         if *count == 0 {
             self.connected.remove(binding);
-            self.returned.remove(binding);
-            self.changes += u64::from(self.recorded.contains(binding));
+            self.reconnected.remove(binding);
+            if self.recorded.contains(binding) {
+                self.mark_outdated();
+            }
         }
     }
 
+    /// From now on every connected client needs a record.
     pub(crate) fn begin_stop(&mut self) {
         self.is_stopping = true;
-        self.changes += u64::from(!self.connected.is_empty());
+        if !self.connected.is_empty() {
+            self.mark_outdated();
+        }
     }
 
-    /// Notes that the volume was open when a predecessor died, so a client of it may come back.
+    /// Notes that a client may reconnect under `binding`, as when a predecessor died with the volume
+    /// open.
     pub(crate) fn expect(&mut self, binding: Binding) {
         if !self.connected.contains_key(&binding) {
             self.expected.entry(binding).or_insert(None);
         }
     }
 
-    /// Whether a client of the volume may come back, and the catalog does not tell of it.
+    /// Stops waiting for clients that know a volume as `name`.
+    pub(crate) fn stop_expecting(&mut self, name: &str) {
+        self.expected.retain(|binding, _| binding.name != name);
+    }
+
+    /// Whether a client of `volume` may reconnect that has no record in the catalog.
     pub(crate) fn expects_unrecorded(&self, volume: u64) -> bool {
-        self.expected.keys().any(|it| it.1 == volume && !self.recorded.contains(it))
+        self.unrecorded_expected().any(|binding| binding.volume == volume)
     }
 
-    /// Leaves it to the volume's next opening, here or by the next server, to fail a flush.
+    fn unrecorded_expected(&self) -> impl Iterator<Item = &Binding> {
+        self.expected.keys().filter(|binding| !self.recorded.contains(binding))
+    }
+
+    /// Notes that a volume is closing with a loss of writes that no client has been told of. The next
+    /// client to open it, through this server or its successor, then gets a failed flush.
     pub(crate) fn defer_loss(&mut self, binding: Binding) {
-        self.untold.insert(binding.1);
-        // Only a client's record carries the loss through a restart.
+        self.unreported_losses.insert(binding.volume);
+        // Only a client's record can carry the loss across a restart, so make sure that there is one.
         self.expect(binding);
-        self.changes += 1;
+        self.mark_outdated();
     }
 
-    /// Whether that has been left to this opening.
-    pub(crate) fn take_loss(&mut self, volume: u64) -> bool {
-        self.untold.remove(&volume)
+    /// Whether `volume` has a [deferred](Self::defer_loss) loss. The caller must then report it.
+    pub(crate) fn take_deferred_loss(&mut self, volume: u64) -> bool {
+        self.unreported_losses.remove(&volume)
     }
 
-    /// Whether a stop has anything to store.
-    pub(crate) fn is_outdated_at_stop(&mut self, now: Instant) -> bool {
-        self.is_outdated(now) || self.expected.keys().any(|it| !self.recorded.contains(it))
+    /// Notes that the catalog may lack a record, or have one too many.
+    pub(crate) fn mark_outdated(&mut self) {
+        self.version += 1;
     }
 
-    /// Says that the catalog may lack a record, or have one too many.
-    pub(crate) fn outdate(&mut self) {
-        self.changes += 1;
+    /// Drops the expected clients that have expired, and returns whether the catalog's records are out
+    /// of date.
+    pub(crate) fn needs_storing(&mut self, now: Instant) -> bool {
+        let count = self.expected.len();
+        self.expected.retain(|_, expiry| expiry.is_none_or(|expiry| now < expiry));
+        if self.expected.len() < count {
+            self.mark_outdated();
+        }
+        self.version != self.stored_version
     }
 
-    /// Whether `binding` has a client that the catalog does not tell of.
+    /// Like [`needs_storing`](Self::needs_storing), for a shutdown. That gives the leases up, so each
+    /// expected client needs a record too.
+    pub(crate) fn needs_storing_at_stop(&mut self, now: Instant) -> bool {
+        self.needs_storing(now) || self.unrecorded_expected().next().is_some()
+    }
+
+    /// Whether `binding` has a connected client and no record in the catalog.
     pub(crate) fn lacks_record(&self, binding: &Binding) -> bool {
         self.connected.contains_key(binding) && !self.recorded.contains(binding)
     }
 
     pub(crate) fn is_connected_as(&self, name: &str) -> bool {
-        self.connected.keys().any(|binding| binding.0 == name)
+        self.connected.keys().any(|binding| binding.name == name)
     }
 
     pub(crate) fn is_connected_to(&self, volume: u64) -> bool {
-        self.connected.keys().any(|binding| binding.1 == volume)
+        self.connected.keys().any(|binding| binding.volume == volume)
     }
 
     pub(crate) fn has_records(&self) -> bool {
         !self.recorded.is_empty()
     }
 
-    /// Gives up on the clients whose time is over, and says whether the catalog needs to change.
-    pub(crate) fn is_outdated(&mut self, now: Instant) -> bool {
-        let count = self.expected.len();
-        self.expected.retain(|_, until| until.is_none_or(|until| now < until));
-        self.changes += u64::from(self.expected.len() < count);
-        self.changes != self.stored
-    }
-
-    /// Stops waiting for a predecessor's clients of `name`.
-    pub(crate) fn forget(&mut self, name: &str) {
-        self.expected.retain(|binding, _| binding.0 != name);
-    }
-
-    /// Takes over what the first catalog that this server sees says of its predecessors' clients.
+    /// Begins to expect the clients that `catalog` records for this server's predecessors. Only the
+    /// first call does anything.
     pub(crate) fn inherit(&mut self, catalog: &Catalog, config: &Config, now: Instant) {
         if self.predecessors.is_some() {
             return;
@@ -150,18 +196,23 @@ impl Clients {
         for record in &catalog.clients {
             let volume = catalog.by_id(record.volume);
             let is_snapshot = volume.is_some_and(|(_, volume)| catalog.is_snapshot(volume));
-            // A namesake may be a live twin, whose snapshots must stay protected.
-            let is_namesake = !is_snapshot && presence::names_site(&record.holder, config);
-            if record.holder != config.holder && !is_namesake {
+            let is_own = record.holder == config.holder;
+            // Another holder at this site may be a live twin. Inheriting its record of a snapshot
+            // would let that snapshot be removed while the twin reads it.
+            let is_inherited_by_site = !is_snapshot && config.is_named_after_site(&record.holder);
+            if !is_own && !is_inherited_by_site {
                 continue;
             }
+            let is_default_export = record.name.is_empty();
             let is_renamed = volume.is_some_and(|(name, _)| name != record.name);
-            let expires = record.name.is_empty() || is_snapshot && !is_renamed;
-            self.untold.extend(record.writes_lost.then_some(record.volume));
-            let binding = (record.name.clone(), record.volume);
+            let expires = is_default_export || (is_snapshot && !is_renamed);
+            if record.writes_lost {
+                self.unreported_losses.insert(record.volume);
+            }
+            let binding = Binding::new(&record.name, record.volume);
             predecessors.insert(record.holder.clone());
             self.recorded.insert(binding.clone());
-            self.expected.insert(binding, expires.then(|| now + RETURN_TIME));
+            self.expected.insert(binding, expires.then(|| now + RECONNECT_TIME));
         }
     }
 
@@ -171,63 +222,83 @@ impl Clients {
         catalog: &'a Catalog,
         name: &'a str,
     ) -> Result<&'a str, Error> {
-        let mut known = self.expected.keys().chain(&self.returned);
-        let former = known.find(|binding| binding.0 == name).map(|it| catalog.by_id(it.1));
-        match former {
-            _ if catalog.volumes.contains_key(name) => Ok(name),
-            Some(Some((present, _))) => Ok(present),
-            Some(None) if name.is_empty() => Err(Error::DefaultRemoved),
-            None if name.is_empty() => catalog.default_name(),
-            _ => Err(Error::NotFound(name.to_owned())),
+        if catalog.volumes.contains_key(name) {
+            return Ok(name);
+        }
+        let mut kept = self.expected.keys().chain(&self.reconnected);
+        let Some(binding) = kept.find(|binding| binding.name == name) else {
+            return match name {
+                "" => catalog.default_name(),
+                _ => Err(Error::NotFound(name.to_owned())),
+            };
+        };
+        match catalog.by_id(binding.volume) {
+            Some((present_name, _)) => Ok(present_name),
+            None if name.is_empty() => Err(Error::DefaultRemoved),
+            None => Err(Error::NotFound(name.to_owned())),
         }
     }
 
-    /// Brings this server's records in `catalog` up to date. Pass what it returns to
-    /// [`confirm`](Self::confirm) once that catalog is stored.
-    pub(crate) fn record(&mut self, catalog: &mut Catalog, holder: &str) -> u64 {
-        let is_named = |(name, id): &Binding| catalog.volumes.get(name).filter(|it| it.id == *id);
-        let needs_record = |binding: &&Binding| {
-            self.is_stopping || is_named(binding).is_none_or(|volume| catalog.is_snapshot(volume))
-        };
-        for (binding, until) in &mut self.expected {
-            if !binding.0.is_empty() && is_named(binding).is_none() {
-                *until = None;
+    /// Replaces this server's records in `catalog` with current ones, and drops obsolete records of
+    /// other servers. Once that catalog is stored, pass the version that this returns to
+    /// [`confirm_stored`](Self::confirm_stored).
+    pub(crate) fn write_records(&mut self, catalog: &mut Catalog, holder: &str) -> u64 {
+        let volumes: BTreeSet<_> = catalog.volumes.values().map(|volume| volume.id).collect();
+        // A record goes with its volume, except the default export's. Without that record, the empty
+        // name would lead to whichever volume is the only one next.
+        let is_relevant = |name: &str, volume: u64| name.is_empty() || volumes.contains(&volume);
+
+        self.expected.retain(|binding, _| is_relevant(&binding.name, binding.volume));
+        for (binding, expiry) in &mut self.expected {
+            // After a rename, only this record leads the client to its volume, so it must not expire.
+            let is_renamed = !binding.name.is_empty() && !binding.is_listed_in(catalog);
+            if is_renamed {
+                *expiry = None;
             }
         }
-        let ids: BTreeSet<_> = catalog.volumes.values().map(|volume| volume.id).collect();
-        // The empty name's record outlives its volume, since that name passes on by itself.
-        let matters = |name: &str, volume| name.is_empty() || ids.contains(&volume);
-        self.expected.retain(|(name, volume), _| matters(name, *volume));
+        let needs_record = |it: &&Binding| self.is_stopping || it.always_needs_record(catalog);
         let wanted = self.connected.keys().filter(needs_record).chain(self.expected.keys());
-        self.recorded = wanted.filter(|(name, id)| matters(name, *id)).cloned().collect();
+        self.recorded = wanted.filter(|it| is_relevant(&it.name, it.volume)).cloned().collect();
+
+        let others = catalog.clients.iter().filter(|record| record.holder != holder);
+        let others = others.filter(|record| is_relevant(&record.name, record.volume));
+        let mut records = self.prune(catalog, others);
+        records.extend(self.recorded.iter().map(|binding| ClientRecord {
+            holder: holder.to_owned(),
+            name: binding.name.clone(),
+            volume: binding.volume,
+            writes_lost: self.unreported_losses.contains(&binding.volume),
+        }));
+        catalog.clients = records;
+        self.version
+    }
+
+    /// Those of other servers' `records` that must stay in the catalog.
+    fn prune<'a>(
+        &self,
+        catalog: &Catalog,
+        records: impl Iterator<Item = &'a ClientRecord>,
+    ) -> BTreeSet<ClientRecord> {
         let mut counts = BTreeMap::new();
-        let others = catalog.clients.iter().filter(|&record| {
-            if record.holder == holder || !matters(&record.name, record.volume) {
-                return false;
-            }
+        let must_stay = |&record: &&'a ClientRecord| {
+            // A snapshot is protected for as long as any one of its readers is alive, so each counts.
             if catalog.by_id(record.volume).is_some_and(|(_, it)| catalog.is_snapshot(it)) {
                 return true;
             }
-            if self.predecessors.iter().any(|all| all.contains(&record.holder)) {
+            let is_inherited = self.predecessors.iter().any(|all| all.contains(&record.holder));
+            if is_inherited {
                 return false;
             }
             let count = counts.entry((&record.name, record.volume)).or_insert(0);
             *count += 1;
-            *count <= OTHERS_PER_BINDING || record.writes_lost
-        });
-        let own = self.recorded.iter().cloned();
-        let own = own.map(|(name, volume)| ClientRecord {
-            holder: holder.to_owned(),
-            name,
-            volume,
-            writes_lost: self.untold.contains(&volume),
-        });
-        catalog.clients = others.cloned().chain(own).collect();
-        self.changes
+            *count <= MAX_OTHERS_PER_BINDING || record.writes_lost
+        };
+        records.filter(must_stay).cloned().collect()
     }
 
-    pub(crate) fn confirm(&mut self, changes: u64) {
-        self.stored = changes;
+    /// Notes that the records of `version` are in the store, and the predecessors' records are not.
+    pub(crate) fn confirm_stored(&mut self, version: u64) {
+        self.stored_version = version;
         self.predecessors.iter_mut().for_each(BTreeSet::clear);
     }
 }
@@ -243,11 +314,11 @@ fn records_of_servers_that_never_return_do_not_fill_the_catalog() {
     catalog.add_volume("db", volume).unwrap();
     for container in 0..100 {
         let mut clients = Clients::default();
-        clients.connect(&("db".to_owned(), 1));
+        clients.connect(&Binding::new("db", 1));
         clients.begin_stop();
         let holder = format!("container-{container}");
-        clients.record(&mut catalog, &holder);
+        clients.write_records(&mut catalog, &holder);
         assert!(catalog.clients.iter().any(|record| record.holder == holder));
     }
-    assert_eq!(catalog.clients.len(), OTHERS_PER_BINDING + 1);
+    assert_eq!(catalog.clients.len(), MAX_OTHERS_PER_BINDING + 1);
 }

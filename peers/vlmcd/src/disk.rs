@@ -1,4 +1,4 @@
-//! A client's hold on an open volume.
+//! A client's handle to an open volume.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,7 +11,7 @@ use crate::clients::{Binding, Clients};
 use crate::context::Context;
 use crate::volume::{Closing, State, Volume};
 
-/// A stretch of a volume that is all data or all hole.
+/// A range of a volume that is all data or all hole.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Extent {
@@ -21,17 +21,19 @@ pub struct Extent {
     pub allocated: bool,
 }
 
-/// Its atomics are touched only with the volume's state locked.
+/// What the clones of one [`Disk`] share. The volume's state must be locked to use the atomics. They are
+/// atomic only because that mutex does not contain them.
 #[derive(Debug)]
 struct Client {
     volume: Arc<Volume>,
-    manager: Waker,
-    /// The name that it asked for. The manager's own disks have none.
+    manager_waker: Waker,
+    /// The name that the client asked for, and the table that lists it. A command's disk has none.
     binding: Option<(Binding, Arc<Mutex<Clients>>)>,
     is_abandoned: AtomicBool,
     changes_in_flight: AtomicU32,
-    /// How many of the volume's losses of unflushed writes it needs no telling of.
-    losses_told: AtomicU64,
+    /// How many of the volume's losses of unflushed writes this client need not be told of. It has been
+    /// told already, or another client had been before this one connected.
+    losses_reported: AtomicU64,
 }
 
 impl Client {
@@ -44,12 +46,13 @@ impl Drop for Client {
     fn drop(&mut self) {
         let mut state = self.volume.state.lock();
         match self.is_abandoned.load(Relaxed) {
-            true => state.abandoned -= 1,
+            true => state.abandoned_clients -= 1,
             false => self.disconnect(),
         }
         state.activity.clients -= 1;
         drop(state);
-        self.manager.wake();
+        // If this was the last client, the manager closes the volume.
+        self.manager_waker.wake();
     }
 }
 
@@ -59,33 +62,38 @@ impl Drop for Client {
 pub struct Disk(Arc<Client>);
 
 impl Disk {
-    /// `asked` is the name by which a client knows the volume.
-    pub(crate) fn new(volume: &Arc<Volume>, context: &Context, asked: Option<&str>) -> Self {
-        let binding = asked.map(|name| ((name.to_owned(), volume.id), context.clients.clone()));
+    /// `client_name` is the name that a gateway's client asked for, which may be empty or a former name.
+    /// It is `None` for a disk that a command opens for its own use.
+    pub(crate) fn new(volume: &Arc<Volume>, context: &Context, client_name: Option<&str>) -> Self {
+        let binding =
+            client_name.map(|name| (Binding::new(name, volume.id), context.clients.clone()));
         binding.iter().for_each(|(binding, clients)| clients.lock().connect(binding));
         let mut state = volume.state.lock();
         state.activity.clients += 1;
+        // A close that has started notices the new client itself. One that is only scheduled is called off.
         if state.closing != Closing::Started {
             state.closing = Closing::No;
         }
         Self(Arc::new(Client {
             volume: volume.clone(),
-            manager: context.manager.clone(),
+            manager_waker: context.manager_waker.clone(),
             binding,
             is_abandoned: AtomicBool::new(false),
             changes_in_flight: AtomicU32::new(0),
-            losses_told: state.pool.losses_told.into(),
+            losses_reported: state.pool.losses_reported.into(),
         }))
     }
 
-    /// Says that the disk's client is gone. Jobs on this disk and its clones send nothing more, and
-    /// end with [`IoError::Abandoned`](crate::IoError::Abandoned). Other clients' requests wait for
-    /// the changes that it has in flight to their objects, so none of those lands on a later write.
+    /// Says that the disk's client is gone. I/O on this disk and its clones submits no more requests, and
+    /// ends with [`IoError::Abandoned`](crate::IoError::Abandoned).
+    ///
+    /// The client may still have changes in flight. Other clients' requests on the same objects wait for
+    /// those, so that none of them overwrites a later write.
     pub fn abandon(&self) {
         let mut state = self.volume().state.lock();
         if !self.0.is_abandoned.swap(true, Relaxed) {
-            state.orphans += self.0.changes_in_flight.load(Relaxed);
-            state.abandoned += 1;
+            state.orphaned_changes += self.0.changes_in_flight.load(Relaxed);
+            state.abandoned_clients += 1;
             self.0.disconnect();
         }
     }
@@ -95,6 +103,7 @@ impl Disk {
         self.0.is_abandoned.load(Relaxed)
     }
 
+    /// Counts a change that is being submitted. It becomes an orphan if the disk is abandoned meanwhile.
     #[inline]
     pub(crate) fn begin_change(&self, _locked: &State) {
         let count = &self.0.changes_in_flight;
@@ -105,14 +114,15 @@ impl Disk {
     pub(crate) fn end_change(&self, state: &mut State) {
         let count = &self.0.changes_in_flight;
         count.store(count.load(Relaxed) - 1, Relaxed);
-        state.orphans -= u32::from(self.is_abandoned(state));
+        state.orphaned_changes -= u32::from(self.is_abandoned(state));
     }
 
-    /// Whether the client has yet to be told that unflushed writes were lost. Each that was there at
-    /// the time is told once, and so is a later one if nobody else has been.
-    pub(crate) fn take_loss(&self, state: &mut State) -> bool {
-        state.pool.losses_told = state.pool.losses;
-        self.0.losses_told.swap(state.pool.losses, Relaxed) != state.pool.losses
+    /// Whether the client has yet to be told that unflushed writes were lost. If so, the caller must tell
+    /// it. Every client that was connected at the time of a loss is told once. A client that connects
+    /// later is told only if no other had been by then.
+    pub(crate) fn take_unreported_loss(&self, state: &mut State) -> bool {
+        state.pool.losses_reported = state.pool.losses;
+        self.0.losses_reported.swap(state.pool.losses, Relaxed) != state.pool.losses
     }
 
     /// The number that the volume's requests carry. A rename does not change it.
@@ -140,8 +150,8 @@ impl Disk {
         self.volume().is_read_only()
     }
 
-    /// What lies at `offset`, for `max_len` bytes at most. Data that is only in the cache counts
-    /// as allocated. Past the volume's end is a hole.
+    /// The extent that begins at `offset`, cut off after `max_len` bytes. Data that is only in the cache
+    /// counts as allocated. Everything past the volume's end is a hole.
     pub fn extent(&self, offset: u64, max_len: u64) -> Extent {
         let volume = self.volume();
         let state = volume.state.lock();

@@ -6,7 +6,7 @@ use xseg::Fault;
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// A name breaks the rule.
+    /// The name is not allowed for a volume.
     #[error(
         "bad volume name {0:?}: use 1 to 128 bytes with no '/', '=' or control character, no space \
          at either end, and no '-' or '.' in front"
@@ -77,7 +77,7 @@ pub enum Error {
         /// The volume that had it, by its present name.
         volume: String,
     },
-    /// The empty name stands for the only volume, and there are this many.
+    /// The empty name needs exactly one writable volume, and there are this many.
     #[error("name an export: the server has {0} volumes")]
     NoDefault(usize),
     /// The empty name stood for a volume that is gone, and its client may still come back.
@@ -92,7 +92,7 @@ pub enum Error {
     /// The catalog cannot be trusted.
     #[error("the store's volume catalog is damaged ({0}); restore it from a backup")]
     Damaged(String),
-    /// The catalog is of a later format.
+    /// The catalog has a newer format version than this build reads.
     #[error("the store's volume catalog has format version {0}, newer than this build's; upgrade")]
     NewerVersion(u32),
     /// The store failed a request.
@@ -115,16 +115,16 @@ pub enum Error {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum IoError {
-    /// It reaches past the end of the volume.
+    /// The request reaches past the end of the volume.
     #[error("the request reaches past the end of the volume")]
     OutOfRange,
-    /// It would change a snapshot.
+    /// The request would change a snapshot.
     #[error("the volume is read-only")]
     ReadOnly,
-    /// Its client is gone; see [`Disk::abandon`](crate::Disk::abandon).
+    /// The request's client is gone; see [`Disk::abandon`](crate::Disk::abandon).
     #[error("the client is gone")]
     Abandoned,
-    /// The cache or the store failed it.
+    /// The cache or the store failed the request.
     #[error(transparent)]
     Store(#[from] Fault),
 }

@@ -1,26 +1,31 @@
 #![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 
+mod admission;
 mod attachment;
 mod catalog;
 mod clients;
+mod config;
 mod context;
 mod disk;
 mod driver;
 mod error;
+mod liveness;
 mod manager;
 mod map;
+mod monitor;
 mod ops;
 mod pending;
-mod presence;
-mod progress;
+mod pool;
 mod settings;
+mod stall;
 mod volume;
 mod volumes;
-mod watch;
 
-pub use attachment::{Attachment, Inquiries};
+pub use admission::Inquiries;
+pub use attachment::Attachment;
 pub use catalog::{VolumeInfo, check_name};
+pub use config::Config;
 pub use disk::{Disk, Extent};
 pub use driver::{Command, Done, Driver, MAX_PIECE_BYTES, Piece};
 pub use error::{Error, IoError};
@@ -29,4 +34,4 @@ pub use pending::Pending;
 pub use runtime::WritePolicy;
 pub use settings::Settings;
 pub use volume::Activity;
-pub use volumes::{Config, Volumes};
+pub use volumes::Volumes;

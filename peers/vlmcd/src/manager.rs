@@ -1,107 +1,156 @@
-//! The peer that runs commands and closes idle volumes.
+//! The peer that runs commands, and starts the background work on open volumes.
 
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use executor::Tasks;
 use xseg::{Endpoint, Event, Peer};
 
 use crate::context::{Context, Task};
+use crate::monitor::Monitor;
 use crate::ops;
-use crate::volume::Closing;
-use crate::watch::Watch;
+use crate::volume::{Closing, State};
 
-/// A cache that was restarted or plugged in learns the volumes' shares within this time.
-const REMINDER: Duration = Duration::from_secs(1);
+/// How often the volumes' quotas and dirty limits are sent to the cache again. A cache that has been
+/// restarted, or newly put in the path, learns them within this time.
+const SHARE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Carries out the commands given to [`Volumes`](crate::Volumes). Run it on any thread.
 ///
-/// Dropping it without [`Volumes::shut_down`](crate::Volumes::shut_down) is like a crash: leases
-/// stay held for the same holder to take back.
+/// Dropping it without [`Volumes::shut_down`](crate::Volumes::shut_down) is like a crash: the leases
+/// stay held, and the same holder can resume them.
 pub struct Manager {
     context: Arc<Context>,
     endpoint: Endpoint,
     tasks: Tasks<Task>,
-    next_reminder: Option<Instant>,
-    watch: Watch,
-    /// Held by the task that brings the catalog's records of clients up to date, too.
-    recording: Arc<()>,
+    /// When the volumes' shares are next sent to the cache.
+    shares_due: Option<Instant>,
+    monitor: Monitor,
+    /// The task that stores the client records holds a clone of this. So the reference count says
+    /// whether that task is running.
+    record_task: Arc<()>,
 }
 
 impl Manager {
     pub(crate) fn new(context: Arc<Context>, endpoint: Endpoint) -> Self {
-        let (next_reminder, watch, recording) = Default::default();
-        Self { context, endpoint, tasks: Tasks::with_capacity(0), next_reminder, watch, recording }
+        Self {
+            context,
+            endpoint,
+            tasks: Tasks::with_capacity(0),
+            shares_due: None,
+            monitor: Monitor::default(),
+            record_task: Arc::default(),
+        }
     }
 
-    /// Watches the store and the volumes' progress, and starts whatever that calls for.
-    fn keep_watch(&mut self, now: Instant) {
-        let context = &self.context;
-        if self.watch.poll(context, now) {
-            context.losses.lock().retain(|_, (_, until)| now < *until);
-            context.open.lock().values().for_each(|volume| volume.state.lock().progress.tick(now));
+    /// Hands each reply to the monitor or to its command. Returns whether anything arrived.
+    fn receive_replies(&mut self) -> bool {
+        let mut has_received = false;
+        while let Some(event) = self.endpoint.receive() {
+            has_received = true;
+            let Event::Reply(reply) = event else { continue };
+            if Monitor::owns(&reply) {
+                self.monitor.complete(&self.context, reply);
+            } else {
+                self.context.manager_state.lock().deliver(reply);
+            }
         }
-        if std::mem::take(&mut self.watch.is_called) && context.presence.lock().has_names() {
+        has_received
+    }
+
+    /// Polls the store for notices, answers a roll call, and does the housekeeping of each second.
+    fn monitor_store(&mut self, now: Instant) {
+        let context = &self.context;
+        let is_new_period = self.monitor.poll(context, now);
+        if is_new_period {
+            context.loss_reports.lock().retain(|_, (_, expiry)| now < *expiry);
+            context.open.lock().values().for_each(|volume| volume.state.lock().stalls.tick(now));
+        }
+        if self.monitor.take_roll_call() && context.liveness.lock().has_names() {
             context.spawn(ops::answer_roll_call(context.clone()));
         }
-        let may_record = Arc::strong_count(&self.recording) == 1 && !context.stopping.load(SeqCst);
-        if may_record && context.clients.lock().is_outdated(now) {
-            let (context, recording) = (context.clone(), self.recording.clone());
+    }
+
+    /// Starts storing the client records if they are out of date. A shutdown stores them itself.
+    fn update_client_records(&self, now: Instant) {
+        let is_running = Arc::strong_count(&self.record_task) > 1;
+        if is_running || self.context.is_stopping() {
+            return;
+        }
+        if self.context.clients.lock().needs_storing(now) {
+            let (context, running) = (self.context.clone(), self.record_task.clone());
             self.context.spawn(async move {
                 ops::record_clients(&context).await;
-                drop(recording);
+                drop(running);
             });
         }
     }
 
-    /// Starts closing or recovering the volumes that need it, and reminds the cache of their shares.
-    fn tend_volumes(&mut self, now: Instant) {
+    /// Sends the volumes' shares to the cache, and starts recovering or closing those that need it.
+    fn maintain_volumes(&mut self, now: Instant) {
         let context = &self.context;
-        let remind = self.next_reminder.is_none_or(|next| now >= next);
-        if remind {
-            self.next_reminder = Some(now + REMINDER);
+        let are_shares_due = self.shares_due.is_none_or(|due| now >= due);
+        if are_shares_due {
+            self.shares_due = Some(now + SHARE_INTERVAL);
         }
         for volume in context.open.lock().values() {
             let mut state = volume.state.lock();
             if state.settings.has_share() {
-                if remind {
+                if are_shares_due {
                     ops::send_share(context, volume.id, &state.settings);
                 }
-                context.desk.lock().wake_at(self.next_reminder.unwrap_or(now));
+                context.manager_state.lock().wake_at(self.shares_due.unwrap_or(now));
             }
-            if state.lease_lost && !std::mem::replace(&mut state.is_lease_loss_logged, true) {
+            if state.lease_lost && !state.is_lease_loss_logged {
+                state.is_lease_loss_logged = true;
                 tracing::warn!("{}", state.describe_lease_loss());
             }
-            let needs_recovery = state.pool.successor.is_some() && !state.is_fenced();
-            if needs_recovery && !std::mem::replace(&mut state.pool.is_recovering, true) {
+            let can_recover = state.pool.needs_recovery() && !state.is_fenced();
+            if can_recover && !state.pool.is_recovering {
+                state.pool.is_recovering = true;
                 self.tasks.spawn((), Box::pin(ops::recover(context.clone(), volume.clone())));
-                context.stirred.store(true, SeqCst);
+                context.request_poll();
             }
-            if state.activity.clients > 0 || context.stopping.load(SeqCst) {
+            if state.activity.clients > 0 || context.is_stopping() {
                 continue;
             }
-            let due = match state.closing {
-                Closing::Started => continue,
-                Closing::Retrying(when) => when,
-                _ if state.written == state.flushed || state.lease_lost => now,
-                Closing::Lingering(when) => when,
-                Closing::No => {
-                    state.closing = Closing::Lingering(now + context.config.linger);
-                    now + context.config.linger
-                }
+            let Some(due) = schedule_close(&mut state, context.config.linger, now) else {
+                continue;
             };
-            let due = state.kept_until.map_or(due, |until| until.max(due));
             if now >= due {
                 state.closing = Closing::Started;
                 self.tasks.spawn((), Box::pin(ops::close_idle(context.clone(), volume.clone())));
-                context.stirred.store(true, SeqCst);
+                context.request_poll();
             } else {
-                context.desk.lock().wake_at(due);
+                context.manager_state.lock().wake_at(due);
             }
         }
     }
+
+    fn poll_tasks(&mut self) {
+        for task in self.context.new_tasks.lock().iter_mut().flat_map(std::mem::take) {
+            self.tasks.spawn((), task);
+        }
+        self.tasks.poll_all(drop);
+    }
+}
+
+/// When to close a volume that has no clients, or `None` if it is being closed already. A volume
+/// with unflushed writes first gets `linger` for them to drain.
+fn schedule_close(state: &mut State, linger: Duration, now: Instant) -> Option<Instant> {
+    let has_writes_to_drain = state.writes_completed != state.writes_flushed && !state.lease_lost;
+    let due = match state.closing {
+        Closing::Started => return None,
+        Closing::Retrying(when) => when,
+        _ if !has_writes_to_drain => now,
+        Closing::Lingering(when) => when,
+        Closing::No => {
+            state.closing = Closing::Lingering(now + linger);
+            now + linger
+        }
+    };
+    Some(state.keep_open_until.map_or(due, |until| until.max(due)))
 }
 
 impl Peer for Manager {
@@ -110,41 +159,31 @@ impl Peer for Manager {
     }
 
     fn poll(&mut self, now: Instant) -> bool {
-        let mut desk = self.context.desk.lock();
-        desk.now = Some(now);
-        let mut stirred = desk.alarm.take_if(|alarm| now >= *alarm).is_some();
-        drop(desk);
-        while let Some(event) = self.endpoint.receive() {
-            stirred = true;
-            let Event::Reply(reply) = event else { continue };
-            if Watch::owns(&reply) {
-                self.watch.land(&self.context, reply);
-            } else if let Some(slot) = self.context.desk.lock().replies.get_mut(&reply.tag) {
-                *slot = Some(reply);
-            }
+        let is_deadline_over = self.context.manager_state.lock().advance_clock(now);
+        let has_received = self.receive_replies();
+        // Monitoring goes on during a shutdown. That can take minutes, and a server that did not
+        // answer roll calls meanwhile would be taken for dead.
+        self.monitor_store(now);
+        self.update_client_records(now);
+        self.maintain_volumes(now);
+        let is_requested = self.context.take_poll_request();
+        let tasks_may_progress = is_deadline_over || has_received || is_requested;
+        if tasks_may_progress {
+            self.poll_tasks();
         }
-        // A stop can take minutes, and the server must show all that time that it is alive.
-        self.keep_watch(now);
-        self.tend_volumes(now);
-        stirred |= self.context.stirred.swap(false, SeqCst);
-        if stirred {
-            for task in self.context.inbox.lock().iter_mut().flat_map(std::mem::take) {
-                self.tasks.spawn((), task);
-            }
-            self.tasks.poll_all(drop);
-        }
-        self.context.desk.lock().sender.flush();
-        stirred
+        self.context.manager_state.lock().sender.flush();
+        tasks_may_progress
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.context.desk.lock().alarm
+        self.context.manager_state.lock().deadline()
     }
 }
 
 impl Drop for Manager {
     fn drop(&mut self) {
-        let never_started = self.context.inbox.lock().take();
+        // Dropping a command answers it with `Error::Stopping`. That happens outside the mutex.
+        let never_started = self.context.new_tasks.lock().take();
         drop(never_started);
     }
 }

@@ -1,7 +1,9 @@
 //! Which layer each object of an open volume comes from.
 //!
 //! The map is never stored. An object belongs to the topmost layer in which it exists, and a copy
-//! appears whole or not at all, so the store cannot disagree with a map that is rebuilt from it.
+//! appears whole or not at all. So listing the layers' objects gives the correct map, even after a crash.
+//!
+//! A layer's *level* is its position in the volume's stack, counted from 1 at the bottom.
 
 use std::io::Write;
 
@@ -12,7 +14,9 @@ use xseg::{Namespace, ObjectName};
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Layer {
     pub(crate) id: u64,
+    /// For a sealed layer, the epoch under which it was last written.
     pub(crate) sealed_epoch: Option<u64>,
+    /// What the names of its objects begin with: the id in hexadecimal, and a dot.
     prefix: [u8; 17],
 }
 
@@ -33,24 +37,25 @@ impl Layer {
     }
 }
 
-/// What is known of one object. All zeros is a hole, so a huge thin volume costs no memory.
+/// The map's entry for one object, which is packed into 32 bits. A hole packs to 0, so the pages of a large
+/// thin volume's map are never touched and take no memory.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Slot {
-    /// The topmost layer that has the object, counted from 1 at the bottom; 0 for none.
+    /// The level of the topmost layer that has the object, or 0 if none has it.
     pub(crate) level: u32,
-    /// It has no bytes there.
+    /// The object in that layer has no bytes. It reads as zeros, and hides the lower layers' object.
     pub(crate) empty: bool,
-    /// A lower layer may have it too, so deleting it would uncover old data.
+    /// A lower layer may have the object too, so deleting it would uncover old data.
     pub(crate) shadows: bool,
-    /// It is being copied, emptied or deleted; writes wait.
+    /// A request that copies, empties or deletes the object is in flight. Other changes must wait.
     pub(crate) busy: bool,
-    /// Writes in flight to it.
+    /// How many writes and zeroes to the object are in flight.
     pub(crate) writers: u32,
 }
 
 const LEVEL_BITS: u32 = 12;
 const MAX_LEVEL: u32 = (1 << LEVEL_BITS) - 1;
-/// What the level and three flags leave of a slot's bits.
+/// The largest `writers` that fits in the bits that the level and the three flags leave free.
 pub(crate) const MAX_WRITERS: u32 = u32::MAX >> (LEVEL_BITS + 3);
 const _: () = assert!(crate::catalog::MAX_DEPTH < MAX_LEVEL as usize);
 
@@ -59,12 +64,19 @@ impl Slot {
         self.level != 0 && !self.empty
     }
 
-    /// The same object, now found in `level`.
-    pub(crate) fn raised(self, level: u32, empty: bool) -> Self {
+    #[inline]
+    pub(crate) fn has_change_in_flight(self) -> bool {
+        self.busy || self.writers > 0
+    }
+
+    /// The slot once the object also exists in `level`, which is no lower than its present level.
+    pub(crate) fn moved_to(self, level: u32, empty: bool) -> Self {
+        // If the object moves up, whatever it was before is now underneath it.
         let shadows = if self.level == level { self.shadows } else { self.level != 0 };
         Self { level, empty, shadows, ..self }
     }
 
+    /// From the lowest bit up: `level`, `empty`, `shadows`, `busy` and `writers`.
     fn unpack(bits: u32) -> Self {
         let flag = |index: u32| bits >> (LEVEL_BITS + index) & 1 == 1;
         let (level, writers) = (bits % (1 << LEVEL_BITS), bits >> (LEVEL_BITS + 3));
@@ -79,10 +91,12 @@ impl Slot {
     }
 }
 
+/// The layers of an open volume, and a [`Slot`] for each of its objects.
 #[derive(Debug)]
 pub(crate) struct Map {
     /// Bottom first.
     layers: Vec<Layer>,
+    /// Packed slots, by object number.
     slots: Vec<u32>,
 }
 
@@ -91,9 +105,9 @@ impl Map {
         Self { layers, slots: vec![0; objects as usize] }
     }
 
-    /// Notes an object found in the store. Levels must come bottom first.
-    pub(crate) fn found(&mut self, level: u32, number: u32, presence: Presence) {
-        self.set(number, self.slot(number).raised(level, presence == Presence::Empty));
+    /// Records an object that a scan has found. The layers must be added from the bottom up.
+    pub(crate) fn add_found(&mut self, level: u32, number: u32, presence: Presence) {
+        self.set(number, self.slot(number).moved_to(level, presence == Presence::Empty));
     }
 
     #[inline]
@@ -118,7 +132,14 @@ impl Map {
         self.layer(self.top_level())
     }
 
-    /// Seals the top layer and puts a new one on it. Every object is now inherited.
+    /// Whether `slot`'s object, which must exist, comes from a layer below the top one.
+    #[inline]
+    pub(crate) fn is_inherited(&self, slot: Slot) -> bool {
+        slot.level != self.top_level()
+    }
+
+    /// Seals the top layer under `epoch`, and puts the new layer `id` on it. Every object is now
+    /// inherited.
     pub(crate) fn push_layer(&mut self, id: u64, epoch: u64) {
         let top = self.layers.len() - 1;
         self.layers[top].sealed_epoch = Some(epoch);
@@ -128,16 +149,19 @@ impl Map {
         self.layers.push(Layer::new(id, None));
     }
 
-    /// Puts unused layers under a map that has no object yet, until `room` levels are left. Returns
-    /// how many that took.
-    pub(crate) fn age(&mut self, room: u32) -> u32 {
-        let added = (MAX_LEVEL - self.top_level()).saturating_sub(room);
+    /// For the simulation: puts unused layers under a map that has no object yet, until only `free_levels`
+    /// are left. Returns how many layers it has added.
+    pub(crate) fn use_up_levels(&mut self, free_levels: u32) -> u32 {
+        let added = (MAX_LEVEL - self.top_level()).saturating_sub(free_levels);
         self.layers.splice(..0, std::iter::repeat_n(Layer::new(0, Some(0)), added as usize));
         added
     }
 
-    /// Each snapshot of an open volume adds a level, also if it is removed again. But a layer that
-    /// an object comes from is still in the catalog, so those are few enough.
+    /// Drops the layers that no object comes from, and renumbers the levels.
+    ///
+    /// Each snapshot of an open volume adds a level, even if it is removed again, so the levels can run
+    /// out. This always frees some: a layer that an object comes from is still in the catalog, and the
+    /// catalog allows fewer layers under a volume than there are levels.
     fn drop_unused_layers(&mut self) {
         let mut is_used = vec![false; self.layers.len() + 1];
         self.slots.iter().for_each(|&bits| is_used[Slot::unpack(bits).level as usize] = true);
@@ -148,7 +172,7 @@ impl Map {
                 new_levels[level] = self.top_level();
             }
         }
-        // Writing only what is set leaves the pages of holes untouched.
+        // Holes are skipped, so that their pages stay untouched.
         for bits in self.slots.iter_mut().filter(|bits| **bits != 0) {
             let slot = Slot::unpack(*bits);
             *bits = Slot { level: new_levels[slot.level as usize], ..slot }.pack();
@@ -156,7 +180,7 @@ impl Map {
     }
 
     pub(crate) fn resize(&mut self, objects: u32) {
-        // Copying only what is set leaves the pages of holes untouched.
+        // Holes are skipped, so that their pages stay untouched.
         let mut slots = vec![0; objects as usize];
         for (new, &old) in slots.iter_mut().zip(&self.slots).filter(|(_, old)| **old != 0) {
             *new = old;
@@ -164,7 +188,8 @@ impl Map {
         self.slots = slots;
     }
 
-    /// Where the run of objects like `from`, with data or without, ends; `limit` at most.
+    /// The first object after `from` that differs from it in having data, or `limit` if none before that
+    /// does.
     pub(crate) fn run_end(&self, from: u32, limit: u32) -> u32 {
         let has_data = self.slot(from).has_data();
         (from..limit).find(|&number| self.slot(number).has_data() != has_data).unwrap_or(limit)
@@ -181,7 +206,7 @@ mod tests {
         for id in 0..3 * u64::from(MAX_LEVEL) {
             // The last object stays a hole, and the first stays in the first layer.
             let number = if id == 0 { 0 } else { 1 + id as u32 % 98 };
-            map.set(number, map.slot(number).raised(map.top_level(), number % 2 == 1));
+            map.set(number, map.slot(number).moved_to(map.top_level(), number % 2 == 1));
             layers[number as usize] = Some(id);
             map.push_layer(id + 1, 7);
             for (number, layer) in (0..).zip(layers) {

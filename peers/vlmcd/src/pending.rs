@@ -1,4 +1,4 @@
-//! The answer to a command, which the manager gives later.
+//! A one-shot channel that carries a command's result from the manager to the caller.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -25,7 +25,7 @@ struct Contents<T> {
 #[must_use = "a command may fail"]
 pub struct Pending<T>(Arc<Mailbox<T>>);
 
-/// The manager's end. If it is dropped unused, the answer is [`Error::Stopping`].
+/// The manager's end of a [`Pending`]. If it is dropped before it is fulfilled, the answer is [`Error::Stopping`].
 pub(crate) struct Promise<T>(Option<Arc<Mailbox<T>>>);
 
 pub(crate) fn channel<T>() -> (Promise<T>, Pending<T>) {
@@ -35,7 +35,8 @@ pub(crate) fn channel<T>() -> (Promise<T>, Pending<T>) {
 }
 
 impl<T> Promise<T> {
-    pub(crate) fn keep(&mut self, answer: Result<T, Error>) {
+    /// Delivers the answer. Only the first call does anything.
+    pub(crate) fn fulfil(&mut self, answer: Result<T, Error>) {
         let Some(mailbox) = self.0.take() else { return };
         let mut contents = mailbox.contents.lock();
         contents.answer = Some(answer);
@@ -46,7 +47,7 @@ impl<T> Promise<T> {
 
 impl<T> Drop for Promise<T> {
     fn drop(&mut self) {
-        self.keep(Err(Error::Stopping));
+        self.fulfil(Err(Error::Stopping));
     }
 }
 
@@ -60,12 +61,13 @@ impl<T> Pending<T> {
         contents.waker = Some(waker);
     }
 
-    /// The answer, once, if it has come.
+    /// The answer, if it has come. Only one call returns it.
     pub fn try_take(&self) -> Option<Result<T, Error>> {
         self.0.contents.lock().answer.take()
     }
 
-    /// Blocks until the answer comes, or for `limit`. Another thread must be running the manager.
+    /// Blocks until the answer comes, or returns `None` after `limit`. Another thread must be running the
+    /// manager.
     pub fn wait_for(&self, limit: Duration) -> Option<Result<T, Error>> {
         let deadline = Instant::now() + limit;
         let mut contents = self.0.contents.lock();

@@ -1,4 +1,4 @@
-//! What an operator can set for one volume, and the pacing that its limits call for.
+//! What an operator can set for one volume, and the rate limiter that enforces its limits on I/O.
 
 use std::time::{Duration, Instant};
 
@@ -6,16 +6,18 @@ use runtime::WritePolicy;
 use serde::{Deserialize, Serialize};
 use xseg::Flags;
 
-/// How far a volume may run ahead of its limits.
+/// A volume may burst: it may run this far ahead of the schedule that its limits set.
 const BURST: Duration = Duration::from_millis(50);
 
-/// A volume's own policy and limits. What is `None` follows the server's flags, or has no limit.
+/// A volume's own policy and limits. A field that is `None` follows the server's flags, or means no
+/// limit.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Settings {
     /// Its write policy.
     pub policy: Option<WritePolicy>,
-    /// How much of the cache is its own: it uses no more, and others cannot push it out.
+    /// How much of the cache is the volume's own. It uses no more than this, and other volumes cannot
+    /// evict its data.
     pub cache_quota_bytes: Option<u64>,
     /// How much of its data may be dirty.
     pub dirty_limit_bytes: Option<u64>,
@@ -26,29 +28,39 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The policy travels with each write, so no restart of a cache can forget it.
+    /// The flags that give a write this policy. Each write carries them, so a cache that is restarted
+    /// cannot forget the policy.
     pub(crate) fn write_flags(&self) -> Flags {
         self.policy.map_or(Flags::NONE, WritePolicy::flags)
     }
 
+    /// Whether the volume has a share of the cache: a quota or a dirty limit of its own.
     pub(crate) fn has_share(&self) -> bool {
         self.cache_quota_bytes.is_some() || self.dirty_limit_bytes.is_some()
     }
 }
 
-/// Spaces requests out. Each books the next free stretch of time, so they start in order.
+/// Enforces a volume's limits on I/O. Each request reserves the next free stretch of time, so requests
+/// start in the order in which they came.
 #[derive(Debug, Default)]
-pub(crate) struct Pacer {
-    booked_until: Option<Instant>,
+pub(crate) struct RateLimiter {
+    reserved_until: Option<Instant>,
 }
 
-impl Pacer {
-    /// Books a request of `bytes`, and returns when it may start if that is not `now`.
-    pub(crate) fn book(&mut self, limits: &Settings, bytes: u64, now: Instant) -> Option<Instant> {
+impl RateLimiter {
+    /// Reserves time for a request of `bytes`. Returns when it may start, or `None` if it may start now.
+    pub(crate) fn reserve(
+        &mut self,
+        limits: &Settings,
+        bytes: u64,
+        now: Instant,
+    ) -> Option<Instant> {
+        // How long `amount` takes at `limit` a second. A limit of 0 is no limit.
         let nanos = |amount: u64, limit: Option<u64>| (amount * 1_000_000_000).checked_div(limit?);
+        // The stricter limit decides. With neither limit there is nothing to reserve.
         let cost = nanos(1, limits.iops_limit).max(nanos(bytes, limits.bandwidth_limit_bytes))?;
-        let start = self.booked_until.map_or(now, |until| until.max(now));
-        self.booked_until = Some(start + Duration::from_nanos(cost));
+        let start = self.reserved_until.map_or(now, |until| until.max(now));
+        self.reserved_until = Some(start + Duration::from_nanos(cost));
         (start > now + BURST).then(|| start - BURST)
     }
 }

@@ -6,33 +6,32 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use xseg::payload::CacheToken;
-use xseg::{Fault, Flags, Header, ObjectName, Op};
+use xseg::{Flags, Header, ObjectName, Op};
 
 use crate::Settings;
-use crate::attachment::Entry;
+use crate::admission::AttachedClient;
 use crate::map::Map;
-use crate::progress::Progress;
-use crate::settings::Pacer;
-use crate::watch::LeaseCheck;
+use crate::pool::PoolState;
+use crate::settings::RateLimiter;
+use crate::stall::StallDetector;
 
-/// What has gone through a volume since it was opened. A large request counts once for each piece.
+/// The I/O on a volume since it was opened. A large request counts once for each piece.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Activity {
-    /// Clients that have it open now.
+    /// Clients that have the volume open now.
     pub clients: u64,
     /// Reads completed.
     pub reads: u64,
-    /// Their bytes.
+    /// The bytes of those reads.
     pub read_bytes: u64,
-    /// The time that they took, added up.
+    /// The time that those reads took, added up.
     pub read_nanos: u64,
     /// Writes completed.
     pub writes: u64,
-    /// Their bytes.
+    /// The bytes of those writes.
     pub write_bytes: u64,
-    /// The time that they took, added up.
+    /// The time that those writes took, added up.
     pub write_nanos: u64,
     /// Flushes completed.
     pub flushes: u64,
@@ -40,121 +39,121 @@ pub struct Activity {
     pub errors: u64,
 }
 
+/// An open volume or snapshot. A server has at most one in use for each volume, however many clients
+/// and threads there are.
 #[derive(Debug)]
 pub(crate) struct Volume {
     pub(crate) id: u64,
-    /// Of the lease. A snapshot needs none, and has 0. It changes only when a pool is lost, with the
-    /// state locked and no request in flight.
-    pub(crate) epoch: AtomicU64,
+    /// The epoch of the volume's lease, or 0 for a snapshot, which needs no lease.
+    epoch: AtomicU64,
     /// The name that the lease is held under.
     pub(crate) holder: String,
     pub(crate) object_bytes: u64,
     pub(crate) state: Mutex<State>,
-    /// The gateways' clients.
-    pub(crate) attached: Mutex<Vec<Arc<Entry>>>,
+    /// The clients that gateways have attached, oldest first.
+    pub(crate) attached: Mutex<Vec<Arc<AttachedClient>>>,
 }
 
+/// The part of an open volume that changes. A driver locks it to submit or complete a request.
 #[derive(Debug)]
 pub(crate) struct State {
     pub(crate) name: String,
     pub(crate) size_bytes: u64,
     pub(crate) map: Map,
     pub(crate) settings: Settings,
-    pub(crate) pacer: Pacer,
+    pub(crate) rate_limiter: RateLimiter,
     pub(crate) activity: Activity,
-    /// Requests out at the cache or the store that were addressed with the map.
+    /// How many requests the drivers have in flight. The manager changes the map's layers or size
+    /// only while this is 0.
     pub(crate) in_flight: u32,
-    /// The manager is changing the map; no request may start.
-    pub(crate) paused: bool,
-    /// A driver holds a job back until `paused` or a slot's `busy` clears.
-    pub(crate) has_waiters: bool,
-    /// A change failed, so the map may claim an object that the store lacks, or the reverse.
+    /// The manager is about to change the map, so drivers must not submit requests.
+    pub(crate) is_paused: bool,
+    /// A driver has a job that waits for a change in flight. The next change to complete clears this
+    /// and wakes the drivers.
+    pub(crate) has_blocked_jobs: bool,
+    /// A change has failed, and may or may not have been made. So the map may list an object that the
+    /// store lacks, or the reverse.
     pub(crate) map_in_doubt: bool,
-    /// This host has closed or removed the volume, or does not know which layer to write to.
-    pub(crate) fenced: bool,
-    /// Another writer has taken the lease, so what is cached may be stale.
+    /// This server has stopped the volume's I/O for good: it has closed or removed the volume, or it
+    /// does not know which layer is the top one.
+    pub(crate) is_self_fenced: bool,
+    /// Another writer has taken the lease, so cached data may be stale.
     pub(crate) lease_lost: bool,
     pub(crate) is_lease_loss_logged: bool,
-    pub(crate) check: LeaseCheck,
-    pub(crate) pool: Pool,
-    /// How many of its clients are gone, and still have disks.
-    pub(crate) abandoned: u64,
-    /// The changes in flight whose clients are gone.
-    pub(crate) orphans: u32,
-    pub(crate) progress: Progress,
-    /// How many writes have ended that need a flush, and how many of those a flush has covered.
-    pub(crate) written: u64,
-    pub(crate) flushed: u64,
+    pub(crate) lease_check: LeaseCheck,
+    pub(crate) pool: PoolState,
+    /// How many of `activity.clients` are gone, but still have a `Disk` that has not been dropped.
+    pub(crate) abandoned_clients: u64,
+    /// How many of the changes in flight belong to clients that are gone.
+    pub(crate) orphaned_changes: u32,
+    pub(crate) stalls: StallDetector,
+    /// How many changes have completed that need a flush to be durable.
+    pub(crate) writes_completed: u64,
+    /// How many of `writes_completed`, from the first on, a flush has made durable.
+    pub(crate) writes_flushed: u64,
     pub(crate) closing: Closing,
-    /// It stays open until then, even with no client.
-    pub(crate) kept_until: Option<Instant>,
+    /// The volume stays open until then, even with no client.
+    pub(crate) keep_open_until: Option<Instant>,
 }
 
-/// What a volume relies on in the cache's pool, and how it stands if that pool has gone.
-#[derive(Debug)]
-pub(crate) struct Pool {
-    /// Of the pool that has acknowledged the volume's changes.
-    pub(crate) token: CacheToken,
-    /// The count of writes, as in [`State::written`], at the last that only the pool had.
-    pub(crate) written: u64,
-    /// Another pool has answered, or none. This is its token, if known. No request may start
-    /// until the manager has [recovered](crate::ops::recover).
-    pub(crate) successor: Option<CacheToken>,
-    pub(crate) is_recovering: bool,
-    /// The recovery may have given the lease up, and has yet to note the next one's epoch.
-    pub(crate) is_renewing: bool,
-    /// When the last recovery that failed began, and why it did.
-    pub(crate) failed_recovery: Option<(Instant, Fault)>,
-    /// How often unflushed writes have gone with a pool, and how many of those times some client's
-    /// flush has been told of.
-    pub(crate) losses: u64,
-    pub(crate) losses_told: u64,
-}
-
-impl Pool {
-    /// Notes that `token`'s pool has acknowledged write number `written`.
-    #[inline]
-    pub(crate) fn acknowledged(&mut self, token: CacheToken, written: u64) {
-        self.written = written;
-        if self.token.pool() != 0 && self.token.pool() != token.pool() {
-            self.successor = Some(token);
-        } else if self.token.pool() == 0 || token.generation() > self.token.generation() {
-            self.token = token;
-        }
-    }
-
-    /// Notes that a request was refused for its token.
-    pub(crate) fn refused(&mut self) {
-        self.successor.get_or_insert(CacheToken::UNKNOWN);
-    }
+/// The monitor's record of its last check that the volume still has its lease.
+#[derive(Debug, Default)]
+pub(crate) struct LeaseCheck {
+    /// Another check should be submitted as soon as there is a request for it.
+    pub(crate) is_due: bool,
+    pub(crate) submitted_at: Option<Instant>,
+    /// How many reads and writes the volume had completed by then.
+    pub(crate) io_count: u64,
 }
 
 /// How far the manager is with closing a volume that has no clients.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Closing {
     No,
-    /// It has unflushed writes, which are given until then to drain by themselves.
+    /// The volume has unflushed writes. The cache has until this time to write them back by itself.
     Lingering(Instant),
-    /// A flush failed, and is tried again then.
+    /// Closing failed, and is tried again at this time.
     Retrying(Instant),
     Started,
 }
 
 impl Volume {
+    /// A snapshot has epoch 0 and an empty `holder`.
+    pub(crate) fn new(
+        id: u64,
+        epoch: u64,
+        holder: String,
+        object_bytes: u64,
+        state: State,
+    ) -> Self {
+        let (epoch, state) = (AtomicU64::new(epoch), Mutex::new(state));
+        Self { id, epoch, holder, object_bytes, state, attached: Mutex::default() }
+    }
+
     #[inline]
     pub(crate) fn epoch(&self) -> u64 {
         self.epoch.load(Relaxed)
+    }
+
+    /// Switches to a renewed lease, after a pool was lost. Drivers address requests with the state
+    /// locked, so none can be using the old epoch meanwhile.
+    pub(crate) fn set_epoch(&self, epoch: u64, locked: &State) {
+        assert_eq!(locked.in_flight, 0, "the epoch changes under requests in flight");
+        self.epoch.store(epoch, Relaxed);
     }
 
     pub(crate) fn is_read_only(&self) -> bool {
         self.epoch() == 0
     }
 
+    /// A header for `op` under the volume's lease.
     pub(crate) fn header(&self, op: Op) -> Header {
         Header::new(op).lease(self.id, self.epoch())
     }
 
-    /// A read or prefetch of object `number` where it lies, so that clones share a cached copy.
+    /// The header and the object's name for a read or prefetch of object `number`, which must not be
+    /// a hole. The name is that of the layer that has the object, so all clones of a snapshot share
+    /// one cached copy.
     pub(crate) fn locate(&self, map: &Map, op: Op, number: u32) -> (Header, ObjectName) {
         let layer = map.layer(map.slot(number).level);
         let header = match layer.sealed_epoch {
@@ -164,14 +163,15 @@ impl Volume {
         (header, layer.object(number))
     }
 
-    /// The copy that brings inherited object `number` to the top layer, and its source.
+    /// The header of the request that copies inherited object `number` to the top layer, and the name
+    /// of the source, which goes in that request's buffer.
     pub(crate) fn copy_up(&self, map: &Map, number: u32) -> (Header, ObjectName) {
         let (read, source) = self.locate(map, Op::Read, number);
         let header = self.header(Op::Copy).range(0, source.as_bytes().len() as u32);
         (header.flags(Flags::FROZEN).arg(read.epoch), source)
     }
 
-    /// The object that `offset` falls in, and how far into it.
+    /// The number of the object that `offset` falls in, and the offset within that object.
     #[inline]
     pub(crate) fn split(&self, offset: u64) -> (u32, u64) {
         ((offset >> self.object_bytes.trailing_zeros()) as u32, offset & (self.object_bytes - 1))
@@ -179,49 +179,51 @@ impl Volume {
 }
 
 impl State {
-    #[inline]
-    pub(crate) fn is_fenced(&self) -> bool {
-        self.fenced || self.lease_lost
-    }
-
-    pub(crate) fn describe_lease_loss(&self) -> String {
-        let name = &self.name;
-        format!("another writer has taken volume {name:?}; its clients here get only errors")
-    }
-
     pub(crate) fn new(name: &str, size_bytes: u64, map: Map, settings: Settings) -> Self {
         Self {
             name: name.to_owned(),
             size_bytes,
             map,
             settings,
-            pacer: Pacer::default(),
+            rate_limiter: RateLimiter::default(),
             activity: Activity::default(),
             in_flight: 0,
-            paused: false,
-            has_waiters: false,
+            is_paused: false,
+            has_blocked_jobs: false,
             map_in_doubt: false,
-            fenced: false,
+            is_self_fenced: false,
             lease_lost: false,
             is_lease_loss_logged: false,
-            check: LeaseCheck::default(),
-            pool: Pool {
-                token: CacheToken::UNKNOWN,
-                written: 0,
-                successor: None,
-                is_recovering: false,
-                is_renewing: false,
-                failed_recovery: None,
-                losses: 0,
-                losses_told: 0,
-            },
-            abandoned: 0,
-            orphans: 0,
-            progress: Progress::default(),
-            written: 0,
-            flushed: 0,
+            lease_check: LeaseCheck::default(),
+            pool: PoolState::new(),
+            abandoned_clients: 0,
+            orphaned_changes: 0,
+            stalls: StallDetector::default(),
+            writes_completed: 0,
+            writes_flushed: 0,
             closing: Closing::No,
-            kept_until: None,
+            keep_open_until: None,
         }
+    }
+
+    /// Whether all I/O on the volume must fail.
+    #[inline]
+    pub(crate) fn is_fenced(&self) -> bool {
+        self.is_self_fenced || self.lease_lost
+    }
+
+    /// Notes that a flush has succeeded which was submitted when `writes_completed` was `count`.
+    pub(crate) fn note_flushed(&mut self, count: u64) {
+        self.writes_flushed = self.writes_flushed.max(count);
+    }
+
+    /// Whether a write may exist only in the cache's pool.
+    pub(crate) fn has_writes_only_in_pool(&self) -> bool {
+        self.pool.last_cached_write > self.writes_flushed
+    }
+
+    pub(crate) fn describe_lease_loss(&self) -> String {
+        let name = &self.name;
+        format!("another writer has taken volume {name:?}; its clients here get only errors")
     }
 }

@@ -2,104 +2,48 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use executor::Locks;
-use parking_lot::Mutex;
 use xseg::{PortId, PortOptions, Segment};
 
-use crate::context::{Context, Desk, NameWatcher};
-use crate::presence::Presence;
-use crate::{Activity, Disk, Error, Manager, Pending, Settings, VolumeInfo, catalog, ops, pending};
+use crate::context::{Context, NameWatcher, PORT};
+use crate::{
+    Activity, Config, Disk, Error, Manager, Pending, Settings, VolumeInfo, catalog, ops, pending,
+};
 
-/// The manager's port, and the prefix of the drivers'.
-pub(crate) const PORT: &str = "vlmcd";
-/// A request that has got nowhere for this long is a problem.
-const STUCK: Duration = Duration::from_secs(10);
-
-/// How to run the volumes.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Config {
-    /// Who holds the leases. A restart under the same name takes them back unaided, so the name
-    /// must lead to the same cache, and be no other server's: see [`lease::instance_name`].
-    pub holder: String,
-    /// Where this server runs, as [`lease::holder_name`] gives it. With this, it takes back the
-    /// leases of a holder that ran there and has died, as at a reboot, and shows that it is alive
-    /// to any other that would.
-    pub site: Option<String>,
-    /// The cache is this run directory's own, and had its pool before this start. A lease that is held
-    /// under the bare `site`, and whose epoch that pool has, is then this server's.
-    pub resumes_pool: bool,
-    /// Take leases from other holders, who lose what they had not flushed.
-    pub force: bool,
-    /// The object size of new volumes; 4 MiB.
-    pub object_bytes: u64,
-    /// How long a volume with unflushed writes stays open after its last client; 30 s.
-    pub linger: Duration,
-    /// Makes ids repeatable, for a simulation. Never use one twice with the same store. With an odd
-    /// one, a volume's map starts as it would be after thousands of snapshots.
-    pub seed: Option<u64>,
-}
-
-impl Config {
-    /// The defaults, for `holder`.
-    pub fn new(holder: impl Into<String>) -> Self {
-        let linger = Duration::from_secs(30);
-        let (holder, object_bytes) = (holder.into(), 4 << 20);
-        Self {
-            holder,
-            site: None,
-            resumes_pool: false,
-            force: false,
-            object_bytes,
-            linger,
-            seed: None,
-        }
-    }
-}
+/// A request that has made no progress for this long is reported as a problem.
+const STALL_REPORT_TIME: Duration = Duration::from_secs(10);
 
 /// A handle on the volumes of one store. Each command returns at once; the [`Manager`] runs it.
 #[derive(Clone)]
-pub struct Volumes(pub(crate) Arc<Context>);
+pub struct Volumes(Arc<Context>);
 
 impl Volumes {
-    /// Binds port `vlmcd`, and keeps volumes in the cache or blocker at `target`.
+    /// Binds port `vlmcd`. All requests for the volumes go to the cache or blocker at `target`.
     pub fn new(
         segment: &Segment,
         target: PortId,
         config: Config,
     ) -> Result<(Self, Manager), Error> {
         catalog::check_sizes(1, config.object_bytes)?;
-        let buffers =
-            segment.geometry().buffer_bytes_per_port().min(catalog::MAX_BYTES + (1 << 20));
-        let reminders = segment.geometry().requests_per_port() / 2;
+        let geometry = segment.geometry();
+        // There is room for the largest catalog, and 1 MiB for the other requests meanwhile.
+        let buffers = geometry.buffer_bytes_per_port().min(catalog::MAX_BYTES + (1 << 20));
+        // Half of the requests are for the volumes' shares and lease checks, and half for commands.
+        let reserve = geometry.requests_per_port() / 2;
         let port =
-            segment.bind(PORT, &PortOptions::default().buffers(buffers).reserve(reminders, 0))?;
-        let endpoint = port.endpoint()?;
-        let stirred = Arc::new(AtomicBool::new(false));
-        let context = Arc::new(Context {
-            desk: Mutex::new(Desk::new(port.endpoint()?, config.seed)),
-            presence: Mutex::new(Presence::new(&config, segment.run_dir())),
-            clients: Arc::default(),
-            losses: Mutex::default(),
-            config,
-            segment: segment.clone(),
-            target,
-            manager: endpoint.waker(),
-            name_watchers: Mutex::default(),
-            drivers: Mutex::default(),
-            open: Mutex::default(),
-            inbox: Mutex::new(Some(Vec::new())),
-            stopping: AtomicBool::new(false),
-            stirred: stirred.clone(),
-            name_locks: Locks::new(0, move || stirred.store(true, SeqCst)),
-        });
-        Ok((Self(context.clone()), Manager::new(context, endpoint)))
+            segment.bind(PORT, &PortOptions::default().buffers(buffers).reserve(reserve, 0))?;
+        let (receiver, sender) = (port.endpoint()?, port.endpoint()?);
+        let context = Arc::new(Context::new(config, segment, target, sender, receiver.waker()));
+        Ok((Self(context.clone()), Manager::new(context, receiver)))
     }
 
+    pub(crate) fn context(&self) -> &Arc<Context> {
+        &self.0
+    }
+
+    /// Has the manager run the future that `command` makes, and returns the handle to its result.
     fn run<T, F>(&self, command: impl FnOnce(Arc<Context>) -> F) -> Pending<T>
     where
         T: Send + 'static,
@@ -108,8 +52,8 @@ impl Volumes {
         let (mut promise, pending) = pending::channel();
         let (context, command) = (self.0.clone(), command(self.0.clone()));
         self.0.spawn(async move {
-            ops::outlast_predecessors(&context).await;
-            promise.keep(command.await);
+            ops::wait_for_predecessors(&context).await;
+            promise.fulfil(command.await);
         });
         pending
     }
@@ -125,25 +69,28 @@ impl Volumes {
         self.run(|context| async move { ops::info(&context, &name).await })
     }
 
-    /// Takes the volume's lease, unless it is a snapshot, and reads its map.
+    /// Opens a volume for a client: takes its lease, unless it is a snapshot, and builds its map.
     ///
-    /// The empty name stands for the only volume. While a client may come back under a name, that
-    /// name passes to no other volume, and after a restart it leads to the one that it did before.
+    /// The empty name stands for the store's only writable volume. While a client may reconnect under a
+    /// name, that name is given to no other volume, and it leads to the same volume after a restart.
     pub fn open(&self, name: &str) -> Pending<Disk> {
         let name = name.to_owned();
-        self.run(|context| async move { ops::open(&context, &name).await })
+        self.run(|context| async move { ops::open_for_client(&context, &name).await })
     }
 
-    /// Like [`open`](Self::open), for a command's own work. The [`Disk`] does not count as the return
-    /// of a client for which the name, or the news of lost writes, is kept.
+    /// Like [`open`](Self::open), for a command's own work. The [`Disk`] does not count as a client
+    /// that has reconnected. A name that is kept for such a client stays kept, and a loss of writes is
+    /// still reported to that client.
     pub fn open_for_command(&self, name: &str) -> Pending<Disk> {
         let name = name.to_owned();
-        self.run(|context| async move { ops::open_for(&context, &name, None).await })
+        self.run(|context| async move { ops::open_for_command(&context, &name).await })
     }
 
-    /// Frees `name` by force, of whatever keeps a command from it: another writer's lease, another
-    /// server's readers of a snapshot, or clients that may come back. That writer loses what it has
-    /// not flushed. The lease is then given up, unless the volume has clients here.
+    /// Removes by force whatever keeps commands from using `name`: another writer's lease, the records
+    /// of other servers that read a snapshot, or the records that keep a name for clients.
+    ///
+    /// A writer whose lease is taken loses the writes that it has not flushed. The lease is given up
+    /// again, unless the volume has clients here.
     pub fn take_over(&self, name: &str) -> Pending<()> {
         let name = name.to_owned();
         self.run(|context| async move { ops::take_over(&context, &name).await })
@@ -154,9 +101,9 @@ impl Volumes {
     pub fn keep_open(&self, name: &str, time: Duration) -> Pending<()> {
         let name = name.to_owned();
         self.run(|context| async move {
-            let disk = ops::open_for(&context, &name, None).await?;
+            let disk = ops::open_for_command(&context, &name).await?;
             let until = context.now() + time;
-            disk.volume().state.lock().kept_until = Some(until);
+            disk.volume().state.lock().keep_open_until = Some(until);
             Ok(())
         })
     }
@@ -172,7 +119,7 @@ impl Volumes {
         let name = name.to_owned();
         self.run(|context| async move {
             let result = ops::create(&context, &name, size_bytes).await;
-            result.inspect(|_| context.tell_name_watchers(&name, true))
+            result.inspect(|_| context.notify_name_watchers(&name, true))
         })
     }
 
@@ -181,7 +128,7 @@ impl Volumes {
         let (name, snapshot) = (name.to_owned(), snapshot.to_owned());
         self.run(|context| async move {
             let result = ops::snapshot(&context, &name, &snapshot).await;
-            result.inspect(|_| context.tell_name_watchers(&snapshot, true))
+            result.inspect(|_| context.notify_name_watchers(&snapshot, true))
         })
     }
 
@@ -190,24 +137,24 @@ impl Volumes {
         let (snapshot, name) = (snapshot.to_owned(), name.to_owned());
         self.run(|context| async move {
             let result = ops::clone(&context, &snapshot, &name).await;
-            result.inspect(|_| context.tell_name_watchers(&name, true))
+            result.inspect(|_| context.notify_name_watchers(&name, true))
         })
     }
 
-    /// Grows a volume with zeros, or cuts its end off. It may be open.
+    /// Grows a volume, with zeros, or cuts its end off. The volume may have clients.
     pub fn resize(&self, name: &str, size_bytes: u64) -> Pending<VolumeInfo> {
         let name = name.to_owned();
         self.run(|context| async move { ops::resize(&context, &name, size_bytes).await })
     }
 
-    /// Renames a volume or snapshot. It may be open.
+    /// Renames a volume or snapshot. It may have clients.
     pub fn rename(&self, old: &str, new: &str) -> Pending<VolumeInfo> {
         let (old, new) = (old.to_owned(), new.to_owned());
         self.run(|context| async move {
             let result = ops::rename(&context, &old, &new).await;
             result.inspect(|_| {
-                context.tell_name_watchers(&old, false);
-                context.tell_name_watchers(&new, true);
+                context.notify_name_watchers(&old, false);
+                context.notify_name_watchers(&new, true);
             })
         })
     }
@@ -227,7 +174,7 @@ impl Volumes {
         let name = name.to_owned();
         self.run(|context| async move {
             let result = ops::remove(&context, &name).await;
-            result.inspect(|_| context.tell_name_watchers(&name, false))
+            result.inspect(|_| context.notify_name_watchers(&name, false))
         })
     }
 
@@ -242,16 +189,16 @@ impl Volumes {
         self.run(|context| async move { ops::flush_all(&context).await })
     }
 
-    /// Says that the clients are about to be disconnected for a stop, and so may come back. Their
-    /// volumes' names stay theirs.
+    /// Call this before disconnecting the clients for a stop. They will reconnect, so the names that
+    /// they asked for are then kept for them.
     pub fn prepare_to_stop(&self) {
         self.0.clients.lock().begin_stop();
     }
 
     /// Flushes everything and gives up every lease of this holder. Stop the drivers first. If it
-    /// fails, the leases stay, and with them the right to write the dirty data back later.
+    /// fails, the leases stay held, so that the dirty data can still be written back later.
     pub fn shut_down(&self) -> Pending<()> {
-        self.0.stopping.store(true, SeqCst);
+        self.0.begin_stop();
         self.run(|context| async move { ops::shut_down(&context).await })
     }
 
@@ -262,12 +209,13 @@ impl Volumes {
 
     /// What is wrong with the volumes, one sentence each. This does not wait for the store.
     pub fn problems(&self) -> Vec<String> {
-        let mut problems: Vec<_> = self.0.losses.lock().values().map(|it| it.0.clone()).collect();
+        let mut problems: Vec<_> =
+            self.0.loss_reports.lock().values().map(|(message, _)| message.clone()).collect();
         for (name, volume) in &*self.0.open.lock() {
             let state = volume.state.lock();
             problems.extend(state.lease_lost.then(|| state.describe_lease_loss()));
-            let waited = state.progress.longest_wait();
-            if waited >= STUCK {
+            let waited = state.stalls.longest_wait();
+            if waited >= STALL_REPORT_TIME {
                 let seconds = waited.as_secs();
                 problems
                     .push(format!("a request on volume {name:?} has been stuck for {seconds} s"));
@@ -276,7 +224,7 @@ impl Volumes {
         problems
     }
 
-    /// The open volumes, by name, with their ids. This does not wait for the store.
+    /// The id and the I/O statistics of each open volume, by name. This does not wait for the store.
     pub fn activity(&self) -> BTreeMap<String, (u64, Activity)> {
         let open = self.0.open.lock();
         let entries = open.iter();

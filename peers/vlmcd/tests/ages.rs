@@ -1,4 +1,4 @@
-//! Volumes that are many, or old, on a store in memory and in virtual time.
+//! Long-lived volumes, and large numbers of volumes, on a store in memory and in virtual time.
 
 #[expect(dead_code, reason = "the simulation uses the rest")]
 #[path = "../../../tests/sim/src/store.rs"]
@@ -71,7 +71,7 @@ impl Server {
         self.until(store, |_| pending.try_take()).unwrap()
     }
 
-    /// Writes `byte` to the object's first, or reads that.
+    /// Writes `byte` to the first byte of `object`, or reads that byte if `byte` is `None`.
     fn io(
         &mut self,
         store: &mut Store,

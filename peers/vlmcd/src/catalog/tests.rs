@@ -1,4 +1,4 @@
-//! No stored catalog, however damaged, gets further than an error.
+//! A damaged catalog gives an error and never a panic, and the catalog's limits are enforced.
 
 use fastrand::Rng;
 

@@ -1,18 +1,25 @@
 //! Turning a gateway's I/O on volumes into requests on objects.
+//!
+//! Each read, write or command becomes a [`Job`]. [`submit`] sends as many of the job's requests as it
+//! can, and [`mod@complete`] takes in each reply. The two alternate until the job has finished.
 
-mod issue;
-mod land;
+mod complete;
+mod job;
+mod submit;
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use xseg::{Data, Endpoint, Event, PortOptions, Request};
+use xseg::{Data, Endpoint, Event, PortOptions, Reply, Request};
 
-use crate::context::Context;
-use crate::progress::Period;
-use crate::{Disk, Error, IoError, Volumes, volumes};
+use self::complete::complete;
+use self::job::{Job, Kind, RequestTag};
+use self::submit::{Status, Submitter};
+use crate::context::{Context, PORT};
+use crate::{Disk, Error, IoError, Volumes};
 
 /// The most bytes in one [`Piece`].
 pub const MAX_PIECE_BYTES: usize = 256 << 10;
@@ -26,7 +33,7 @@ pub struct Piece {
 }
 
 impl Piece {
-    /// Where in the volume it starts.
+    /// Where in the volume the piece starts.
     pub fn offset(&self) -> u64 {
         self.offset
     }
@@ -36,12 +43,12 @@ impl Piece {
         self.request.data().len()
     }
 
-    /// Whether it has no byte.
+    /// Whether its length is 0.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// The buffer: fill it before a write, or empty it after a read.
+    /// The buffer: fill it before a write, or take the data from it after a read.
     pub fn data(&self) -> Data<'_> {
         self.request.data()
     }
@@ -75,84 +82,62 @@ pub enum Command {
 pub struct Done {
     /// The tag that it was started with.
     pub tag: u64,
-    /// How it went.
+    /// Whether it succeeded.
     pub result: Result<(), IoError>,
-    /// The piece of a read or write.
+    /// The piece that a read or write was started with.
     pub piece: Option<Piece>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Kind {
-    /// With `copy_first`, an inherited object is brought to the top layer.
-    Read {
-        copy_first: bool,
-    },
-    Write {
-        fua: bool,
-    },
-    Flush,
-    Zero,
-    Prefetch,
-}
-
-/// One piece or command, from its start to its [`Done`].
+/// An entry of a driver's table: a job, from its start until its [`Done`] is returned.
 #[derive(Debug)]
-struct Job {
-    kind: Kind,
+struct StartedJob {
+    job: Job,
     disk: Disk,
+    /// The gateway's tag.
     tag: u64,
-    start: u64,
-    /// Everything before this has been sent.
-    cursor: u64,
-    end: u64,
-    /// A piece's buffer, while it is not out.
-    buffer: Option<Request>,
-    /// How many requests are out.
-    out: u32,
-    /// For a flush: the writes that it covers.
-    covers: u64,
-    result: Result<(), IoError>,
-    began: Instant,
-    /// When the volume's limits let it start, once that is booked.
-    turn: Option<Instant>,
-    held_back: bool,
-    /// How often it has had to start over.
-    restarts: u8,
-    /// Since when it has got nowhere.
-    waiting: Option<Period>,
+    /// Whether the job's index is in the driver's `blocked` queue.
+    is_blocked: bool,
 }
 
 /// Does I/O on [`Disk`]s from one thread, through a port of its own. It never allocates or blocks.
 ///
 /// A gateway embeds one, gives its [`endpoint`](Self::endpoint) to the runner, and calls
-/// [`poll`](Self::poll) until it returns `None` in every round. Jobs complete in any order.
+/// [`poll`](Self::poll) until it returns `None` each time that the gateway itself is polled. Reads,
+/// writes and commands complete in any order.
 pub struct Driver {
     context: Arc<Context>,
     endpoint: Endpoint,
-    jobs: Box<[Option<Job>]>,
+    /// The table of jobs. Everywhere else a job is known by its index here.
+    jobs: Box<[Option<StartedJob>]>,
+    /// The unused indexes of `jobs`.
     free: Vec<u16>,
-    /// Jobs that wait for a pause, another job's copy, a request, or their turn.
-    held_back: VecDeque<u16>,
+    /// The jobs that wait for something other than their own replies: the end of a pause or a recovery,
+    /// another job's change to their object, a free request, or the volume's rate limits.
+    blocked: VecDeque<u16>,
+    /// The jobs that `poll` has yet to return.
     finished: VecDeque<u16>,
+    /// How many of the jobs are commands.
     commands: usize,
     max_commands: usize,
+    /// The time that was passed to the latest `poll`.
     now: Instant,
 }
 
 impl Driver {
     /// Binds a port `vlmcd.N`, with all the buffer memory that a port can have.
     pub fn new(volumes: &Volumes) -> Result<Self, Error> {
-        let context = volumes.0.clone();
+        let context = volumes.context().clone();
         let geometry = context.segment.geometry();
-        // Pieces that wait for a copy must not hold the request that the copy needs.
+        // Pieces that wait for a copy-up could hold every request of the port. The reserve leaves some
+        // for the copies themselves.
         let reserve = geometry.requests_per_port().div_ceil(8);
         let reserve_bytes = reserve * 4096;
         let options = PortOptions::default()
             .buffers(geometry.buffer_bytes_per_port().saturating_sub(reserve_bytes))
             .reserve(reserve, reserve_bytes);
-        let endpoint = context.segment.bind_any(volumes::PORT, &options)?.endpoint()?;
+        let endpoint = context.segment.bind_any(PORT, &options)?.endpoint()?;
         context.drivers.lock().push((endpoint.port().id(), endpoint.waker()));
-        // There is a job for every piece that can exist, so starting one cannot fail.
+        // The table has room for every piece that can exist, so starting a read or write cannot fail.
         let max_commands = geometry.requests_per_port();
         let count = geometry.requests_per_port() + max_commands;
         Ok(Self {
@@ -162,7 +147,7 @@ impl Driver {
             free: (0..u16::try_from(count).expect("a port has 4,096 requests at most"))
                 .rev()
                 .collect(),
-            held_back: VecDeque::with_capacity(count),
+            blocked: VecDeque::with_capacity(count),
             finished: VecDeque::with_capacity(count),
             commands: 0,
             max_commands,
@@ -175,13 +160,14 @@ impl Driver {
         &mut self.endpoint
     }
 
-    /// A buffer for the first part of the `remaining` bytes from `offset`. `None` means that
-    /// buffers are short until another piece is dropped.
+    /// A piece for the first part of the `remaining` bytes from `offset`. It ends at the end of the
+    /// object, or after [`MAX_PIECE_BYTES`], if that comes sooner. `None` means that no buffer is free
+    /// until another piece is dropped.
     pub fn piece(&mut self, disk: &Disk, offset: u64, remaining: u64) -> Option<Piece> {
         let volume = disk.volume();
-        let room = volume.object_bytes - volume.split(offset).1;
-        let request =
-            self.endpoint.alloc(remaining.min(room).min(MAX_PIECE_BYTES as u64) as usize)?;
+        let rest_of_object = volume.object_bytes - volume.split(offset).1;
+        let len = remaining.min(rest_of_object).min(MAX_PIECE_BYTES as u64);
+        let request = self.endpoint.alloc(len as usize)?;
         Some(Piece { request, disk: disk.clone(), offset })
     }
 
@@ -208,7 +194,7 @@ impl Driver {
         }
         self.commands += 1;
         let (kind, offset, len) = match command {
-            // A flush is one step long.
+            // A flush has no range. Giving it one byte makes its job submit exactly one request.
             Command::Flush => (Kind::Flush, 0, 1),
             Command::Zero { offset, len } => (Kind::Zero, offset, len),
             Command::Prefetch { offset, len } => (Kind::Prefetch, offset, len),
@@ -217,26 +203,27 @@ impl Driver {
         true
     }
 
-    /// The next job that has ended, if any.
+    /// Takes in replies, and returns the next read, write or command that has ended, if any.
     pub fn poll(&mut self, now: Instant) -> Option<Done> {
         self.now = now;
         while self.finished.is_empty() {
             match self.endpoint.receive() {
-                Some(Event::Reply(reply)) => self.land(reply),
-                // Nobody has reason to ask a driver anything; dropping a request refuses it.
+                Some(Event::Reply(reply)) => self.handle_reply(reply),
+                // A driver serves no requests. Dropping one answers it with an error.
                 Some(Event::Request(_)) => {}
                 None => {
-                    self.retry_held_back();
+                    self.retry_blocked();
                     break;
                 }
             }
         }
         let index = self.finished.pop_front()?;
-        let Job { disk, tag, start, buffer, result, .. } = self.jobs[usize::from(index)].take()?;
+        let StartedJob { job, disk, tag, .. } = self.jobs[usize::from(index)].take()?;
         self.free.push(index);
-        self.commands -= usize::from(buffer.is_none());
-        let piece = buffer.map(|request| Piece { request, disk, offset: start });
-        Some(Done { tag, result, piece })
+        let is_command = job.buffer.is_none();
+        self.commands -= usize::from(is_command);
+        let piece = job.buffer.map(|request| Piece { request, disk, offset: job.start });
+        Some(Done { tag, result: job.result, piece })
     }
 
     /// When [`poll`](Self::poll) has to be called even if nothing arrives.
@@ -244,12 +231,12 @@ impl Driver {
         if !self.finished.is_empty() {
             return Some(self.now);
         }
-        let turns =
-            self.held_back.iter().filter_map(|&at| self.jobs[usize::from(at)].as_ref()?.turn);
-        turns.filter(|&turn| turn > self.now).min()
+        let blocked = self.blocked.iter().filter_map(|&at| self.jobs[usize::from(at)].as_ref());
+        let start_times = blocked.filter_map(|started| started.job.not_before);
+        start_times.filter(|&time| time > self.now).min()
     }
 
-    /// Whether every job that was started has been returned by [`poll`](Self::poll).
+    /// Whether everything that was started has been returned by [`poll`](Self::poll).
     pub fn is_idle(&self) -> bool {
         self.free.len() == self.jobs.len()
     }
@@ -263,36 +250,52 @@ impl Driver {
         &mut self,
         kind: Kind,
         disk: Disk,
-        range: std::ops::Range<u64>,
+        range: Range<u64>,
         buffer: Option<Request>,
         tag: u64,
     ) {
         let index = self.free.pop().expect("a piece is this driver's, so it has a job");
-        self.jobs[usize::from(index)] = Some(Job {
-            kind,
-            disk,
-            tag,
-            start: range.start,
-            cursor: range.start,
-            end: range.end,
-            buffer,
-            out: 0,
-            covers: 0,
-            result: Ok(()),
-            began: self.now,
-            turn: None,
-            held_back: false,
-            restarts: 0,
-            waiting: None,
-        });
+        let job = Job::new(kind, range, buffer, self.now);
+        self.jobs[usize::from(index)] = Some(StartedJob { job, disk, tag, is_blocked: false });
         self.advance(index);
     }
 
-    fn retry_held_back(&mut self) {
-        for _ in 0..self.held_back.len() {
-            let Some(index) = self.held_back.pop_front() else { break };
-            if let Some(job) = &mut self.jobs[usize::from(index)] {
-                job.held_back = false;
+    /// Has job `index` submit what it can, and queues it if it is then blocked or finished.
+    fn advance(&mut self, index: u16) {
+        let Some(StartedJob { job, disk, is_blocked, .. }) = &mut self.jobs[usize::from(index)]
+        else {
+            return;
+        };
+        // A reply can arrive for a blocked job. Only `retry_blocked` advances that job, so that it is
+        // never in a queue twice.
+        if *is_blocked {
+            return;
+        }
+        let (endpoint, target, volume) = (&mut self.endpoint, self.context.target, disk.volume());
+        let state = &mut *volume.state.lock();
+        match (Submitter { endpoint, target, disk, volume, state, job, index }).advance(self.now) {
+            Status::InFlight => {}
+            Status::Blocked => {
+                *is_blocked = true;
+                self.blocked.push_back(index);
+            }
+            Status::Finished => self.finished.push_back(index),
+        }
+    }
+
+    fn handle_reply(&mut self, reply: Reply) {
+        let index = RequestTag::unpack(reply.tag).job;
+        let Some(started) = &mut self.jobs[usize::from(index)] else { return };
+        complete(&self.context, &started.disk, &mut started.job, reply);
+        self.advance(index);
+    }
+
+    /// Advances each blocked job once. Those that are still blocked keep their order in the queue.
+    fn retry_blocked(&mut self) {
+        for _ in 0..self.blocked.len() {
+            let Some(index) = self.blocked.pop_front() else { break };
+            if let Some(started) = &mut self.jobs[usize::from(index)] {
+                started.is_blocked = false;
                 self.advance(index);
             }
         }

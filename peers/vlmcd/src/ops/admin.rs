@@ -1,21 +1,23 @@
-//! The commands that only edit the catalog.
+//! The commands that need no pause in a volume's I/O: create, clone, rename, configure, remove and take
+//! over.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::flush::flush;
-use super::live::what_was_stored;
-use super::names::unlist;
-use super::open::{close_locked, open_locked, send_share};
+use super::catalog_io::{catalog_after_update, load, update};
+use super::leases::is_current_epoch;
+use super::notices::{RollCall, is_dead};
+use super::objects::write_back;
+use super::open::{close_locked, open_as_locked, open_locked, send_share};
 use super::reclaim::{make_room, reclaim};
-use super::store::update;
-use crate::catalog::{VolumeRecord, check_name, check_sizes};
+use crate::catalog::{Catalog, ClientRecord, VolumeRecord, check_name, check_sizes};
+use crate::clients::Binding;
 use crate::context::Context;
-use crate::settings::Pacer;
+use crate::settings::RateLimiter;
 use crate::volume::Volume;
 use crate::{Error, Settings, VolumeInfo};
 
-const ORPHAN_POLL: Duration = Duration::from_millis(100);
+const ORPHAN_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How many times a removal makes room for a dead client's changes before it gives up.
 const ORPHAN_ATTEMPTS: usize = 100;
 
@@ -52,10 +54,11 @@ pub(crate) async fn clone(
 
 pub(crate) async fn rename(context: &Context, old: &str, new: &str) -> Result<VolumeInfo, Error> {
     check_name(new)?;
-    let _first = context.lock(old.min(new)).await;
-    let _second = if old == new { None } else { Some(context.lock(old.max(new)).await) };
+    // The two names are locked in sorted order, so that two renames cannot deadlock.
+    let _first = context.lock_name(old.min(new)).await;
+    let _second = if old == new { None } else { Some(context.lock_name(old.max(new)).await) };
     let disk = open_locked(context, old).await?;
-    let id = disk.volume().id;
+    let id = disk.id();
     let edit = update(context, |catalog| {
         let record = catalog.volume_mut(old, id)?.clone();
         catalog.add_volume(new, record)?;
@@ -63,17 +66,20 @@ pub(crate) async fn rename(context: &Context, old: &str, new: &str) -> Result<Vo
         Ok(())
     });
     let result = edit.await;
-    // One volume must never be open twice, so its entry follows what the store now says.
-    let stored = what_was_stored(context, &result).await?;
-    if stored.volumes.get(new).is_some_and(|record| record.id == id) {
+    // The table of open volumes must use the name that the store has, even if the update reported an
+    // error. Otherwise the volume could be opened a second time, with a second map.
+    let stored = catalog_after_update(context, &result).await?;
+    let is_renamed = stored.volumes.get(new).is_some_and(|record| record.id == id);
+    if is_renamed {
         let mut open = context.open.lock();
         disk.volume().state.lock().name = new.to_owned();
-        let entry = open.remove(old).map(|volume| (new.to_owned(), volume));
-        open.extend(entry);
-        // A client may have come under the old name while the catalog was being stored.
+        if let Some(volume) = open.remove(old) {
+            open.insert(new.to_owned(), volume);
+        }
+        // A client may have connected under the old name while the catalog was being stored.
         let mut clients = context.clients.lock();
-        if clients.lacks_record(&(old.to_owned(), id)) {
-            clients.outdate();
+        if clients.lacks_record(&Binding::new(old, id)) {
+            clients.mark_outdated();
         }
     }
     result?.info(new)
@@ -84,77 +90,176 @@ pub(crate) async fn configure(
     name: &str,
     edit: impl Fn(&mut Settings),
 ) -> Result<VolumeInfo, Error> {
-    let _lock = context.lock(name).await;
+    let _guard = context.lock_name(name).await;
     let disk = open_locked(context, name).await?;
-    let id = disk.volume().id;
+    let id = disk.id();
     let catalog = update(context, |catalog| {
         edit(&mut catalog.volume_mut(name, id)?.settings);
         Ok(())
     });
     let result = catalog.await;
-    // A volume that is listed as write-through must be so, even if the command has failed.
-    let settings = what_was_stored(context, &result).await?.volume_mut(name, id)?.settings;
+    // Apply the settings that the store has, even if the update reported an error. A volume that is
+    // listed as write-through must really be so.
+    let settings = catalog_after_update(context, &result).await?.volume_mut(name, id)?.settings;
     send_share(context, id, &settings);
     let mut state = disk.volume().state.lock();
-    (state.settings, state.pacer) = (settings, Pacer::default());
+    (state.settings, state.rate_limiter) = (settings, RateLimiter::default());
     result?.info(name)
 }
 
 pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
-    let lock = context.lock(name).await;
-    // The lease shows that no other host is writing.
+    let guard = context.lock_name(name).await;
+    // Opening the volume takes its lease, which proves that no other host is writing to it.
     let disk = open_locked(context, name).await?;
-    // After a crash, dirty data could come back once another host had reclaimed its layer. A store
-    // that is full must not stand in the way of a removal, though.
-    let _ = flush(context, disk.volume().id, 0).await;
+    // If this server crashed with dirty data of the volume, that data could be written back after another
+    // host had reclaimed the layer, and leak. Errors are ignored, since a removal must work on a full
+    // store.
+    let _ = write_back(context, disk.id()).await;
     drop(disk);
+    // Out of the table, the volume gets no new clients.
     let volume = context.open.lock().remove(name).ok_or(Error::Stopping)?;
-    // Another host may have renamed a snapshot that is open here under its former name.
-    let is_read_as_another = context.clients.lock().is_connected_to(volume.id);
-    let has_clients = {
-        let state = volume.state.lock();
-        state.activity.clients > state.abandoned
-    };
-    let result = if is_read_as_another || has_clients {
-        Err(Error::InUse(name.to_owned()))
-    } else {
-        unlist(context, name, volume.id).await
+    let result = match has_clients(context, &volume) {
+        true => Err(Error::InUse(name.to_owned())),
+        false => remove_from_catalog(context, name, volume.id).await,
     };
     if let Err(error) = result {
-        // If it is gone after all, its objects will be reclaimed, and must not be written to.
-        if !matches!(error, Error::InUse(_) | Error::OpenElsewhere { .. }) {
-            volume.state.lock().fenced = true;
+        // After any error but a refusal, the volume may be gone from the catalog all the same. Its objects
+        // would then be reclaimed, so it must take no more writes.
+        let was_refused = matches!(error, Error::InUse(_) | Error::OpenElsewhere { .. });
+        if !was_refused {
+            volume.state.lock().is_self_fenced = true;
         }
         context.open.lock().insert(name.to_owned(), volume);
         return Err(error);
     }
-    // Deleting first drops the dirty data that the store would not take.
-    let reclaimed = match outlast_orphans(context, &volume).await {
+    // The objects are deleted before the volume is closed. Deleting drops any dirty data that a full store
+    // has refused, and that would make the close fail.
+    let reclaimed = match wait_for_orphaned_changes(context, &volume).await {
         Ok(()) => reclaim(context).await.map(drop),
         failed => failed,
     };
-    volume.state.lock().fenced = true;
+    // Back in the table, the volume is closed like any other, and the manager retries if that fails.
+    volume.state.lock().is_self_fenced = true;
     context.open.lock().insert(name.to_owned(), volume.clone());
     let closed = close_locked(context, name, &volume).await;
-    drop(lock);
+    drop(guard);
     reclaimed.and(closed)
 }
 
-/// Waits for the changes that dead clients have in flight to a volume that has been removed, or they
-/// would leave objects behind. On a full store they wait for room, which only deleting can make.
-async fn outlast_orphans(context: &Context, volume: &Volume) -> Result<(), Error> {
+/// Whether any client of this server is still using the volume.
+fn has_clients(context: &Context, volume: &Volume) -> bool {
+    // If another host has renamed a snapshot, clients here may read it through another `Volume`, which was
+    // opened under the former name.
+    let is_connected_under_any_name = context.clients.lock().is_connected_to(volume.id);
+    let state = volume.state.lock();
+    is_connected_under_any_name || state.activity.clients > state.abandoned_clients
+}
+
+/// Takes a volume or snapshot out of the catalog, unless it is a snapshot that a live server has open.
+async fn remove_from_catalog(context: &Context, name: &str, id: u64) -> Result<(), Error> {
+    // The loop ends, because each pass finds another of the catalog's holders dead.
+    let mut dead_holders = Vec::new();
+    loop {
+        let edit = update(context, |catalog| {
+            let record = catalog.volume_mut(name, id)?.clone();
+            let clients = || catalog.clients.iter().filter(|client| client.volume == id);
+            let may_be_reading = |client: &&ClientRecord| {
+                client.holder != context.config.holder && !dead_holders.contains(&client.holder)
+            };
+            if catalog.is_snapshot(&record)
+                && let Some(reader) = clients().find(may_be_reading)
+            {
+                let (name, holder) = (name.to_owned(), reader.holder.clone());
+                return Err(Error::OpenElsewhere { name, holder });
+            }
+            for client_name in clients().map(|client| &client.name).collect::<BTreeSet<_>>() {
+                let asked = if client_name.is_empty() { name } else { client_name };
+                tracing::warn!(
+                    "a client had {asked:?} open when its server ended or lost the lease; if it \
+                     still runs, it will reconnect to whatever gets that name next"
+                );
+            }
+            catalog.volumes.remove(name);
+            Ok(())
+        });
+        match edit.await {
+            Err(Error::OpenElsewhere { holder, .. })
+                if is_dead(context, &holder, RollCall::IfNeeded).await? =>
+            {
+                dead_holders.push(holder);
+            }
+            other => return other.map(drop),
+        }
+    }
+}
+
+/// Waits for the changes that dead clients have in flight to a removed volume. If they completed after its
+/// layer had been reclaimed, their objects would leak. On a full store those changes wait for room, so
+/// this deletes garbage meanwhile.
+async fn wait_for_orphaned_changes(context: &Context, volume: &Volume) -> Result<(), Error> {
     for _ in 0..ORPHAN_ATTEMPTS {
-        if volume.state.lock().orphans == 0 {
+        if volume.state.lock().orphaned_changes == 0 {
             return Ok(());
         }
-        if context.stopping.load(SeqCst) {
+        if context.is_stopping() {
             return Err(Error::Stopping);
         }
         make_room(context).await?;
-        context.sleep(ORPHAN_POLL).await;
+        context.sleep(ORPHAN_POLL_INTERVAL).await;
     }
     Err(Error::Limit(
         "the volume is removed, but writes that its last client left still wait for the store; \
          the next removal or start deletes them",
     ))
+}
+
+/// Removes by force whatever keeps other commands from using `name`:
+///
+/// - If it is a writable volume's name, another holder's lease.
+/// - If it is a snapshot's name, the records of that snapshot's readers.
+/// - If it is no volume's name, the records that keep it for clients.
+pub(crate) async fn take_over(context: &Context, name: &str) -> Result<(), Error> {
+    let _guard = context.lock_name(name).await;
+    let catalog = load(context).await?;
+    match catalog.volumes.get(name) {
+        None => remove_client_records(context, &catalog, name, |it| it.name == name).await,
+        Some(record) if catalog.is_snapshot(record) => {
+            remove_client_records(context, &catalog, name, |it| it.volume == record.id).await
+        }
+        Some(_) => force_lease_locked(context, name).await,
+    }
+}
+
+/// If `catalog` has records that are `in_the_way`, removes them from the store, and stops expecting
+/// clients of `name`.
+async fn remove_client_records(
+    context: &Context,
+    catalog: &Catalog,
+    name: &str,
+    in_the_way: impl Fn(&ClientRecord) -> bool,
+) -> Result<(), Error> {
+    if !catalog.clients.iter().any(&in_the_way) {
+        return Ok(());
+    }
+    context.clients.lock().stop_expecting(name);
+    let remove_records = |catalog: &mut Catalog| {
+        catalog.clients.retain(|record| !in_the_way(record));
+        Ok(())
+    };
+    update(context, remove_records).await.map(drop)
+}
+
+/// Takes the lease of volume `name` by force, and gives it up again unless the volume has clients here.
+async fn force_lease_locked(context: &Context, name: &str) -> Result<(), Error> {
+    // The volume may be open here under a lease that has been lost unnoticed. Opening it would then reuse
+    // that state, and force nothing.
+    let open = context.open.lock().get(name).cloned();
+    if let Some(volume) = open
+        && !is_current_epoch(context, "check the volume's lease", volume.id, volume.epoch()).await?
+    {
+        volume.state.lock().lease_lost = true;
+    }
+    drop(open_as_locked(context, name, None, true).await?);
+    let volume = context.open.lock().get(name).cloned().ok_or(Error::Stopping)?;
+    close_locked(context, name, &volume).await
 }

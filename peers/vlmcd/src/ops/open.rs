@@ -1,146 +1,148 @@
-//! Opening and closing volumes.
+//! Opening and closing volumes, and shutting down.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use parking_lot::Mutex;
 use xseg::{Fault, Header, Namespace, ObjectName, Op};
 
-use super::flush::{flush, flush_volume};
-use super::lease::{IfHeld, acquire, holder_of, release};
-use super::notices::{is_namesake, withdraw};
-use super::store::{build_map, load, update};
-use crate::context::{Context, NameLock};
+use super::catalog_io::{load, rewrite};
+use super::flush::flush_volume_locked;
+use super::leases::{Grant, IfHeld, acquire, holder_of, release};
+use super::notices::{RollCall, shares_site, withdraw};
+use super::objects::{build_map, write_back_all};
+use crate::clients::Binding;
+use crate::context::{Context, PORT, UNTRACKED_TAG};
 use crate::volume::{Closing, State, Volume};
-use crate::{Disk, Error, Settings, volumes};
+use crate::{Disk, Error, Settings};
 
-const SETTLE_POLL: Duration = Duration::from_millis(5);
-const CLOSE_RETRY: Duration = Duration::from_secs(1);
+const PREDECESSOR_POLL_INTERVAL: Duration = Duration::from_millis(5);
+const CLOSE_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Waits until nothing that a killed server sent is still in flight, on any of its ports.
-pub(crate) async fn outlast_predecessors(context: &Context) {
+/// Waits until no request that a killed server's manager or drivers submitted is still in flight. Such a
+/// request could otherwise change the catalog or an object after this server has read it.
+pub(crate) async fn wait_for_predecessors(context: &Context) {
     let ports = || context.segment.ports().into_iter();
-    while ports().any(|port| port.name.starts_with(volumes::PORT) && !port.settled) {
+    while ports().any(|port| port.name.starts_with(PORT) && !port.settled) {
         context.segment.reap();
-        context.sleep(SETTLE_POLL).await;
+        context.sleep(PREDECESSOR_POLL_INTERVAL).await;
     }
 }
 
-/// Tells the cache a volume's share. Nobody waits for the answer: the manager repeats it.
+/// Sends the cache a volume's share: its quota and its dirty limit. Nobody waits for the reply, and the
+/// request may be skipped, since the manager repeats it every second.
 pub(crate) fn send_share(context: &Context, id: u64, settings: &Settings) {
-    let mut desk = context.desk.lock();
-    // A dead cache answers nothing, and must not collect all of the manager's requests.
-    let Some(mut request) = desk.sender.alloc_reserved(0) else { return };
+    let sender = &mut context.manager_state.lock().sender;
+    // Only the port's reserve is used. A dead cache answers nothing, and the repeats would otherwise
+    // use up the requests that commands need.
+    let Some(mut request) = sender.alloc_reserved(0) else { return };
     let header = Header::new(Op::Configure).lease(id, 0);
     let header = header.range(settings.cache_quota_bytes.unwrap_or(0), 0);
-    let none = ObjectName::empty(Namespace::DATA);
-    request.set(header.arg(settings.dirty_limit_bytes.unwrap_or(0)), &none);
-    desk.sender.submit(request, context.target, 0);
+    let header = header.arg(settings.dirty_limit_bytes.unwrap_or(0));
+    request.set(header, &ObjectName::empty(Namespace::DATA));
+    sender.submit(request, context.target, UNTRACKED_TAG);
 }
 
-/// Locks the name that an open volume has, whatever renames come first.
-pub(super) async fn lock_name<'a>(context: &'a Context, volume: &Volume) -> (String, NameLock<'a>) {
-    loop {
-        let name = volume.state.lock().name.clone();
-        let lock = context.lock(&name).await;
-        if volume.state.lock().name == name {
-            return (name, lock);
-        }
-    }
-}
-
-/// `asked` is as for [`Disk::new`].
-pub(super) fn already_open(context: &Context, name: &str, asked: Option<&str>) -> Option<Disk> {
-    let open = context.open.lock();
-    let volume = open.get(name).filter(|volume| !volume.state.lock().is_fenced())?;
-    Some(Disk::new(volume, context, asked))
-}
-
-/// Opens a volume for a command. The caller holds the name's lock.
-pub(super) async fn open_locked(context: &Context, name: &str) -> Result<Disk, Error> {
-    open_as(context, name, None, context.config.force).await
-}
-
-/// The caller holds the name's lock.
-pub(super) async fn open_as(
+/// A new disk on volume `name`, if that is open and not fenced. `client_name` is as for [`Disk::new`].
+pub(super) fn already_open(
     context: &Context,
     name: &str,
-    asked: Option<&str>,
+    client_name: Option<&str>,
+) -> Option<Disk> {
+    let open = context.open.lock();
+    let volume = open.get(name).filter(|volume| !volume.state.lock().is_fenced())?;
+    Some(Disk::new(volume, context, client_name))
+}
+
+/// Opens volume `name` for a command's own use.
+pub(super) async fn open_locked(context: &Context, name: &str) -> Result<Disk, Error> {
+    open_as_locked(context, name, None, context.config.force).await
+}
+
+/// Opens volume `name`, unless it is open already, and returns a new disk on it. `client_name` is as for
+/// [`Disk::new`]. With `force`, the lease is taken from any other holder.
+pub(super) async fn open_as_locked(
+    context: &Context,
+    name: &str,
+    client_name: Option<&str>,
     force: bool,
 ) -> Result<Disk, Error> {
-    if context.stopping.load(SeqCst) {
+    if context.is_stopping() {
         return Err(Error::Stopping);
     }
-    if let Some(disk) = already_open(context, name, asked) {
+    if let Some(disk) = already_open(context, name, client_name) {
         return Ok(disk);
     }
     let catalog = load(context).await?;
     let record = catalog.volume(name)?;
-    let (id, if_held) = (record.id, if force { IfHeld::Force } else { IfHeld::Inquire });
+    let if_held = if force { IfHeld::Force } else { IfHeld::TakeIfDead(RollCall::IfNeeded) };
     let grant = match catalog.is_snapshot(record) {
         true => None,
-        false => Some(acquire(context, name, id, if_held).await?),
+        false => Some(acquire(context, name, record.id, if_held).await?),
     };
-    let epoch = grant.as_ref().map_or(0, |grant| grant.epoch);
-    let read_state = async {
-        // The last holder may have changed the record until the moment that it let go.
-        let mut catalog = load(context).await?;
-        let record = catalog.volume_mut(name, id)?.clone();
-        let map = build_map(context, &catalog, &record, epoch).await?;
-        Ok((State::new(name, record.size_bytes, map, record.settings), record.object_bytes))
-    };
-    let (mut state, object_bytes) = match read_state.await {
-        Ok(read) => read,
+    let volume = match load_volume(context, name, record.id, grant.as_ref()).await {
+        Ok(volume) => Arc::new(volume),
         Err(error) => {
-            if let Some(grant) = grant.filter(|grant| !grant.is_inherited) {
-                // The first error is the one to report, and a lease that stays does no harm here.
-                let _ = release(context, id, &grant.holder, epoch).await;
+            // A resumed lease is kept, since the cache may have dirty data under it.
+            if let Some(grant) = grant.filter(|grant| !grant.is_resumed()) {
+                // If this fails too, the lease stays with this holder, who can resume it later.
+                let _ = release(context, record.id, &grant.holder, grant.epoch).await;
             }
             return Err(error);
         }
     };
-    if let Some(grant) = &grant {
-        // A lease that outlived its process may cover dirty data.
-        state.written = grant.is_inherited.into();
-        grant.cache.iter().for_each(|&(token, _)| state.pool.acknowledged(token, state.written));
-    }
-    send_share(context, id, &state.settings);
-    let holder = grant.map(|grant| grant.holder).unwrap_or_default();
-    let volume = Arc::new(Volume {
-        id,
-        epoch: epoch.into(),
-        holder,
-        object_bytes,
-        state: Mutex::new(state),
-        attached: Mutex::default(),
-    });
-    let disk = Disk::new(&volume, context, asked);
+    send_share(context, volume.id, &volume.state.lock().settings);
+    let disk = Disk::new(&volume, context, client_name);
     context.open.lock().insert(name.to_owned(), volume);
     Ok(disk)
 }
 
+/// Reads a volume's record and builds its map. `grant` is its lease, or `None` for a snapshot.
+async fn load_volume(
+    context: &Context,
+    name: &str,
+    id: u64,
+    grant: Option<&Grant>,
+) -> Result<Volume, Error> {
+    // The catalog is read again: the last holder may have changed the record until it released the lease.
+    let mut catalog = load(context).await?;
+    let record = catalog.volume_mut(name, id)?.clone();
+    let epoch = grant.map_or(0, |grant| grant.epoch);
+    let map = build_map(context, &catalog, &record, epoch).await?;
+    let mut state = State::new(name, record.size_bytes, map, record.settings);
+    if grant.is_some_and(Grant::is_resumed) {
+        // The cache may have a predecessor's dirty data. That counts as one unflushed write.
+        state.writes_completed = 1;
+    }
+    if let Some(token) = grant.and_then(|grant| grant.cache_token) {
+        state.pool.note_cached_write(token, state.writes_completed);
+    }
+    let holder = grant.map(|grant| grant.holder.clone()).unwrap_or_default();
+    Ok(Volume::new(id, epoch, holder, record.object_bytes, state))
+}
+
+/// Closes a volume that the manager has found to have no clients. After a failure the manager tries again.
 pub(crate) async fn close_idle(context: Arc<Context>, volume: Arc<Volume>) {
-    let (name, _lock) = lock_name(&context, &volume).await;
+    let (name, _guard) = context.lock_name_of(&volume).await;
     let result = close_locked(&context, &name, &volume).await;
     volume.state.lock().closing = match &result {
         Ok(()) => Closing::No,
-        Err(_) => Closing::Retrying(context.now() + CLOSE_RETRY),
+        Err(_) => Closing::Retrying(context.now() + CLOSE_RETRY_INTERVAL),
     };
     if let Err(error) = result {
         tracing::debug!("volume {name:?} stays open: {error}");
     }
 }
 
-/// Closes the volume, unless it has a client. The caller holds the name's lock.
+/// Flushes the volume, closes it and gives its lease up. If the volume has a client, it stays open, and
+/// that is not an error.
 pub(super) async fn close_locked(
     context: &Context,
     name: &str,
     volume: &Volume,
 ) -> Result<(), Error> {
-    let (written, clients) = {
+    let (writes_before, clients) = {
         let state = volume.state.lock();
-        (state.written, state.activity.clients)
+        (state.writes_completed, state.activity.clients)
     };
     if clients > 0 {
         return Ok(());
@@ -151,9 +153,10 @@ pub(super) async fn close_locked(
     {
         let mut open = context.open.lock();
         let state = volume.state.lock();
-        let is_listed = open.get(name).is_some_and(|open| std::ptr::eq(&**open, volume));
-        // A client may have come, and even gone, during the flush.
-        if state.activity.clients > 0 || state.written != written || !is_listed {
+        let is_still_open = open.get(name).is_some_and(|open| std::ptr::eq(&**open, volume));
+        // During the flush a client may have come, and may even have written and left again.
+        let has_been_used = state.activity.clients > 0 || state.writes_completed != writes_before;
+        if !is_still_open || has_been_used {
             return Ok(());
         }
         drop(state);
@@ -162,75 +165,80 @@ pub(super) async fn close_locked(
     if volume.is_read_only() {
         return Ok(());
     }
-    defer_untold_loss(context, volume);
+    defer_unreported_loss(context, volume);
     if volume.state.lock().lease_lost {
-        // The writer that took the lease has kept the name for a client, which has now left.
-        context.clients.lock().outdate();
+        // The writer that took the lease added a record for this server's client. That client has now
+        // left, so the record must go.
+        context.clients.lock().mark_outdated();
     }
-    // After a crash, only the lease has shown that a client may come back.
+    // After a crash, only the lease shows that a client may reconnect. Record it before the lease goes.
     if context.clients.lock().expects_unrecorded(volume.id) {
-        keep_names(context).await;
+        store_client_records(context).await;
     }
     release(context, volume.id, &volume.holder, volume.epoch()).await
 }
 
-/// Leaves it to the next client of a volume that is closing to be told of lost writes.
-fn defer_untold_loss(context: &Context, volume: &Volume) {
+/// If a closing volume has lost writes and no client has been told, has its next client told instead.
+fn defer_unreported_loss(context: &Context, volume: &Volume) {
     let state = volume.state.lock();
-    if state.pool.losses > state.pool.losses_told {
-        context.clients.lock().defer_loss((state.name.clone(), volume.id));
+    if state.pool.losses > state.pool.losses_reported {
+        context.clients.lock().defer_loss(Binding::new(&state.name, volume.id));
     }
 }
 
-/// Stores the records of this server's clients. A store that refuses them must not hold a lease up.
-async fn keep_names(context: &Context) {
-    if let Err(error) = update(context, |_| Ok(())).await {
+/// A failure is only logged, since it must not keep a lease from being given up.
+async fn store_client_records(context: &Context) {
+    if let Err(error) = rewrite(context).await {
         tracing::warn!("the names that clients use are not kept for them: {error}");
     }
 }
 
-/// Succeeds once no dirty data needs the volume's lease.
+/// Succeeds once no dirty data needs the volume's lease. The caller holds the name's lock.
 async fn flush_for_close(context: &Context, volume: &Volume) -> Result<(), Error> {
-    match flush_volume(context, volume).await {
-        // The data has been set aside, or has gone with its pool. Either has been reported.
+    match flush_volume_locked(context, volume).await {
+        // The dirty data has been set aside after a takeover, or lost with its pool. Both have been
+        // reported already, and neither leaves anything to write back.
         Err(Error::Store { fault: Fault::Fenced, .. } | Error::WritesLost(_)) => Ok(()),
         other => other,
     }
 }
 
+/// Flushes everything, gives up this server's leases, and records the clients that will reconnect.
 pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
-    flush(context, 0, 0).await?;
+    write_back_all(context).await?;
     let catalog = load(context).await?;
-    for (name, record) in catalog.volumes.iter().filter(|(_, record)| !catalog.is_snapshot(record))
-    {
-        let _lock = context.lock(name).await;
+    let writable = catalog.volumes.iter().filter(|(_, record)| !catalog.is_snapshot(record));
+    for (name, record) in writable {
+        let _guard = context.lock_name(name).await;
         let open = context.open.lock().get(name).filter(|open| open.id == record.id).cloned();
         let Some(volume) = open else {
             release_leftover(context, name, record.id).await?;
             continue;
         };
         flush_for_close(context, &volume).await?;
-        volume.state.lock().fenced = true;
-        defer_untold_loss(context, &volume);
+        volume.state.lock().is_self_fenced = true;
+        defer_unreported_loss(context, &volume);
         context.open.lock().remove(name);
         release(context, volume.id, &volume.holder, volume.epoch()).await?;
     }
     let now = context.now();
-    if context.clients.lock().is_outdated_at_stop(now) {
-        keep_names(context).await;
+    if context.clients.lock().needs_storing_at_stop(now) {
+        store_client_records(context).await;
     }
     withdraw(context).await;
     Ok(())
 }
 
-/// Gives up a lease that a crash has left on a volume that nobody has opened since. One that a
-/// standby needs stays, and so does one that may be a live twin's.
+/// Gives up a lease that a crashed predecessor left on a volume that nobody has opened since. The lease
+/// stays if a standby needs it, or if its holder may be a live twin.
 async fn release_leftover(context: &Context, name: &str, id: u64) -> Result<(), Error> {
     let Some(holder) = holder_of(context, id).await? else { return Ok(()) };
-    if holder != context.config.holder && !is_namesake(context, &holder).await? {
+    let may_be_predecessor =
+        holder == context.config.holder || shares_site(context, &holder).await?;
+    if !may_be_predecessor {
         return Ok(());
     }
-    match acquire(context, name, id, IfHeld::Glance).await {
+    match acquire(context, name, id, IfHeld::TakeIfDead(RollCall::Never)).await {
         Ok(grant) => release(context, id, &grant.holder, grant.epoch).await,
         Err(error @ Error::Mirrored(_)) => {
             tracing::warn!("{error}");

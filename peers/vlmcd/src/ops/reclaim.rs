@@ -1,83 +1,100 @@
 //! Deleting the objects that nothing can read.
 //!
-//! Only a layer with no volume or snapshot on top has such objects. Nothing can come to need one
-//! again: new layers start only from named ones, and an object that hides another is emptied
-//! rather than deleted. So the work may stop, or run on two hosts, at any point.
+//! A layer is *named* if it is the top layer of a volume or snapshot. Removing that volume or snapshot
+//! leaves the layer *unnamed*, and readable only through the layers above it. An object of an unnamed
+//! layer is *garbage* if, for every volume and snapshot above, a higher layer hides it or a shrink has
+//! cut it off.
+//!
+//! Garbage never becomes readable again: new layers are put only on named ones, and an object that hides
+//! another is emptied rather than deleted. So reclaiming may stop at any point, or run on two hosts at
+//! once.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use xseg::{Fault, Header, Op};
 
-use super::flush::flush;
-use super::store::{Unstored, delete, lacks_space, load, scan, update};
+use super::catalog_io::{load, update};
+use super::objects::{CachedObjects, delete, is_no_space, scan, write_back};
 use crate::Error;
-use crate::catalog::Catalog;
-use crate::context::Context;
+use crate::catalog::{Catalog, VolumeRecord};
+use crate::context::{Context, Resource};
 use crate::map::Layer;
 
-/// Each scanned layer's objects.
+/// By layer's id: the numbers of the objects that the layer has.
 type Contents = BTreeMap<u64, BTreeSet<u32>>;
 
-/// Deletes the garbage, and takes the layers that it leaves empty out of the catalog.
+/// What one pass over the layers has done.
+#[derive(Default)]
+struct Sweep {
+    deleted_objects: u64,
+    /// The unnamed layers that have no objects left.
+    empty_layers: Vec<u64>,
+}
+
+/// Deletes the garbage, and takes the unnamed layers that are then empty out of the catalog. Returns how
+/// many objects it has deleted.
 pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
-    let _turn = context.lock("/reclaim").await;
-    let (deleted, emptied) = match sweep(context).await {
-        // The deletes that went through may have made room for the others.
-        refused if lacks_space(&refused) => sweep(context).await?,
+    let _guard = context.lock(Resource::Reclaim).await;
+    let swept = match sweep(context).await {
+        // The deletes that succeeded may have made room for those that a full store refused.
+        refused if is_no_space(&refused) => sweep(context).await?,
         swept => swept?,
     };
-    if !emptied.is_empty() {
-        let splice_all = |catalog: &mut Catalog| {
-            emptied.iter().for_each(|&id| splice_out(catalog, id));
+    if !swept.empty_layers.is_empty() {
+        let remove_layers = |catalog: &mut Catalog| {
+            swept.empty_layers.iter().for_each(|&id| remove_empty_layer(catalog, id));
             Ok(())
         };
-        update(context, splice_all).await?;
+        update(context, remove_layers).await?;
     }
-    Ok(deleted)
+    Ok(swept.deleted_objects)
 }
 
-/// Deletes what garbage it can, and leaves every layer in the catalog for a later [`reclaim`].
+/// Deletes as much garbage as the store allows. Every layer stays in the catalog, so a later [`reclaim`]
+/// still finds objects that are written to it after this.
 pub(super) async fn make_room(context: &Context) -> Result<(), Error> {
-    let _turn = context.lock("/reclaim").await;
+    let _guard = context.lock(Resource::Reclaim).await;
     let swept = sweep(context).await;
-    if lacks_space(&swept) { Ok(()) } else { swept.map(drop) }
+    if is_no_space(&swept) { Ok(()) } else { swept.map(drop) }
 }
 
-/// Deletes the garbage, and returns how many objects that was and which layers it has emptied.
-async fn sweep(context: &Context) -> Result<(u64, Vec<u64>), Error> {
+/// Deletes the garbage of every unnamed layer. If a full store refuses some deletes, it goes on with the
+/// other layers and fails at the end.
+async fn sweep(context: &Context) -> Result<Sweep, Error> {
     let catalog = load(context).await?;
     let names = catalog.names_by_layer();
-    let unnamed = |id: &u64| !names.contains_key(id);
-    // An unnamed layer is read only through the layers above it.
+    let is_unnamed = |id: u64| !names.contains_key(&id);
+    // List each unnamed layer, and each layer directly above one: those can hide its objects.
     let mut contents = Contents::new();
     for (&id, layer) in &catalog.layers {
-        if unnamed(&id) || layer.parent.is_some_and(|parent| unnamed(&parent)) {
-            contents.insert(id, list(context, &catalog, id, Unstored::All).await?);
+        if is_unnamed(id) || layer.parent.is_some_and(is_unnamed) {
+            contents.insert(id, list(context, &catalog, id, CachedObjects::All).await?);
         }
     }
-    let (mut deleted, mut emptied, mut settled) = (0, Vec::new(), BTreeSet::new());
-    let mut refused = Ok(());
-    for &id in catalog.layers.keys().filter(|id| unnamed(id)) {
+    let (mut swept, mut no_space) = (Sweep::default(), Ok(()));
+    let mut verified_volumes = BTreeSet::new();
+    for id in catalog.layers.keys().copied().filter(|&id| is_unnamed(id)) {
         let readers = readers_of(&catalog, &names, id);
-        // The copy that hides an object may so far exist only in the cache, and a lost lease would
-        // keep it from ever reaching the store.
+        // An object that hides another may so far exist only in the cache, and would never reach the
+        // store if its lease were lost. So before deleting anything, count only what the store has.
         if !garbage(id, &readers, &contents).is_empty() {
-            for reader in readers.iter().filter(|reader| settled.insert(reader.volume)) {
+            for reader in readers.iter().filter(|reader| verified_volumes.insert(reader.volume)) {
                 let stored = stored_objects(context, &catalog, reader).await?;
-                contents.entry(reader.above[0]).and_modify(|seen| *seen = &*seen & &stored);
+                let listed = contents.entry(reader.top_layer());
+                listed.and_modify(|listed| listed.retain(|number| stored.contains(number)));
             }
         }
         let garbage = garbage(id, &readers, &contents);
         match delete(context, Header::new(Op::Delete), &Layer::new(id, None), &garbage).await {
-            result if lacks_space(&result) => refused = result,
+            result if is_no_space(&result) => no_space = result,
             result => result?,
         }
-        deleted += garbage.len() as u64;
+        swept.deleted_objects += garbage.len() as u64;
         if garbage.len() == contents[&id].len() {
-            emptied.push(id);
+            swept.empty_layers.push(id);
         }
     }
-    refused.map(|()| (deleted, emptied))
+    no_space.map(|()| swept)
 }
 
 /// The objects of the reader's top layer that the store has durably.
@@ -86,78 +103,97 @@ async fn stored_objects(
     catalog: &Catalog,
     reader: &Reader,
 ) -> Result<BTreeSet<u32>, Error> {
-    let is_flushed = match flush(context, reader.volume, 0).await {
+    let is_flushed = match write_back(context, reader.volume).await {
+        Ok(()) => true,
+        // Reclaiming is how a full store gets room, so it must work without the flush.
         Err(Error::Store { fault: Fault::NoSpace, .. }) => false,
-        flushed => flushed.map(|()| true)?,
+        Err(error) => return Err(error),
     };
-    let (top, layer) = (reader.above[0], Layer::new(reader.above[0], None));
-    let mut stored = list(context, catalog, top, Unstored::None).await?;
-    // A removal is the way out of a full store. A cache tells an object's size only once it is clean.
-    for number in if is_flushed { BTreeSet::new() } else { stored.clone() } {
-        let (header, object) = (Header::new(Op::Info), layer.object(number));
-        if context.call("find an object", header, Some(&object)).await.is_err() {
-            stored.remove(&number);
+    let mut stored = list(context, catalog, reader.top_layer(), CachedObjects::None).await?;
+    if !is_flushed {
+        // Check the objects one by one. A cache answers a request for an object's size only once it has
+        // written that object back.
+        let layer = Layer::new(reader.top_layer(), None);
+        for number in stored.clone() {
+            let (header, object) = (Header::new(Op::Info), layer.object(number));
+            if context.call("find an object", header, Some(&object)).await.is_err() {
+                stored.remove(&number);
+            }
         }
     }
     Ok(stored)
 }
 
+/// The numbers of the objects of layer `id`.
 async fn list(
     context: &Context,
     catalog: &Catalog,
     id: u64,
-    unstored: Unstored,
+    cached: CachedObjects,
 ) -> Result<BTreeSet<u32>, Error> {
     let record = catalog.layers[&id];
     let found =
-        scan(context, &Layer::new(id, record.sealed_epoch), 0..record.objects, unstored).await?;
+        scan(context, &Layer::new(id, record.sealed_epoch), 0..record.objects, cached).await?;
     Ok(found.into_iter().map(|(number, _)| number).collect())
 }
 
-/// The objects of layer `id` that none of its `readers` sees.
+/// The objects of layer `id` that none of its `readers` can read.
 fn garbage(id: u64, readers: &[Reader], contents: &Contents) -> Vec<u32> {
-    let is_needed = |number| readers.iter().any(|reader| reader.sees(number, contents));
+    let is_needed = |number| readers.iter().any(|reader| reader.can_read(number, contents));
     contents[&id].iter().copied().filter(|&number| !is_needed(number)).collect()
 }
 
-/// A volume or snapshot that reaches an unnamed layer with no other named layer in between.
+/// A volume or snapshot above one unnamed layer, with no other named layer in between. Volumes further up
+/// need not be considered: they can read no more of that layer than the named layer under them can.
 struct Reader {
     volume: u64,
-    /// It sees none of the layer's objects from this number on.
-    limit: u32,
-    /// The layers above the unnamed one, from the reader's own down.
-    above: Vec<u64>,
+    /// The reader cannot read the unnamed layer's objects from this number on.
+    visible_objects: u32,
+    /// The layers above the unnamed one, from the reader's top layer down.
+    layers_above: Vec<u64>,
 }
 
 impl Reader {
-    fn sees(&self, number: u32, contents: &Contents) -> bool {
-        number < self.limit && !self.above.iter().any(|id| contents[id].contains(&number))
+    fn top_layer(&self) -> u64 {
+        self.layers_above[0]
+    }
+
+    /// Whether a read of object `number` would reach the unnamed layer.
+    fn can_read(&self, number: u32, contents: &Contents) -> bool {
+        let is_hidden = || self.layers_above.iter().any(|id| contents[id].contains(&number));
+        number < self.visible_objects && !is_hidden()
     }
 }
 
+/// The readers of the unnamed layer `layer`. `names` has the named layers.
 fn readers_of(catalog: &Catalog, names: &BTreeMap<u64, &str>, layer: u64) -> Vec<Reader> {
-    let reader = |record: &crate::catalog::VolumeRecord| {
-        let mut reader = Reader { volume: record.id, limit: record.objects(), above: Vec::new() };
+    let as_reader = |record: &VolumeRecord| {
+        let mut reader = Reader {
+            volume: record.id,
+            visible_objects: record.objects(),
+            layers_above: Vec::new(),
+        };
         for (id, stored) in catalog.chain(record.layer) {
             if id == layer {
                 return Some(reader);
             }
-            if id != record.layer && names.contains_key(&id) {
+            let is_another_named_layer = id != record.layer && names.contains_key(&id);
+            if is_another_named_layer {
                 break;
             }
-            reader.above.push(id);
-            reader.limit = reader.limit.min(stored.inherits);
+            reader.layers_above.push(id);
+            reader.visible_objects = reader.visible_objects.min(stored.inherits);
         }
         None
     };
-    catalog.volumes.values().filter_map(reader).collect()
+    catalog.volumes.values().filter_map(as_reader).collect()
 }
 
-/// Takes a layer that has no objects out of the chains that pass through it.
-fn splice_out(catalog: &mut Catalog, id: u64) {
-    let Some(gone) = catalog.layers.remove(&id) else { return };
+/// Removes a layer that has no objects from the catalog, and puts its children directly on its parent.
+fn remove_empty_layer(catalog: &mut Catalog, id: u64) {
+    let Some(removed) = catalog.layers.remove(&id) else { return };
     for child in catalog.layers.values_mut().filter(|layer| layer.parent == Some(id)) {
-        child.parent = gone.parent;
-        child.inherits = child.inherits.min(gone.inherits);
+        child.parent = removed.parent;
+        child.inherits = child.inherits.min(removed.inherits);
     }
 }

@@ -1,0 +1,135 @@
+//! The state of one read, write or command, and the tags that tie its requests to it.
+
+use std::ops::Range;
+use std::time::Instant;
+
+use xseg::Request;
+
+use crate::IoError;
+use crate::stall::Period;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Kind {
+    /// With `copy_first`, an inherited object is copied to the top layer before it is read.
+    Read {
+        copy_first: bool,
+    },
+    Write {
+        fua: bool,
+    },
+    Flush,
+    Zero,
+    Prefetch,
+}
+
+/// The work on one piece or one command. A job covers a range of a volume, and submits requests for
+/// each object in that range.
+#[derive(Debug)]
+pub(super) struct Job {
+    pub(super) kind: Kind,
+    pub(super) start: u64,
+    /// The requests for the bytes from `start` to here have been submitted.
+    pub(super) cursor: u64,
+    pub(super) end: u64,
+    /// The request that holds a piece's data. It is `None` while that request is in flight, and
+    /// always for a command.
+    pub(super) buffer: Option<Request>,
+    /// How many of the job's requests are in flight.
+    pub(super) in_flight: u32,
+    /// For a flush: the volume's count of completed writes when the flush was submitted.
+    pub(super) writes_covered: u64,
+    /// The first error, if there has been one.
+    pub(super) result: Result<(), IoError>,
+    pub(super) started_at: Instant,
+    /// The earliest time at which the volume's rate limits let the job submit. It is `None` until
+    /// the job has been charged to those limits, which happens once.
+    pub(super) not_before: Option<Instant>,
+    /// How often the job has gone back to `start`.
+    pub(super) restarts: u8,
+    /// While the job waits: the stall detector's period in which it last made progress.
+    pub(super) waiting_since: Option<Period>,
+}
+
+impl Job {
+    #[inline]
+    pub(super) fn new(
+        kind: Kind,
+        range: Range<u64>,
+        buffer: Option<Request>,
+        now: Instant,
+    ) -> Self {
+        Self {
+            kind,
+            start: range.start,
+            cursor: range.start,
+            end: range.end,
+            buffer,
+            in_flight: 0,
+            writes_covered: 0,
+            result: Ok(()),
+            started_at: now,
+            not_before: None,
+            restarts: 0,
+            waiting_since: None,
+        }
+    }
+
+    /// Whether the volume's rate limits still delay the job.
+    #[inline]
+    pub(super) fn is_throttled(&self, now: Instant) -> bool {
+        self.not_before.is_some_and(|time| time > now)
+    }
+}
+
+/// Why a request was submitted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Purpose {
+    Read,
+    Prefetch,
+    Flush,
+    Write,
+    /// To zero a range within an object.
+    Zero,
+    /// To copy an inherited object to the top layer.
+    CopyUp,
+    /// To put an empty object in the top layer, which hides the lower layers' object.
+    Hide,
+    Delete,
+}
+
+impl Purpose {
+    /// In the order of declaration, so that a variant's number is its index.
+    const ALL: [Self; 8] = {
+        use Purpose::*;
+        [Read, Prefetch, Flush, Write, Zero, CopyUp, Hide, Delete]
+    };
+
+    /// Whether the request modifies an object.
+    #[inline]
+    pub(super) fn is_change(self) -> bool {
+        !matches!(self, Self::Read | Self::Prefetch | Self::Flush)
+    }
+}
+
+/// What the driver needs to know when a reply arrives. It is packed into the request's 64-bit tag.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct RequestTag {
+    pub(super) purpose: Purpose,
+    /// The job's index in the driver's table.
+    pub(super) job: u16,
+    /// The object's number in the volume.
+    pub(super) object: u32,
+}
+
+impl RequestTag {
+    #[inline]
+    pub(super) fn pack(self) -> u64 {
+        (self.purpose as u64) << 48 | u64::from(self.job) << 32 | u64::from(self.object)
+    }
+
+    #[inline]
+    pub(super) fn unpack(bits: u64) -> Self {
+        let purpose = Purpose::ALL[(bits >> 48) as usize];
+        Self { purpose, job: (bits >> 32) as u16, object: bits as u32 }
+    }
+}

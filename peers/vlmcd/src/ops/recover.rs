@@ -1,0 +1,142 @@
+//! Going on with an open volume after the cache's pool has turned out to be gone.
+//!
+//! If the old cache stored all of its data before it went, the volume only switches to the new pool's
+//! token. Otherwise it takes a new epoch and rebuilds its map. If it had unflushed writes, each client's
+//! next flush then fails.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use executor::wait_until;
+use lease::Notice;
+use xseg::payload::CacheToken;
+use xseg::{Fault, Flags};
+
+use super::leases::{Answer, release, request_lease};
+use super::notices::fetch;
+use super::objects::{WRITE_BACK, rebuild_map_locked};
+use crate::Error;
+use crate::context::Context;
+use crate::volume::Volume;
+
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
+/// How many times the pool may be replaced during one request of a command, before the command fails.
+const MAX_POOL_CHANGES: usize = 4;
+
+/// Makes one attempt to recover a volume whose drivers have found the pool gone. If it fails, the
+/// manager starts another.
+pub(crate) async fn recover(context: Arc<Context>, volume: Arc<Volume>) {
+    let (name, guard) = context.lock_name_of(&volume).await;
+    let began = context.now();
+    let result = recover_locked(&context, &volume).await;
+    drop(guard);
+    if let Err(error) = result {
+        tracing::debug!("volume {name:?} has yet to recover from a change of cache: {error}");
+        let fault = if let Error::Store { fault, .. } = error { fault } else { Fault::Io };
+        volume.state.lock().pool.failed_recovery = Some((began, fault));
+        context.wake_drivers();
+        context.sleep(RETRY_INTERVAL).await;
+    }
+    volume.state.lock().pool.is_recovering = false;
+    context.request_poll();
+}
+
+/// Runs `attempt`, which sends requests with the cache token that it is given. If the token is refused,
+/// this recovers the volume and runs `attempt` again with the new token.
+pub(super) async fn with_cache_token_locked<F: Future<Output = Result<(), Error>>>(
+    context: &Context,
+    volume: &Volume,
+    attempt: impl Fn(CacheToken) -> F,
+) -> Result<(), Error> {
+    for _ in 0..MAX_POOL_CHANGES {
+        recover_locked(context, volume).await?;
+        let token = volume.state.lock().pool.token;
+        match attempt(token).await {
+            Err(Error::Store { fault: Fault::Conflict, .. }) => {
+                volume.state.lock().pool.note_refused_token();
+            }
+            other => return other,
+        }
+    }
+    Err(Error::Store { action: "reach the cache", fault: Fault::Unreachable })
+}
+
+/// Recovers the volume, if it needs that.
+async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error> {
+    if !volume.state.lock().pool.needs_recovery() {
+        return Ok(());
+    }
+    wait_until(|| volume.state.lock().in_flight == 0).await;
+    let (old_token, mut new_token, is_fenced) = {
+        let state = volume.state.lock();
+        (state.pool.token, state.pool.replacement, state.is_fenced())
+    };
+    if is_fenced {
+        return Err(Error::Store { action: WRITE_BACK, fault: Fault::Fenced });
+    }
+    let has_drained = has_drained(context, old_token).await?;
+    if !has_drained {
+        new_token = renew_lease(context, volume).await?;
+        // The map may list top-layer objects that only the lost pool had. A write to one of those would
+        // skip the copy-up, and so hide all of the inherited object's data.
+        rebuild_map_locked(context, volume).await?;
+    }
+    let mut state = volume.state.lock();
+    if !has_drained && state.has_writes_only_in_pool() {
+        state.pool.losses += 1;
+        state.writes_flushed = state.writes_completed;
+        let why = "the cache has lost its pool; each client is told by one failed flush";
+        context.report_loss(&state.name, why);
+    }
+    state.pool.finish_recovery(new_token);
+    context.wake_drivers();
+    Ok(())
+}
+
+/// Whether the cache of `token` has left a notice that the store has all that it acknowledged under
+/// that token.
+async fn has_drained(context: &Context, token: CacheToken) -> Result<bool, Error> {
+    let Some(Notice::Drained(drained)) = fetch(context, Notice::Drained(token)).await? else {
+        return Ok(false);
+    };
+    Ok(drained.pool() == token.pool() && drained.generation() >= token.generation())
+}
+
+/// Exchanges the lease for one with a new epoch, so that the old pool, if it still exists somewhere, can
+/// store nothing more. Returns the new cache's token.
+///
+/// If another writer has had the lease in between, or a standby has the lost writes, the volume is
+/// fenced instead.
+async fn renew_lease(context: &Context, volume: &Volume) -> Result<Option<CacheToken>, Error> {
+    let (id, holder, old_epoch) = (volume.id, &volume.holder, volume.epoch());
+    let mut answer = request_lease(context, id, holder, Flags::NONE).await?;
+    let still_has_old_lease = matches!(&answer, Answer::Granted(grant) if grant.epoch == old_epoch);
+    if still_has_old_lease {
+        volume.state.lock().pool.is_renewing_lease = true;
+        release(context, id, holder, old_epoch).await?;
+        answer = request_lease(context, id, holder, Flags::NONE).await?;
+    }
+    match answer {
+        Answer::Granted(grant) => {
+            // A resumed lease was granted to an earlier attempt at renewing, whose reply was lost.
+            let follows_old_lease = grant.previous_epoch == old_epoch || grant.is_resumed();
+            let has_released_it_here = volume.state.lock().pool.is_renewing_lease;
+            if has_released_it_here && follows_old_lease {
+                let mut state = volume.state.lock();
+                volume.set_epoch(grant.epoch, &state);
+                state.pool.is_renewing_lease = false;
+                return Ok(grant.cache_token);
+            }
+            release(context, id, holder, grant.epoch).await?;
+        }
+        Answer::Held { .. } => {}
+        Answer::Mirrored => {
+            let name = volume.state.lock().name.clone();
+            let why = "the cache has lost its pool; `archip promote` on its standby saves them";
+            context.report_loss(&name, why);
+        }
+    }
+    volume.state.lock().lease_lost = true;
+    context.wake_drivers();
+    Err(Error::Store { action: WRITE_BACK, fault: Fault::Fenced })
+}
