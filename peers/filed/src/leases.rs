@@ -15,10 +15,8 @@ use crate::tree::{Guard, TreeHandle};
 impl<N: Node> TreeHandle<N> {
     /// Checks a change's epoch. The lease cannot pass to anybody while the guard lives.
     pub(crate) fn fence(&self, header: &Header) -> Result<Option<Guard<'_, N>>, Failure> {
-        if header.volume == 0 {
-            return Ok(None);
-        }
-        let place = Place::lease(header.volume);
+        let Some(volume) = header.volume_id() else { return Ok(None) };
+        let place = Place::lease(volume.get());
         let guard = self.lock(place.key(), Lock::Shared)?;
         self.read_lease(&place)?.0.admit(header.epoch)?;
         Ok(Some(guard))

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use xseg::payload::{Extents, Lease, Presence, PresenceMap};
+use xseg::view::{CopyObject, Scan, Swap, WriteExtents};
 use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op};
 
 use crate::error::Failure;
@@ -37,12 +38,15 @@ impl<'a> Task<'a> {
         self.data.slice(..self.header.len as usize)
     }
 
+    /// The extents of a `WriteExtents`. Any other operation has none.
     fn extents(&self) -> Extents<'a> {
-        Extents::new(self.data, self.header.arg as usize)
+        Extents::new(self.data, WriteExtents::of(self.header).map_or(0, WriteExtents::count))
     }
 
     fn takes_space(&self) -> bool {
-        !matches!((self.header.op, self.header.len), (Op::Zero | Op::Delete, _) | (Op::Copy, 0))
+        let empties_object =
+            CopyObject::of(self.header).is_some_and(|it| it.source_name_bytes() == 0);
+        !matches!(self.header.op, Op::Zero | Op::Delete) && !empties_object
     }
 
     /// Whether it is a write for which `file` has all the blocks, and need not be rewritten first.
@@ -153,7 +157,8 @@ impl<N: Node> TreeHandle<N> {
     }
 
     fn scan(&self, prefix: &ObjectName, task: &Task<'_>) -> Result<u64, Failure> {
-        let numbers = task.range();
+        let scan = Scan::of(task.header).expect("the task is a scan");
+        let numbers = scan.first()..scan.first() + scan.count() as u64;
         let base = numbers.start - numbers.start % SHARD_OBJECTS;
         for base in (base..numbers.end).step_by(SHARD_OBJECTS as usize) {
             // No object has a prefix that leaves no room for a number.
@@ -280,17 +285,18 @@ impl<N: Node> TreeHandle<N> {
     }
 
     fn copy(&self, name: &ObjectName, place: &Place, task: &Task<'_>) -> Result<(), Failure> {
+        let copy = CopyObject::of(task.header).expect("the task is a copy");
         let mut source = [0; ObjectName::MAX_BYTES];
-        let source = &mut source[..task.payload().len()];
+        let source = &mut source[..copy.source_name_bytes()];
         task.data.read(source);
         let source = ObjectName::new(name.namespace(), source).map_err(|_| Fault::Invalid)?;
-        if task.header.len == 0 {
+        if copy.source_name_bytes() == 0 {
             return Ok(self.empty(place)?);
         }
         let _reading = is_metadata(name).then(|| self.keep_from_reuse()).transpose()?;
         if let Some(source) = self.find(&Place::object(&source), Open::Read)? {
             self.replace(place, |file| file.copy(&source))?;
-        } else if task.header.flags.contains(Flags::FROZEN) {
+        } else if copy.is_frozen() {
             self.settle(place)?.ok_or(Fault::NotFound)?;
         } else {
             self.empty(place)?;
@@ -310,13 +316,14 @@ impl<N: Node> TreeHandle<N> {
     }
 
     fn swap(&self, name: &ObjectName, place: &Place, task: &Task<'_>) -> Result<(), Failure> {
+        let swap = Swap::of(task.header).expect("the task is a swap");
         let mut token = [0; 8];
         if let Some(file) = self.find(place, Open::Read)? {
-            file.read(Data::from_slice(&mut token), task.header.offset)?;
+            file.read(Data::from_slice(&mut token), swap.token_offset())?;
             file.evict();
         }
-        let new_token = task.data.slice(task.header.offset as usize..).read_array();
-        if token != task.header.arg.to_le_bytes() && token != new_token {
+        let new_token = task.data.slice(swap.token_offset() as usize..).read_array();
+        if token != swap.expected_token().to_le_bytes() && token != new_token {
             return Err(Fault::Conflict.into());
         }
         let fill = |file: &N| file.write(task.payload(), 0);

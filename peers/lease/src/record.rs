@@ -4,7 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use frame::Format;
 use xseg::payload::Lease;
-use xseg::{Fault, Flags};
+use xseg::{Fault, Flags, SessionId};
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -52,16 +52,16 @@ impl LeaseRecord {
 
     /// Stands for the lease of a volume that never had one.
     pub fn vacant() -> Self {
-        Self::new(0, 0, None)
+        Self::new(0, None, None)
     }
 
-    fn new(epoch: u64, session: u64, holder: Option<&[u8]>) -> Self {
+    fn new(epoch: u64, standby: Option<SessionId>, holder: Option<&[u8]>) -> Self {
         let name = holder.unwrap_or_default();
         let holder_len = name.len().try_into().expect("a holder's name has 255 bytes at most");
         let mut this = Self {
             magic_and_version: [0; _],
             epoch: epoch.into(),
-            session: session.into(),
+            session: SessionId::encode(standby).into(),
             held: holder.is_some().into(),
             holder_len,
             holder: [0; _],
@@ -123,12 +123,12 @@ impl LeaseRecord {
             let (epoch, session) = request.session();
             self.admit(epoch)?;
             request.set_previous_epoch(epoch);
-            return Ok(Self::new(epoch, session, self.holder()));
+            return Ok(Self::new(epoch, SessionId::new(session), self.holder()));
         }
         let is_forced = flags.contains(Flags::FORCE);
         let is_promotion = flags.contains(Flags::TAKE_OVER);
-        let has_standby = self.session != 0;
-        let is_from_standby = has_standby && request.session().1 == self.session.get();
+        let has_standby = self.standby().is_some();
+        let is_from_standby = has_standby && requested_session(request) == self.standby();
         if is_promotion && !is_from_standby {
             return refuse(Fault::Conflict);
         }
@@ -145,8 +145,8 @@ impl LeaseRecord {
         };
         request.set_previous_epoch(self.epoch());
         // A promoted standby stays registered, so that it can ask again if the answer is lost.
-        let session = if is_promotion { self.session.get() } else { 0 };
-        Ok(Self::new(epoch, session, Some(requester)))
+        let standby = self.standby().filter(|_| is_promotion);
+        Ok(Self::new(epoch, standby, Some(requester)))
     }
 
     /// The record after a [`Release`](xseg::Op::Release), or `None` if there is nothing to write.
@@ -156,8 +156,14 @@ impl LeaseRecord {
     /// acknowledged writes.
     pub fn release(&self, request: Lease<'_>) -> Option<Self> {
         let is_holder = self.holder()? == request.holder(&mut [0; _]);
-        let standby_needs_lease = self.session != 0 && self.session != request.session().1;
-        (is_holder && !standby_needs_lease).then(|| Self::new(self.epoch(), 0, None))
+        let standby_needs_lease =
+            self.standby().is_some_and(|session| requested_session(request) != Some(session));
+        (is_holder && !standby_needs_lease).then(|| Self::new(self.epoch(), None, None))
+    }
+
+    /// The mirroring session of the registered standby, if there is one.
+    fn standby(&self) -> Option<SessionId> {
+        SessionId::new(self.session.get())
     }
 
     /// The epoch for a new grant. It follows the clock, because a store that was restored from a
@@ -168,6 +174,11 @@ impl LeaseRecord {
         }
         Ok(microseconds(now).clamp(self.epoch() + 1, MAX_EPOCH))
     }
+}
+
+/// The mirroring session that `request` names, if any.
+fn requested_session(request: Lease<'_>) -> Option<SessionId> {
+    SessionId::new(request.session().1)
 }
 
 fn microseconds(time: SystemTime) -> u64 {

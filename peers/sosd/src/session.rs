@@ -134,10 +134,8 @@ impl Session {
 
     /// Lets a change through if its epoch is that of a lease still held.
     pub(crate) async fn admit(&self, header: &Header) -> Result<Option<Pass<'_>>, Failure> {
-        let &Header { volume, epoch, .. } = header;
-        if volume == 0 {
-            return Ok(None);
-        }
+        let Some(volume) = header.volume_id() else { return Ok(None) };
+        let (volume, epoch) = (volume.get(), header.epoch);
         if !self.is_open(volume, epoch) {
             // The lease may have been granted through a predecessor, or an earlier connection.
             let _guard = self.lease_locks.lock(volume).await;

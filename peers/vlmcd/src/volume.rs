@@ -6,7 +6,8 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use xseg::{Flags, Header, ObjectName, Op};
+use xseg::view::CopyObject;
+use xseg::{Epoch, Flags, Header, ObjectName, Op};
 
 use crate::Settings;
 use crate::admission::AttachedClient;
@@ -148,7 +149,12 @@ impl Volume {
 
     /// A header for `op` under the volume's lease.
     pub(crate) fn header(&self, op: Op) -> Header {
-        Header::new(op).lease(self.id, self.epoch())
+        self.under_lease(Header::new(op))
+    }
+
+    /// `header` with the volume's id and the epoch of its lease.
+    pub(crate) fn under_lease(&self, header: Header) -> Header {
+        header.lease(self.id, self.epoch())
     }
 
     /// The header and the object's name for a read or prefetch of object `number`, which must not be
@@ -166,9 +172,11 @@ impl Volume {
     /// The header of the request that copies inherited object `number` to the top layer, and the name
     /// of the source, which goes in that request's buffer.
     pub(crate) fn copy_up(&self, map: &Map, number: u32) -> (Header, ObjectName) {
-        let (read, source) = self.locate(map, Op::Read, number);
-        let header = self.header(Op::Copy).range(0, source.as_bytes().len() as u32);
-        (header.flags(Flags::FROZEN).arg(read.epoch), source)
+        let layer = map.layer(map.slot(number).level);
+        let source = layer.object(number);
+        let copy =
+            CopyObject::frozen(source.as_bytes().len(), layer.sealed_epoch.and_then(Epoch::new));
+        (self.under_lease(copy.header()), source)
     }
 
     /// The number of the object that `offset` falls in, and the offset within that object.

@@ -10,6 +10,7 @@ use std::sync::Arc;
 use executor::{LockGuard, Locks};
 use lease::Notice;
 use xseg::payload::{Extents, Lease, Presence, PresenceMap};
+use xseg::view::{Scan, WriteExtents};
 use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op, Request};
 
 use crate::error::{ATTEMPTS, Failure};
@@ -162,7 +163,8 @@ impl<'a> Task<'a> {
     }
 
     async fn scan(&self) -> Result<(), Failure> {
-        let numbers = (self.header.offset, self.header.len as usize);
+        let scan = Scan::of(*self.header).expect("the request is a scan");
+        let numbers = (scan.first(), scan.count());
         let mut page = self.commons.pages.take().await;
         Ok(index::scan(self.connection, &self.name, numbers, PresenceMap(self.data), &mut page)
             .await?)
@@ -171,7 +173,8 @@ impl<'a> Task<'a> {
     /// What a write of either kind stores.
     fn extents(&self) -> impl Iterator<Item = Result<(u64, Data<'a>), Fault>> {
         let one = (self.header.op == Op::Write).then(|| Ok((self.header.offset, self.payload())));
-        let many = one.is_none().then(|| Extents::new(self.data, self.header.arg as usize));
+        let many =
+            WriteExtents::of(*self.header).map(|write| Extents::new(self.data, write.count()));
         // In RADOS a write of no bytes would lengthen the object.
         let all = one.into_iter().chain(many.into_iter().flatten());
         all.filter(|extent| !extent.is_ok_and(|(_, bytes)| bytes.is_empty()))
@@ -212,9 +215,9 @@ impl<'a> Task<'a> {
             let change = self.connection.change().if_exists();
             let change = change.zero(self.header.offset, self.header.len.into());
             change.attempt(&self.oid, self.room()).await?;
-        } else if self.header.volume != 0 {
+        } else if let Some(volume) = self.header.volume_id() {
             // The sender asks whether it still has its lease, and only an OSD knows of a takeover.
-            self.connection.stat(&Oid::lease(self.header.volume)).await?;
+            self.connection.stat(&Oid::lease(volume.get())).await?;
         }
         Ok(())
     }

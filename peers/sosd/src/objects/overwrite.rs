@@ -5,7 +5,8 @@
 //! like no bytes at all, and an object that is then too long is shortened by a second operation.
 
 use xseg::payload::Presence;
-use xseg::{Data, Fault, Flags, MAX_OBJECT_BYTES, ObjectName};
+use xseg::view::{CopyObject, Swap};
+use xseg::{Data, Fault, MAX_OBJECT_BYTES, ObjectName};
 
 use super::{PresenceGuard, Task, with_presence};
 use crate::error::{ATTEMPTS, Failure};
@@ -62,9 +63,10 @@ enum Replica<'a> {
 
 impl<'a> Task<'a> {
     pub(super) async fn swap(&self) -> Result<(), Failure> {
-        let (offset, size) = (self.header.offset, u64::from(self.header.len));
+        let swap = Swap::of(*self.header).expect("the request is a swap");
+        let (offset, size) = (swap.token_offset(), u64::from(self.header.len));
         let tokens =
-            [self.header.arg.to_le_bytes(), self.data.slice(offset as usize..).read_array()];
+            [swap.expected_token().to_le_bytes(), self.data.slice(offset as usize..).read_array()];
         let guard = self.lock_presence().await;
         for _ in 0..ATTEMPTS {
             // The size is asked for first, so a change before the token is read fails the
@@ -85,16 +87,17 @@ impl<'a> Task<'a> {
 
     /// The C interface has no copy between OSDs, so the bytes pass through here.
     pub(super) async fn copy(&self) -> Result<(), Failure> {
-        if self.header.len > 0 {
+        let copy = CopyObject::of(*self.header).expect("the request is a copy");
+        if copy.source_name_bytes() > 0 {
             // It is kept to the end, which bounds the memory that librados holds for copies.
             let mut buffer = self.commons.copies.take().await;
-            let source = &mut buffer[..self.payload().len()];
+            let source = &mut buffer[..copy.source_name_bytes()];
             self.data.read(source);
             let source = ObjectName::new(self.name.namespace(), source).or(Err(Fault::Invalid))?;
             if self.copy_from(&Oid::object(&source), &mut buffer).await? {
                 return Ok(());
             }
-            if self.header.flags.contains(Flags::FROZEN) {
+            if copy.is_frozen() {
                 let exists = self.presence().await? != Presence::Absent;
                 return if exists { Ok(()) } else { Err(Fault::NotFound.into()) };
             }

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use xseg::view::CopyObject;
 use xseg::{Endpoint, Fault, Flags, Header, Namespace, ObjectName, Op, PortId, Request};
 
 use super::job::{Job, Kind, Purpose, RequestTag};
@@ -197,10 +198,12 @@ impl Submitter<'_> {
         // Deleting the object would uncover a lower layer's data. An empty object hides that data,
         // and a copy with no source creates an empty object.
         let has_data_below = slot.shadows || self.state.map.is_inherited(slot);
-        let (op, purpose) =
-            if has_data_below { (Op::Copy, Purpose::Hide) } else { (Op::Delete, Purpose::Delete) };
+        let (header, purpose) = match has_data_below {
+            true => (CopyObject::new(0).header(), Purpose::Hide),
+            false => (Header::new(Op::Delete), Purpose::Delete),
+        };
         let request = self.alloc_request(0)?;
-        self.submit_replacement(request, self.volume.header(op), purpose, number);
+        self.submit_replacement(request, self.volume.under_lease(header), purpose, number);
         Ok(())
     }
 

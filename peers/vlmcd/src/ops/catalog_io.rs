@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use xseg::view::Swap;
 use xseg::{Fault, Header, Namespace, ObjectName, Op};
 
 use crate::Error;
@@ -78,8 +79,9 @@ pub(super) async fn update(
         let records_version = write_records(&mut catalog);
         let old_token = std::mem::replace(&mut catalog.token, context.random());
         let bytes = catalog.encode()?;
-        let header = Header::new(Op::Swap).range(catalog::TOKEN_OFFSET as u64, bytes.len() as u32);
-        let (header, name) = (header.arg(old_token), catalog_name());
+        let header =
+            Swap::new(bytes.len() as u32, catalog::TOKEN_OFFSET as u64, old_token).header();
+        let name = catalog_name();
         let swap = context.submit(header, &name, bytes.len(), |buffer| buffer.write(&bytes)).await;
         match swap.checked_reply("store the volume catalog").await {
             Err(Error::Store { fault: Fault::Conflict, .. }) => {}

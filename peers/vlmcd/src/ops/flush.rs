@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use xseg::payload::CacheToken;
-use xseg::{Fault, Flags, Header, Op};
+use xseg::{Fault, Flags, Header, Op, VolumeId};
 
 use super::objects::{WRITE_BACK, write_back_all};
 use super::recover::with_cache_token_locked;
@@ -62,7 +62,9 @@ async fn confirm_pool(context: &Context, volume: &Volume) -> Result<(), Error> {
         }
         state.pool.token
     };
-    match flush_pool(context, Header::new(Op::Flush).lease(volume.id, 0), token).await {
+    match flush_pool(context, Header::new(Op::Flush).under(VolumeId::new(volume.id), None), token)
+        .await
+    {
         Err(Error::Store { fault: Fault::Conflict, .. }) => {
             let _guard = context.lock_name_of(volume).await;
             flush_volume_locked(context, volume).await

@@ -6,7 +6,7 @@
 
 use lease::Notice;
 use xseg::payload::{CacheToken, Lease};
-use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Reply};
+use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Reply, VolumeId};
 
 use super::catalog_io::update;
 use super::notices::{RollCall, announce, is_dead, post, shares_site};
@@ -77,6 +77,10 @@ impl Answer {
     }
 }
 
+fn acquire_header(id: u64, flags: Flags) -> Header {
+    Header::new(Op::Acquire).under(VolumeId::new(id), None).flags(flags)
+}
+
 /// Submits an acquire or a release in the name of `holder`, and waits for the reply.
 async fn call_as(context: &Context, header: Header, holder: &str) -> Reply {
     let no_object = ObjectName::empty(Namespace::DATA);
@@ -99,7 +103,7 @@ pub(super) async fn request_lease(
     holder: &str,
     flags: Flags,
 ) -> Result<Answer, Error> {
-    let reply = call_as(context, Header::new(Op::Acquire).lease(id, 0).flags(flags), holder).await;
+    let reply = call_as(context, acquire_header(id, flags), holder).await;
     let lease = Lease(reply.request.data());
     let (cache_token, cached_epoch) = lease.cache().unzip();
     match reply.outcome {
@@ -121,7 +125,7 @@ pub(super) async fn request_lease(
 /// No operation only reads a lease. So this asks to take over as a standby, and names no mirroring
 /// session. The store always refuses that, and the refusal names the current holder.
 pub(super) async fn holder_of(context: &Context, id: u64) -> Result<Option<String>, Error> {
-    let header = Header::new(Op::Acquire).lease(id, 0).flags(Flags::TAKE_OVER);
+    let header = acquire_header(id, Flags::TAKE_OVER);
     let reply = call_as(context, header, &context.config.holder).await;
     match reply.outcome {
         Ok(_) | Err(Fault::Conflict) => {

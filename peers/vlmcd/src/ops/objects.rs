@@ -4,7 +4,8 @@
 use std::ops::Range;
 
 use xseg::payload::{Presence, PresenceMap};
-use xseg::{Fault, Flags, Header, Op};
+use xseg::view::{Scan, Unstored};
+use xseg::{Epoch, Fault, Flags, Header, Op, VolumeId};
 
 use super::catalog_io::load;
 use crate::Error;
@@ -27,7 +28,7 @@ pub(super) fn is_no_space<T>(result: &Result<T, Error>) -> bool {
 /// Has the cache store its dirty data of volume `id`, whichever lease that was written under. This
 /// does not notice a lost pool; `flush_volume` does.
 pub(super) async fn write_back(context: &Context, id: u64) -> Result<(), Error> {
-    let header = Header::new(Op::Flush).lease(id, 0).flags(Flags::FUA);
+    let header = Header::new(Op::Flush).under(VolumeId::new(id), None).flags(Flags::FUA);
     context.call(WRITE_BACK, header, None).await.map(drop)
 }
 
@@ -36,36 +37,22 @@ pub(super) async fn write_back_all(context: &Context) -> Result<(), Error> {
     context.call(WRITE_BACK, Header::new(Op::Flush).flags(Flags::FUA), None).await.map(drop)
 }
 
-/// Which objects a scan counts, of those that so far exist only in the cache.
-#[derive(Clone, Copy)]
-pub(super) enum CachedObjects {
-    None,
-    /// Only those written under this epoch. Objects of a lease that was lost will never reach the
-    /// store.
-    WrittenUnder(u64),
-    All,
-}
-
-/// The objects that `layer` has among `numbers`, in ascending order.
+/// The objects that `layer` has among `numbers`, in ascending order. `unstored` says which count of those
+/// that so far exist only in the cache.
 pub(super) async fn scan(
     context: &Context,
     layer: &Layer,
     numbers: Range<u32>,
-    cached: CachedObjects,
+    unstored: Unstored,
 ) -> Result<Vec<(u32, Presence)>, Error> {
     // A layer is flushed before it is sealed, so for a sealed layer only the store counts.
-    let cached = if layer.sealed_epoch.is_some() { CachedObjects::None } else { cached };
-    let (prefix, header) = (layer.prefix(), Header::new(Op::Scan));
-    let header = match cached {
-        CachedObjects::None => header.flags(Flags::FUA),
-        CachedObjects::WrittenUnder(epoch) => header.lease(0, epoch),
-        CachedObjects::All => header,
-    };
+    let unstored = if layer.sealed_epoch.is_some() { Unstored::Excluded } else { unstored };
+    let prefix = layer.prefix();
     let mut found = Vec::new();
     for first in numbers.clone().step_by(OBJECTS_PER_SCAN as usize) {
         let count = (numbers.end - first).min(OBJECTS_PER_SCAN);
-        let (header, bytes) =
-            (header.range(first.into(), count), PresenceMap::bytes(count as usize));
+        let header = Scan::new(first, count, unstored).header();
+        let bytes = PresenceMap::bytes(count as usize);
         let request = context.submit(header, &prefix, bytes, |buffer| buffer.fill(0)).await;
         let reply = request.checked_reply("list a volume's objects").await?;
         let presence_map = PresenceMap(reply.request.data());
@@ -83,13 +70,16 @@ pub(super) async fn build_map(
     record: &VolumeRecord,
     epoch: u64,
 ) -> Result<Map, Error> {
+    // Objects that the cache has under a lease that was lost will never reach the store, so they must not
+    // count.
+    let unstored = Epoch::new(epoch).map_or(Unstored::Included, Unstored::WrittenUnder);
     // The layers are scanned from the top down. Each shrink on the way hides more of those below.
     let mut visible = record.objects();
     let (mut layers, mut contents) = (Vec::new(), Vec::new());
     for (id, stored) in catalog.chain(record.layer) {
         let layer = Layer::new(id, stored.sealed_epoch);
         let numbers = 0..visible.min(stored.objects);
-        contents.push(scan(context, &layer, numbers, CachedObjects::WrittenUnder(epoch)).await?);
+        contents.push(scan(context, &layer, numbers, unstored).await?);
         layers.push(layer);
         visible = visible.min(stored.inherits);
     }

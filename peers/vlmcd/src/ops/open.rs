@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use xseg::{Fault, Header, Namespace, ObjectName, Op};
+use xseg::view::Configure;
+use xseg::{Fault, Namespace, ObjectName, VolumeId};
 
 use super::catalog_io::{load, rewrite};
 use super::flush::flush_volume_locked;
@@ -35,10 +36,9 @@ pub(crate) fn send_share(context: &Context, id: u64, settings: &Settings) {
     // Only the port's reserve is used. A dead cache answers nothing, and the repeats would otherwise
     // use up the requests that commands need.
     let Some(mut request) = sender.alloc_reserved(0) else { return };
-    let header = Header::new(Op::Configure).lease(id, 0);
-    let header = header.range(settings.cache_quota_bytes.unwrap_or(0), 0);
-    let header = header.arg(settings.dirty_limit_bytes.unwrap_or(0));
-    request.set(header, &ObjectName::empty(Namespace::DATA));
+    let share =
+        Configure::new(VolumeId::new(id), settings.cache_quota_bytes, settings.dirty_limit_bytes);
+    request.set(share.header(), &ObjectName::empty(Namespace::DATA));
     sender.submit(request, context.target, UNTRACKED_TAG);
 }
 

@@ -5,13 +5,12 @@ use std::time::Duration;
 
 use executor::{race, wait_until};
 use xseg::payload::CacheToken;
+use xseg::view::Unstored;
 use xseg::{Flags, Op};
 
 use super::catalog_io::{catalog_after_update, update};
 use super::flush::flush_volume_locked;
-use super::objects::{
-    CachedObjects, delete, is_no_space, rebuild_map_locked, scan, write_back_all,
-};
+use super::objects::{delete, is_no_space, rebuild_map_locked, scan, write_back_all};
 use super::open::open_locked;
 use super::recover::with_cache_token_locked;
 use crate::catalog::{Catalog, VolumeRecord, check_name, check_sizes};
@@ -170,7 +169,7 @@ async fn delete_from_top_layer(
     numbers: Range<u32>,
 ) -> Result<(), Error> {
     let top = *volume.state.lock().map.top();
-    let found = scan(context, &top, numbers, CachedObjects::All).await?;
+    let found = scan(context, &top, numbers, Unstored::Included).await?;
     let numbers: Vec<_> = found.into_iter().map(|(number, _)| number).collect();
     delete(context, volume.header(Op::Delete), &top, &numbers).await
 }

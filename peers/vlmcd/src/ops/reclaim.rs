@@ -11,10 +11,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use xseg::view::Unstored;
 use xseg::{Fault, Header, Op};
 
 use super::catalog_io::{load, update};
-use super::objects::{CachedObjects, delete, is_no_space, scan, write_back};
+use super::objects::{delete, is_no_space, scan, write_back};
 use crate::Error;
 use crate::catalog::{Catalog, VolumeRecord};
 use crate::context::{Context, Resource};
@@ -68,7 +69,7 @@ async fn sweep(context: &Context) -> Result<Sweep, Error> {
     let mut contents = Contents::new();
     for (&id, layer) in &catalog.layers {
         if is_unnamed(id) || layer.parent.is_some_and(is_unnamed) {
-            contents.insert(id, list(context, &catalog, id, CachedObjects::All).await?);
+            contents.insert(id, list(context, &catalog, id, Unstored::Included).await?);
         }
     }
     let (mut swept, mut no_space) = (Sweep::default(), Ok(()));
@@ -109,7 +110,7 @@ async fn stored_objects(
         Err(Error::Store { fault: Fault::NoSpace, .. }) => false,
         Err(error) => return Err(error),
     };
-    let mut stored = list(context, catalog, reader.top_layer(), CachedObjects::None).await?;
+    let mut stored = list(context, catalog, reader.top_layer(), Unstored::Excluded).await?;
     if !is_flushed {
         // Check the objects one by one. A cache answers a request for an object's size only once it has
         // written that object back.
@@ -129,11 +130,11 @@ async fn list(
     context: &Context,
     catalog: &Catalog,
     id: u64,
-    cached: CachedObjects,
+    unstored: Unstored,
 ) -> Result<BTreeSet<u32>, Error> {
     let record = catalog.layers[&id];
     let found =
-        scan(context, &Layer::new(id, record.sealed_epoch), 0..record.objects, cached).await?;
+        scan(context, &Layer::new(id, record.sealed_epoch), 0..record.objects, unstored).await?;
     Ok(found.into_iter().map(|(number, _)| number).collect())
 }
 
