@@ -30,8 +30,9 @@ pub struct LockGuard<'a, K: Ord> {
 }
 
 impl<K: Ord + Clone> Locks<K> {
-    /// Makes room for `capacity` locks to be held at once. `on_unlock` is called after each release.
-    /// It must get the futures polled again, or one that waits for the lock would not notice.
+    /// Makes room for `capacity` locks to be held at once. `on_unlock` is called after each
+    /// release. It must get the futures polled again, or one that waits for the lock would not
+    /// notice.
     pub fn new(capacity: usize, on_unlock: impl Fn() + Send + Sync + 'static) -> Self {
         Self { held: Mutex::new(Vec::with_capacity(capacity)), on_unlock: Box::new(on_unlock) }
     }

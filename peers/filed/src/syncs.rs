@@ -48,8 +48,8 @@ impl DirectorySyncs {
         FailureCount { failures: self.state.lock().failures }
     }
 
-    /// Makes what was done to `directory` since `before` was read durable. It fails if the sync of any
-    /// directory has failed since: that is rare, and errs on the safe side.
+    /// Makes what was done to `directory` since `before` was read durable. It fails if the sync of
+    /// any directory has failed since: that is rare, and errs on the safe side.
     pub(crate) fn sync(&self, directory: &impl Node, before: FailureCount) -> Result<()> {
         let id = directory.stat()?.id;
         let mut state = self.state.lock();

@@ -123,8 +123,8 @@ impl Format {
         Ok(&frame[parts.body])
     }
 
-    /// Checks only the magic number and the version in `prefix`, which is the first part of a frame,
-    /// and returns the rest of `prefix` from the body's start on.
+    /// Checks only the magic number and the version in `prefix`, which is the first part of a
+    /// frame, and returns the rest of `prefix` from the body's start on.
     ///
     /// This is for a format whose body begins with the frame's length. The bytes that it returns
     /// are unverified until [`decode`](Self::decode) has accepted the whole frame.

@@ -16,8 +16,8 @@ const MAGIC: &str = "ARCHHOLD 1";
 /// An `@` and 16 hexadecimal digits.
 const SUFFIX_BYTES: usize = 17;
 
-/// Where `run_dir`, which must exist, is to be found: `hostname:directory`. A name that is too long,
-/// or not UTF-8, is cut short and ends in a hash of the whole.
+/// Where `run_dir`, which must exist, is to be found: `hostname:directory`. A name that is too
+/// long, or not UTF-8, is cut short and ends in a hash of the whole.
 ///
 /// Cloned hosts and containers can share this name. [`instance_name`] tells them apart.
 pub fn holder_name(run_dir: impl AsRef<Path>) -> io::Result<String> {
@@ -36,7 +36,8 @@ pub fn holder_name(run_dir: impl AsRef<Path>) -> io::Result<String> {
 /// and a random number.
 ///
 /// The name is kept in the directory, so it lasts as long as the pool beside it, through kills and
-/// changes of the host's name. A copy of the directory, and one from before a reboot, get a new one.
+/// changes of the host's name. A copy of the directory, and one from before a reboot, get a new
+/// one.
 pub fn instance_name(run_dir: impl AsRef<Path>) -> io::Result<String> {
     let run_dir = run_dir.as_ref();
     // The lock makes peers that start together agree on one name.

@@ -11,8 +11,9 @@ const KIND_BYTES: usize = size_of::<u16>();
 /// Pools that share a slot overwrite each other's notice, and one of them then counts as lost.
 const DRAINED_SLOTS: u64 = 1022;
 
-/// A small record in a namespace of its own in the store. Each has a fixed place, and is stored with one
-/// plain write. A notice is a hint: one that is lost or torn costs time or an error, and no data.
+/// A small record in a namespace of its own in the store. Each has a fixed place, and is stored
+/// with one plain write. A notice is a hint: one that is lost or torn costs time or an error, and
+/// no data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Notice {
@@ -102,8 +103,8 @@ impl Notice {
         (Header::new(Op::Zero).lease(volume, epoch), absent)
     }
 
-    /// Whether `object` is one that servers poll, for notices or to check a lease. Requests on these
-    /// go on all the time, so a blocker leaves them out when it counts its work.
+    /// Whether `object` is one that servers poll, for notices or to check a lease. Requests on
+    /// these go on all the time, so a blocker leaves them out when it counts its work.
     pub fn is_watch(object: &ObjectName) -> bool {
         object.namespace() == Self::NAMESPACE
             && matches!(object.as_bytes(), b"notices" | b"lease-check")

@@ -151,8 +151,8 @@ impl LeaseRecord {
 
     /// The record after a [`Release`](xseg::Op::Release), or `None` if there is nothing to write.
     ///
-    /// A lease with a registered standby stays held, unless the request names that standby's session,
-    /// as a promoted standby's request does. Freeing the lease would make the standby drop
+    /// A lease with a registered standby stays held, unless the request names that standby's
+    /// session, as a promoted standby's request does. Freeing the lease would make the standby drop
     /// acknowledged writes.
     pub fn release(&self, request: Lease<'_>) -> Option<Self> {
         let is_holder = self.holder()? == request.holder(&mut [0; _]);

@@ -79,9 +79,9 @@ impl Blocker {
     }
 
     /// Ends the writes that librados holds back while the pool is full, since flushes, lease
-    /// changes and a stop wait for them. One that is merely cancelled could still take effect, after a
-    /// later one. So their connection is blocklisted and replaced, and they are refused on the
-    /// next.
+    /// changes and a stop wait for them. One that is merely cancelled could still take effect,
+    /// after a later one. So their connection is blocklisted and replaced, and they are refused on
+    /// the next.
     pub(crate) async fn watch(&self) {
         loop {
             wait_until(|| self.is_watching.get()).await;

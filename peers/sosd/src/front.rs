@@ -30,8 +30,8 @@ pub(crate) struct Front<'a, S, F> {
     serve: S,
     delay: Delay<Request>,
     queued: VecDeque<Request>,
-    /// Each is labelled with the time that it began. There are never more than [`SLOTS`], so starting
-    /// one does not allocate.
+    /// Each is labelled with the time that it began. There are never more than [`SLOTS`], so
+    /// starting one does not allocate.
     running: Tasks<F, Instant>,
 }
 

@@ -1,7 +1,7 @@
 //! What a request can wait for.
 //!
-//! A request is served by a future, so that its steps read from top to bottom. Whenever the bell has
-//! rung, one thread polls all the futures; see [`executor`].
+//! A request is served by a future, so that its steps read from top to bottom. Whenever the bell
+//! has rung, one thread polls all the futures; see [`executor`].
 
 use std::cell::RefCell;
 use std::ops::{Deref, DerefMut};

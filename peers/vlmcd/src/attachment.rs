@@ -11,12 +11,12 @@ use crate::admission::{AttachedClient, Inquiries};
 /// Only the gateway that serves a client can tell whether it has hung up, and that gateway may not
 /// have looked yet. So a new client *asks* the gateway of each earlier client. That gateway
 /// [takes the question](Self::take_questions) and looks at its connection. If its client stays, it
-/// [answers](Self::answer) at once; if not, once it has finished with that client. The new client is
-/// [admitted](Self::is_admitted) when all have answered. A gateway that cannot tell yet may
+/// [answers](Self::answer) at once; if not, once it has finished with that client. The new client
+/// is [admitted](Self::is_admitted) when all have answered. A gateway that cannot tell yet may
 /// [allow reads](Self::allow_reads) meanwhile.
 ///
-/// Dropping an attachment [abandons](Disk::abandon) its disk, and then answers every client that waits
-/// for it.
+/// Dropping an attachment [abandons](Disk::abandon) its disk, and then answers every client that
+/// waits for it.
 #[derive(Debug)]
 pub struct Attachment {
     disk: Disk,
@@ -43,22 +43,23 @@ impl Attachment {
         &self.disk
     }
 
-    /// Whether the client waits for no other, and so may both read and change the volume. Its gateway
-    /// is notified when this becomes true.
+    /// Whether the client waits for no other, and so may both read and change the volume. Its
+    /// gateway is notified when this becomes true.
     #[inline]
     pub fn is_admitted(&self) -> bool {
         self.client.may_write()
     }
 
-    /// Whether the client may read. Its changes may still have to wait. Its gateway is notified when
-    /// this becomes true.
+    /// Whether the client may read. Its changes may still have to wait. Its gateway is notified
+    /// when this becomes true.
     #[inline]
     pub fn may_read(&self) -> bool {
         self.client.may_read()
     }
 
     /// Collects new questions about this client, and returns whether any other client waits for it.
-    /// Look at the client's connection after this call, so that the answer is newer than the questions.
+    /// Look at the client's connection after this call, so that the answer is newer than the
+    /// questions.
     pub fn take_questions(&mut self) -> bool {
         self.client.take_askers(&mut self.waiters);
         self.is_awaited()
@@ -87,8 +88,8 @@ impl Attachment {
     }
 
     /// Says that the client has sent its last request, and that some of its changes are still to be
-    /// made. The volume's other clients are not admitted until [`answer`](Self::answer) is called. A
-    /// second call does nothing.
+    /// made. The volume's other clients are not admitted until [`answer`](Self::answer) is called.
+    /// A second call does nothing.
     ///
     /// Clients that began to leave earlier are not made to wait, or two clients could wait for each
     /// other. For the same reason, call this only for a client that has been admitted at some time.

@@ -64,18 +64,18 @@ impl VolumeRecord {
     }
 }
 
-/// The stored form of a layer: a set of objects that are named after the layer's id. Where a layer has no
-/// object, it inherits its parent's.
+/// The stored form of a layer: a set of objects that are named after the layer's id. Where a layer
+/// has no object, it inherits its parent's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct LayerRecord {
     pub(crate) parent: Option<u64>,
-    /// The parent's objects from this number on are not inherited, because the volume has been as short
-    /// as that. If it grows again, the added range must read as zeros.
+    /// The parent's objects from this number on are not inherited, because the volume has been as
+    /// short as that. If it grows again, the added range must read as zeros.
     pub(crate) inherits: u32,
     /// The layer has no object from this number on.
     pub(crate) objects: u32,
-    /// A snapshot seals a layer, which then never changes again. This is `None` until then, and afterwards
-    /// the epoch under which the layer was last written.
+    /// A snapshot seals a layer, which then never changes again. This is `None` until then, and
+    /// afterwards the epoch under which the layer was last written.
     pub(crate) sealed_epoch: Option<u64>,
 }
 
@@ -93,8 +93,8 @@ pub(crate) struct ClientRecord {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Catalog {
-    /// A random number that is new in each stored version, for compare-and-swap. It is 0 in the catalog of
-    /// a store that has none yet.
+    /// A random number that is new in each stored version, for compare-and-swap. It is 0 in the
+    /// catalog of a store that has none yet.
     #[serde(skip)]
     pub(crate) token: u64,
     pub(crate) volumes: BTreeMap<String, VolumeRecord>,
@@ -171,8 +171,8 @@ impl Catalog {
         Ok(bytes)
     }
 
-    /// Checks what the rest of the crate relies on: every chain of layers ends, every layer that is named
-    /// exists, ids are unique, and sizes are within their limits.
+    /// Checks what the rest of the crate relies on: every chain of layers ends, every layer that is
+    /// named exists, ids are unique, and sizes are within their limits.
     fn validate(&self) -> Result<(), Error> {
         for (&id, layer) in &self.layers {
             let parent_is_sealed = layer.parent.is_none_or(|parent| {
@@ -216,8 +216,8 @@ impl Catalog {
         volumes.find(|(_, record)| record.id == id).map(|(name, record)| (name.as_str(), record))
     }
 
-    /// The volume that the empty export name stands for: the only writable one. Snapshots do not count, so
-    /// taking one does not lock out the clients that use the empty name.
+    /// The volume that the empty export name stands for: the only writable one. Snapshots do not
+    /// count, so taking one does not lock out the clients that use the empty name.
     pub(crate) fn default_name(&self) -> Result<&str, Error> {
         let writable = self.volumes.iter().filter(|(_, record)| !self.is_snapshot(record));
         match writable.collect::<Vec<_>>()[..] {

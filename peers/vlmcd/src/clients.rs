@@ -1,8 +1,8 @@
 //! The names by which this server's clients know their volumes.
 //!
 //! A client that loses its server asks for the same name again, so that name must not pass to
-//! another volume meanwhile. Also, a snapshot has no lease to show other hosts that it is being read.
-//! For both reasons the catalog has a [`ClientRecord`] for a client
+//! another volume meanwhile. Also, a snapshot has no lease to show other hosts that it is being
+//! read. For both reasons the catalog has a [`ClientRecord`] for a client
 //!
 //! - of a snapshot,
 //! - of the default export, whose name is empty,
@@ -20,9 +20,10 @@ use std::time::{Duration, Instant};
 use crate::catalog::{Catalog, ClientRecord};
 use crate::{Config, Error};
 
-/// How long after its start a server waits for a predecessor's clients of snapshots and of the default
-/// export. Their records block other commands, so they expire. Any other client is waited for until it
-/// comes or an operator frees the name: QEMU reconnects only when its guest next uses the disk.
+/// How long after its start a server waits for a predecessor's clients of snapshots and of the
+/// default export. Their records block other commands, so they expire. Any other client is waited
+/// for until it comes or an operator frees the name: QEMU reconnects only when its guest next uses
+/// the disk.
 const RECONNECT_TIME: Duration = Duration::from_secs(600);
 
 /// How many records of other servers are kept for one name of one writable volume. One is enough to
@@ -64,8 +65,8 @@ pub(crate) struct Clients {
     /// The bindings of expected clients that have reconnected. Their names keep leading to the same
     /// volumes until they leave.
     reconnected: BTreeSet<Binding>,
-    /// The holder names of the predecessors whose records this server has inherited, and must remove
-    /// from the catalog. `None` until it has read a catalog.
+    /// The holder names of the predecessors whose records this server has inherited, and must
+    /// remove from the catalog. `None` until it has read a catalog.
     predecessors: Option<BTreeSet<String>>,
     /// This server's records that the catalog has, or is about to have.
     recorded: BTreeSet<Binding>,
@@ -111,8 +112,8 @@ impl Clients {
         }
     }
 
-    /// Notes that a client may reconnect under `binding`, as when a predecessor died with the volume
-    /// open.
+    /// Notes that a client may reconnect under `binding`, as when a predecessor died with the
+    /// volume open.
     pub(crate) fn expect(&mut self, binding: Binding) {
         if !self.connected.contains_key(&binding) {
             self.expected.entry(binding).or_insert(None);
@@ -133,11 +134,12 @@ impl Clients {
         self.expected.keys().filter(|binding| !self.recorded.contains(binding))
     }
 
-    /// Notes that a volume is closing with a loss of writes that no client has been told of. The next
-    /// client to open it, through this server or its successor, then gets a failed flush.
+    /// Notes that a volume is closing with a loss of writes that no client has been told of. The
+    /// next client to open it, through this server or its successor, then gets a failed flush.
     pub(crate) fn defer_loss(&mut self, binding: Binding) {
         self.unreported_losses.insert(binding.volume);
-        // Only a client's record can carry the loss across a restart, so make sure that there is one.
+        // Only a client's record can carry the loss across a restart, so make sure that there is
+        // one.
         self.expect(binding);
         self.mark_outdated();
     }
@@ -152,8 +154,8 @@ impl Clients {
         self.version += 1;
     }
 
-    /// Drops the expected clients that have expired, and returns whether the catalog's records are out
-    /// of date.
+    /// Drops the expected clients that have expired, and returns whether the catalog's records are
+    /// out of date.
     pub(crate) fn needs_storing(&mut self, now: Instant) -> bool {
         let count = self.expected.len();
         self.expected.retain(|_, expiry| expiry.is_none_or(|expiry| now < expiry));
@@ -163,8 +165,8 @@ impl Clients {
         self.version != self.stored_version
     }
 
-    /// Like [`needs_storing`](Self::needs_storing), for a shutdown. That gives the leases up, so each
-    /// expected client needs a record too.
+    /// Like [`needs_storing`](Self::needs_storing), for a shutdown. That gives the leases up, so
+    /// each expected client needs a record too.
     pub(crate) fn needs_storing_at_stop(&mut self, now: Instant) -> bool {
         self.needs_storing(now) || self.unrecorded_expected().next().is_some()
     }
@@ -244,13 +246,14 @@ impl Clients {
     /// [`confirm_stored`](Self::confirm_stored).
     pub(crate) fn write_records(&mut self, catalog: &mut Catalog, holder: &str) -> u64 {
         let volumes: BTreeSet<_> = catalog.volumes.values().map(|volume| volume.id).collect();
-        // A record goes with its volume, except the default export's. Without that record, the empty
-        // name would lead to whichever volume is the only one next.
+        // A record goes with its volume, except the default export's. Without that record, the
+        // empty name would lead to whichever volume is the only one next.
         let is_relevant = |name: &str, volume: u64| name.is_empty() || volumes.contains(&volume);
 
         self.expected.retain(|binding, _| is_relevant(&binding.name, binding.volume));
         for (binding, expiry) in &mut self.expected {
-            // After a rename, only this record leads the client to its volume, so it must not expire.
+            // After a rename, only this record leads the client to its volume, so it must not
+            // expire.
             let is_renamed = !binding.name.is_empty() && !binding.is_listed_in(catalog);
             if is_renamed {
                 *expiry = None;
@@ -281,7 +284,8 @@ impl Clients {
     ) -> BTreeSet<ClientRecord> {
         let mut counts = BTreeMap::new();
         let must_stay = |&record: &&'a ClientRecord| {
-            // A snapshot is protected for as long as any one of its readers is alive, so each counts.
+            // A snapshot is protected for as long as any one of its readers is alive, so each
+            // counts.
             if catalog.by_id(record.volume).is_some_and(|(_, it)| catalog.is_snapshot(it)) {
                 return true;
             }

@@ -191,8 +191,8 @@ impl Context {
         }
     }
 
-    /// Waits for a free request with a buffer of `bytes`, has `fill` prepare the buffer, and submits
-    /// the request.
+    /// Waits for a free request with a buffer of `bytes`, has `fill` prepare the buffer, and
+    /// submits the request.
     pub(crate) async fn submit(
         &self,
         header: Header,
@@ -211,8 +211,8 @@ impl Context {
         InFlightRequest { context: self, tag }
     }
 
-    /// Submits a request that has no buffer, and waits for its outcome. A fault becomes an error that
-    /// reads "cannot `action`".
+    /// Submits a request that has no buffer, and waits for its outcome. A fault becomes an error
+    /// that reads "cannot `action`".
     pub(crate) async fn call(
         &self,
         action: &'static str,
@@ -246,7 +246,8 @@ impl Context {
         }
     }
 
-    /// The time of the manager's current poll. Commands use no other clock, so they can be simulated.
+    /// The time of the manager's current poll. Commands use no other clock, so they can be
+    /// simulated.
     pub(crate) fn now(&self) -> Instant {
         self.manager_state.lock().now.expect("commands run only within a poll")
     }
@@ -264,8 +265,8 @@ impl Context {
         .await;
     }
 
-    /// Drops `work` and returns `None` if it takes longer than `time`. `work` must be safe to stop at
-    /// any point, as a read is.
+    /// Drops `work` and returns `None` if it takes longer than `time`. `work` must be safe to stop
+    /// at any point, as a read is.
     pub(crate) async fn timeout<T>(
         &self,
         time: Duration,
@@ -278,7 +279,8 @@ impl Context {
         race(async { Some(work.await) }, timer).await
     }
 
-    /// Tells the operator, in the log and in `status`, that `volume` may have lost unflushed writes.
+    /// Tells the operator, in the log and in `status`, that `volume` may have lost unflushed
+    /// writes.
     pub(crate) fn report_loss(&self, volume: &str, why: &str) {
         let message =
             format!("writes to volume {volume:?} that were not flushed may be gone: {why}");

@@ -21,8 +21,8 @@ pub struct Extent {
     pub allocated: bool,
 }
 
-/// What the clones of one [`Disk`] share. The volume's state must be locked to use the atomics. They are
-/// atomic only because that mutex does not contain them.
+/// What the clones of one [`Disk`] share. The volume's state must be locked to use the atomics.
+/// They are atomic only because that mutex does not contain them.
 #[derive(Debug)]
 struct Client {
     volume: Arc<Volume>,
@@ -31,8 +31,8 @@ struct Client {
     binding: Option<(Binding, Arc<Mutex<Clients>>)>,
     is_abandoned: AtomicBool,
     changes_in_flight: AtomicU32,
-    /// How many of the volume's losses of unflushed writes this client need not be told of. It has been
-    /// told already, or another client had been before this one connected.
+    /// How many of the volume's losses of unflushed writes this client need not be told of. It has
+    /// been told already, or another client had been before this one connected.
     losses_reported: AtomicU64,
 }
 
@@ -62,15 +62,16 @@ impl Drop for Client {
 pub struct Disk(Arc<Client>);
 
 impl Disk {
-    /// `client_name` is the name that a gateway's client asked for, which may be empty or a former name.
-    /// It is `None` for a disk that a command opens for its own use.
+    /// `client_name` is the name that a gateway's client asked for, which may be empty or a former
+    /// name. It is `None` for a disk that a command opens for its own use.
     pub(crate) fn new(volume: &Arc<Volume>, context: &Context, client_name: Option<&str>) -> Self {
         let binding =
             client_name.map(|name| (Binding::new(name, volume.id), context.clients.clone()));
         binding.iter().for_each(|(binding, clients)| clients.lock().connect(binding));
         let mut state = volume.state.lock();
         state.activity.clients += 1;
-        // A close that has started notices the new client itself. One that is only scheduled is called off.
+        // A close that has started notices the new client itself. One that is only scheduled is
+        // called off.
         if state.closing != Closing::Started {
             state.closing = Closing::No;
         }
@@ -84,11 +85,11 @@ impl Disk {
         }))
     }
 
-    /// Says that the disk's client is gone. I/O on this disk and its clones submits no more requests, and
-    /// ends with [`IoError::Abandoned`](crate::IoError::Abandoned).
+    /// Says that the disk's client is gone. I/O on this disk and its clones submits no more
+    /// requests, and ends with [`IoError::Abandoned`](crate::IoError::Abandoned).
     ///
-    /// The client may still have changes in flight. Other clients' requests on the same objects wait for
-    /// those, so that none of them overwrites a later write.
+    /// The client may still have changes in flight. Other clients' requests on the same objects
+    /// wait for those, so that none of them overwrites a later write.
     pub fn abandon(&self) {
         let mut state = self.volume().state.lock();
         if !self.0.is_abandoned.swap(true, Relaxed) {
@@ -103,7 +104,8 @@ impl Disk {
         self.0.is_abandoned.load(Relaxed)
     }
 
-    /// Counts a change that is being submitted. It becomes an orphan if the disk is abandoned meanwhile.
+    /// Counts a change that is being submitted. It becomes an orphan if the disk is abandoned
+    /// meanwhile.
     #[inline]
     pub(crate) fn begin_change(&self, _locked: &State) {
         let count = &self.0.changes_in_flight;
@@ -117,9 +119,9 @@ impl Disk {
         state.orphaned_changes -= u32::from(self.is_abandoned(state));
     }
 
-    /// Whether the client has yet to be told that unflushed writes were lost. If so, the caller must tell
-    /// it. Every client that was connected at the time of a loss is told once. A client that connects
-    /// later is told only if no other had been by then.
+    /// Whether the client has yet to be told that unflushed writes were lost. If so, the caller
+    /// must tell it. Every client that was connected at the time of a loss is told once. A client
+    /// that connects later is told only if no other had been by then.
     pub(crate) fn take_unreported_loss(&self, state: &mut State) -> bool {
         state.pool.losses_reported = state.pool.losses;
         self.0.losses_reported.swap(state.pool.losses, Relaxed) != state.pool.losses
@@ -150,8 +152,8 @@ impl Disk {
         self.volume().is_read_only()
     }
 
-    /// The extent that begins at `offset`, cut off after `max_len` bytes. Data that is only in the cache
-    /// counts as allocated. Everything past the volume's end is a hole.
+    /// The extent that begins at `offset`, cut off after `max_len` bytes. Data that is only in the
+    /// cache counts as allocated. Everything past the volume's end is a hole.
     pub fn extent(&self, offset: u64, max_len: u64) -> Extent {
         let volume = self.volume();
         let state = volume.state.lock();

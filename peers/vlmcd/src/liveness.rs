@@ -1,8 +1,8 @@
 //! Whether a lease's holder is still running, as far as this machine can tell without the store.
 //!
 //! A server binds an abstract Unix socket that is named after its holder name. The kernel frees the
-//! socket when the process ends, and removing the run directory does not affect it. So a server on the
-//! same machine finds out whether the holder is alive by connecting to that socket.
+//! socket when the process ends, and removing the run directory does not affect it. So a server on
+//! the same machine finds out whether the holder is alive by connecting to that socket.
 //!
 //! A server also stores a *sign of life*, a [`Notice::Server`], which says what machine it runs on.
 //! `ops::notices` uses those to find out about holders on other machines.
@@ -54,8 +54,8 @@ pub(crate) struct Liveness {
     names: BTreeMap<String, Option<UnixDatagram>>,
     /// Whether the store has a current sign of life for each of `names`.
     pub(crate) is_announced: bool,
-    /// The holders whose answer to a roll call this server is waiting for. It must not answer for them
-    /// itself, even if it has adopted one of their names.
+    /// The holders whose answer to a roll call this server is waiting for. It must not answer for
+    /// them itself, even if it has adopted one of their names.
     pub(crate) awaited: BTreeSet<String>,
     /// The holders that were found dead, each with the last sign of life that it had stored.
     pub(crate) dead: BTreeMap<String, Option<Notice>>,
@@ -104,13 +104,14 @@ impl Liveness {
         self.names.iter_mut().filter(|(name, _)| !self.awaited.contains(*name)).map(sign).collect()
     }
 
-    /// Whether `holder`, whose last sign of life is `sign`, is running. `None` if this machine cannot
-    /// tell.
+    /// Whether `holder`, whose last sign of life is `sign`, is running. `None` if this machine
+    /// cannot tell.
     pub(crate) fn is_running(&self, holder: &str, sign: Option<Notice>) -> Option<bool> {
         let here = self.machine?;
         let connect = |address| UnixDatagram::unbound()?.connect_addr(&address);
         match socket_address(holder).and_then(connect) {
-            // If this server has adopted the name, it has reached its own socket, which proves nothing.
+            // If this server has adopted the name, it has reached its own socket, which proves
+            // nothing.
             Ok(()) if self.names.contains_key(holder) => None,
             Ok(()) => Some(true),
             Err(error) => {

@@ -12,14 +12,14 @@ use crate::monitor::Monitor;
 use crate::ops;
 use crate::volume::{Closing, State};
 
-/// How often the volumes' quotas and dirty limits are sent to the cache again. A cache that has been
-/// restarted, or newly put in the path, learns them within this time.
+/// How often the volumes' quotas and dirty limits are sent to the cache again. A cache that has
+/// been restarted, or newly put in the path, learns them within this time.
 const SHARE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Carries out the commands given to [`Volumes`](crate::Volumes). Run it on any thread.
 ///
-/// Dropping it without [`Volumes::shut_down`](crate::Volumes::shut_down) is like a crash: the leases
-/// stay held, and the same holder can resume them.
+/// Dropping it without [`Volumes::shut_down`](crate::Volumes::shut_down) is like a crash: the
+/// leases stay held, and the same holder can resume them.
 pub struct Manager {
     context: Arc<Context>,
     endpoint: Endpoint,

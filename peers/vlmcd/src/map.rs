@@ -1,7 +1,8 @@
 //! Which layer each object of an open volume comes from.
 //!
 //! The map is never stored. An object belongs to the topmost layer in which it exists, and a copy
-//! appears whole or not at all. So listing the layers' objects gives the correct map, even after a crash.
+//! appears whole or not at all. So listing the layers' objects gives the correct map, even after a
+//! crash.
 //!
 //! A layer's *level* is its position in the volume's stack, counted from 1 at the bottom.
 
@@ -37,13 +38,14 @@ impl Layer {
     }
 }
 
-/// The map's entry for one object, which is packed into 32 bits. A hole packs to 0, so the pages of a large
-/// thin volume's map are never touched and take no memory.
+/// The map's entry for one object, which is packed into 32 bits. A hole packs to 0, so the pages of
+/// a large thin volume's map are never touched and take no memory.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Slot {
     /// The level of the topmost layer that has the object, or 0 if none has it.
     pub(crate) level: u32,
-    /// The object in that layer has no bytes. It reads as zeros, and hides the lower layers' object.
+    /// The object in that layer has no bytes. It reads as zeros, and hides the lower layers'
+    /// object.
     pub(crate) empty: bool,
     /// A lower layer may have the object too, so deleting it would uncover old data.
     pub(crate) shadows: bool,
@@ -149,8 +151,8 @@ impl Map {
         self.layers.push(Layer::new(id, None));
     }
 
-    /// For the simulation: puts unused layers under a map that has no object yet, until only `free_levels`
-    /// are left. Returns how many layers it has added.
+    /// For the simulation: puts unused layers under a map that has no object yet, until only
+    /// `free_levels` are left. Returns how many layers it has added.
     pub(crate) fn use_up_levels(&mut self, free_levels: u32) -> u32 {
         let added = (MAX_LEVEL - self.top_level()).saturating_sub(free_levels);
         self.layers.splice(..0, std::iter::repeat_n(Layer::new(0, Some(0)), added as usize));
@@ -159,9 +161,9 @@ impl Map {
 
     /// Drops the layers that no object comes from, and renumbers the levels.
     ///
-    /// Each snapshot of an open volume adds a level, even if it is removed again, so the levels can run
-    /// out. This always frees some: a layer that an object comes from is still in the catalog, and the
-    /// catalog allows fewer layers under a volume than there are levels.
+    /// Each snapshot of an open volume adds a level, even if it is removed again, so the levels can
+    /// run out. This always frees some: a layer that an object comes from is still in the catalog,
+    /// and the catalog allows fewer layers under a volume than there are levels.
     fn drop_unused_layers(&mut self) {
         let mut is_used = vec![false; self.layers.len() + 1];
         self.slots.iter().for_each(|&bits| is_used[Slot::unpack(bits).level as usize] = true);
@@ -188,8 +190,8 @@ impl Map {
         self.slots = slots;
     }
 
-    /// The first object after `from` that differs from it in having data, or `limit` if none before that
-    /// does.
+    /// The first object after `from` that differs from it in having data, or `limit` if none before
+    /// that does.
     pub(crate) fn run_end(&self, from: u32, limit: u32) -> u32 {
         let has_data = self.slot(from).has_data();
         (from..limit).find(|&number| self.slot(number).has_data() != has_data).unwrap_or(limit)

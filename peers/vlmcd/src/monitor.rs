@@ -1,9 +1,9 @@
 //! Polling the store for takeovers and roll calls. This allocates only when it finds one.
 //!
-//! Whoever takes a lease by force leaves a [`Notice`] in the store, so one small read a second covers
-//! any number of volumes. A new notice makes this server check all of its leases. The notice can be
-//! missing, if its writer died first or is a program that writes none, so leases are also checked at
-//! a slow rate without one.
+//! Whoever takes a lease by force leaves a [`Notice`] in the store, so one small read a second
+//! covers any number of volumes. A new notice makes this server check all of its leases. The notice
+//! can be missing, if its writer died first or is a program that writes none, so leases are also
+//! checked at a slow rate without one.
 
 use std::time::{Duration, Instant};
 
@@ -48,8 +48,8 @@ impl Monitor {
         reply.tag >= CHECK_TAG
     }
 
-    /// Whether a roll call has been posted since the last call. The first read of the notices counts
-    /// as one, since this server may have missed a roll call while it was starting.
+    /// Whether a roll call has been posted since the last call. The first read of the notices
+    /// counts as one, since this server may have missed a roll call while it was starting.
     pub(crate) fn take_roll_call(&mut self) -> bool {
         std::mem::take(&mut self.has_roll_call)
     }
@@ -72,9 +72,9 @@ impl Monitor {
         is_new_period
     }
 
-    /// Of the leases that have not been checked recently, schedules a check of each whose volume has
-    /// had I/O since. Of the idle volumes it picks only the one that has waited longest, so that their
-    /// cost to the store does not grow with their number.
+    /// Of the leases that have not been checked recently, schedules a check of each whose volume
+    /// has had I/O since. Of the idle volumes it picks only the one that has waited longest, so
+    /// that their cost to the store does not grow with their number.
     fn schedule_checks(context: &Context, now: Instant) {
         let open = context.open.lock();
         let mut oldest_idle: Option<(Instant, &Volume)> = None;

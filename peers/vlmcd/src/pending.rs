@@ -25,7 +25,8 @@ struct Contents<T> {
 #[must_use = "a command may fail"]
 pub struct Pending<T>(Arc<Mailbox<T>>);
 
-/// The manager's end of a [`Pending`]. If it is dropped before it is fulfilled, the answer is [`Error::Stopping`].
+/// The manager's end of a [`Pending`]. If it is dropped before it is fulfilled, the answer is
+/// [`Error::Stopping`].
 pub(crate) struct Promise<T>(Option<Arc<Mailbox<T>>>);
 
 pub(crate) fn channel<T>() -> (Promise<T>, Pending<T>) {
@@ -66,8 +67,8 @@ impl<T> Pending<T> {
         self.0.contents.lock().answer.take()
     }
 
-    /// Blocks until the answer comes, or returns `None` after `limit`. Another thread must be running the
-    /// manager.
+    /// Blocks until the answer comes, or returns `None` after `limit`. Another thread must be
+    /// running the manager.
     pub fn wait_for(&self, limit: Duration) -> Option<Result<T, Error>> {
         let deadline = Instant::now() + limit;
         let mut contents = self.0.contents.lock();

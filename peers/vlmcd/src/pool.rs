@@ -14,8 +14,8 @@ use xseg::payload::CacheToken;
 pub(crate) struct PoolState {
     /// The token of the pool that has acknowledged the volume's writes.
     pub(crate) token: CacheToken,
-    /// The volume's count of completed writes at the last write that was acknowledged from the pool.
-    /// Until a flush has covered that many, losing the pool loses data.
+    /// The volume's count of completed writes at the last write that was acknowledged from the
+    /// pool. Until a flush has covered that many, losing the pool loses data.
     pub(crate) last_cached_write: u64,
     /// Set when the pool of `token` turns out to be gone. It is the new pool's token, or
     /// [`CacheToken::UNKNOWN`] if a refusal was the only sign.

@@ -16,8 +16,8 @@ const BURST: Duration = Duration::from_millis(50);
 pub struct Settings {
     /// Its write policy.
     pub policy: Option<WritePolicy>,
-    /// How much of the cache is the volume's own. It uses no more than this, and other volumes cannot
-    /// evict its data.
+    /// How much of the cache is the volume's own. It uses no more than this, and other volumes
+    /// cannot evict its data.
     pub cache_quota_bytes: Option<u64>,
     /// How much of its data may be dirty.
     pub dirty_limit_bytes: Option<u64>,
@@ -28,8 +28,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// The flags that give a write this policy. Each write carries them, so a cache that is restarted
-    /// cannot forget the policy.
+    /// The flags that give a write this policy. Each write carries them, so a cache that is
+    /// restarted cannot forget the policy.
     pub(crate) fn write_flags(&self) -> Flags {
         self.policy.map_or(Flags::NONE, WritePolicy::flags)
     }
@@ -40,15 +40,16 @@ impl Settings {
     }
 }
 
-/// Enforces a volume's limits on I/O. Each request reserves the next free stretch of time, so requests
-/// start in the order in which they came.
+/// Enforces a volume's limits on I/O. Each request reserves the next free stretch of time, so
+/// requests start in the order in which they came.
 #[derive(Debug, Default)]
 pub(crate) struct RateLimiter {
     reserved_until: Option<Instant>,
 }
 
 impl RateLimiter {
-    /// Reserves time for a request of `bytes`. Returns when it may start, or `None` if it may start now.
+    /// Reserves time for a request of `bytes`. Returns when it may start, or `None` if it may start
+    /// now.
     pub(crate) fn reserve(
         &mut self,
         limits: &Settings,

@@ -8,9 +8,10 @@ pub(crate) struct Period(bool);
 
 /// Finds out how long a volume's oldest waiting job has waited.
 ///
-/// Time is cut into periods, and a waiting job is counted in the period in which it began to wait. A new
-/// period begins only when no job of the previous period is left, so two counters are enough. A job that
-/// is left from the previous period has waited for at least as long as the current period has lasted.
+/// Time is cut into periods, and a waiting job is counted in the period in which it began to wait.
+/// A new period begins only when no job of the previous period is left, so two counters are enough.
+/// A job that is left from the previous period has waited for at least as long as the current
+/// period has lasted.
 #[derive(Debug, Default)]
 pub(crate) struct StallDetector {
     /// How many jobs are waiting, by period.
@@ -22,7 +23,8 @@ pub(crate) struct StallDetector {
 }
 
 impl StallDetector {
-    /// Counts a job as waiting, unless it is counted already. `job` is where the job keeps its period.
+    /// Counts a job as waiting, unless it is counted already. `job` is where the job keeps its
+    /// period.
     #[inline]
     pub(crate) fn begin_wait(&mut self, job: &mut Option<Period>) {
         if job.is_none() {

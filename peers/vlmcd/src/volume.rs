@@ -40,8 +40,8 @@ pub struct Activity {
     pub errors: u64,
 }
 
-/// An open volume or snapshot. A server has at most one in use for each volume, however many clients
-/// and threads there are.
+/// An open volume or snapshot. A server has at most one in use for each volume, however many
+/// clients and threads there are.
 #[derive(Debug)]
 pub(crate) struct Volume {
     pub(crate) id: u64,
@@ -69,14 +69,14 @@ pub(crate) struct State {
     pub(crate) in_flight: u32,
     /// The manager is about to change the map, so drivers must not submit requests.
     pub(crate) is_paused: bool,
-    /// A driver has a job that waits for a change in flight. The next change to complete clears this
-    /// and wakes the drivers.
+    /// A driver has a job that waits for a change in flight. The next change to complete clears
+    /// this and wakes the drivers.
     pub(crate) has_blocked_jobs: bool,
-    /// A change has failed, and may or may not have been made. So the map may list an object that the
-    /// store lacks, or the reverse.
+    /// A change has failed, and may or may not have been made. So the map may list an object that
+    /// the store lacks, or the reverse.
     pub(crate) map_in_doubt: bool,
-    /// This server has stopped the volume's I/O for good: it has closed or removed the volume, or it
-    /// does not know which layer is the top one.
+    /// This server has stopped the volume's I/O for good: it has closed or removed the volume, or
+    /// it does not know which layer is the top one.
     pub(crate) is_self_fenced: bool,
     /// Another writer has taken the lease, so cached data may be stale.
     pub(crate) lease_lost: bool,
@@ -157,9 +157,9 @@ impl Volume {
         header.lease(self.id, self.epoch())
     }
 
-    /// The header and the object's name for a read or prefetch of object `number`, which must not be
-    /// a hole. The name is that of the layer that has the object, so all clones of a snapshot share
-    /// one cached copy.
+    /// The header and the object's name for a read or prefetch of object `number`, which must not
+    /// be a hole. The name is that of the layer that has the object, so all clones of a snapshot
+    /// share one cached copy.
     pub(crate) fn locate(&self, map: &Map, op: Op, number: u32) -> (Header, ObjectName) {
         let layer = map.layer(map.slot(number).level);
         let header = match layer.sealed_epoch {
@@ -169,8 +169,8 @@ impl Volume {
         (header, layer.object(number))
     }
 
-    /// The header of the request that copies inherited object `number` to the top layer, and the name
-    /// of the source, which goes in that request's buffer.
+    /// The header of the request that copies inherited object `number` to the top layer, and the
+    /// name of the source, which goes in that request's buffer.
     pub(crate) fn copy_up(&self, map: &Map, number: u32) -> (Header, ObjectName) {
         let layer = map.layer(map.slot(number).level);
         let source = layer.object(number);

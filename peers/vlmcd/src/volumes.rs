@@ -71,26 +71,27 @@ impl Volumes {
 
     /// Opens a volume for a client: takes its lease, unless it is a snapshot, and builds its map.
     ///
-    /// The empty name stands for the store's only writable volume. While a client may reconnect under a
-    /// name, that name is given to no other volume, and it leads to the same volume after a restart.
+    /// The empty name stands for the store's only writable volume. While a client may reconnect
+    /// under a name, that name is given to no other volume, and it leads to the same volume after a
+    /// restart.
     pub fn open(&self, name: &str) -> Pending<Disk> {
         let name = name.to_owned();
         self.run(|context| async move { ops::open_for_client(&context, &name).await })
     }
 
     /// Like [`open`](Self::open), for a command's own work. The [`Disk`] does not count as a client
-    /// that has reconnected. A name that is kept for such a client stays kept, and a loss of writes is
-    /// still reported to that client.
+    /// that has reconnected. A name that is kept for such a client stays kept, and a loss of writes
+    /// is still reported to that client.
     pub fn open_for_command(&self, name: &str) -> Pending<Disk> {
         let name = name.to_owned();
         self.run(|context| async move { ops::open_for_command(&context, &name).await })
     }
 
-    /// Removes by force whatever keeps commands from using `name`: another writer's lease, the records
-    /// of other servers that read a snapshot, or the records that keep a name for clients.
+    /// Removes by force whatever keeps commands from using `name`: another writer's lease, the
+    /// records of other servers that read a snapshot, or the records that keep a name for clients.
     ///
-    /// A writer whose lease is taken loses the writes that it has not flushed. The lease is given up
-    /// again, unless the volume has clients here.
+    /// A writer whose lease is taken loses the writes that it has not flushed. The lease is given
+    /// up again, unless the volume has clients here.
     pub fn take_over(&self, name: &str) -> Pending<()> {
         let name = name.to_owned();
         self.run(|context| async move { ops::take_over(&context, &name).await })
@@ -123,7 +124,8 @@ impl Volumes {
         })
     }
 
-    /// Freezes the volume as `snapshot`, with every write acknowledged so far. I/O pauses meanwhile.
+    /// Freezes the volume as `snapshot`, with every write acknowledged so far. I/O pauses
+    /// meanwhile.
     pub fn snapshot(&self, name: &str, snapshot: &str) -> Pending<VolumeInfo> {
         let (name, snapshot) = (name.to_owned(), snapshot.to_owned());
         self.run(|context| async move {
@@ -189,8 +191,8 @@ impl Volumes {
         self.run(|context| async move { ops::flush_all(&context).await })
     }
 
-    /// Call this before disconnecting the clients for a stop. They will reconnect, so the names that
-    /// they asked for are then kept for them.
+    /// Call this before disconnecting the clients for a stop. They will reconnect, so the names
+    /// that they asked for are then kept for them.
     pub fn prepare_to_stop(&self) {
         self.0.clients.lock().begin_stop();
     }
@@ -224,7 +226,8 @@ impl Volumes {
         problems
     }
 
-    /// The id and the I/O statistics of each open volume, by name. This does not wait for the store.
+    /// The id and the I/O statistics of each open volume, by name. This does not wait for the
+    /// store.
     pub fn activity(&self) -> BTreeMap<String, (u64, Activity)> {
         let open = self.0.open.lock();
         let entries = open.iter();

@@ -20,8 +20,8 @@ pub(super) fn complete(context: &Context, disk: &Disk, job: &mut Job, reply: Rep
     let RequestTag { purpose, object: number, .. } = RequestTag::unpack(tag);
     let mut state = disk.volume().state.lock();
 
-    // A conflict means that the request's cache token was refused: the pool with the volume's writes
-    // is gone. The job runs again once the manager has recovered the volume.
+    // A conflict means that the request's cache token was refused: the pool with the volume's
+    // writes is gone. The job runs again once the manager has recovered the volume.
     let mut must_restart = outcome == Err(Fault::Conflict);
     if must_restart {
         state.pool.note_refused_token();

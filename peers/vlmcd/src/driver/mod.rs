@@ -1,7 +1,7 @@
 //! Turning a gateway's I/O on volumes into requests on objects.
 //!
-//! Each read, write or command becomes a [`Job`]. [`submit`] sends as many of the job's requests as it
-//! can, and [`mod@complete`] takes in each reply. The two alternate until the job has finished.
+//! Each read, write or command becomes a [`Job`]. [`submit`] sends as many of the job's requests as
+//! it can, and [`mod@complete`] takes in each reply. The two alternate until the job has finished.
 
 mod complete;
 mod job;
@@ -111,8 +111,8 @@ pub struct Driver {
     jobs: Box<[Option<StartedJob>]>,
     /// The unused indexes of `jobs`.
     free: Vec<u16>,
-    /// The jobs that wait for something other than their own replies: the end of a pause or a recovery,
-    /// another job's change to their object, a free request, or the volume's rate limits.
+    /// The jobs that wait for something other than their own replies: the end of a pause or a
+    /// recovery, another job's change to their object, a free request, or the volume's rate limits.
     blocked: VecDeque<u16>,
     /// The jobs that `poll` has yet to return.
     finished: VecDeque<u16>,
@@ -128,8 +128,8 @@ impl Driver {
     pub fn new(volumes: &Volumes) -> Result<Self, Error> {
         let context = volumes.context().clone();
         let geometry = context.segment.geometry();
-        // Pieces that wait for a copy-up could hold every request of the port. The reserve leaves some
-        // for the copies themselves.
+        // Pieces that wait for a copy-up could hold every request of the port. The reserve leaves
+        // some for the copies themselves.
         let reserve = geometry.requests_per_port().div_ceil(8);
         let reserve_bytes = reserve * 4096;
         let options = PortOptions::default()
@@ -137,7 +137,8 @@ impl Driver {
             .reserve(reserve, reserve_bytes);
         let endpoint = context.segment.bind_any(PORT, &options)?.endpoint()?;
         context.drivers.lock().push((endpoint.port().id(), endpoint.waker()));
-        // The table has room for every piece that can exist, so starting a read or write cannot fail.
+        // The table has room for every piece that can exist, so starting a read or write cannot
+        // fail.
         let max_commands = geometry.requests_per_port();
         let count = geometry.requests_per_port() + max_commands;
         Ok(Self {
@@ -161,8 +162,8 @@ impl Driver {
     }
 
     /// A piece for the first part of the `remaining` bytes from `offset`. It ends at the end of the
-    /// object, or after [`MAX_PIECE_BYTES`], if that comes sooner. `None` means that no buffer is free
-    /// until another piece is dropped.
+    /// object, or after [`MAX_PIECE_BYTES`], if that comes sooner. `None` means that no buffer is
+    /// free until another piece is dropped.
     pub fn piece(&mut self, disk: &Disk, offset: u64, remaining: u64) -> Option<Piece> {
         let volume = disk.volume();
         let rest_of_object = volume.object_bytes - volume.split(offset).1;
@@ -266,8 +267,8 @@ impl Driver {
         else {
             return;
         };
-        // A reply can arrive for a blocked job. Only `retry_blocked` advances that job, so that it is
-        // never in a queue twice.
+        // A reply can arrive for a blocked job. Only `retry_blocked` advances that job, so that it
+        // is never in a queue twice.
         if *is_blocked {
             return;
         }

@@ -230,8 +230,8 @@ impl Submitter<'_> {
         Ok(())
     }
 
-    /// Succeeds if object `number` can be changed in the top layer. If its data is in a lower layer,
-    /// this submits the copy and blocks the job until the copy has completed.
+    /// Succeeds if object `number` can be changed in the top layer. If its data is in a lower
+    /// layer, this submits the copy and blocks the job until the copy has completed.
     fn copy_up_if_inherited(&mut self, number: u32) -> Result<(), Obstacle> {
         let slot = self.changeable_slot(number)?;
         if slot.has_data() && self.state.map.is_inherited(slot) {
@@ -244,8 +244,8 @@ impl Submitter<'_> {
         Ok(())
     }
 
-    /// Submits a change to part of an object in the top layer. The map records the object before the
-    /// request goes out, so that it never shows a hole where there is data.
+    /// Submits a change to part of an object in the top layer. The map records the object before
+    /// the request goes out, so that it never shows a hole where there is data.
     fn submit_partial_change(
         &mut self,
         request: Request,
@@ -261,8 +261,8 @@ impl Submitter<'_> {
         self.submit(request, header, &object, purpose, number);
     }
 
-    /// Submits a change to a whole object in the top layer. Other changes to the object wait for it,
-    /// and the map records the result only when it has succeeded.
+    /// Submits a change to a whole object in the top layer. Other changes to the object wait for
+    /// it, and the map records the result only when it has succeeded.
     fn submit_replacement(
         &mut self,
         request: Request,
@@ -277,8 +277,8 @@ impl Submitter<'_> {
         self.submit(request, header, &object, purpose, number);
     }
 
-    /// A request other than a piece's own. It comes from the port's reserve if possible, since pieces
-    /// can hold all the other requests.
+    /// A request other than a piece's own. It comes from the port's reserve if possible, since
+    /// pieces can hold all the other requests.
     fn alloc_request(&mut self, bytes: usize) -> Result<Request, Obstacle> {
         let request = self.endpoint.alloc_reserved(bytes);
         request.or_else(|| self.endpoint.alloc(bytes)).ok_or(Obstacle::Blocked)

@@ -1,5 +1,5 @@
-//! The commands that need no pause in a volume's I/O: create, clone, rename, configure, remove and take
-//! over.
+//! The commands that need no pause in a volume's I/O: create, clone, rename, configure, remove and
+//! take over.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -66,8 +66,8 @@ pub(crate) async fn rename(context: &Context, old: &str, new: &str) -> Result<Vo
         Ok(())
     });
     let result = edit.await;
-    // The table of open volumes must use the name that the store has, even if the update reported an
-    // error. Otherwise the volume could be opened a second time, with a second map.
+    // The table of open volumes must use the name that the store has, even if the update reported
+    // an error. Otherwise the volume could be opened a second time, with a second map.
     let stored = catalog_after_update(context, &result).await?;
     let is_renamed = stored.volumes.get(new).is_some_and(|record| record.id == id);
     if is_renamed {
@@ -111,9 +111,9 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
     let guard = context.lock_name(name).await;
     // Opening the volume takes its lease, which proves that no other host is writing to it.
     let disk = open_locked(context, name).await?;
-    // If this server crashed with dirty data of the volume, that data could be written back after another
-    // host had reclaimed the layer, and leak. Errors are ignored, since a removal must work on a full
-    // store.
+    // If this server crashed with dirty data of the volume, that data could be written back after
+    // another host had reclaimed the layer, and leak. Errors are ignored, since a removal must work
+    // on a full store.
     let _ = write_back(context, disk.id()).await;
     drop(disk);
     // Out of the table, the volume gets no new clients.
@@ -123,8 +123,8 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
         false => remove_from_catalog(context, name, volume.id).await,
     };
     if let Err(error) = result {
-        // After any error but a refusal, the volume may be gone from the catalog all the same. Its objects
-        // would then be reclaimed, so it must take no more writes.
+        // After any error but a refusal, the volume may be gone from the catalog all the same. Its
+        // objects would then be reclaimed, so it must take no more writes.
         let was_refused = matches!(error, Error::InUse(_) | Error::OpenElsewhere { .. });
         if !was_refused {
             volume.state.lock().is_self_fenced = true;
@@ -132,13 +132,14 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
         context.open.lock().insert(name.to_owned(), volume);
         return Err(error);
     }
-    // The objects are deleted before the volume is closed. Deleting drops any dirty data that a full store
-    // has refused, and that would make the close fail.
+    // The objects are deleted before the volume is closed. Deleting drops any dirty data that a
+    // full store has refused, and that would make the close fail.
     let reclaimed = match wait_for_orphaned_changes(context, &volume).await {
         Ok(()) => reclaim(context).await.map(drop),
         failed => failed,
     };
-    // Back in the table, the volume is closed like any other, and the manager retries if that fails.
+    // Back in the table, the volume is closed like any other, and the manager retries if that
+    // fails.
     volume.state.lock().is_self_fenced = true;
     context.open.lock().insert(name.to_owned(), volume.clone());
     let closed = close_locked(context, name, &volume).await;
@@ -148,14 +149,15 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
 
 /// Whether any client of this server is still using the volume.
 fn has_clients(context: &Context, volume: &Volume) -> bool {
-    // If another host has renamed a snapshot, clients here may read it through another `Volume`, which was
-    // opened under the former name.
+    // If another host has renamed a snapshot, clients here may read it through another `Volume`,
+    // which was opened under the former name.
     let is_connected_under_any_name = context.clients.lock().is_connected_to(volume.id);
     let state = volume.state.lock();
     is_connected_under_any_name || state.activity.clients > state.abandoned_clients
 }
 
-/// Takes a volume or snapshot out of the catalog, unless it is a snapshot that a live server has open.
+/// Takes a volume or snapshot out of the catalog, unless it is a snapshot that a live server has
+/// open.
 async fn remove_from_catalog(context: &Context, name: &str, id: u64) -> Result<(), Error> {
     // The loop ends, because each pass finds another of the catalog's holders dead.
     let mut dead_holders = Vec::new();
@@ -193,9 +195,9 @@ async fn remove_from_catalog(context: &Context, name: &str, id: u64) -> Result<(
     }
 }
 
-/// Waits for the changes that dead clients have in flight to a removed volume. If they completed after its
-/// layer had been reclaimed, their objects would leak. On a full store those changes wait for room, so
-/// this deletes garbage meanwhile.
+/// Waits for the changes that dead clients have in flight to a removed volume. If they completed
+/// after its layer had been reclaimed, their objects would leak. On a full store those changes wait
+/// for room, so this deletes garbage meanwhile.
 async fn wait_for_orphaned_changes(context: &Context, volume: &Volume) -> Result<(), Error> {
     for _ in 0..ORPHAN_ATTEMPTS {
         if volume.state.lock().orphaned_changes == 0 {
@@ -249,10 +251,11 @@ async fn remove_client_records(
     update(context, remove_records).await.map(drop)
 }
 
-/// Takes the lease of volume `name` by force, and gives it up again unless the volume has clients here.
+/// Takes the lease of volume `name` by force, and gives it up again unless the volume has clients
+/// here.
 async fn force_lease_locked(context: &Context, name: &str) -> Result<(), Error> {
-    // The volume may be open here under a lease that has been lost unnoticed. Opening it would then reuse
-    // that state, and force nothing.
+    // The volume may be open here under a lease that has been lost unnoticed. Opening it would then
+    // reuse that state, and force nothing.
     let open = context.open.lock().get(name).cloned();
     if let Some(volume) = open
         && !is_current_epoch(context, "check the volume's lease", volume.id, volume.epoch()).await?

@@ -9,11 +9,11 @@ use crate::Error;
 use crate::catalog::{self, Catalog};
 use crate::context::{Context, Resource};
 
-/// The length of the first read, which is enough for a few dozen volumes. A longer catalog is read a
-/// second time.
+/// The length of the first read, which is enough for a few dozen volumes. A longer catalog is read
+/// a second time.
 const FIRST_READ_BYTES: usize = 16 << 10;
-/// How many times an update may lose the race to another host before it gives up. Each loss means that
-/// another update has succeeded.
+/// How many times an update may lose the race to another host before it gives up. Each loss means
+/// that another update has succeeded.
 const SWAP_ATTEMPTS: usize = 1000;
 const RETRY_INTERVAL: Duration = Duration::from_millis(200);
 
@@ -39,8 +39,8 @@ async fn read_catalog(context: &Context) -> Result<Catalog, Error> {
         let mut bytes = vec![0; len];
         read.await.checked_reply(ACTION).await?.request.data().read(&mut bytes);
         if !is_known_to_exist && bytes.iter().all(|&byte| byte == 0) {
-            // A missing object reads as zeros, and means a new store. An object that exists and is all
-            // zeros is a damaged catalog, which must not be replaced by an empty one.
+            // A missing object reads as zeros, and means a new store. An object that exists and is
+            // all zeros is a damaged catalog, which must not be replaced by an empty one.
             match context.call(ACTION, Header::new(Op::Info), Some(&name)).await {
                 Err(Error::Store { fault: Fault::NotFound, .. }) => return Ok(Catalog::default()),
                 Err(error) => return Err(error),
@@ -56,8 +56,8 @@ async fn read_catalog(context: &Context) -> Result<Catalog, Error> {
     }
 }
 
-/// Applies `edit` to the newest catalog, stores the result and returns it. If another host updates the
-/// catalog first, `edit` runs again on that host's version.
+/// Applies `edit` to the newest catalog, stores the result and returns it. If another host updates
+/// the catalog first, `edit` runs again on that host's version.
 ///
 /// After an error from the store, the edit may have been stored all the same: see
 /// [`catalog_after_update`].
@@ -65,7 +65,8 @@ pub(super) async fn update(
     context: &Context,
     edit: impl Fn(&mut Catalog) -> Result<(), Error>,
 ) -> Result<Catalog, Error> {
-    // Compare-and-swap alone would be safe. The lock only keeps this server from racing with itself.
+    // Compare-and-swap alone would be safe. The lock only keeps this server from racing with
+    // itself.
     let _guard = context.lock(Resource::Catalog).await;
     let write_records = |catalog: &mut Catalog| {
         context.clients.lock().write_records(catalog, &context.config.holder)
@@ -105,9 +106,9 @@ pub(super) async fn rewrite(context: &Context) -> Result<Catalog, Error> {
 
 /// The catalog that the store durably has, after an [`update`] that returned `result`.
 ///
-/// A failed update may have been stored anyway, and if so perhaps not durably. This reads the catalog
-/// to find out, and stores it again if it is the doubtful one. It retries for as long as the store
-/// fails, unless the server is stopping.
+/// A failed update may have been stored anyway, and if so perhaps not durably. This reads the
+/// catalog to find out, and stores it again if it is the doubtful one. It retries for as long as
+/// the store fails, unless the server is stopping.
 pub(super) async fn catalog_after_update(
     context: &Context,
     result: &Result<Catalog, Error>,

@@ -20,7 +20,8 @@ pub(crate) async fn info(context: &Context, name: &str) -> Result<VolumeInfo, Er
     catalog.info(name)
 }
 
-/// Opens the volume that `name` leads to. The disk does not count as a client that asked for `name`.
+/// Opens the volume that `name` leads to. The disk does not count as a client that asked for
+/// `name`.
 pub(crate) async fn open_for_command(context: &Context, name: &str) -> Result<Disk, Error> {
     resolve_and_open(context, name, None).await
 }
@@ -41,8 +42,8 @@ pub(crate) async fn open_for_client(context: &Context, name: &str) -> Result<Dis
     Ok(disk)
 }
 
-/// Opens the volume called `name`. If there is none, `name` may be the empty name of the default export,
-/// or a former name that is kept for a client. `client_name` is as for [`Disk::new`].
+/// Opens the volume called `name`. If there is none, `name` may be the empty name of the default
+/// export, or a former name that is kept for a client. `client_name` is as for [`Disk::new`].
 async fn resolve_and_open(
     context: &Context,
     name: &str,
@@ -64,8 +65,8 @@ async fn open_by_present_name(
     name: &str,
     client_name: Option<&str>,
 ) -> Result<Disk, Error> {
-    // An open volume takes a new client without the name's lock, which a command can hold for as long
-    // as the store hangs.
+    // An open volume takes a new client without the name's lock, which a command can hold for as
+    // long as the store hangs.
     if let Some(disk) = already_open(context, name, client_name) {
         let has_name = !disk.is_read_only() || snapshot_has_name(context, name, disk.id()).await;
         if has_name {
@@ -76,11 +77,11 @@ async fn open_by_present_name(
     open_as_locked(context, name, client_name, context.config.force).await
 }
 
-/// Whether the open snapshot `id` is still called `name`. If the store does not say in time, it is taken
-/// to be.
+/// Whether the open snapshot `id` is still called `name`. If the store does not say in time, it is
+/// taken to be.
 ///
-/// A snapshot has no lease, so another host may have renamed it, or removed it by force. It then leaves
-/// the table of open volumes: its clients go on reading it, and it gets no new ones.
+/// A snapshot has no lease, so another host may have renamed it, or removed it by force. It then
+/// leaves the table of open volumes: its clients go on reading it, and it gets no new ones.
 async fn snapshot_has_name(context: &Context, name: &str, id: u64) -> bool {
     let Some(Ok(catalog)) = context.timeout(NAME_CHECK_TIME, load(context)).await else {
         return true;
@@ -92,12 +93,13 @@ async fn snapshot_has_name(context: &Context, name: &str, id: u64) -> bool {
     has_name
 }
 
-/// Stores a record of the client of `disk`, for other servers to see. It fails only if the volume has
-/// been removed meanwhile. A store that takes no writes must still be readable, so after any other error
-/// the client goes ahead, and the manager tries to store the record later.
+/// Stores a record of the client of `disk`, for other servers to see. It fails only if the volume
+/// has been removed meanwhile. A store that takes no writes must still be readable, so after any
+/// other error the client goes ahead, and the manager tries to store the record later.
 async fn record_new_client(context: &Context, disk: &Disk) -> Result<(), Error> {
     context.clients.lock().mark_outdated();
-    // Other servers ignore the record of a holder that is dead, so this one must show that it is alive.
+    // Other servers ignore the record of a holder that is dead, so this one must show that it is
+    // alive.
     context.liveness.lock().add_name(&context.config.holder);
     announce(context).await;
     let check_exists = |catalog: &mut Catalog| {
@@ -109,8 +111,8 @@ async fn record_new_client(context: &Context, disk: &Disk) -> Result<(), Error> 
     }
 }
 
-/// Brings the catalog's records of this server's clients up to date. After a failure it returns only when
-/// the manager may try again.
+/// Brings the catalog's records of this server's clients up to date. After a failure it returns
+/// only when the manager may try again.
 pub(crate) async fn record_clients(context: &Context) {
     wait_for_predecessors(context).await;
     // Every update stores the records, so wait for one that is under way and look again.

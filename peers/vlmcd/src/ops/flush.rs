@@ -1,4 +1,5 @@
-//! Flushing open volumes, and making sure that the flush has reached the pool that had their writes.
+//! Flushing open volumes, and making sure that the flush has reached the pool that had their
+//! writes.
 
 use std::sync::Arc;
 
@@ -11,7 +12,8 @@ use crate::Error;
 use crate::context::Context;
 use crate::volume::Volume;
 
-/// Submits the flush of `header`. It fails with [`Fault::Conflict`] unless it reaches `token`'s pool.
+/// Submits the flush of `header`. It fails with [`Fault::Conflict`] unless it reaches `token`'s
+/// pool.
 async fn flush_pool(context: &Context, header: Header, token: CacheToken) -> Result<(), Error> {
     context.call(WRITE_BACK, header.flags(Flags::FUA).with_cache_token(token), None).await.map(drop)
 }
@@ -29,8 +31,8 @@ pub(super) async fn flush_volume_locked(context: &Context, volume: &Volume) -> R
     }
 }
 
-/// Flushes every volume. After an error with one open volume it goes on with the others, and returns the
-/// first error.
+/// Flushes every volume. After an error with one open volume it goes on with the others, and
+/// returns the first error.
 pub(crate) async fn flush_all(context: &Context) -> Result<(), Error> {
     let with_counts = |volume: &Arc<Volume>| {
         let state = volume.state.lock();
@@ -52,8 +54,8 @@ pub(crate) async fn flush_all(context: &Context) -> Result<(), Error> {
     result
 }
 
-/// Checks that the cache still has the pool that acknowledged the volume's writes. A flush of all volumes
-/// carries no token, so it also succeeds at a new, empty cache.
+/// Checks that the cache still has the pool that acknowledged the volume's writes. A flush of all
+/// volumes carries no token, so it also succeeds at a new, empty cache.
 async fn confirm_pool(context: &Context, volume: &Volume) -> Result<(), Error> {
     let token = {
         let state = volume.state.lock();

@@ -1,8 +1,8 @@
 //! Taking a volume's lease and giving it up.
 //!
-//! A holder's name stands for one run directory, and so for one cache's pool. A server that has lost
-//! its pool never goes on under the old epoch. If the old pool still exists somewhere, the store then
-//! refuses its write-backs, so they cannot overwrite newer data.
+//! A holder's name stands for one run directory, and so for one cache's pool. A server that has
+//! lost its pool never goes on under the old epoch. If the old pool still exists somewhere, the
+//! store then refuses its write-backs, so they cannot overwrite newer data.
 
 use lease::Notice;
 use xseg::payload::{CacheToken, Lease};
@@ -42,8 +42,8 @@ pub(super) struct Grant {
 }
 
 impl Grant {
-    /// Whether the holder had this lease already, as after a crash. The cache may then have dirty data
-    /// under it.
+    /// Whether the holder had this lease already, as after a crash. The cache may then have dirty
+    /// data under it.
     pub(super) fn is_resumed(&self) -> bool {
         self.previous_epoch == self.epoch
     }
@@ -59,7 +59,8 @@ pub(super) enum Answer {
         /// The epoch under which this server's cache has data of the volume, or 0.
         cached_epoch: u64,
     },
-    /// The lease is the requester's, but a registered standby has newer data than the requester's cache.
+    /// The lease is the requester's, but a registered standby has newer data than the requester's
+    /// cache.
     Mirrored,
 }
 
@@ -151,8 +152,8 @@ pub(super) async fn is_current_epoch(
     }
 }
 
-/// Gives the lease up. A cache on the request's path first writes the volume's dirty data back, since
-/// the store refuses that data afterwards.
+/// Gives the lease up. A cache on the request's path first writes the volume's dirty data back,
+/// since the store refuses that data afterwards.
 pub(super) async fn release(
     context: &Context,
     id: u64,
@@ -237,9 +238,10 @@ async fn contest(
 
 /// Whether this server may go on with the lease under the name `current_holder`.
 ///
-/// A server of the first release holds leases under its site's name, with no instance. If it is killed
-/// and this server starts in its run directory, the pool's dirty data still needs that lease. A twin
-/// could have the same name, so the proof is that this directory's own pool has the lease's epoch.
+/// A server of the first release holds leases under its site's name, with no instance. If it is
+/// killed and this server starts in its run directory, the pool's dirty data still needs that
+/// lease. A twin could have the same name, so the proof is that this directory's own pool has the
+/// lease's epoch.
 async fn may_adopt(
     context: &Context,
     id: u64,
@@ -254,8 +256,8 @@ async fn may_adopt(
     is_current_epoch(context, ACTION, id, cached_epoch).await
 }
 
-/// Releases the lease in the name of `dead_holder`, and takes a new one. No step uses force, so a third
-/// server that takes the lease in between keeps it.
+/// Releases the lease in the name of `dead_holder`, and takes a new one. No step uses force, so a
+/// third server that takes the lease in between keeps it.
 async fn take_from_dead(
     context: &Context,
     name: &str,
@@ -280,8 +282,8 @@ async fn take_from_dead(
 }
 
 async fn force(context: &Context, id: u64) -> Result<Answer, Error> {
-    // This server's cache may have dirty data under the current holder's lease, as when a pool has been
-    // moved here. That data must be stored while its epoch is still valid.
+    // This server's cache may have dirty data under the current holder's lease, as when a pool has
+    // been moved here. That data must be stored while its epoch is still valid.
     write_back(context, id).await?;
     let answer = request_lease(context, id, &context.config.holder, Flags::FORCE).await;
     // The notice is posted even after an error, since a failed request may have taken effect.
@@ -299,9 +301,9 @@ async fn announce_takeover(context: &Context) {
     }
 }
 
-/// Keeps `name` for a client of `holder`, whose lease is about to be taken by force. Until now only that
-/// lease has shown that there may be such a client. If the store refuses the record, the takeover goes
-/// ahead without it.
+/// Keeps `name` for a client of `holder`, whose lease is about to be taken by force. Until now only
+/// that lease has shown that there may be such a client. If the store refuses the record, the
+/// takeover goes ahead without it.
 async fn keep_name_for(context: &Context, holder: &str, name: &str, volume: u64) {
     let would_reconnect_here =
         holder == context.config.holder || context.config.is_named_after_site(holder);

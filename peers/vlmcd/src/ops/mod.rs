@@ -1,6 +1,7 @@
 //! The manager's commands, as futures.
 //!
-//! A function whose name ends in `_locked` expects its caller to hold the lock of the volume's name.
+//! A function whose name ends in `_locked` expects its caller to hold the lock of the volume's
+//! name.
 //!
 //! Each module uses only those below it in this table.
 //!

@@ -1,8 +1,9 @@
 //! Showing other servers that this one is alive, and finding out whether they are.
 //!
-//! Each server stores a *sign of life* under its holder name. To find out whether a holder on another
-//! machine is alive, a server posts a *roll call*. Every running server notices that within a second,
-//! and rewrites its sign of life. A holder whose sign does not change in time counts as dead.
+//! Each server stores a *sign of life* under its holder name. To find out whether a holder on
+//! another machine is alive, a server posts a *roll call*. Every running server notices that within
+//! a second, and rewrites its sign of life. A holder whose sign does not change in time counts as
+//! dead.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -90,9 +91,9 @@ pub(crate) async fn answer_roll_call(context: Arc<Context>) {
     }
 }
 
-/// At a shutdown: stops answering roll calls, and deletes the signs of life that nobody will look for.
-/// Those are the dead holders', and this server's own unless the catalog has client records of it. A
-/// sign that cannot be deleted does no harm.
+/// At a shutdown: stops answering roll calls, and deletes the signs of life that nobody will look
+/// for. Those are the dead holders', and this server's own unless the catalog has client records of
+/// it. A sign that cannot be deleted does no harm.
 pub(super) async fn withdraw(context: &Context) {
     let _guard = context.lock(Resource::SignsOfLife).await;
     let has_records = context.clients.lock().has_records();
@@ -118,8 +119,8 @@ pub(super) async fn shares_site(context: &Context, holder: &str) -> Result<bool,
     Ok(matches!(sign, Some(Notice::Server { site, .. }) if site == liveness::hash(own_site)))
 }
 
-/// Whether `holder` is known to be dead. Without a roll call, a holder that this machine cannot tell
-/// about counts as alive.
+/// Whether `holder` is known to be dead. Without a roll call, a holder that this machine cannot
+/// tell about counts as alive.
 pub(super) async fn is_dead(
     context: &Context,
     holder: &str,
@@ -155,8 +156,8 @@ pub(super) async fn is_dead(
 
 /// Posts a roll call, and returns whether `holder` answers it in time.
 async fn call_roll(context: &Context, holder: &str) -> Result<bool, Error> {
-    // This server may have adopted the holder's name, and be storing a sign of life under it. Wait for
-    // that write, or it would look like the holder's answer.
+    // This server may have adopted the holder's name, and be storing a sign of life under it. Wait
+    // for that write, or it would look like the holder's answer.
     drop(context.lock(Resource::SignsOfLife).await);
     let before = fetch_sign(context, holder).await?;
     tracing::info!("waiting up to {ROLL_CALL_TIME:?} for a sign of life from {holder:?}");

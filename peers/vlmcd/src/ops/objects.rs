@@ -1,5 +1,5 @@
-//! Listing, deleting and writing back the objects of a volume's layers, and building its map from the
-//! lists.
+//! Listing, deleting and writing back the objects of a volume's layers, and building its map from
+//! the lists.
 
 use std::ops::Range;
 
@@ -37,8 +37,8 @@ pub(super) async fn write_back_all(context: &Context) -> Result<(), Error> {
     context.call(WRITE_BACK, Header::new(Op::Flush).flags(Flags::FUA), None).await.map(drop)
 }
 
-/// The objects that `layer` has among `numbers`, in ascending order. `unstored` says which count of those
-/// that so far exist only in the cache.
+/// The objects that `layer` has among `numbers`, in ascending order. `unstored` says which count of
+/// those that so far exist only in the cache.
 pub(super) async fn scan(
     context: &Context,
     layer: &Layer,
@@ -70,8 +70,8 @@ pub(super) async fn build_map(
     record: &VolumeRecord,
     epoch: u64,
 ) -> Result<Map, Error> {
-    // Objects that the cache has under a lease that was lost will never reach the store, so they must not
-    // count.
+    // Objects that the cache has under a lease that was lost will never reach the store, so they
+    // must not count.
     let unstored = Epoch::new(epoch).map_or(Unstored::Included, Unstored::WrittenUnder);
     // The layers are scanned from the top down. Each shrink on the way hides more of those below.
     let mut visible = record.objects();
@@ -110,8 +110,9 @@ pub(super) async fn rebuild_map_locked(context: &Context, volume: &Volume) -> Re
 
 /// Deletes objects `numbers` of `layer`, each with a request that has `header`.
 ///
-/// A mirrored cache stores a dirty object before it deletes it, so a full store can refuse a delete.
-/// The other deletes are still sent, since they make room, and the refusal is returned at the end.
+/// A mirrored cache stores a dirty object before it deletes it, so a full store can refuse a
+/// delete. The other deletes are still sent, since they make room, and the refusal is returned at
+/// the end.
 pub(super) async fn delete(
     context: &Context,
     header: Header,
@@ -128,8 +129,8 @@ pub(super) async fn delete(
         for &number in batch {
             in_flight.push(context.submit(header, &layer.object(number), 0, |_| ()).await);
         }
-        // Wait for every reply, even after an error. A delete that was left in flight could remove an
-        // object that is written later.
+        // Wait for every reply, even after an error. A delete that was left in flight could remove
+        // an object that is written later.
         let mut result = Ok(());
         for request in in_flight {
             match request.checked_reply("delete an object").await.map(drop) {

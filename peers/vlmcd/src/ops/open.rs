@@ -19,8 +19,8 @@ use crate::{Disk, Error, Settings};
 const PREDECESSOR_POLL_INTERVAL: Duration = Duration::from_millis(5);
 const CLOSE_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Waits until no request that a killed server's manager or drivers submitted is still in flight. Such a
-/// request could otherwise change the catalog or an object after this server has read it.
+/// Waits until no request that a killed server's manager or drivers submitted is still in flight.
+/// Such a request could otherwise change the catalog or an object after this server has read it.
 pub(crate) async fn wait_for_predecessors(context: &Context) {
     let ports = || context.segment.ports().into_iter();
     while ports().any(|port| port.name.starts_with(PORT) && !port.settled) {
@@ -29,12 +29,12 @@ pub(crate) async fn wait_for_predecessors(context: &Context) {
     }
 }
 
-/// Sends the cache a volume's share: its quota and its dirty limit. Nobody waits for the reply, and the
-/// request may be skipped, since the manager repeats it every second.
+/// Sends the cache a volume's share: its quota and its dirty limit. Nobody waits for the reply, and
+/// the request may be skipped, since the manager repeats it every second.
 pub(crate) fn send_share(context: &Context, id: u64, settings: &Settings) {
     let sender = &mut context.manager_state.lock().sender;
-    // Only the port's reserve is used. A dead cache answers nothing, and the repeats would otherwise
-    // use up the requests that commands need.
+    // Only the port's reserve is used. A dead cache answers nothing, and the repeats would
+    // otherwise use up the requests that commands need.
     let Some(mut request) = sender.alloc_reserved(0) else { return };
     let share =
         Configure::new(VolumeId::new(id), settings.cache_quota_bytes, settings.dirty_limit_bytes);
@@ -42,7 +42,8 @@ pub(crate) fn send_share(context: &Context, id: u64, settings: &Settings) {
     sender.submit(request, context.target, UNTRACKED_TAG);
 }
 
-/// A new disk on volume `name`, if that is open and not fenced. `client_name` is as for [`Disk::new`].
+/// A new disk on volume `name`, if that is open and not fenced. `client_name` is as for
+/// [`Disk::new`].
 pub(super) fn already_open(
     context: &Context,
     name: &str,
@@ -58,8 +59,8 @@ pub(super) async fn open_locked(context: &Context, name: &str) -> Result<Disk, E
     open_as_locked(context, name, None, context.config.force).await
 }
 
-/// Opens volume `name`, unless it is open already, and returns a new disk on it. `client_name` is as for
-/// [`Disk::new`]. With `force`, the lease is taken from any other holder.
+/// Opens volume `name`, unless it is open already, and returns a new disk on it. `client_name` is
+/// as for [`Disk::new`]. With `force`, the lease is taken from any other holder.
 pub(super) async fn open_as_locked(
     context: &Context,
     name: &str,
@@ -103,7 +104,8 @@ async fn load_volume(
     id: u64,
     grant: Option<&Grant>,
 ) -> Result<Volume, Error> {
-    // The catalog is read again: the last holder may have changed the record until it released the lease.
+    // The catalog is read again: the last holder may have changed the record until it released the
+    // lease.
     let mut catalog = load(context).await?;
     let record = catalog.volume_mut(name, id)?.clone();
     let epoch = grant.map_or(0, |grant| grant.epoch);
@@ -120,7 +122,8 @@ async fn load_volume(
     Ok(Volume::new(id, epoch, holder, record.object_bytes, state))
 }
 
-/// Closes a volume that the manager has found to have no clients. After a failure the manager tries again.
+/// Closes a volume that the manager has found to have no clients. After a failure the manager tries
+/// again.
 pub(crate) async fn close_idle(context: Arc<Context>, volume: Arc<Volume>) {
     let (name, _guard) = context.lock_name_of(&volume).await;
     let result = close_locked(&context, &name, &volume).await;
@@ -133,8 +136,8 @@ pub(crate) async fn close_idle(context: Arc<Context>, volume: Arc<Volume>) {
     }
 }
 
-/// Flushes the volume, closes it and gives its lease up. If the volume has a client, it stays open, and
-/// that is not an error.
+/// Flushes the volume, closes it and gives its lease up. If the volume has a client, it stays open,
+/// and that is not an error.
 pub(super) async fn close_locked(
     context: &Context,
     name: &str,
@@ -167,18 +170,20 @@ pub(super) async fn close_locked(
     }
     defer_unreported_loss(context, volume);
     if volume.state.lock().lease_lost {
-        // The writer that took the lease added a record for this server's client. That client has now
-        // left, so the record must go.
+        // The writer that took the lease added a record for this server's client. That client has
+        // now left, so the record must go.
         context.clients.lock().mark_outdated();
     }
-    // After a crash, only the lease shows that a client may reconnect. Record it before the lease goes.
+    // After a crash, only the lease shows that a client may reconnect. Record it before the lease
+    // goes.
     if context.clients.lock().expects_unrecorded(volume.id) {
         store_client_records(context).await;
     }
     release(context, volume.id, &volume.holder, volume.epoch()).await
 }
 
-/// If a closing volume has lost writes and no client has been told, has its next client told instead.
+/// If a closing volume has lost writes and no client has been told, has its next client told
+/// instead.
 fn defer_unreported_loss(context: &Context, volume: &Volume) {
     let state = volume.state.lock();
     if state.pool.losses > state.pool.losses_reported {
@@ -229,8 +234,8 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
     Ok(())
 }
 
-/// Gives up a lease that a crashed predecessor left on a volume that nobody has opened since. The lease
-/// stays if a standby needs it, or if its holder may be a live twin.
+/// Gives up a lease that a crashed predecessor left on a volume that nobody has opened since. The
+/// lease stays if a standby needs it, or if its holder may be a live twin.
 async fn release_leftover(context: &Context, name: &str, id: u64) -> Result<(), Error> {
     let Some(holder) = holder_of(context, id).await? else { return Ok(()) };
     let may_be_predecessor =

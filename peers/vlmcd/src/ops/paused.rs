@@ -30,8 +30,8 @@ struct Pause<'a> {
 impl<'a> Pause<'a> {
     /// Stops new requests, and waits for those in flight.
     ///
-    /// It fails if the store is full, since those requests may then wait for ever. The command holds the
-    /// name's lock, and so would block the removal of this volume, which could make room.
+    /// It fails if the store is full, since those requests may then wait for ever. The command
+    /// holds the name's lock, and so would block the removal of this volume, which could make room.
     async fn begin(context: &'a Context, volume: &'a Volume) -> Result<Self, Error> {
         volume.state.lock().is_paused = true;
         let pause = Self { context, volume };
@@ -42,7 +42,8 @@ impl<'a> Pause<'a> {
         let store_is_full = async {
             loop {
                 context.sleep(FULL_CHECK_INTERVAL).await;
-                // The requests may be waiting for room in the cache that any volume's dirty data takes.
+                // The requests may be waiting for room in the cache that any volume's dirty data
+                // takes.
                 let flushed = write_back_all(context).await;
                 if is_no_space(&flushed) {
                     return flushed;
@@ -52,15 +53,16 @@ impl<'a> Pause<'a> {
         race(becomes_idle, store_is_full).await.map(|()| pause)
     }
 
-    /// Updates the catalog with `edit`. Then it gives the open volume the top layer and the size that
-    /// the store has for it, whether the update succeeded or not.
+    /// Updates the catalog with `edit`. Then it gives the open volume the top layer and the size
+    /// that the store has for it, whether the update succeeded or not.
     async fn commit(
         &self,
         name: &str,
         edit: impl Fn(&mut Catalog) -> Result<(), Error>,
     ) -> Result<Catalog, Error> {
         let Self { context, volume } = *self;
-        // An early return leaves it unknown which layer is the top one, and the volume stays fenced.
+        // An early return leaves it unknown which layer is the top one, and the volume stays
+        // fenced.
         let was_fenced = std::mem::replace(&mut volume.state.lock().is_self_fenced, true);
         let result = update(context, edit).await;
         let mut stored = catalog_after_update(context, &result).await?;
@@ -91,8 +93,8 @@ async fn open_writable_locked(context: &Context, name: &str) -> Result<Disk, Err
     if disk.is_read_only() { Err(Error::IsSnapshot(name.to_owned())) } else { Ok(disk) }
 }
 
-/// Readies a paused volume's top layer for sealing: the store gets all of its data, and the map is made to
-/// agree with the store.
+/// Readies a paused volume's top layer for sealing: the store gets all of its data, and the map is
+/// made to agree with the store.
 async fn prepare_to_seal(context: &Context, volume: &Volume) -> Result<(), Error> {
     flush_volume_locked(context, volume).await?;
     if volume.state.lock().map_in_doubt {
@@ -103,8 +105,8 @@ async fn prepare_to_seal(context: &Context, volume: &Volume) -> Result<(), Error
     Ok(())
 }
 
-/// Seals the top layer of volume `name` and gives it to the new snapshot. The volume gets an empty layer
-/// on top of it.
+/// Seals the top layer of volume `name` and gives it to the new snapshot. The volume gets an empty
+/// layer on top of it.
 pub(crate) async fn snapshot(
     context: &Context,
     name: &str,
@@ -174,8 +176,8 @@ async fn delete_from_top_layer(
     delete(context, volume.header(Op::Delete), &top, &numbers).await
 }
 
-/// Zeroes the rest of the object in which the paused volume ends, at offset `end`. An inherited object is
-/// copied to the top layer first.
+/// Zeroes the rest of the object in which the paused volume ends, at offset `end`. An inherited
+/// object is copied to the top layer first.
 async fn zero_tail(
     context: &Context,
     volume: &Volume,

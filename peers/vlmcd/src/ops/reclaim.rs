@@ -1,13 +1,13 @@
 //! Deleting the objects that nothing can read.
 //!
-//! A layer is *named* if it is the top layer of a volume or snapshot. Removing that volume or snapshot
-//! leaves the layer *unnamed*, and readable only through the layers above it. An object of an unnamed
-//! layer is *garbage* if, for every volume and snapshot above, a higher layer hides it or a shrink has
-//! cut it off.
+//! A layer is *named* if it is the top layer of a volume or snapshot. Removing that volume or
+//! snapshot leaves the layer *unnamed*, and readable only through the layers above it. An object of
+//! an unnamed layer is *garbage* if, for every volume and snapshot above, a higher layer hides it
+//! or a shrink has cut it off.
 //!
-//! Garbage never becomes readable again: new layers are put only on named ones, and an object that hides
-//! another is emptied rather than deleted. So reclaiming may stop at any point, or run on two hosts at
-//! once.
+//! Garbage never becomes readable again: new layers are put only on named ones, and an object that
+//! hides another is emptied rather than deleted. So reclaiming may stop at any point, or run on two
+//! hosts at once.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -32,8 +32,8 @@ struct Sweep {
     empty_layers: Vec<u64>,
 }
 
-/// Deletes the garbage, and takes the unnamed layers that are then empty out of the catalog. Returns how
-/// many objects it has deleted.
+/// Deletes the garbage, and takes the unnamed layers that are then empty out of the catalog.
+/// Returns how many objects it has deleted.
 pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
     let _guard = context.lock(Resource::Reclaim).await;
     let swept = match sweep(context).await {
@@ -51,16 +51,16 @@ pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
     Ok(swept.deleted_objects)
 }
 
-/// Deletes as much garbage as the store allows. Every layer stays in the catalog, so a later [`reclaim`]
-/// still finds objects that are written to it after this.
+/// Deletes as much garbage as the store allows. Every layer stays in the catalog, so a later
+/// [`reclaim`] still finds objects that are written to it after this.
 pub(super) async fn make_room(context: &Context) -> Result<(), Error> {
     let _guard = context.lock(Resource::Reclaim).await;
     let swept = sweep(context).await;
     if is_no_space(&swept) { Ok(()) } else { swept.map(drop) }
 }
 
-/// Deletes the garbage of every unnamed layer. If a full store refuses some deletes, it goes on with the
-/// other layers and fails at the end.
+/// Deletes the garbage of every unnamed layer. If a full store refuses some deletes, it goes on
+/// with the other layers and fails at the end.
 async fn sweep(context: &Context) -> Result<Sweep, Error> {
     let catalog = load(context).await?;
     let names = catalog.names_by_layer();
@@ -76,8 +76,9 @@ async fn sweep(context: &Context) -> Result<Sweep, Error> {
     let mut verified_volumes = BTreeSet::new();
     for id in catalog.layers.keys().copied().filter(|&id| is_unnamed(id)) {
         let readers = readers_of(&catalog, &names, id);
-        // An object that hides another may so far exist only in the cache, and would never reach the
-        // store if its lease were lost. So before deleting anything, count only what the store has.
+        // An object that hides another may so far exist only in the cache, and would never reach
+        // the store if its lease were lost. So before deleting anything, count only what the store
+        // has.
         if !garbage(id, &readers, &contents).is_empty() {
             for reader in readers.iter().filter(|reader| verified_volumes.insert(reader.volume)) {
                 let stored = stored_objects(context, &catalog, reader).await?;
@@ -112,8 +113,8 @@ async fn stored_objects(
     };
     let mut stored = list(context, catalog, reader.top_layer(), Unstored::Excluded).await?;
     if !is_flushed {
-        // Check the objects one by one. A cache answers a request for an object's size only once it has
-        // written that object back.
+        // Check the objects one by one. A cache answers a request for an object's size only once it
+        // has written that object back.
         let layer = Layer::new(reader.top_layer(), None);
         for number in stored.clone() {
             let (header, object) = (Header::new(Op::Info), layer.object(number));
@@ -144,8 +145,9 @@ fn garbage(id: u64, readers: &[Reader], contents: &Contents) -> Vec<u32> {
     contents[&id].iter().copied().filter(|&number| !is_needed(number)).collect()
 }
 
-/// A volume or snapshot above one unnamed layer, with no other named layer in between. Volumes further up
-/// need not be considered: they can read no more of that layer than the named layer under them can.
+/// A volume or snapshot above one unnamed layer, with no other named layer in between. Volumes
+/// further up need not be considered: they can read no more of that layer than the named layer
+/// under them can.
 struct Reader {
     volume: u64,
     /// The reader cannot read the unnamed layer's objects from this number on.
@@ -190,7 +192,8 @@ fn readers_of(catalog: &Catalog, names: &BTreeMap<u64, &str>, layer: u64) -> Vec
     catalog.volumes.values().filter_map(as_reader).collect()
 }
 
-/// Removes a layer that has no objects from the catalog, and puts its children directly on its parent.
+/// Removes a layer that has no objects from the catalog, and puts its children directly on its
+/// parent.
 fn remove_empty_layer(catalog: &mut Catalog, id: u64) {
     let Some(removed) = catalog.layers.remove(&id) else { return };
     for child in catalog.layers.values_mut().filter(|layer| layer.parent == Some(id)) {

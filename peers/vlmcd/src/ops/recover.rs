@@ -1,8 +1,8 @@
 //! Going on with an open volume after the cache's pool has turned out to be gone.
 //!
-//! If the old cache stored all of its data before it went, the volume only switches to the new pool's
-//! token. Otherwise it takes a new epoch and rebuilds its map. If it had unflushed writes, each client's
-//! next flush then fails.
+//! If the old cache stored all of its data before it went, the volume only switches to the new
+//! pool's token. Otherwise it takes a new epoch and rebuilds its map. If it had unflushed writes,
+//! each client's next flush then fails.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +20,8 @@ use crate::context::Context;
 use crate::volume::Volume;
 
 const RETRY_INTERVAL: Duration = Duration::from_millis(100);
-/// How many times the pool may be replaced during one request of a command, before the command fails.
+/// How many times the pool may be replaced during one request of a command, before the command
+/// fails.
 const MAX_POOL_CHANGES: usize = 4;
 
 /// Makes one attempt to recover a volume whose drivers have found the pool gone. If it fails, the
@@ -41,8 +42,8 @@ pub(crate) async fn recover(context: Arc<Context>, volume: Arc<Volume>) {
     context.request_poll();
 }
 
-/// Runs `attempt`, which sends requests with the cache token that it is given. If the token is refused,
-/// this recovers the volume and runs `attempt` again with the new token.
+/// Runs `attempt`, which sends requests with the cache token that it is given. If the token is
+/// refused, this recovers the volume and runs `attempt` again with the new token.
 pub(super) async fn with_cache_token_locked<F: Future<Output = Result<(), Error>>>(
     context: &Context,
     volume: &Volume,
@@ -77,8 +78,8 @@ async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error>
     let has_drained = has_drained(context, old_token).await?;
     if !has_drained {
         new_token = renew_lease(context, volume).await?;
-        // The map may list top-layer objects that only the lost pool had. A write to one of those would
-        // skip the copy-up, and so hide all of the inherited object's data.
+        // The map may list top-layer objects that only the lost pool had. A write to one of those
+        // would skip the copy-up, and so hide all of the inherited object's data.
         rebuild_map_locked(context, volume).await?;
     }
     let mut state = volume.state.lock();
@@ -102,8 +103,8 @@ async fn has_drained(context: &Context, token: CacheToken) -> Result<bool, Error
     Ok(drained.pool() == token.pool() && drained.generation() >= token.generation())
 }
 
-/// Exchanges the lease for one with a new epoch, so that the old pool, if it still exists somewhere, can
-/// store nothing more. Returns the new cache's token.
+/// Exchanges the lease for one with a new epoch, so that the old pool, if it still exists
+/// somewhere, can store nothing more. Returns the new cache's token.
 ///
 /// If another writer has had the lease in between, or a standby has the lost writes, the volume is
 /// fenced instead.
