@@ -75,7 +75,7 @@ pub(crate) struct State {
     /// A change has failed, and may or may not have been made. So the map may list an object that
     /// the store lacks, or the reverse.
     pub(crate) map_in_doubt: bool,
-    /// This server has stopped the volume's I/O for good: it has closed or removed the volume, or
+    /// This server has stopped the volume's I/O itself: it has closed or removed the volume, or
     /// it does not know which layer is the top one.
     pub(crate) is_self_fenced: bool,
     /// Another writer has taken the lease, so cached data may be stale.
