@@ -1,20 +1,16 @@
 //! The cache's flags.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
-use bucketpool::Geometry;
-use runtime::{parse_duration, parse_size};
+use records::Capacity;
+use replication::{MirrorOptions, StandbyOptions};
+use runtime::{WritePolicy as Policy, parse_duration, parse_size};
 use xhash::Seed;
+use xseg::Segment;
 
-use crate::{Error, Policy};
+use crate::error::Error;
 
-/// Nodes beyond the object limit, for evicted objects that are still being written back.
-pub(crate) const SPARE_NODES: usize = 64;
-/// The most volumes that can have objects in the cache at once.
-const MAX_ACCOUNTS: usize = 1024;
-/// One record in so many has room for a long label, which no volume's objects need.
-const RECORDS_PER_LONG_LABEL: usize = 16;
-const MIN_LONG_LABELS: usize = 1024;
 const MAX_THREADS: i64 = 32;
 
 /// How a cache is sized and how it behaves. Start from the default, and set what differs.
@@ -86,23 +82,55 @@ impl Default for Config {
 impl Config {
     /// Checks that the fields are in range, and agree with each other.
     pub fn validate(&self) -> Result<(), Error> {
-        self.geometry().map(drop)
+        self.capacity().map(drop)
     }
 
-    pub(crate) fn objects(&self) -> usize {
-        let default = (self.cache_size >> 16).clamp(256, 1 << 28);
-        self.max_objects.map_or(default, u64::from) as usize
+    pub(crate) fn engine_options(&self) -> Result<engine::Options, Error> {
+        let mut options = engine::Options::new(self.capacity()?);
+        options.object_bytes = self.object_size as u32;
+        options.threads = self.threads.into();
+        options.policy = self.policy;
+        options.dirty_limit_percent = self.dirty_limit;
+        options.dirty_age = self.dirty_age;
+        options.read_ahead_bytes = self.read_ahead;
+        options.copy_port = self.mirror.clone();
+        options.copy_completes_flushes = self.mirror_flush;
+        options.seed = self.seed;
+        Ok(options)
     }
 
-    pub(crate) fn seed(&self) -> Seed {
-        self.seed.map_or_else(Seed::random, Seed::fixed)
+    pub(crate) fn mirror_options(&self, store: u64) -> Result<MirrorOptions, Error> {
+        Ok(MirrorOptions {
+            has_standby: self.mirror.is_some(),
+            timeout: self.mirror_timeout,
+            store,
+            max_sessions: self.capacity()?.sessions(),
+            random: self.random(b"sessions"),
+        })
     }
 
-    pub(crate) fn accounts(&self) -> usize {
-        MAX_ACCOUNTS.min(self.objects() + SPARE_NODES)
+    pub(crate) fn standby_options(
+        &self,
+        store: u64,
+        holder: &str,
+        segment: &Segment,
+    ) -> Result<StandbyOptions, Error> {
+        let port_bytes = segment.geometry().buffer_bytes_per_port();
+        Ok(StandbyOptions {
+            capacity: self.capacity()?,
+            store,
+            holder: format!("the standby of {holder}"),
+            write_bytes: (port_bytes / 32).clamp(self.bucket_size as usize, 1 << 20),
+            incarnation: NonZeroU32::MIN | self.random(b"incarnation") as u32,
+        })
     }
 
-    pub(crate) fn geometry(&self) -> Result<Geometry, Error> {
+    /// A random number for `purpose`, unless the seed is fixed.
+    fn random(&self, purpose: &[u8]) -> u64 {
+        self.seed.map_or_else(Seed::random, Seed::fixed).hash(purpose)
+    }
+
+    fn capacity(&self) -> Result<Capacity, Error> {
         let check = |good: bool, rule| if good { Ok(()) } else { Err(Error::Config(rule)) };
         let Self { cache_size, object_size, bucket_size, .. } = *self;
         check(
@@ -115,18 +143,15 @@ impl Config {
         )?;
         check(bucket_size <= object_size, "--bucket-size must not exceed --object-size")?;
         check(cache_size >= bucket_size, "--cache-size must hold one bucket at least")?;
-        check(self.objects() > 0, "--max-objects must be 1 at least")?;
+        check(self.max_objects != Some(0), "--max-objects must be 1 at least")?;
         check((1..=100).contains(&self.dirty_limit), "--dirty-limit must be 1% to 100%")?;
         check(self.dirty_age.as_secs() < 1 << 31, "--dirty-age must be under 68 years")?;
         check(
             (Duration::from_millis(10)..=Duration::from_secs(3600)).contains(&self.mirror_timeout),
             "--mirror-timeout must be 10ms to 1h",
         )?;
-        // A volume has a record for its leases, and one for its mirroring session. There is one
-        // session fewer than there are accounts, which leaves a record for the pool's token.
-        let owners = self.objects() + SPARE_NODES + 2 * self.accounts();
-        Geometry::new(bucket_size as usize, (cache_size / bucket_size) as usize, owners)
-            .map(|it| it.with_long_labels(MIN_LONG_LABELS.max(owners / RECORDS_PER_LONG_LABEL)))
+        let objects = self.max_objects.map_or((cache_size >> 16).clamp(256, 1 << 28), u64::from);
+        Capacity::new(bucket_size as usize, (cache_size / bucket_size) as usize, objects as usize)
             .map_err(|_| Error::Config("--cache-size is over 2^29 buckets; raise --bucket-size"))
     }
 }

@@ -56,6 +56,30 @@ pub enum Error {
     Segment(#[from] xseg::Error),
 }
 
+impl From<records::Error> for Error {
+    fn from(error: records::Error) -> Self {
+        match error {
+            records::Error::Pool { path, cause } => Self::Pool { path, cause },
+            records::Error::Dirty { path, dirty_bytes, problem } => {
+                Self::Dirty { path, dirty_bytes, problem }
+            }
+        }
+    }
+}
+
+impl From<engine::Error> for Error {
+    fn from(error: engine::Error) -> Self {
+        match error {
+            engine::Error::PortTooSmall => {
+                Self::Config("the segment's ports have too little memory for a cache")
+            }
+            engine::Error::Index(cause) => Self::Index(cause),
+            engine::Error::Pool(error) => error.into(),
+            engine::Error::Segment(error) => Self::Segment(error),
+        }
+    }
+}
+
 fn way_out(cause: &bucketpool::Error) -> &'static str {
     use bucketpool::Error::{Damaged, InUse, NewerVersion};
     match cause {

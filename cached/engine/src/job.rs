@@ -1,0 +1,37 @@
+//! The kinds of work that wait in the cache's queues.
+
+use xcache::Handle;
+use xseg::{Reply, Request};
+
+use crate::task::Task;
+
+/// Work on one object. An object's work queue runs one job at a time.
+#[derive(Debug)]
+pub(crate) enum Job {
+    /// Serve a task, for the first time or again.
+    Serve(Task),
+    /// The same, for a task that has brought its object back from eviction.
+    ServeReinserted(Task),
+    /// Take in the store's reply to one of the object's requests.
+    StoreReplied(Reply),
+    /// The second copy has returned one of the object's requests.
+    CopyReplied(Request),
+    /// Stop waiting for the request with this id, because its second copy is lost.
+    Abandon(u32),
+    BeginWriteBack,
+    /// The write-back was short of a request, and may get one now.
+    ResumeWriteBack,
+    /// The object was evicted, so give up the buckets that need no write-back.
+    ReleaseCleanBuckets,
+    /// Repeat the task with this id over the dirty sectors, since a kill may have cut it short.
+    Replay(u32),
+}
+
+/// What waits for a resource.
+#[derive(Debug)]
+pub(crate) enum Waiter {
+    /// The task with this id.
+    Task(u32),
+    /// The write-back of this object.
+    WriteBack(Handle),
+}

@@ -1,0 +1,252 @@
+//! The changes that are acknowledged before the store has them: writes, and copies of frozen objects.
+
+use std::ops::Range;
+
+use bucketpool::{SECTOR_BYTES, Sectors};
+use records::{CopySource, whole_sectors};
+use runtime::WritePolicy;
+use waiting::Resource;
+use writeback::{Allowance, DirtyLevel, Throttle, Urgency};
+use xseg::Header;
+use xseg::view::CopyObject;
+
+use super::context::ObjectContext;
+use super::{buckets, direct, load, transfer};
+use crate::copy_driver::request_session;
+use crate::dirty::DirtyObject;
+use crate::in_flight::Purpose;
+use crate::second_copy::CopyState;
+use crate::task::{Task, copy_source};
+use crate::traffic::Count;
+
+/// Why a write stopped before its end.
+enum Stop {
+    /// It covers part of a sector whose other bytes have to be loaded first.
+    PartialSector,
+    ShortOf(Resource),
+}
+
+#[inline]
+pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
+    let (header, start) = (*task.header(), task.cursor);
+    let needs_second_copy = cx.shared().copy_link().is_required();
+    if needs_second_copy {
+        match check_second_copy(cx, task) {
+            Some(admitted) => task = admitted,
+            None => return,
+        }
+    }
+    // A write of no bytes creates the object, which only the store can do.
+    if !may_write_back(cx, &header) || header.len == 0 {
+        return direct::serve(cx, task);
+    }
+    let result = copy_in(cx, &mut task);
+    cx.prefetch.after_copies();
+    if task.cursor > start {
+        enter_dirty_list(cx);
+    }
+    match result {
+        Ok(()) if needs_second_copy => acknowledge_when_copied(cx, task),
+        Ok(()) => acknowledge(cx, task),
+        Err(Stop::PartialSector) => {
+            let end = task.cursor + 1;
+            load::start(cx, task, end);
+        }
+        Err(Stop::ShortOf(resource)) => cx.worker.wait_for(resource, task),
+    }
+}
+
+/// Whether a change may be acknowledged before the store has it.
+#[inline]
+fn may_write_back(cx: &ObjectContext<'_>, change: &Header) -> bool {
+    let (volume, epoch) = (cx.volume(), change.lease_epoch());
+    // The write-back will carry the object's lease, so the change must have come under that one.
+    let has_objects_lease =
+        (change.volume_id(), epoch) == (volume.id(), cx.object.contents.epoch());
+    // The store refuses for ever a change to a volume under no lease, or under one that was lost.
+    let store_will_refuse = (epoch.is_none() && volume.id().is_some()) || volume.is_fenced(epoch);
+    // A cache that has no second copy may still have a session to end, which a killed one left.
+    let has_leftover_session =
+        || !cx.shared().copy_link().is_required() && volume.copy_state() != CopyState::Absent;
+    cx.policy(change) == WritePolicy::WriteBack
+        && has_objects_lease
+        && !store_will_refuse
+        && !has_leftover_session()
+}
+
+/// For a cache with a second copy: returns the write, unless it has been dealt with in another way
+/// than by copying it in.
+#[inline(never)]
+fn check_second_copy(cx: &mut ObjectContext<'_>, task: Task) -> Option<Task> {
+    let (header, bytes) = (*task.header(), whole_sectors(task.range()));
+    let is_copied_in = header.len > 0 && task.cursor == task.range().end;
+    if is_copied_in {
+        acknowledge_when_copied(cx, task);
+        return None;
+    }
+    if !may_write_back(cx, &header) {
+        return Some(task);
+    }
+    let has_active_session = matches!(
+        cx.volume().copy_state(),
+        CopyState::Active { epoch, .. } if Some(epoch) == header.lease_epoch()
+    );
+    if !has_active_session {
+        if let Some((volume, epoch)) = header.volume_id().zip(header.lease_epoch()) {
+            request_session(&mut cx.worker, volume, epoch);
+        }
+        direct::serve(cx, task);
+        return None;
+    }
+    // A direct change needs its sectors clean until it is complete, so this write stays off them.
+    if cx.has_in_flight_on(&bytes, Purpose::is_direct) || cx.object.backlog.is_reserved(&bytes) {
+        cx.park(task);
+        return None;
+    }
+    Some(task)
+}
+
+#[inline(never)]
+fn acknowledge_when_copied(cx: &mut ObjectContext<'_>, task: Task) {
+    if let Some(task) = transfer::send_write(cx, task) {
+        acknowledge(cx, task);
+    }
+}
+
+#[inline]
+fn acknowledge(cx: &mut ObjectContext<'_>, task: Task) {
+    let header = task.header();
+    cx.worker
+        .count(header.volume_id(), [(Count::Writes, 1), (Count::WriteBytes, header.len.into())]);
+    let receipt = cx.shared().token().receipt(header);
+    cx.worker.finish(task, receipt);
+}
+
+/// Copies the write into the object's buckets, one by one, and advances its cursor.
+#[inline]
+fn copy_in(cx: &mut ObjectContext<'_>, task: &mut Task) -> Result<(), Stop> {
+    let (grid, range) = (cx.grid(), task.range());
+    // The write may make the buckets before this position dirty: they are claimed and paid for.
+    let mut admitted_end = 0;
+    cx.prefetch.before_copies(task.cursor..range.end);
+    while task.cursor < range.end {
+        let position = grid.position(task.cursor);
+        let mut part = grid.part(position, &(task.cursor..range.end));
+        cx.prefetch.before_copy(position, range.end);
+        let bucket = cx.object.contents.buckets_mut().and_then(|buckets| buckets.get_mut(position));
+        let masks = bucket.as_ref().map(|bucket| bucket.masks()).unwrap_or_default();
+
+        let partly_covered = Sectors::touching(part.clone()) - Sectors::within(part.clone());
+        if let Some(unknown) = (partly_covered - masks.valid).runs().next() {
+            part.end = unknown.start.max(part.start);
+            if part.is_empty() {
+                return Err(Stop::PartialSector);
+            }
+        }
+        let is_admitted = !masks.dirty.is_empty() || position < admitted_end;
+        if let Some(mut bucket) = bucket.filter(|_| is_admitted) {
+            let data = task.request.data().slice((task.cursor - range.start) as usize..);
+            bucket.write(part.clone(), |offset, into| data.slice(offset - part.start..).read(into));
+            task.cursor += part.len() as u32;
+        } else {
+            // Claim nothing for a partial sector at the end, since that may have to wait for a load.
+            let whole_sectors_end = range.end - range.end % SECTOR_BYTES as u32;
+            let end = grid.positions(&(0..whole_sectors_end)).end.max(position + 1);
+            admitted_end = admit(cx, position..end).map_err(Stop::ShortOf)?;
+        }
+    }
+    Ok(())
+}
+
+/// Gets room below the dirty limits, and buckets, for the first of `positions` and as many more as
+/// it can. Returns where those end, or what the write is short of.
+#[inline(never)]
+fn admit(cx: &mut ObjectContext<'_>, positions: Range<u32>) -> Result<u32, Resource> {
+    cx.update_accounts();
+    let (shared, quota, now) = (cx.shared(), cx.volume().quota(), cx.worker.now());
+    let cache_level = shared.dirty_level();
+    let volume_limit = quota.dirty_level().map(|level| (quota.throttle(), level));
+    let limits = [(shared.throttle(), cache_level)].into_iter().chain(volume_limit);
+
+    let admitted = allowed_buckets(cx, limits.clone(), positions.len()).and_then(|count| {
+        let end = buckets::claim(cx, positions.start..positions.start + count as u32);
+        if end > positions.start { Ok(end) } else { Err(Resource::Buckets) }
+    });
+    cx.prefetch.after_claim();
+
+    let added = admitted.map_or(0, |end| (end - positions.start) as usize);
+    for (throttle, level) in limits {
+        throttle.charge(level.plus(added), added, shared.grid().bucket_bytes(), now);
+    }
+    if cache_level.plus(added).is_under_pressure() || volume_limit.is_some() {
+        shared.dirty().request_poll();
+    }
+    admitted
+}
+
+/// How many of `wanted` buckets all of the `limits` let the write make dirty now.
+#[inline]
+fn allowed_buckets<'a>(
+    cx: &mut ObjectContext<'_>,
+    limits: impl Iterator<Item = (&'a Throttle, DirtyLevel)>,
+    wanted: usize,
+) -> Result<usize, Resource> {
+    let mut allowed = wanted;
+    for (throttle, level) in limits {
+        match throttle.allowance(level, cx.worker.now()) {
+            Allowance::Buckets(room) => allowed = allowed.min(room),
+            Allowance::WaitForWriteBack => return Err(Resource::DirtyRoom),
+            Allowance::WaitUntil(time) => {
+                let timer = &mut cx.worker.timers().throttle;
+                *timer = Some(timer.map_or(time, |earlier| earlier.min(time)));
+                return Err(Resource::DirtyRoom);
+            }
+        }
+    }
+    Ok(allowed)
+}
+
+/// Makes sure that every flush from now on covers the object. It must precede the acknowledgement.
+#[inline]
+fn enter_dirty_list(cx: &mut ObjectContext<'_>) {
+    if !cx.object.write_back.note_write() {
+        return;
+    }
+    let (entry, epoch) = (cx.entry(), cx.object.contents.epoch());
+    cx.shared().dirty().update(|list| {
+        let hold = || DirtyObject { handle: entry.clone().detach(), epoch };
+        list.written(cx.node(), cx.slot().index(), cx.worker.now(), hold);
+        // The object was evicted while the write was on its way, so somebody wants its buckets.
+        if entry.is_evicted() {
+            list.expedite(cx.node(), Urgency::Evicted);
+        }
+    });
+}
+
+/// A copy of a frozen object is only recorded here. The object's first write-back makes it.
+pub(super) fn serve_copy(cx: &mut ObjectContext<'_>, task: Task) {
+    let header = *task.header();
+    let copy = CopyObject::of(header).expect("only copies come here");
+    let source = CopySource { name: copy_source(copy, &task.request), epoch: copy.source_epoch() };
+    let (own_name, source_name) = (cx.entry().name(), source.name.as_bytes());
+
+    let names_another_object = !source_name.is_empty() && source_name != own_name;
+    let is_recordable = copy.is_frozen() && names_another_object && source.fits_beside(own_name);
+    // The second copy takes only sectors, and could not hold a pending copy.
+    let may_defer = may_write_back(cx, &header) && !cx.shared().copy_link().is_required();
+    // Dirty data cannot be replaced by a new record in one step, and a kill must find one of them.
+    let is_dirty = cx.object.write_back.is_listed();
+    if !is_recordable || !may_defer || is_dirty {
+        return direct::serve(cx, task);
+    }
+    if cx.object.backlog.has_in_flight() {
+        cx.object.backlog.reserve_all();
+        return cx.park(task);
+    }
+    cx.drop_contents();
+    if buckets::create_record(cx, Some(&source)).is_none() {
+        return direct::serve(cx, task);
+    }
+    enter_dirty_list(cx);
+    cx.worker.finish(task, cx.shared().token().receipt(&header));
+}

@@ -1,0 +1,45 @@
+//! What the cache learns from the store's answers about leases, as those pass through it.
+
+use records::LeaseEvent;
+use xseg::payload::Lease;
+use xseg::{Epoch, Flags, Op, Reply};
+
+use crate::context::WorkerContext;
+use crate::copy_driver::request_session;
+
+/// Looks at a reply on its way back to its sender.
+pub(crate) fn observe(worker: &mut WorkerContext<'_>, reply: &Reply) {
+    let (shared, header) = (worker.shared(), reply.request.header());
+    match (header.op, reply.outcome, header.lease_epoch()) {
+        (Op::Acquire, ..) => observe_acquire(worker, reply),
+        (Op::Release, Ok(_), Some(epoch)) => {
+            shared.volumes().lease_event(
+                shared.pool(),
+                header.volume_id(),
+                LeaseEvent::Released(epoch),
+            );
+        }
+        _ => {}
+    }
+}
+
+fn observe_acquire(worker: &mut WorkerContext<'_>, reply: &Reply) {
+    let (shared, header) = (worker.shared(), reply.request.header());
+    let (volumes, volume, lease) =
+        (shared.volumes(), header.volume_id(), Lease(reply.request.data()));
+    let granted = reply.outcome.ok().and_then(Epoch::new);
+    let cached_epoch = volumes.held_epoch(volume, granted);
+    if let Some((id, epoch)) = volume.zip(granted) {
+        // Dirty data cannot pass from one lease to the next, so it breaks the run of leases.
+        let is_clean = volumes.find(volume).is_none_or(|slot| shared.dirty().is_clean(slot));
+        let previous = Epoch::new(lease.previous_epoch()).filter(|&it| is_clean || it == epoch);
+        volumes.lease_event(shared.pool(), volume, LeaseEvent::Granted { epoch, previous });
+        request_session(worker, id, epoch);
+    }
+    // The sender is told whose data this cache had. That takes the place of a session in the buffer.
+    let names_session =
+        header.flags.contains(Flags::REGISTER_STANDBY) || header.flags.contains(Flags::TAKE_OVER);
+    if !names_session {
+        lease.set_cache(shared.token().current(), Epoch::encode(cached_epoch));
+    }
+}

@@ -1,0 +1,140 @@
+//! All that the engine knows of a second copy of dirty data.
+
+use std::fmt;
+use std::time::Instant;
+
+use bucketpool::Pool;
+use records::SessionRecord;
+use xseg::payload::CacheToken;
+use xseg::{Epoch, Fault, Header, Outcome, SessionId, VolumeId};
+
+/// Decides when each volume's dirty data has a second copy, such as a standby on another host.
+///
+/// It is a state machine that does no I/O. The engine gives it [`Event`]s, and after each one carries
+/// out its [`Action`]s until there are none, all under one lock. Flushes, and writes in an active
+/// session, do not take that lock: they obey the [`CopyState`] that was last set for their volume.
+pub trait SecondCopy: Send {
+    /// Takes in an event.
+    fn handle(&mut self, event: Event, now: Instant);
+
+    /// The next thing for the engine to do. It is done before this is called again.
+    fn poll(&mut self, now: Instant, cache: &dyn CacheView) -> Option<Action>;
+
+    /// When to be polled again, if no event comes first.
+    fn deadline(&self) -> Option<Instant>;
+
+    /// Why the second copy cannot be used, while it cannot.
+    fn problem(&self) -> Option<&dyn fmt::Display>;
+}
+
+/// How a volume stands with the second copy, and so what the engine does with its writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CopyState {
+    /// The volume has no session. If the engine has a [`copy_port`](crate::Options::copy_port), a
+    /// write goes through to the store, and raises [`Event::CopyNeeded`].
+    Absent,
+    /// A session is being set up. Writes go through to the store.
+    Starting,
+    /// The second copy has every acknowledged write that the store lacks.
+    ///
+    /// - Before a write is acknowledged, its sectors go to the copy's port in a
+    ///   [`SessionWrite`](xseg::view::SessionWrite).
+    /// - After write-back, sectors stay dirty until the port has answered a
+    ///   [`Forget`](xseg::view::Forget). So the copy never has an older sector than the store.
+    Active {
+        /// What those requests carry.
+        session: SessionId,
+        /// The lease that the session runs under. Writes under another go through to the store.
+        epoch: Epoch,
+    },
+    /// The copy is no longer kept up, but somebody may still recover from it. All of the volume's
+    /// dirty data is written back now, and its changes and flushes wait for the next state.
+    Draining,
+}
+
+/// What the engine tells a second copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Event {
+    /// A volume is being written under this lease, and has no active session for it. If its state
+    /// was `Absent`, the engine has made it `Starting`.
+    CopyNeeded(VolumeId, Epoch),
+    /// The volume's lease is about to be taken or given up. That waits until its state is `Absent`.
+    LeaseChanging(VolumeId),
+    /// An answer of the [`CacheView`] may have changed: a write-back has ended, or the cache is
+    /// stopping.
+    CacheChanged,
+    /// The copy's port has failed a write or a forget of this session. If the session's volume is
+    /// `Active`, it must become `Draining` now, or the write would be acknowledged.
+    TransferFailed(SessionId, Fault),
+    /// The message of the last [`Action::Send`] is on its way. If the engine was short of a request,
+    /// this event does not come, and the message has to be asked for again later.
+    Sent(Message),
+    /// The answer to the [`Message::Call`] with this header.
+    CallAnswered(Header, Outcome),
+    /// The store's answer to the [`Message::Register`] of this volume and session.
+    RegistrationAnswered(VolumeId, Option<SessionId>, Outcome),
+}
+
+/// What a second copy has the engine do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Changes the state of a volume that is not `Absent`.
+    SetState(VolumeId, CopyState),
+    /// Notes that the store has refused this lease.
+    Fence(VolumeId, Epoch),
+    /// Sends a message, if there is a request for it.
+    Send(Message),
+}
+
+/// A request that the engine sends for a second copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Message {
+    /// A request with no buffer, to the copy's port. If the segment has no such port, the answer is
+    /// [`Fault::Unsupported`].
+    Call(Header),
+    /// Has the store name this session in the volume's lease, or no session at all.
+    Register(VolumeId, Epoch, Option<SessionId>),
+}
+
+/// What a second copy may ask about the cache.
+pub trait CacheView {
+    /// Whether the cache is stopping, or for another reason makes no more dirty data.
+    fn is_stopping(&self) -> bool;
+
+    /// Whether the store has every write to `volume` that the cache has taken.
+    fn is_clean(&self, volume: VolumeId) -> bool;
+
+    /// Whether the store is known to refuse this lease.
+    fn is_fenced(&self, volume: VolumeId, epoch: Epoch) -> bool;
+}
+
+/// The second copy of a cache that has none, and so no [`copy_port`](crate::Options::copy_port).
+#[derive(Clone, Copy, Debug)]
+pub struct NoSecondCopy;
+
+impl NoSecondCopy {
+    /// For [`Engine::open`](crate::Engine::open). It refuses a pool that has sessions to end.
+    pub fn open(
+        _: &Pool,
+        _: CacheToken,
+        sessions: Vec<SessionRecord>,
+    ) -> Option<Box<dyn SecondCopy>> {
+        sessions.is_empty().then(|| Box::new(Self) as _)
+    }
+}
+
+impl SecondCopy for NoSecondCopy {
+    fn handle(&mut self, _: Event, _: Instant) {}
+
+    fn poll(&mut self, _: Instant, _: &dyn CacheView) -> Option<Action> {
+        None
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        None
+    }
+
+    fn problem(&self) -> Option<&dyn fmt::Display> {
+        None
+    }
+}

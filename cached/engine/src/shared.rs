@@ -1,0 +1,328 @@
+//! What all of a cache's threads share.
+
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+
+use bucketpool::Pool;
+use crossbeam_utils::CachePadded;
+use records::{Capacity, Grid, LeaseEvent, PoolFile};
+use waiting::{Resource, Waits};
+use writeback::{DirtyLevel, DirtyList, MAX_WRITE_BACKS, Throttle};
+use xseg::{Epoch, Port, PortId, VolumeId};
+use xworkq::JobPool;
+
+use crate::copy_link::CopyLink;
+use crate::dirty::SharedDirtyList;
+use crate::error::Error;
+use crate::in_flight::InFlight;
+use crate::index::{Accounts, Index, evictable};
+use crate::job::{Job, Waiter};
+use crate::options::{Limits, Options};
+use crate::second_copy::{CacheView, CopyState, SecondCopy};
+use crate::slots::Slots;
+use crate::task::Task;
+use crate::token::Token;
+use crate::traffic::Meter;
+use crate::volumes::{VolumeSlot, Volumes};
+
+/// Room for the jobs of evictions. Each busy object has one at most, and few are busy at a time.
+const EVICTION_JOBS: usize = 1024;
+
+/// A cache goes through these in order, and never back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Mode {
+    Serving,
+    /// Nothing more becomes dirty, and all that is dirty is due.
+    Draining,
+    /// The pool is gone, and new requests pass straight through.
+    Bypassing,
+}
+
+/// What [`Shared`] is made from.
+pub(crate) struct Parts {
+    pub(crate) options: Options,
+    pub(crate) limits: Limits,
+    pub(crate) port: Port,
+    pub(crate) blocker: PortId,
+    pub(crate) pool: Pool,
+    pub(crate) pool_file: PoolFile,
+    pub(crate) token: Token,
+    pub(crate) volumes: Volumes,
+    pub(crate) second_copy: Box<dyn SecondCopy>,
+}
+
+/// The parts of a cache. Each guards its own state, with its own lock or atomics, and this type only
+/// hands them out. `docs/cache.md` gives the order in which the locks may be taken.
+pub(crate) struct Shared {
+    options: Options,
+    limits: Limits,
+    port: Port,
+    blocker: PortId,
+    pool: Pool,
+    pool_file: PoolFile,
+    grid: Grid,
+    token: Token,
+    index: Index,
+    jobs: JobPool<Job>,
+    waiting_tasks: Slots<Task>,
+    in_flight: Slots<InFlight>,
+    copy_link: CopyLink,
+    throttle: Throttle,
+    meter: CachePadded<Meter>,
+    log_throttle: runtime::Throttle,
+    read_aheads: CachePadded<AtomicUsize>,
+    mode: AtomicU8,
+    is_pool_removed: AtomicBool,
+}
+
+fn build_index(options: &Options, limits: &Limits, volumes: Volumes) -> Result<Index, Error> {
+    let (objects, nodes) = (options.capacity.max_objects(), options.capacity.object_records());
+    let dirty =
+        DirtyList::new(nodes, options.capacity.volumes(), limits.all_requests, options.dirty_age);
+    let waits = Waits::new(limits.all_requests + MAX_WRITE_BACKS);
+    let accounts = Accounts::new(volumes, SharedDirtyList::new(dirty), waits, nodes);
+    // One thread gets an exact LRU order. More threads get enough shards that they rarely meet.
+    let shards = if options.threads > 1 { objects.div_ceil(4).min(256) } else { 1 };
+    let mut builder = Index::builder(objects).spare_nodes(Capacity::SPARE_OBJECTS).shards(shards);
+    if let Some(seed) = options.seed {
+        builder = builder.seed(seed);
+    }
+    builder.build(accounts).map_err(|error| Error::Index(error.to_string()))
+}
+
+impl Shared {
+    pub(crate) fn new(parts: Parts) -> Result<Self, Error> {
+        let Parts { options, limits, port, blocker, pool, pool_file, token, volumes, second_copy } =
+            parts;
+        // Each request may have one job. One at the second copy may have another, that abandons it.
+        let jobs = limits.all_requests + limits.own_requests + MAX_WRITE_BACKS + EVICTION_JOBS;
+        Ok(Self {
+            index: build_index(&options, &limits, volumes)?,
+            jobs: JobPool::new(jobs),
+            waiting_tasks: Slots::new(limits.all_requests),
+            in_flight: Slots::new(limits.all_requests),
+            copy_link: CopyLink::new(second_copy, &options, &limits),
+            throttle: Throttle::default(),
+            meter: CachePadded::default(),
+            log_throttle: runtime::Throttle::default(),
+            read_aheads: CachePadded::default(),
+            mode: AtomicU8::new(Mode::Serving as u8),
+            is_pool_removed: AtomicBool::new(false),
+            grid: Grid::of(&pool),
+            options,
+            limits,
+            port,
+            blocker,
+            pool,
+            pool_file,
+            token,
+        })
+    }
+
+    #[inline]
+    pub(crate) fn options(&self) -> &Options {
+        &self.options
+    }
+
+    #[inline]
+    pub(crate) fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
+    pub(crate) fn port(&self) -> &Port {
+        &self.port
+    }
+
+    /// The port of the store.
+    pub(crate) fn blocker(&self) -> PortId {
+        self.blocker
+    }
+
+    #[inline]
+    pub(crate) fn pool(&self) -> &Pool {
+        &self.pool
+    }
+
+    pub(crate) fn pool_file(&self) -> &PoolFile {
+        &self.pool_file
+    }
+
+    #[inline]
+    pub(crate) fn grid(&self) -> Grid {
+        self.grid
+    }
+
+    #[inline]
+    pub(crate) fn token(&self) -> &Token {
+        &self.token
+    }
+
+    #[inline]
+    pub(crate) fn index(&self) -> &Index {
+        &self.index
+    }
+
+    #[inline]
+    pub(crate) fn accounts(&self) -> &Accounts {
+        self.index.hooks()
+    }
+
+    #[inline]
+    pub(crate) fn volumes(&self) -> &Volumes {
+        self.accounts().volumes()
+    }
+
+    #[inline]
+    pub(crate) fn dirty(&self) -> &SharedDirtyList {
+        self.accounts().dirty()
+    }
+
+    #[inline]
+    pub(crate) fn waits(&self) -> &Waits<Waiter> {
+        self.accounts().waits()
+    }
+
+    /// Where a job waits while another thread is at its object.
+    #[inline]
+    pub(crate) fn jobs(&self) -> &JobPool<Job> {
+        &self.jobs
+    }
+
+    /// The tasks that are parked on an object, wait for a resource, or are flushes.
+    pub(crate) fn waiting_tasks(&self) -> &Slots<Task> {
+        &self.waiting_tasks
+    }
+
+    pub(crate) fn in_flight(&self) -> &Slots<InFlight> {
+        &self.in_flight
+    }
+
+    #[inline]
+    pub(crate) fn copy_link(&self) -> &CopyLink {
+        &self.copy_link
+    }
+
+    /// Paces all writers near the cache's dirty limit.
+    pub(crate) fn throttle(&self) -> &Throttle {
+        &self.throttle
+    }
+
+    pub(crate) fn meter(&self) -> &Meter {
+        &self.meter
+    }
+
+    /// Keeps the store's failures from flooding the log.
+    pub(crate) fn log_throttle(&self) -> &runtime::Throttle {
+        &self.log_throttle
+    }
+
+    #[inline]
+    pub(crate) fn mode(&self) -> Mode {
+        [Mode::Serving, Mode::Draining, Mode::Bypassing][usize::from(self.mode.load(Relaxed))]
+    }
+
+    pub(crate) fn advance_mode(&self, mode: Mode) {
+        self.mode.fetch_max(mode as u8, SeqCst);
+        self.copy_link.note_cache_changed();
+        self.rules_changed();
+    }
+
+    /// Whether somebody has removed the pool's file, so that no successor would find dirty data.
+    pub(crate) fn is_pool_removed(&self) -> bool {
+        self.is_pool_removed.load(Relaxed)
+    }
+
+    pub(crate) fn check_pool_file(&self) {
+        if self.mode() == Mode::Serving && self.pool_file.is_gone() {
+            tracing::warn!(
+                "{} has been removed; storing all dirty data, and writing through until this \
+                 process ({}) is restarted",
+                self.pool_file.path().display(),
+                std::process::id()
+            );
+            self.is_pool_removed.store(true, Relaxed);
+            self.advance_mode(Mode::Draining);
+        }
+    }
+
+    /// Has every waiter retried and the dirty list polled, after a change to the mode, to a volume's
+    /// limits or to its copy state.
+    pub(crate) fn rules_changed(&self) {
+        self.dirty().request_poll();
+        self.waits().rules_changed();
+    }
+
+    /// Records that the store has refused a lease, so that no flush under it can succeed.
+    pub(crate) fn fence(&self, volume: Option<VolumeId>, epoch: Epoch) {
+        self.volumes().lease_event(&self.pool, volume, LeaseEvent::Fenced(epoch));
+    }
+
+    /// Counts one more read-ahead, unless there are too many. Most of the port's requests must be
+    /// left for the loads that read-aheads lead to.
+    pub(crate) fn begin_read_ahead(&self) -> bool {
+        let one_more = |count| (count < self.limits.own_requests / 4).then_some(count + 1);
+        self.read_aheads.fetch_update(Relaxed, Relaxed, one_more).is_ok()
+    }
+
+    pub(crate) fn end_read_ahead(&self) {
+        self.read_aheads.fetch_sub(1, Relaxed);
+    }
+
+    /// Whether nothing is dirty and no session is open.
+    pub(crate) fn is_drained(&self) -> bool {
+        self.dirty().health().dirty_objects == 0 && !self.copy_link.has_sessions()
+    }
+
+    /// How much of the whole cache is dirty.
+    pub(crate) fn dirty_level(&self) -> DirtyLevel {
+        DirtyLevel { dirty: self.pool.counts().unstored(), limit: self.limits.dirty_buckets }
+    }
+
+    /// Whether a volume has a reason of its own to be written back, whatever its data's age.
+    pub(crate) fn is_volume_under_pressure(&self, slot: VolumeSlot) -> bool {
+        let volume = self.volumes().get(slot);
+        let lacks_second_copy = match volume.copy_state() {
+            CopyState::Absent | CopyState::Starting => self.copy_link.is_required(),
+            CopyState::Active { .. } => false,
+            CopyState::Draining => true,
+        };
+        lacks_second_copy || volume.quota().dirty_level().is_some_and(DirtyLevel::is_under_pressure)
+    }
+
+    /// Whether any of `resource` is to be had now. These are the conditions of the wait queues.
+    #[inline]
+    pub(crate) fn is_available(&self, resource: Resource) -> bool {
+        match resource {
+            Resource::EntryForDelete => self.index.free_nodes() > 0,
+            // On a full store, dirty objects come to hold every entry, and deleting is the way out.
+            // So entries are reserved for deletes: one for each thread, since all may look at once.
+            Resource::Entry => self.index.free_nodes() > self.options.threads,
+            Resource::Buckets => self.pool.free_buckets() + evictable(self.pool.counts()) > 0,
+            Resource::DirtyRoom => self.dirty_level().room() > 0,
+            // Only a retry can tell whether xseg has a large enough buffer, or whose session ended.
+            Resource::Request | Resource::SessionEnd => true,
+        }
+    }
+}
+
+impl CacheView for Shared {
+    fn is_stopping(&self) -> bool {
+        self.mode() != Mode::Serving
+    }
+
+    fn is_clean(&self, volume: VolumeId) -> bool {
+        self.volumes().find(Some(volume)).is_none_or(|slot| self.dirty().is_clean(slot))
+    }
+
+    fn is_fenced(&self, volume: VolumeId, epoch: Epoch) -> bool {
+        let slot = self.volumes().find(Some(volume));
+        slot.is_some_and(|slot| self.volumes().get(slot).is_fenced(Some(epoch)))
+    }
+}
+
+/// The requests that the cache still has are left for its successor, as after a kill.
+impl Drop for Shared {
+    fn drop(&mut self) {
+        self.port.abandon();
+    }
+}

@@ -1,0 +1,53 @@
+//! The steps of a start that a cache and a standby share.
+
+use std::time::Duration;
+
+use bucketpool::Pool;
+use runtime::Shutdown;
+use xseg::{Event, Port, PortId, Request};
+
+use crate::error::Error;
+
+/// How often a wait looks for what no wake-up announces.
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(10);
+
+/// Pings the blocker from the cache's own port, which is the one that no route diverts. Returns the
+/// store's identity and the requests that came meanwhile, or `None` at shutdown.
+pub(crate) fn identify_store(
+    port: &Port,
+    blocker: PortId,
+    shutdown: &Shutdown,
+) -> Result<Option<(u64, Vec<Request>)>, Error> {
+    let (mut endpoint, mut early, mut is_sent) = (port.endpoint()?, Vec::new(), false);
+    while !shutdown.is_requested() {
+        if !is_sent && let Some(ping) = endpoint.alloc(0) {
+            endpoint.submit(ping, blocker, 0);
+            is_sent = true;
+        }
+        match endpoint.receive() {
+            Some(Event::Request(request)) => early.push(request),
+            Some(Event::Reply(reply)) => {
+                let store =
+                    reply.outcome.inspect_err(|_| port.abandon()).map_err(Error::Blocker)?;
+                return Ok(Some((store, early)));
+            }
+            None => {
+                endpoint.wait(POLL_INTERVAL);
+                port.segment().reap();
+            }
+        }
+    }
+    port.abandon();
+    Ok(None)
+}
+
+/// Maps the pool's pages in, so that first writes are as fast as later ones. A pool with data has
+/// clients waiting, so it is mapped in on a thread of its own while they are served.
+pub(crate) fn prefault(pool: &Pool) {
+    let pool = pool.clone();
+    if pool.counts().claimed() == 0 {
+        pool.prefault();
+    } else if let Err(error) = runtime::spawn("prefault", move || pool.prefault()) {
+        tracing::warn!("the pool is mapped in as it is used: {error}");
+    }
+}

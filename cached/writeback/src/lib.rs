@@ -1,0 +1,11 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+
+mod dirty_list;
+mod flushes;
+mod queues;
+mod throttle;
+
+pub use dirty_list::{Action, DirtyList, Health, MAX_WRITE_BACKS, Urgency};
+pub use flushes::Scope;
+pub use throttle::{Allowance, DirtyLevel, Throttle};
