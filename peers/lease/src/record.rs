@@ -4,7 +4,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use frame::Format;
 use xseg::payload::Lease;
-use xseg::{Fault, Flags, SessionId};
+use xseg::{Epoch, Fault, Flags, SessionId};
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -52,15 +52,15 @@ impl LeaseRecord {
 
     /// Stands for the lease of a volume that never had one.
     pub fn vacant() -> Self {
-        Self::new(0, None, None)
+        Self::new(None, None, None)
     }
 
-    fn new(epoch: u64, standby: Option<SessionId>, holder: Option<&[u8]>) -> Self {
+    fn new(epoch: Option<Epoch>, standby: Option<SessionId>, holder: Option<&[u8]>) -> Self {
         let name = holder.unwrap_or_default();
         let holder_len = name.len().try_into().expect("a holder's name has 255 bytes at most");
         let mut this = Self {
             magic_and_version: [0; _],
-            epoch: epoch.into(),
+            epoch: Epoch::encode(epoch).into(),
             session: SessionId::encode(standby).into(),
             held: holder.is_some().into(),
             holder_len,
@@ -123,7 +123,7 @@ impl LeaseRecord {
             let (epoch, session) = request.session();
             self.admit(epoch)?;
             request.set_previous_epoch(epoch);
-            return Ok(Self::new(epoch, SessionId::new(session), self.holder()));
+            return Ok(Self::new(self.last_epoch(), SessionId::new(session), self.holder()));
         }
         let is_forced = flags.contains(Flags::FORCE);
         let is_promotion = flags.contains(Flags::TAKE_OVER);
@@ -138,10 +138,10 @@ impl LeaseRecord {
                 if would_drop_standby && !is_forced {
                     return refuse(Fault::Conflict);
                 }
-                self.epoch()
+                self.last_epoch()
             }
             Some(_) if !is_forced => return refuse(Fault::Busy),
-            _ => self.next_epoch(now)?,
+            _ => Some(self.next_epoch(now)?),
         };
         request.set_previous_epoch(self.epoch());
         // A promoted standby stays registered, so that it can ask again if the answer is lost.
@@ -158,7 +158,12 @@ impl LeaseRecord {
         let is_holder = self.holder()? == request.holder(&mut [0; _]);
         let standby_needs_lease =
             self.standby().is_some_and(|session| requested_session(request) != Some(session));
-        (is_holder && !standby_needs_lease).then(|| Self::new(self.epoch(), None, None))
+        (is_holder && !standby_needs_lease).then(|| Self::new(self.last_epoch(), None, None))
+    }
+
+    /// The epoch of the last grant, if there has been one.
+    fn last_epoch(&self) -> Option<Epoch> {
+        Epoch::new(self.epoch())
     }
 
     /// The mirroring session of the registered standby, if there is one.
@@ -168,11 +173,12 @@ impl LeaseRecord {
 
     /// The epoch for a new grant. It follows the clock, because a store that was restored from a
     /// backup has forgotten its later epochs and must not grant them a second time.
-    fn next_epoch(&self, now: SystemTime) -> Result<u64, Fault> {
+    fn next_epoch(&self, now: SystemTime) -> Result<Epoch, Fault> {
         if self.epoch() >= MAX_EPOCH {
             return Err(Fault::Damaged);
         }
-        Ok(microseconds(now).clamp(self.epoch() + 1, MAX_EPOCH))
+        let number = microseconds(now).clamp(self.epoch() + 1, MAX_EPOCH);
+        Ok(Epoch::new(number).expect("the number is above the last epoch, and so above 0"))
     }
 }
 

@@ -7,8 +7,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use frame::Format;
 use serde::{Deserialize, Serialize};
+use xseg::{Epoch, VolumeId};
 
 use crate::{Error, Settings};
+
+mod ids;
 
 pub(crate) const OBJECT_NAME: &[u8] = b"catalog";
 /// The frame's body is the token, the length of the whole frame, and then JSON.
@@ -48,7 +51,8 @@ pub struct VolumeInfo {
 /// The stored form of a volume or snapshot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct VolumeRecord {
-    pub(crate) id: u64,
+    #[serde(with = "ids::volume")]
+    pub(crate) id: VolumeId,
     pub(crate) size_bytes: u64,
     pub(crate) object_bytes: u64,
     /// Its top layer, which is sealed if this is a snapshot.
@@ -74,9 +78,19 @@ pub(crate) struct LayerRecord {
     pub(crate) inherits: u32,
     /// The layer has no object from this number on.
     pub(crate) objects: u32,
-    /// A snapshot seals a layer, which then never changes again. This is `None` until then, and
-    /// afterwards the epoch under which the layer was last written.
-    pub(crate) sealed_epoch: Option<u64>,
+    /// A snapshot seals a layer, which then never changes again. This is `None` until then.
+    #[serde(rename = "sealed_epoch")]
+    pub(crate) seal: Option<Seal>,
+}
+
+/// Marks a layer that never changes again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(transparent)]
+pub(crate) struct Seal {
+    /// The epoch under which the layer was last written. Every server stores one, but a layer that
+    /// is stored with 0 is sealed all the same.
+    #[serde(with = "ids::optional_epoch")]
+    pub(crate) epoch: Option<Epoch>,
 }
 
 /// Says that the server `holder` has, or had when it stopped, a client that opened `volume` as
@@ -85,7 +99,9 @@ pub(crate) struct LayerRecord {
 pub(crate) struct ClientRecord {
     pub(crate) holder: String,
     pub(crate) name: String,
-    pub(crate) volume: u64,
+    /// Every server stores an id. A stored 0 is treated like the id of a removed volume.
+    #[serde(with = "ids::optional_volume")]
+    pub(crate) volume: Option<VolumeId>,
     /// Unflushed writes were lost, so the client's next flush must fail.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) writes_lost: bool,
@@ -176,7 +192,7 @@ impl Catalog {
     fn validate(&self) -> Result<(), Error> {
         for (&id, layer) in &self.layers {
             let parent_is_sealed = layer.parent.is_none_or(|parent| {
-                self.layers.get(&parent).is_some_and(|parent| parent.sealed_epoch.is_some())
+                self.layers.get(&parent).is_some_and(|parent| parent.seal.is_some())
             });
             let has_too_many_objects = u64::from(layer.objects) > MAX_OBJECTS;
             // A chain that loops is too deep as well.
@@ -192,7 +208,7 @@ impl Catalog {
             check_sizes(volume.size_bytes, volume.object_bytes).map_err(damaged)?;
             let layer = self.layers.get(&volume.layer);
             let fits_its_layer = layer.is_some_and(|layer| volume.objects() <= layer.objects);
-            let has_unique_ids = used_ids.insert(volume.id) && used_ids.insert(volume.layer);
+            let has_unique_ids = used_ids.insert(volume.id.get()) && used_ids.insert(volume.layer);
             if !fits_its_layer || !has_unique_ids {
                 return Err(damaged(format_args!("volume {name:?} is inconsistent")));
             }
@@ -205,13 +221,17 @@ impl Catalog {
     }
 
     /// The record of volume `name`, provided that this is still the volume with `id`.
-    pub(crate) fn volume_mut(&mut self, name: &str, id: u64) -> Result<&mut VolumeRecord, Error> {
+    pub(crate) fn volume_mut(
+        &mut self,
+        name: &str,
+        id: VolumeId,
+    ) -> Result<&mut VolumeRecord, Error> {
         let record = self.volumes.get_mut(name).filter(|record| record.id == id);
         record.ok_or_else(|| Error::NotFound(name.to_owned()))
     }
 
     /// The present name and the record of the volume with `id`.
-    pub(crate) fn by_id(&self, id: u64) -> Option<(&str, &VolumeRecord)> {
+    pub(crate) fn by_id(&self, id: VolumeId) -> Option<(&str, &VolumeRecord)> {
         let mut volumes = self.volumes.iter();
         volumes.find(|(_, record)| record.id == id).map(|(name, record)| (name.as_str(), record))
     }
@@ -233,8 +253,8 @@ impl Catalog {
             return Err(Error::Exists(name.to_owned()));
         }
         let mut kept_for =
-            self.clients.iter().filter(|it| it.name == name && it.volume != record.id);
-        if let Some((volume, _)) = kept_for.find_map(|client| self.by_id(client.volume)) {
+            self.clients.iter().filter(|it| it.name == name && it.volume != Some(record.id));
+        if let Some((volume, _)) = kept_for.find_map(|client| self.by_id(client.volume?)) {
             return Err(Error::NameInUse { name: name.to_owned(), volume: volume.to_owned() });
         }
         self.volumes.insert(name.to_owned(), record);
@@ -253,7 +273,7 @@ impl Catalog {
                 "a volume stands on 4000 layers at most; copy it to a new one",
             ));
         }
-        let layer = LayerRecord { parent, inherits: objects, objects, sealed_epoch: None };
+        let layer = LayerRecord { parent, inherits: objects, objects, seal: None };
         self.layers.insert(id, layer);
         Ok(())
     }
@@ -265,7 +285,7 @@ impl Catalog {
     }
 
     pub(crate) fn is_snapshot(&self, record: &VolumeRecord) -> bool {
-        self.layers[&record.layer].sealed_epoch.is_some()
+        self.layers[&record.layer].seal.is_some()
     }
 
     /// By layer's id: the name of the volume or snapshot whose top layer that is.
@@ -291,7 +311,7 @@ impl Catalog {
         let parent = self.chain(record.layer).skip(1).find_map(|(id, _)| names.get(&id));
         VolumeInfo {
             name: name.to_owned(),
-            id: record.id,
+            id: record.id.get(),
             size_bytes: record.size_bytes,
             object_bytes: record.object_bytes,
             read_only: self.is_snapshot(record),

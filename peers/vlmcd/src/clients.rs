@@ -17,6 +17,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use xseg::VolumeId;
+
 use crate::catalog::{Catalog, ClientRecord};
 use crate::{Config, Error};
 
@@ -35,17 +37,18 @@ const MAX_OTHERS_PER_BINDING: usize = 8;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Binding {
     name: String,
-    volume: u64,
+    /// `None` only if the binding is inherited from a [`ClientRecord`] that names no volume.
+    volume: Option<VolumeId>,
 }
 
 impl Binding {
-    pub(crate) fn new(name: &str, volume: u64) -> Self {
-        Self { name: name.to_owned(), volume }
+    pub(crate) fn new(name: &str, volume: VolumeId) -> Self {
+        Self { name: name.to_owned(), volume: Some(volume) }
     }
 
     /// Whether `catalog` lists the volume under the name that the client asked for.
     fn is_listed_in(&self, catalog: &Catalog) -> bool {
-        catalog.volumes.get(&self.name).is_some_and(|record| record.id == self.volume)
+        catalog.volumes.get(&self.name).is_some_and(|record| Some(record.id) == self.volume)
     }
 
     /// Whether the binding must be recorded even while its server is running. If not, the volume is
@@ -71,7 +74,7 @@ pub(crate) struct Clients {
     /// This server's records that the catalog has, or is about to have.
     recorded: BTreeSet<Binding>,
     /// The volumes that lost writes and were closed before any client had been told.
-    unreported_losses: BTreeSet<u64>,
+    unreported_losses: BTreeSet<Option<VolumeId>>,
     /// The server is stopping, so clients that are disconnected from now on will reconnect.
     is_stopping: bool,
     /// Counts the events that make the catalog's records out of date.
@@ -126,8 +129,8 @@ impl Clients {
     }
 
     /// Whether a client of `volume` may reconnect that has no record in the catalog.
-    pub(crate) fn expects_unrecorded(&self, volume: u64) -> bool {
-        self.unrecorded_expected().any(|binding| binding.volume == volume)
+    pub(crate) fn expects_unrecorded(&self, volume: VolumeId) -> bool {
+        self.unrecorded_expected().any(|binding| binding.volume == Some(volume))
     }
 
     fn unrecorded_expected(&self) -> impl Iterator<Item = &Binding> {
@@ -145,8 +148,8 @@ impl Clients {
     }
 
     /// Whether `volume` has a [deferred](Self::defer_loss) loss. The caller must then report it.
-    pub(crate) fn take_deferred_loss(&mut self, volume: u64) -> bool {
-        self.unreported_losses.remove(&volume)
+    pub(crate) fn take_deferred_loss(&mut self, volume: VolumeId) -> bool {
+        self.unreported_losses.remove(&Some(volume))
     }
 
     /// Notes that the catalog may lack a record, or have one too many.
@@ -180,8 +183,8 @@ impl Clients {
         self.connected.keys().any(|binding| binding.name == name)
     }
 
-    pub(crate) fn is_connected_to(&self, volume: u64) -> bool {
-        self.connected.keys().any(|binding| binding.volume == volume)
+    pub(crate) fn is_connected_to(&self, volume: VolumeId) -> bool {
+        self.connected.keys().any(|binding| binding.volume == Some(volume))
     }
 
     pub(crate) fn has_records(&self) -> bool {
@@ -196,7 +199,7 @@ impl Clients {
         }
         let predecessors = self.predecessors.insert(BTreeSet::new());
         for record in &catalog.clients {
-            let volume = catalog.by_id(record.volume);
+            let volume = record.volume.and_then(|id| catalog.by_id(id));
             let is_snapshot = volume.is_some_and(|(_, volume)| catalog.is_snapshot(volume));
             let is_own = record.holder == config.holder;
             // Another holder at this site may be a live twin. Inheriting its record of a snapshot
@@ -211,7 +214,7 @@ impl Clients {
             if record.writes_lost {
                 self.unreported_losses.insert(record.volume);
             }
-            let binding = Binding::new(&record.name, record.volume);
+            let binding = Binding { name: record.name.clone(), volume: record.volume };
             predecessors.insert(record.holder.clone());
             self.recorded.insert(binding.clone());
             self.expected.insert(binding, expires.then(|| now + RECONNECT_TIME));
@@ -234,7 +237,7 @@ impl Clients {
                 _ => Err(Error::NotFound(name.to_owned())),
             };
         };
-        match catalog.by_id(binding.volume) {
+        match binding.volume.and_then(|id| catalog.by_id(id)) {
             Some((present_name, _)) => Ok(present_name),
             None if name.is_empty() => Err(Error::DefaultRemoved),
             None => Err(Error::NotFound(name.to_owned())),
@@ -248,7 +251,9 @@ impl Clients {
         let volumes: BTreeSet<_> = catalog.volumes.values().map(|volume| volume.id).collect();
         // A record goes with its volume, except the default export's. Without that record, the
         // empty name would lead to whichever volume is the only one next.
-        let is_relevant = |name: &str, volume: u64| name.is_empty() || volumes.contains(&volume);
+        let is_relevant = |name: &str, volume: Option<VolumeId>| {
+            name.is_empty() || volume.is_some_and(|id| volumes.contains(&id))
+        };
 
         self.expected.retain(|binding, _| is_relevant(&binding.name, binding.volume));
         for (binding, expiry) in &mut self.expected {
@@ -286,7 +291,8 @@ impl Clients {
         let must_stay = |&record: &&'a ClientRecord| {
             // A snapshot is protected for as long as any one of its readers is alive, so each
             // counts.
-            if catalog.by_id(record.volume).is_some_and(|(_, it)| catalog.is_snapshot(it)) {
+            let volume = record.volume.and_then(|id| catalog.by_id(id));
+            if volume.is_some_and(|(_, it)| catalog.is_snapshot(it)) {
                 return true;
             }
             let is_inherited = self.predecessors.iter().any(|all| all.contains(&record.holder));
@@ -313,12 +319,13 @@ fn records_of_servers_that_never_return_do_not_fill_the_catalog() {
 
     let mut catalog = Catalog::default();
     let settings = crate::Settings::default();
-    let volume = VolumeRecord { id: 1, size_bytes: 4096, object_bytes: 4096, layer: 2, settings };
+    let id = VolumeId::new(1).unwrap();
+    let volume = VolumeRecord { id, size_bytes: 4096, object_bytes: 4096, layer: 2, settings };
     catalog.add_layer(volume.layer, None, 1).unwrap();
     catalog.add_volume("db", volume).unwrap();
     for container in 0..100 {
         let mut clients = Clients::default();
-        clients.connect(&Binding::new("db", 1));
+        clients.connect(&Binding::new("db", id));
         clients.begin_stop();
         let holder = format!("container-{container}");
         clients.write_records(&mut catalog, &holder);

@@ -12,7 +12,9 @@ use std::time::{Duration, Instant};
 
 use executor::{LockGuard, Locks, race, wait_for, wait_until};
 use parking_lot::Mutex;
-use xseg::{Data, Endpoint, Header, Namespace, ObjectName, PortId, Reply, Segment, Waker};
+use xseg::{
+    Data, Endpoint, Header, Namespace, ObjectName, PortId, Reply, Segment, VolumeId, Waker,
+};
 
 use crate::clients::Clients;
 use crate::liveness::Liveness;
@@ -292,6 +294,11 @@ impl Context {
     /// A random id or token. It is never 0, and is small enough to be exact as a JSON number.
     pub(crate) fn random(&self) -> u64 {
         self.manager_state.lock().random.u64(1..1 << 53)
+    }
+
+    /// The id for a new volume or snapshot.
+    pub(crate) fn new_volume_id(&self) -> VolumeId {
+        VolumeId::new(self.random()).expect("a random id is never 0")
     }
 
     /// Hands `task` to the manager. If the manager is gone, the task is dropped.

@@ -129,7 +129,7 @@ impl Disk {
 
     /// The number that the volume's requests carry. A rename does not change it.
     pub fn id(&self) -> u64 {
-        self.volume().id
+        self.volume().id.get()
     }
 
     #[inline]

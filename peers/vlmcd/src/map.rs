@@ -11,21 +11,23 @@ use std::io::Write;
 use xseg::payload::Presence;
 use xseg::{Namespace, ObjectName};
 
+use crate::catalog::Seal;
+
 /// One layer of an open volume.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Layer {
     pub(crate) id: u64,
-    /// For a sealed layer, the epoch under which it was last written.
-    pub(crate) sealed_epoch: Option<u64>,
+    /// `None` while the layer can still change.
+    pub(crate) seal: Option<Seal>,
     /// What the names of its objects begin with: the id in hexadecimal, and a dot.
     prefix: [u8; 17],
 }
 
 impl Layer {
-    pub(crate) fn new(id: u64, sealed_epoch: Option<u64>) -> Self {
+    pub(crate) fn new(id: u64, seal: Option<Seal>) -> Self {
         let mut prefix = [0; _];
         write!(&mut prefix[..], "{id:016x}.").expect("sixteen digits and a dot fit");
-        Self { id, sealed_epoch, prefix }
+        Self { id, seal, prefix }
     }
 
     pub(crate) fn prefix(&self) -> ObjectName {
@@ -140,11 +142,11 @@ impl Map {
         slot.level != self.top_level()
     }
 
-    /// Seals the top layer under `epoch`, and puts the new layer `id` on it. Every object is now
+    /// Seals the top layer with `seal`, and puts the new layer `id` on it. Every object is now
     /// inherited.
-    pub(crate) fn push_layer(&mut self, id: u64, epoch: u64) {
+    pub(crate) fn push_layer(&mut self, id: u64, seal: Seal) {
         let top = self.layers.len() - 1;
-        self.layers[top].sealed_epoch = Some(epoch);
+        self.layers[top].seal = Some(seal);
         if self.top_level() == MAX_LEVEL {
             self.drop_unused_layers();
         }
@@ -155,7 +157,10 @@ impl Map {
     /// `free_levels` are left. Returns how many layers it has added.
     pub(crate) fn use_up_levels(&mut self, free_levels: u32) -> u32 {
         let added = (MAX_LEVEL - self.top_level()).saturating_sub(free_levels);
-        self.layers.splice(..0, std::iter::repeat_n(Layer::new(0, Some(0)), added as usize));
+        self.layers.splice(
+            ..0,
+            std::iter::repeat_n(Layer::new(0, Some(Seal { epoch: None })), added as usize),
+        );
         added
     }
 
@@ -210,7 +215,7 @@ mod tests {
             let number = if id == 0 { 0 } else { 1 + id as u32 % 98 };
             map.set(number, map.slot(number).moved_to(map.top_level(), number % 2 == 1));
             layers[number as usize] = Some(id);
-            map.push_layer(id + 1, 7);
+            map.push_layer(id + 1, Seal { epoch: None });
             for (number, layer) in (0..).zip(layers) {
                 let slot = map.slot(number);
                 assert_eq!((slot.level != 0).then(|| map.layer(slot.level).id), layer);

@@ -8,7 +8,7 @@
 use std::time::{Duration, Instant};
 
 use lease::Notice;
-use xseg::{Fault, Op, Reply};
+use xseg::{Epoch, Fault, Op, Reply};
 
 use crate::context::Context;
 use crate::volume::{LeaseCheck, State, Volume};
@@ -120,7 +120,8 @@ impl Monitor {
             }
             let sender = &mut context.manager_state.lock().sender;
             let Some(mut request) = sender.alloc_reserved(0) else { return };
-            let (header, object) = Notice::lease_check(volume.id, volume.epoch());
+            let (header, object) =
+                Notice::lease_check(volume.id.get(), Epoch::encode(volume.epoch()));
             request.set(header, &object);
             sender.submit(request, context.target, CHECK_TAG);
             self.checks_in_flight += 1;
@@ -159,8 +160,9 @@ impl Monitor {
     fn complete_check(&mut self, context: &Context, reply: &Reply) {
         self.checks_in_flight -= 1;
         let Err(fault) = reply.outcome else { return };
-        let lease = (reply.request.header().volume, reply.request.header().epoch);
-        for volume in context.open.lock().values().filter(|it| (it.id, it.epoch()) == lease) {
+        let header = reply.request.header();
+        let lease = (header.volume_id(), header.lease_epoch());
+        for volume in context.open.lock().values().filter(|it| (Some(it.id), it.epoch()) == lease) {
             let mut state = volume.state.lock();
             // While a recovery renews the lease, this server has given the checked epoch up itself.
             state.lease_lost |= fault == Fault::Fenced && !state.pool.is_renewing_lease;

@@ -7,7 +7,7 @@ use std::time::Instant;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use xseg::view::CopyObject;
-use xseg::{Epoch, Flags, Header, ObjectName, Op};
+use xseg::{Epoch, Flags, Header, ObjectName, Op, VolumeId};
 
 use crate::Settings;
 use crate::admission::AttachedClient;
@@ -44,8 +44,8 @@ pub struct Activity {
 /// clients and threads there are.
 #[derive(Debug)]
 pub(crate) struct Volume {
-    pub(crate) id: u64,
-    /// The epoch of the volume's lease, or 0 for a snapshot, which needs no lease.
+    pub(crate) id: VolumeId,
+    /// The [encoded](Epoch::encode) form of what [`epoch`](Self::epoch) returns.
     epoch: AtomicU64,
     /// The name that the lease is held under.
     pub(crate) holder: String,
@@ -119,32 +119,33 @@ pub(crate) enum Closing {
 }
 
 impl Volume {
-    /// A snapshot has epoch 0 and an empty `holder`.
+    /// A snapshot has no `epoch` and an empty `holder`.
     pub(crate) fn new(
-        id: u64,
-        epoch: u64,
+        id: VolumeId,
+        epoch: Option<Epoch>,
         holder: String,
         object_bytes: u64,
         state: State,
     ) -> Self {
-        let (epoch, state) = (AtomicU64::new(epoch), Mutex::new(state));
+        let (epoch, state) = (AtomicU64::new(Epoch::encode(epoch)), Mutex::new(state));
         Self { id, epoch, holder, object_bytes, state, attached: Mutex::default() }
     }
 
+    /// The epoch of the volume's lease, or `None` for a snapshot, which needs no lease.
     #[inline]
-    pub(crate) fn epoch(&self) -> u64 {
-        self.epoch.load(Relaxed)
+    pub(crate) fn epoch(&self) -> Option<Epoch> {
+        Epoch::new(self.epoch.load(Relaxed))
     }
 
     /// Switches to a renewed lease, after a pool was lost. Drivers address requests with the state
     /// locked, so none can be using the old epoch meanwhile.
-    pub(crate) fn set_epoch(&self, epoch: u64, locked: &State) {
+    pub(crate) fn set_epoch(&self, epoch: Epoch, locked: &State) {
         assert_eq!(locked.in_flight, 0, "the epoch changes under requests in flight");
-        self.epoch.store(epoch, Relaxed);
+        self.epoch.store(epoch.get(), Relaxed);
     }
 
     pub(crate) fn is_read_only(&self) -> bool {
-        self.epoch() == 0
+        self.epoch().is_none()
     }
 
     /// A header for `op` under the volume's lease.
@@ -154,7 +155,7 @@ impl Volume {
 
     /// `header` with the volume's id and the epoch of its lease.
     pub(crate) fn under_lease(&self, header: Header) -> Header {
-        header.lease(self.id, self.epoch())
+        header.under(Some(self.id), self.epoch())
     }
 
     /// The header and the object's name for a read or prefetch of object `number`, which must not
@@ -162,8 +163,8 @@ impl Volume {
     /// share one cached copy.
     pub(crate) fn locate(&self, map: &Map, op: Op, number: u32) -> (Header, ObjectName) {
         let layer = map.layer(map.slot(number).level);
-        let header = match layer.sealed_epoch {
-            Some(epoch) => Header::new(op).lease(self.id, epoch).flags(Flags::FROZEN),
+        let header = match layer.seal {
+            Some(seal) => Header::new(op).under(Some(self.id), seal.epoch).flags(Flags::FROZEN),
             None => self.header(op),
         };
         (header, layer.object(number))
@@ -175,7 +176,7 @@ impl Volume {
         let layer = map.layer(map.slot(number).level);
         let source = layer.object(number);
         let copy =
-            CopyObject::frozen(source.as_bytes().len(), layer.sealed_epoch.and_then(Epoch::new));
+            CopyObject::frozen(source.as_bytes().len(), layer.seal.and_then(|seal| seal.epoch));
         (self.under_lease(copy.header()), source)
     }
 

@@ -231,7 +231,9 @@ impl Volumes {
     pub fn activity(&self) -> BTreeMap<String, (u64, Activity)> {
         let open = self.0.open.lock();
         let entries = open.iter();
-        entries.map(|(name, open)| (name.clone(), (open.id, open.state.lock().activity))).collect()
+        entries
+            .map(|(name, open)| (name.clone(), (open.id.get(), open.state.lock().activity)))
+            .collect()
     }
 }
 

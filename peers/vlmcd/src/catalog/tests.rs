@@ -8,12 +8,12 @@ use super::*;
 fn family() -> Catalog {
     let mut catalog = Catalog { token: 7, ..Catalog::default() };
     for (name, layer, parent) in [("image", 1, None), ("base", 2, Some(1)), ("clone", 3, Some(1))] {
-        let (id, settings) = (layer + 10, Settings::default());
+        let (id, settings) = (VolumeId::new(layer + 10).unwrap(), Settings::default());
         let record = VolumeRecord { id, size_bytes: 9000, object_bytes: 4096, layer, settings };
         catalog.add_layer(layer, parent, record.objects()).unwrap();
         catalog.add_volume(name, record).unwrap();
     }
-    catalog.layers.entry(1).and_modify(|layer| layer.sealed_epoch = Some(5));
+    catalog.layers.entry(1).and_modify(|layer| layer.seal = Some(Seal { epoch: Epoch::new(5) }));
     catalog
 }
 
@@ -37,6 +37,28 @@ fn any_flipped_bit_or_lost_tail_is_an_error() {
             assert!(Catalog::decode(&bytes).is_err(), "byte {at}, bit {bit}");
         }
     }
+}
+
+#[test]
+fn a_stored_zero_is_damage_as_a_volumes_id_and_is_kept_elsewhere() {
+    let stored = |id: u64| {
+        let settings = serde_json::to_string(&Settings::default()).unwrap();
+        let volume = format!(
+            r#"{{"id":{id},"size_bytes":1,"object_bytes":4096,"layer":1,"settings":{settings}}}"#
+        );
+        let layer = r#"{"parent":null,"inherits":1,"objects":1,"sealed_epoch":0}"#;
+        let client = r#"{"holder":"host","name":"","volume":0}"#;
+        let json = format!(
+            r#"{{"volumes":{{"image":{volume}}},"layers":{{"1":{layer}}},"clients":[{client}]}}"#
+        );
+        let mut bytes = [&family().encode().unwrap()[..HEADER_BYTES], json.as_bytes()].concat();
+        reseal(&mut bytes);
+        bytes
+    };
+    assert!(matches!(Catalog::decode(&stored(0)), Err(Error::Damaged(_))));
+    let catalog = Catalog::decode(&stored(9)).unwrap();
+    assert!(catalog.info("image").unwrap().read_only);
+    assert_eq!(catalog.encode().unwrap(), stored(9));
 }
 
 #[test]
@@ -77,7 +99,12 @@ fn nonsense_with_a_good_checksum_is_refused_or_harmless() {
 #[test]
 fn a_volume_that_stands_on_too_many_layers_gets_no_more() {
     let mut catalog = Catalog::default();
-    let base = LayerRecord { parent: None, inherits: 1, objects: 1, sealed_epoch: Some(1) };
+    let base = LayerRecord {
+        parent: None,
+        inherits: 1,
+        objects: 1,
+        seal: Some(Seal { epoch: Epoch::new(1) }),
+    };
     let chain = (1..MAX_DEPTH as u64)
         .map(|id| (id, LayerRecord { parent: Some(id - 1).filter(|&id| id > 0), ..base }));
     catalog.layers.extend(chain);

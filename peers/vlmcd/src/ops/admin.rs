@@ -4,6 +4,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
+use xseg::VolumeId;
+
 use super::catalog_io::{catalog_after_update, load, update};
 use super::leases::is_current_epoch;
 use super::notices::{RollCall, is_dead};
@@ -25,7 +27,7 @@ pub(crate) async fn create(context: &Context, name: &str, size: u64) -> Result<V
     let object_bytes = context.config.object_bytes;
     check_name(name)?;
     check_sizes(size, object_bytes)?;
-    let (id, layer, settings) = (context.random(), context.random(), Settings::default());
+    let (id, layer, settings) = (context.new_volume_id(), context.random(), Settings::default());
     let record = VolumeRecord { id, size_bytes: size, object_bytes, layer, settings };
     let catalog = update(context, |catalog| {
         catalog.add_layer(layer, None, record.objects())?;
@@ -39,7 +41,7 @@ pub(crate) async fn clone(
     source: &str,
     name: &str,
 ) -> Result<VolumeInfo, Error> {
-    let (id, layer) = (context.random(), context.random());
+    let (id, layer) = (context.new_volume_id(), context.random());
     let catalog = update(context, |catalog| {
         let snapshot = catalog.volume(source)?.clone();
         if !catalog.is_snapshot(&snapshot) {
@@ -58,7 +60,7 @@ pub(crate) async fn rename(context: &Context, old: &str, new: &str) -> Result<Vo
     let _first = context.lock_name(old.min(new)).await;
     let _second = if old == new { None } else { Some(context.lock_name(old.max(new)).await) };
     let disk = open_locked(context, old).await?;
-    let id = disk.id();
+    let id = disk.volume().id;
     let edit = update(context, |catalog| {
         let record = catalog.volume_mut(old, id)?.clone();
         catalog.add_volume(new, record)?;
@@ -92,7 +94,7 @@ pub(crate) async fn configure(
 ) -> Result<VolumeInfo, Error> {
     let _guard = context.lock_name(name).await;
     let disk = open_locked(context, name).await?;
-    let id = disk.id();
+    let id = disk.volume().id;
     let catalog = update(context, |catalog| {
         edit(&mut catalog.volume_mut(name, id)?.settings);
         Ok(())
@@ -114,7 +116,7 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
     // If this server crashed with dirty data of the volume, that data could be written back after
     // another host had reclaimed the layer, and leak. Errors are ignored, since a removal must work
     // on a full store.
-    let _ = write_back(context, disk.id()).await;
+    let _ = write_back(context, disk.volume().id).await;
     drop(disk);
     // Out of the table, the volume gets no new clients.
     let volume = context.open.lock().remove(name).ok_or(Error::Stopping)?;
@@ -158,13 +160,13 @@ fn has_clients(context: &Context, volume: &Volume) -> bool {
 
 /// Takes a volume or snapshot out of the catalog, unless it is a snapshot that a live server has
 /// open.
-async fn remove_from_catalog(context: &Context, name: &str, id: u64) -> Result<(), Error> {
+async fn remove_from_catalog(context: &Context, name: &str, id: VolumeId) -> Result<(), Error> {
     // The loop ends, because each pass finds another of the catalog's holders dead.
     let mut dead_holders = Vec::new();
     loop {
         let edit = update(context, |catalog| {
             let record = catalog.volume_mut(name, id)?.clone();
-            let clients = || catalog.clients.iter().filter(|client| client.volume == id);
+            let clients = || catalog.clients.iter().filter(|client| client.volume == Some(id));
             let may_be_reading = |client: &&ClientRecord| {
                 client.holder != context.config.holder && !dead_holders.contains(&client.holder)
             };
@@ -226,7 +228,7 @@ pub(crate) async fn take_over(context: &Context, name: &str) -> Result<(), Error
     match catalog.volumes.get(name) {
         None => remove_client_records(context, &catalog, name, |it| it.name == name).await,
         Some(record) if catalog.is_snapshot(record) => {
-            remove_client_records(context, &catalog, name, |it| it.volume == record.id).await
+            remove_client_records(context, &catalog, name, |it| it.volume == Some(record.id)).await
         }
         Some(_) => force_lease_locked(context, name).await,
     }

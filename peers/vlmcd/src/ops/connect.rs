@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use xseg::VolumeId;
+
 use super::catalog_io::{load, rewrite, update};
 use super::notices::announce;
 use super::open::{already_open, open_as_locked, wait_for_predecessors};
@@ -29,14 +31,14 @@ pub(crate) async fn open_for_command(context: &Context, name: &str) -> Result<Di
 /// Opens the volume that `name` leads to, for a gateway's client.
 pub(crate) async fn open_for_client(context: &Context, name: &str) -> Result<Disk, Error> {
     let disk = resolve_and_open(context, name, Some(name)).await?;
-    if context.clients.lock().take_deferred_loss(disk.id()) {
+    if context.clients.lock().take_deferred_loss(disk.volume().id) {
         disk.volume().state.lock().pool.losses += 1;
         let why = "the cache lost its pool while the volume was last open; its client is told by one \
                    failed flush";
         context.report_loss(&disk.name(), why);
     }
     let needs_record = disk.is_read_only() || name.is_empty();
-    if needs_record && context.clients.lock().lacks_record(&Binding::new(name, disk.id())) {
+    if needs_record && context.clients.lock().lacks_record(&Binding::new(name, disk.volume().id)) {
         record_new_client(context, &disk).await?;
     }
     Ok(disk)
@@ -68,7 +70,8 @@ async fn open_by_present_name(
     // An open volume takes a new client without the name's lock, which a command can hold for as
     // long as the store hangs.
     if let Some(disk) = already_open(context, name, client_name) {
-        let has_name = !disk.is_read_only() || snapshot_has_name(context, name, disk.id()).await;
+        let has_name =
+            !disk.is_read_only() || snapshot_has_name(context, name, disk.volume().id).await;
         if has_name {
             return Ok(disk);
         }
@@ -82,7 +85,7 @@ async fn open_by_present_name(
 ///
 /// A snapshot has no lease, so another host may have renamed it, or removed it by force. It then
 /// leaves the table of open volumes: its clients go on reading it, and it gets no new ones.
-async fn snapshot_has_name(context: &Context, name: &str, id: u64) -> bool {
+async fn snapshot_has_name(context: &Context, name: &str, id: VolumeId) -> bool {
     let Some(Ok(catalog)) = context.timeout(NAME_CHECK_TIME, load(context)).await else {
         return true;
     };
@@ -103,7 +106,7 @@ async fn record_new_client(context: &Context, disk: &Disk) -> Result<(), Error> 
     context.liveness.lock().add_name(&context.config.holder);
     announce(context).await;
     let check_exists = |catalog: &mut Catalog| {
-        catalog.by_id(disk.id()).map(drop).ok_or_else(|| Error::NotFound(disk.name()))
+        catalog.by_id(disk.volume().id).map(drop).ok_or_else(|| Error::NotFound(disk.name()))
     };
     match update(context, check_exists).await {
         Err(error @ Error::NotFound(_)) => Err(error),

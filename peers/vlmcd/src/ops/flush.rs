@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use xseg::payload::CacheToken;
-use xseg::{Fault, Flags, Header, Op, VolumeId};
+use xseg::{Fault, Flags, Header, Op};
 
 use super::objects::{WRITE_BACK, write_back_all};
 use super::recover::with_cache_token_locked;
@@ -64,9 +64,7 @@ async fn confirm_pool(context: &Context, volume: &Volume) -> Result<(), Error> {
         }
         state.pool.token
     };
-    match flush_pool(context, Header::new(Op::Flush).under(VolumeId::new(volume.id), None), token)
-        .await
-    {
+    match flush_pool(context, Header::new(Op::Flush).under(Some(volume.id), None), token).await {
         Err(Error::Store { fault: Fault::Conflict, .. }) => {
             let _guard = context.lock_name_of(volume).await;
             flush_volume_locked(context, volume).await

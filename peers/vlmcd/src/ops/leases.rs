@@ -6,7 +6,7 @@
 
 use lease::Notice;
 use xseg::payload::{CacheToken, Lease};
-use xseg::{Fault, Flags, Header, Namespace, ObjectName, Op, Reply, VolumeId};
+use xseg::{Epoch, Fault, Flags, Header, Namespace, ObjectName, Op, Reply, VolumeId};
 
 use super::catalog_io::update;
 use super::notices::{RollCall, announce, is_dead, post, shares_site};
@@ -32,20 +32,20 @@ pub(super) enum IfHeld {
 pub(super) struct Grant {
     /// The name that the lease is held under.
     pub(super) holder: String,
-    pub(super) epoch: u64,
-    /// The lease's epoch before this request.
-    pub(super) previous_epoch: u64,
+    pub(super) epoch: Epoch,
+    /// The lease's epoch before this request, if it had ever been granted.
+    pub(super) previous_epoch: Option<Epoch>,
     /// The token of the cache that the request passed through, if there is one.
     pub(super) cache_token: Option<CacheToken>,
-    /// If there is a cache: the epoch under which it had data of the volume, or 0 if it had none.
-    cached_epoch: Option<u64>,
+    /// The epoch under which that cache had data of the volume, if it had any.
+    cached_epoch: Option<Epoch>,
 }
 
 impl Grant {
     /// Whether the holder had this lease already, as after a crash. The cache may then have dirty
     /// data under it.
     pub(super) fn is_resumed(&self) -> bool {
-        self.previous_epoch == self.epoch
+        self.previous_epoch == Some(self.epoch)
     }
 }
 
@@ -56,8 +56,8 @@ pub(super) enum Answer {
     /// Another holder has the lease.
     Held {
         current_holder: String,
-        /// The epoch under which this server's cache has data of the volume, or 0.
-        cached_epoch: u64,
+        /// The epoch under which this server's cache has data of the volume, if it has any.
+        cached_epoch: Option<Epoch>,
     },
     /// The lease is the requester's, but a registered standby has newer data than the requester's
     /// cache.
@@ -78,8 +78,8 @@ impl Answer {
     }
 }
 
-fn acquire_header(id: u64, flags: Flags) -> Header {
-    Header::new(Op::Acquire).under(VolumeId::new(id), None).flags(flags)
+fn acquire_header(id: VolumeId, flags: Flags) -> Header {
+    Header::new(Op::Acquire).under(Some(id), None).flags(flags)
 }
 
 /// Submits an acquire or a release in the name of `holder`, and waits for the reply.
@@ -100,22 +100,23 @@ fn current_holder(reply: &Reply) -> String {
 /// Asks once for the lease of volume `id`, in the name of `holder`.
 pub(super) async fn request_lease(
     context: &Context,
-    id: u64,
+    id: VolumeId,
     holder: &str,
     flags: Flags,
 ) -> Result<Answer, Error> {
     let reply = call_as(context, acquire_header(id, flags), holder).await;
     let lease = Lease(reply.request.data());
     let (cache_token, cached_epoch) = lease.cache().unzip();
-    match reply.outcome {
+    let cached_epoch = cached_epoch.and_then(Epoch::new);
+    // No store grants epoch 0 unless its record of the lease is damaged.
+    match reply.outcome.and_then(|epoch| Epoch::new(epoch).ok_or(Fault::Damaged)) {
         Ok(epoch) => {
-            let (holder, previous_epoch) = (holder.to_owned(), lease.previous_epoch());
+            let (holder, previous_epoch) = (holder.to_owned(), Epoch::new(lease.previous_epoch()));
             Ok(Answer::Granted(Grant { holder, epoch, previous_epoch, cache_token, cached_epoch }))
         }
-        Err(Fault::Busy) => Ok(Answer::Held {
-            current_holder: current_holder(&reply),
-            cached_epoch: cached_epoch.unwrap_or(0),
-        }),
+        Err(Fault::Busy) => {
+            Ok(Answer::Held { current_holder: current_holder(&reply), cached_epoch })
+        }
         Err(Fault::Conflict) => Ok(Answer::Mirrored),
         Err(fault) => Err(Error::Store { action: ACTION, fault }),
     }
@@ -125,7 +126,7 @@ pub(super) async fn request_lease(
 ///
 /// No operation only reads a lease. So this asks to take over as a standby, and names no mirroring
 /// session. The store always refuses that, and the refusal names the current holder.
-pub(super) async fn holder_of(context: &Context, id: u64) -> Result<Option<String>, Error> {
+pub(super) async fn holder_of(context: &Context, id: VolumeId) -> Result<Option<String>, Error> {
     let header = acquire_header(id, Flags::TAKE_OVER);
     let reply = call_as(context, header, &context.config.holder).await;
     match reply.outcome {
@@ -141,10 +142,10 @@ pub(super) async fn holder_of(context: &Context, id: u64) -> Result<Option<Strin
 pub(super) async fn is_current_epoch(
     context: &Context,
     action: &'static str,
-    id: u64,
-    epoch: u64,
+    id: VolumeId,
+    epoch: Option<Epoch>,
 ) -> Result<bool, Error> {
-    let (header, object) = Notice::lease_check(id, epoch);
+    let (header, object) = Notice::lease_check(id.get(), Epoch::encode(epoch));
     match context.call(action, header, Some(&object)).await {
         Ok(_) => Ok(true),
         Err(Error::Store { fault: Fault::Fenced, .. }) => Ok(false),
@@ -156,11 +157,12 @@ pub(super) async fn is_current_epoch(
 /// since the store refuses that data afterwards.
 pub(super) async fn release(
     context: &Context,
-    id: u64,
+    id: VolumeId,
     holder: &str,
-    epoch: u64,
+    epoch: Epoch,
 ) -> Result<(), Error> {
-    let reply = call_as(context, Header::new(Op::Release).lease(id, epoch), holder).await;
+    let reply =
+        call_as(context, Header::new(Op::Release).under(Some(id), Some(epoch)), holder).await;
     let action = "give the volume's lease up";
     reply.outcome.map(drop).map_err(|fault| Error::Store { action, fault })
 }
@@ -169,7 +171,7 @@ pub(super) async fn release(
 pub(super) async fn acquire(
     context: &Context,
     name: &str,
-    id: u64,
+    id: VolumeId,
     if_held: IfHeld,
 ) -> Result<Grant, Error> {
     let own_name = &context.config.holder;
@@ -192,7 +194,7 @@ pub(super) async fn acquire(
     }
     // A predecessor died with the volume open, so its client may reconnect.
     context.clients.lock().expect(Binding::new(name, id));
-    let has_lost_pool = grant.cached_epoch.is_some_and(|cached| cached != grant.epoch);
+    let has_lost_pool = grant.cache_token.is_some() && grant.cached_epoch != Some(grant.epoch);
     if !has_lost_pool {
         return Ok(grant);
     }
@@ -208,9 +210,9 @@ pub(super) async fn acquire(
 async fn contest(
     context: &Context,
     name: &str,
-    id: u64,
+    id: VolumeId,
     current_holder: String,
-    cached_epoch: u64,
+    cached_epoch: Option<Epoch>,
     if_held: IfHeld,
 ) -> Result<Answer, Error> {
     if may_adopt(context, id, &current_holder, cached_epoch).await? {
@@ -244,12 +246,12 @@ async fn contest(
 /// lease's epoch.
 async fn may_adopt(
     context: &Context,
-    id: u64,
+    id: VolumeId,
     current_holder: &str,
-    cached_epoch: u64,
+    cached_epoch: Option<Epoch>,
 ) -> Result<bool, Error> {
     let is_held_under_site = context.config.site.as_deref() == Some(current_holder);
-    let own_pool_has_volume = context.config.resumes_pool && cached_epoch != 0;
+    let own_pool_has_volume = context.config.resumes_pool && cached_epoch.is_some();
     if !is_held_under_site || !own_pool_has_volume {
         return Ok(false);
     }
@@ -261,7 +263,7 @@ async fn may_adopt(
 async fn take_from_dead(
     context: &Context,
     name: &str,
-    id: u64,
+    id: VolumeId,
     dead_holder: &str,
 ) -> Result<Answer, Error> {
     let grant = match request_lease(context, id, dead_holder, Flags::NONE).await? {
@@ -281,7 +283,7 @@ async fn take_from_dead(
     request_lease(context, id, &context.config.holder, Flags::NONE).await
 }
 
-async fn force(context: &Context, id: u64) -> Result<Answer, Error> {
+async fn force(context: &Context, id: VolumeId) -> Result<Answer, Error> {
     // This server's cache may have dirty data under the current holder's lease, as when a pool has
     // been moved here. That data must be stored while its epoch is still valid.
     write_back(context, id).await?;
@@ -304,13 +306,14 @@ async fn announce_takeover(context: &Context) {
 /// Keeps `name` for a client of `holder`, whose lease is about to be taken by force. Until now only
 /// that lease has shown that there may be such a client. If the store refuses the record, the
 /// takeover goes ahead without it.
-async fn keep_name_for(context: &Context, holder: &str, name: &str, volume: u64) {
+async fn keep_name_for(context: &Context, holder: &str, name: &str, volume: VolumeId) {
     let would_reconnect_here =
         holder == context.config.holder || context.config.is_named_after_site(holder);
     if would_reconnect_here {
         context.clients.lock().expect(Binding::new(name, volume));
         return;
     }
+    let volume = Some(volume);
     let add_record = |catalog: &mut Catalog| {
         if !catalog.clients.iter().any(|it| it.holder == holder && it.volume == volume) {
             let (holder, name) = (holder.to_owned(), name.to_owned());

@@ -27,8 +27,8 @@ pub(super) fn is_no_space<T>(result: &Result<T, Error>) -> bool {
 
 /// Has the cache store its dirty data of volume `id`, whichever lease that was written under. This
 /// does not notice a lost pool; `flush_volume` does.
-pub(super) async fn write_back(context: &Context, id: u64) -> Result<(), Error> {
-    let header = Header::new(Op::Flush).under(VolumeId::new(id), None).flags(Flags::FUA);
+pub(super) async fn write_back(context: &Context, id: VolumeId) -> Result<(), Error> {
+    let header = Header::new(Op::Flush).under(Some(id), None).flags(Flags::FUA);
     context.call(WRITE_BACK, header, None).await.map(drop)
 }
 
@@ -46,7 +46,7 @@ pub(super) async fn scan(
     unstored: Unstored,
 ) -> Result<Vec<(u32, Presence)>, Error> {
     // A layer is flushed before it is sealed, so for a sealed layer only the store counts.
-    let unstored = if layer.sealed_epoch.is_some() { Unstored::Excluded } else { unstored };
+    let unstored = if layer.seal.is_some() { Unstored::Excluded } else { unstored };
     let prefix = layer.prefix();
     let mut found = Vec::new();
     for first in numbers.clone().step_by(OBJECTS_PER_SCAN as usize) {
@@ -63,21 +63,21 @@ pub(super) async fn scan(
 }
 
 /// Builds the map of the volume of `record` by scanning each of its layers. `epoch` is that of the
-/// volume's lease, or 0 for a snapshot.
+/// volume's lease, or `None` for a snapshot.
 pub(super) async fn build_map(
     context: &Context,
     catalog: &Catalog,
     record: &VolumeRecord,
-    epoch: u64,
+    epoch: Option<Epoch>,
 ) -> Result<Map, Error> {
     // Objects that the cache has under a lease that was lost will never reach the store, so they
     // must not count.
-    let unstored = Epoch::new(epoch).map_or(Unstored::Included, Unstored::WrittenUnder);
+    let unstored = epoch.map_or(Unstored::Included, Unstored::WrittenUnder);
     // The layers are scanned from the top down. Each shrink on the way hides more of those below.
     let mut visible = record.objects();
     let (mut layers, mut contents) = (Vec::new(), Vec::new());
     for (id, stored) in catalog.chain(record.layer) {
-        let layer = Layer::new(id, stored.sealed_epoch);
+        let layer = Layer::new(id, stored.seal);
         let numbers = 0..visible.min(stored.objects);
         contents.push(scan(context, &layer, numbers, unstored).await?);
         layers.push(layer);

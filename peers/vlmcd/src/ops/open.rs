@@ -31,13 +31,12 @@ pub(crate) async fn wait_for_predecessors(context: &Context) {
 
 /// Sends the cache a volume's share: its quota and its dirty limit. Nobody waits for the reply, and
 /// the request may be skipped, since the manager repeats it every second.
-pub(crate) fn send_share(context: &Context, id: u64, settings: &Settings) {
+pub(crate) fn send_share(context: &Context, id: VolumeId, settings: &Settings) {
     let sender = &mut context.manager_state.lock().sender;
     // Only the port's reserve is used. A dead cache answers nothing, and the repeats would
     // otherwise use up the requests that commands need.
     let Some(mut request) = sender.alloc_reserved(0) else { return };
-    let share =
-        Configure::new(VolumeId::new(id), settings.cache_quota_bytes, settings.dirty_limit_bytes);
+    let share = Configure::new(Some(id), settings.cache_quota_bytes, settings.dirty_limit_bytes);
     request.set(share.header(), &ObjectName::empty(Namespace::DATA));
     sender.submit(request, context.target, UNTRACKED_TAG);
 }
@@ -101,14 +100,14 @@ pub(super) async fn open_as_locked(
 async fn load_volume(
     context: &Context,
     name: &str,
-    id: u64,
+    id: VolumeId,
     grant: Option<&Grant>,
 ) -> Result<Volume, Error> {
     // The catalog is read again: the last holder may have changed the record until it released the
     // lease.
     let mut catalog = load(context).await?;
     let record = catalog.volume_mut(name, id)?.clone();
-    let epoch = grant.map_or(0, |grant| grant.epoch);
+    let epoch = grant.map(|grant| grant.epoch);
     let map = build_map(context, &catalog, &record, epoch).await?;
     let mut state = State::new(name, record.size_bytes, map, record.settings);
     if grant.is_some_and(Grant::is_resumed) {
@@ -165,9 +164,8 @@ pub(super) async fn close_locked(
         drop(state);
         open.remove(name);
     }
-    if volume.is_read_only() {
-        return Ok(());
-    }
+    // A snapshot has no lease to give up.
+    let Some(epoch) = volume.epoch() else { return Ok(()) };
     defer_unreported_loss(context, volume);
     if volume.state.lock().lease_lost {
         // The writer that took the lease added a record for this server's client. That client has
@@ -179,7 +177,7 @@ pub(super) async fn close_locked(
     if context.clients.lock().expects_unrecorded(volume.id) {
         store_client_records(context).await;
     }
-    release(context, volume.id, &volume.holder, volume.epoch()).await
+    release(context, volume.id, &volume.holder, epoch).await
 }
 
 /// If a closing volume has lost writes and no client has been told, has its next client told
@@ -224,7 +222,9 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
         volume.state.lock().is_self_fenced = true;
         defer_unreported_loss(context, &volume);
         context.open.lock().remove(name);
-        release(context, volume.id, &volume.holder, volume.epoch()).await?;
+        if let Some(epoch) = volume.epoch() {
+            release(context, volume.id, &volume.holder, epoch).await?;
+        }
     }
     let now = context.now();
     if context.clients.lock().needs_storing_at_stop(now) {
@@ -236,7 +236,7 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
 
 /// Gives up a lease that a crashed predecessor left on a volume that nobody has opened since. The
 /// lease stays if a standby needs it, or if its holder may be a live twin.
-async fn release_leftover(context: &Context, name: &str, id: u64) -> Result<(), Error> {
+async fn release_leftover(context: &Context, name: &str, id: VolumeId) -> Result<(), Error> {
     let Some(holder) = holder_of(context, id).await? else { return Ok(()) };
     let may_be_predecessor =
         holder == context.config.holder || shares_site(context, &holder).await?;

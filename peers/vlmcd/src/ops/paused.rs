@@ -13,7 +13,7 @@ use super::flush::flush_volume_locked;
 use super::objects::{delete, is_no_space, rebuild_map_locked, scan, write_back_all};
 use super::open::open_locked;
 use super::recover::with_cache_token_locked;
-use crate::catalog::{Catalog, VolumeRecord, check_name, check_sizes};
+use crate::catalog::{Catalog, Seal, VolumeRecord, check_name, check_sizes};
 use crate::context::Context;
 use crate::volume::Volume;
 use crate::{Disk, Error, Settings, VolumeInfo};
@@ -70,7 +70,7 @@ impl<'a> Pause<'a> {
         let mut state = volume.state.lock();
         assert_eq!(state.in_flight, 0, "a paused volume has requests in flight");
         if record.layer != state.map.top().id {
-            state.map.push_layer(record.layer, volume.epoch());
+            state.map.push_layer(record.layer, Seal { epoch: volume.epoch() });
         }
         if record.size_bytes != state.size_bytes {
             state.size_bytes = record.size_bytes;
@@ -120,13 +120,13 @@ pub(crate) async fn snapshot(
     flush_volume_locked(context, volume).await?;
     let pause = Pause::begin(context, volume).await?;
     prepare_to_seal(context, volume).await?;
-    let (id, new_layer) = (context.random(), context.random());
+    let (id, new_layer) = (context.new_volume_id(), context.random());
     let commit = pause.commit(name, |catalog| {
         let record = catalog.volume_mut(name, volume.id)?;
         let snapshot = VolumeRecord { id, settings: Settings::default(), ..record.clone() };
         record.layer = new_layer;
         let old_layer = catalog.layers.entry(snapshot.layer);
-        old_layer.and_modify(|layer| layer.sealed_epoch = Some(volume.epoch()));
+        old_layer.and_modify(|layer| layer.seal = Some(Seal { epoch: volume.epoch() }));
         catalog.add_layer(new_layer, Some(snapshot.layer), snapshot.objects())?;
         catalog.add_volume(snapshot_name, snapshot)
     });

@@ -12,7 +12,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use xseg::view::Unstored;
-use xseg::{Fault, Header, Op};
+use xseg::{Fault, Header, Op, VolumeId};
 
 use super::catalog_io::{load, update};
 use super::objects::{delete, is_no_space, scan, write_back};
@@ -134,8 +134,7 @@ async fn list(
     unstored: Unstored,
 ) -> Result<BTreeSet<u32>, Error> {
     let record = catalog.layers[&id];
-    let found =
-        scan(context, &Layer::new(id, record.sealed_epoch), 0..record.objects, unstored).await?;
+    let found = scan(context, &Layer::new(id, record.seal), 0..record.objects, unstored).await?;
     Ok(found.into_iter().map(|(number, _)| number).collect())
 }
 
@@ -149,7 +148,7 @@ fn garbage(id: u64, readers: &[Reader], contents: &Contents) -> Vec<u32> {
 /// further up need not be considered: they can read no more of that layer than the named layer
 /// under them can.
 struct Reader {
-    volume: u64,
+    volume: VolumeId,
     /// The reader cannot read the unnamed layer's objects from this number on.
     visible_objects: u32,
     /// The layers above the unnamed one, from the reader's top layer down.

@@ -111,10 +111,12 @@ async fn has_drained(context: &Context, token: CacheToken) -> Result<bool, Error
 async fn renew_lease(context: &Context, volume: &Volume) -> Result<Option<CacheToken>, Error> {
     let (id, holder, old_epoch) = (volume.id, &volume.holder, volume.epoch());
     let mut answer = request_lease(context, id, holder, Flags::NONE).await?;
-    let still_has_old_lease = matches!(&answer, Answer::Granted(grant) if grant.epoch == old_epoch);
-    if still_has_old_lease {
+    if let Answer::Granted(grant) = &answer
+        && Some(grant.epoch) == old_epoch
+    {
+        // This server still has the old lease.
         volume.state.lock().pool.is_renewing_lease = true;
-        release(context, id, holder, old_epoch).await?;
+        release(context, id, holder, grant.epoch).await?;
         answer = request_lease(context, id, holder, Flags::NONE).await?;
     }
     match answer {
