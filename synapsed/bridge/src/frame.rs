@@ -7,7 +7,8 @@ use std::time::Duration;
 use arrayvec::ArrayVec;
 use static_assertions::{const_assert, const_assert_eq};
 use xseg::{
-    Data, Fault, Flags, Header, MAX_DATA_BYTES, Namespace, ObjectName, Op, Outcome, Request,
+    Data, ExtendedFlags, Fault, Flags, Header, MAX_DATA_BYTES, Namespace, ObjectName, Op, Outcome,
+    Request,
 };
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -40,7 +41,9 @@ struct Head {
     payload_bytes: U32,
     buffer_bytes: U32,
     len: U32,
-    reserved_too: U32,
+    /// Older connectors send zero here, and older listeners ignore it.
+    extended_flags: U16,
+    reserved_too: U16,
     offset: U64,
     volume: U64,
     epoch: U64,
@@ -51,6 +54,7 @@ const_assert!(MAX_DATA_BYTES <= u32::MAX as usize);
 const_assert_eq!(size_of::<Head>(), 64);
 const_assert_eq!(offset_of!(Head, serial), 8);
 const_assert_eq!(offset_of!(Head, payload_bytes), 16);
+const_assert_eq!(offset_of!(Head, extended_flags), 28);
 const_assert_eq!(offset_of!(Head, offset), 32);
 
 /// A request as the listener receives it.
@@ -142,6 +146,7 @@ impl Head {
         let op = Op::from_code(self.code).ok_or(Fault::Unsupported)?;
         let header = Header::new(op)
             .flags(Flags(self.flags))
+            .extended_flags(ExtendedFlags(self.extended_flags.get()))
             .range(self.offset.get(), self.len.get())
             .lease(self.volume.get(), self.epoch.get())
             .arg(self.value.get());
@@ -202,6 +207,7 @@ impl Outgoing {
             namespace: object.namespace().0,
             buffer_bytes: (buffer_bytes as u32).into(),
             len: header.len.into(),
+            extended_flags: header.extended_flags.0.into(),
             offset: header.offset.into(),
             volume: header.volume.into(),
             epoch: header.epoch.into(),
@@ -242,6 +248,8 @@ pub(crate) fn answer_payload_bytes(request: &Request, outcome: Outcome) -> usize
 
 #[cfg(test)]
 mod tests {
+    use xseg::{Geometry, PortOptions, Segment};
+
     use super::*;
 
     fn decode(frame: &Outgoing) -> Frame {
@@ -264,6 +272,25 @@ mod tests {
         for (millis, expected) in cases {
             let frame = decode(&Outgoing::hello(b"", Duration::from_millis(millis)));
             assert!(matches!(frame, Frame::Hello { link_timeout } if link_timeout == expected));
+        }
+    }
+
+    #[test]
+    fn a_call_carries_its_extended_flags_and_the_bytes_after_them_are_ignored() {
+        let dir = tempfile::tempdir().unwrap();
+        let segment = Segment::open_with(&dir, Geometry::new(2, 32, 1 << 20).unwrap()).unwrap();
+        let port = segment.bind("port", &PortOptions::default()).unwrap();
+        let mut endpoint = port.endpoint().unwrap();
+        let mut request = endpoint.alloc(0).unwrap();
+        let sent = Header::new(Op::Zero).range(0, 4096).extended_flags(ExtendedFlags(0x8001));
+        request.set(sent, &ObjectName::new(Namespace::DATA, b"object").unwrap());
+
+        let mut call = Outgoing::call(CallId { slot: Slot::new(0).unwrap(), serial: 1 }, &request);
+        assert_eq!(call.prefix[28..32], [0x01, 0x80, 0, 0]);
+        for reserved in [0, 0xff] {
+            call.prefix[30..32].fill(reserved);
+            let Frame::Call(received) = decode(&call) else { panic!("not a call") };
+            assert_eq!(received.header, Ok(sent));
         }
     }
 
