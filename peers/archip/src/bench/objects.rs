@@ -3,11 +3,12 @@
 //! A run stores its record before its first object and deletes it after its last. The record is
 //! named after the run directory and the bench's port, so whoever holds that port next finds it,
 //! even after a power cut. Holding the port also proves that the run is over, and the port sends
-//! nothing until the dead run's last write has landed.
+//! nothing until the dead run's last write has completed.
 
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use frame::Format;
 use xseg::{Fault, Header, Namespace, ObjectName, Op, Request};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
@@ -15,31 +16,31 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 use super::link::{Link, SLOTS, Step, Target};
 use super::{MAX_OBJECTS, progress};
 
-const MAGIC: [u8; 8] = *b"ARCHBNCH";
-const VERSION: u32 = 1;
+const FORMAT: Format = Format::new(*b"ARCHBNCH", 1);
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct Record {
-    magic: [u8; 8],
-    version: U32,
+    magic_and_version: [u8; FORMAT.body_offset()],
     count: U32,
     run: U64,
     /// The port that the objects were sent to, padded with zeros.
     port: [u8; 32],
-    checksum: U32,
+    checksum: [u8; 4],
 }
 
 impl Record {
     const BYTES: usize = size_of::<Self>();
 
-    fn checksum(&self) -> u32 {
-        crc32fast::hash(&self.as_bytes()[..Self::BYTES - size_of::<U32>()])
+    fn new(count: u32, run: u64, port: &str) -> Self {
+        let mut record = Self { count: count.into(), run: run.into(), ..Self::new_zeroed() };
+        record.port[..port.len()].copy_from_slice(port.as_bytes());
+        FORMAT.seal(record.as_mut_bytes());
+        record
     }
 
     fn is_sound(&self) -> bool {
-        (self.magic, self.version.get(), self.checksum.get()) == (MAGIC, VERSION, self.checksum())
-            && u64::from(self.count.get()) <= MAX_OBJECTS
+        FORMAT.decode(self.as_bytes()).is_ok() && u64::from(self.count.get()) <= MAX_OBJECTS
     }
 }
 
@@ -137,11 +138,8 @@ impl<'a> Registry<'a> {
 
     /// Names `count` objects that have never existed, as those of the link's run.
     pub(super) fn create(&self, link: &mut Link, count: u64) -> Result<Objects> {
-        let (mut record, port) = (Record::new_zeroed(), &self.target.name);
-        (record.magic, record.version) = (MAGIC, VERSION.into());
-        (record.count, record.run) = ((count as u32).into(), fastrand::u64(..1 << 40).into());
-        record.port[..port.len()].copy_from_slice(port.as_bytes());
-        record.checksum = record.checksum().into();
+        let port = &self.target.name;
+        let record = Record::new(count as u32, fastrand::u64(..1 << 40), port);
         self.change(link, Op::Write, record.as_bytes())
             .with_context(|| format!("cannot create objects through port {port}"))?;
         Ok(Objects::new(&record))
@@ -174,4 +172,15 @@ impl<'a> Registry<'a> {
         }
         Ok(())
     }
+}
+
+#[test]
+fn a_record_has_the_bytes_that_the_first_release_stored() {
+    let head = b"ARCHBNCH\x01\0\0\0\x03\0\0\0\x05\0\0\0\0\0\0\0filed";
+    let stored = [&head[..], &[0; 27], &0x8d5a_40ae_u32.to_le_bytes()].concat();
+    let mut record = Record::new(3, 5, "filed");
+    assert_eq!(record.as_bytes(), stored);
+    assert!(record.is_sound());
+    record.run = 6.into();
+    assert!(!record.is_sound());
 }
