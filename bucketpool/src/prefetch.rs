@@ -40,7 +40,7 @@ impl Pool {
     /// [`prefetch_target`](Self::prefetch_target) will soon read.
     #[inline]
     pub fn prefetch_table(&self, hint: &PrefetchHint, position: u32) {
-        let leaf = hint.tree().guess_leaf(&self.0.memory, position);
+        let leaf = hint.tree().leaf_racy(&self.0.memory, position);
         leaf.into_iter().for_each(|leaf| prefetch(leaf.as_ptr().cast()));
     }
 
@@ -53,7 +53,7 @@ impl Pool {
         position: u32,
     ) -> Option<PrefetchTarget<'_>> {
         let memory = &self.0.memory;
-        let index = hint.tree().guess(memory, position)?;
+        let index = hint.tree().get_racy(memory, position)?;
         Some(PrefetchTarget { memory, index })
     }
 
@@ -127,11 +127,11 @@ mod tests {
     use crate::{Geometry, MAX_POSITIONS};
 
     #[test]
-    fn a_guess_is_right_after_a_claim_and_within_the_pool_ever_after() {
+    fn a_prefetch_target_is_right_after_a_claim_and_within_the_pool_ever_after() {
         const BUCKETS: usize = 4;
         let pool = Pool::anonymous(Geometry::new(512, BUCKETS, 1).unwrap()).unwrap();
         let positions = [0, 1, 17, 300, 5000, MAX_POSITIONS - 2, MAX_POSITIONS - 1];
-        let guess = |hint: &_, position| pool.prefetch_target(hint, position).map(|it| it.index);
+        let target = |hint: &_, position| pool.prefetch_target(hint, position).map(|it| it.index);
         let mut hints = Vec::new();
         for first in 0..positions.len() {
             let mut owner = pool.claim_owner(b"", 0).unwrap();
@@ -142,12 +142,12 @@ mod tests {
                 let hint = PrefetchHint::default();
                 hint.point_at(&owner);
                 for at in positions {
-                    assert_eq!(guess(&hint, at), owner.tree.get(&pool.0.memory, at));
+                    assert_eq!(target(&hint, at), owner.tree.get(&pool.0.memory, at));
                 }
                 hints.push(hint);
                 hints.iter().for_each(|it| pool.prefetch_table(it, position));
                 // The older ones lead to nodes that are free, or have another place by now.
-                let stale = hints.iter().flat_map(|it| positions.map(|at| guess(it, at)));
+                let stale = hints.iter().flat_map(|it| positions.map(|at| target(it, at)));
                 assert!(stale.flatten().all(|index| (index as usize) < BUCKETS));
             }
             owner.release();

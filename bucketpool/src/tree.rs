@@ -3,7 +3,7 @@
 //! It is only as tall as its positions are far apart, so a lone bucket needs no node.
 //!
 //! Entries hold an index plus one, or 0. A node belongs to one tree at a time, and passes between
-//! threads under the pool's lock, so relaxed accesses are enough. Only a guess reads another
+//! threads under the pool's lock, so relaxed accesses are enough. Only a prefetch reads another
 //! thread's tree, and it trusts nothing that it finds.
 
 use std::sync::atomic::AtomicU32;
@@ -94,14 +94,14 @@ impl Tree {
 
     /// Like `get`, for a tree that may be changing or gone: any entry may be nonsense.
     #[inline]
-    pub(crate) fn guess(&self, memory: &Memory, position: u32) -> Option<u32> {
+    pub(crate) fn get_racy(&self, memory: &Memory, position: u32) -> Option<u32> {
         let index = self.descend(position, 0, |index| any_node(memory, index))?;
         ((index as usize) < memory.geometry.buckets()).then_some(index)
     }
 
-    /// The last node that `guess` will read.
+    /// The last node that `get_racy` will read.
     #[inline]
-    pub(crate) fn guess_leaf<'a>(&self, memory: &'a Memory, position: u32) -> Option<Node<'a>> {
+    pub(crate) fn leaf_racy<'a>(&self, memory: &'a Memory, position: u32) -> Option<Node<'a>> {
         any_node(memory, self.descend(position, 1, |index| any_node(memory, index))?)
     }
 

@@ -132,7 +132,7 @@ impl<M: Deref<Target = [AtomicU64]>> Queue<M> {
 
     /// Adds `values` in order until the queue is full, and returns how many went in.
     ///
-    /// Other producers' values may land between them.
+    /// Other producers' values may come between them.
     #[inline]
     pub fn push_batch(&self, values: &[u32]) -> usize {
         let hint = self.words[TAIL].load(Acquire);

@@ -1,5 +1,5 @@
 //! A port's free requests and buffer pages. Only its own process keeps track of them, so a peer's
-//! death leaves no shared free list to mend.
+//! death leaves no shared free list to repair.
 
 use std::ops::Range;
 

@@ -113,7 +113,7 @@ impl Binding {
     }
 
     /// Whether all that a dead predecessor sent has come back. Until then the port stays silent:
-    /// its buffers are still in use, and an old write could land on top of a new one.
+    /// its buffers are still in use, and an old write could overwrite a new one.
     #[inline]
     pub(crate) fn is_settled(&self) -> bool {
         self.settle() == Some(true)
@@ -274,8 +274,8 @@ impl Port {
             ));
         }
         let diverted = |id| control.link(id, port::ROUTE).is_some_and(|to| to != self.id());
-        let rival = [target, self.id()].into_iter().find(|&id| diverted(id));
-        if let Some(id) = rival.or_else(|| control.behind(target)) {
+        let already_diverted = [target, self.id()].into_iter().find(|&id| diverted(id));
+        if let Some(id) = already_diverted.or_else(|| control.behind(target)) {
             return Err(Error::AlreadyPlugged(self.segment().name(id)));
         }
         control.set_link(self.id(), port::FALLBACK, None);

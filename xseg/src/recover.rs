@@ -95,7 +95,7 @@ impl ControlArea {
         self.shift(id, state, next).then_some(step)
     }
 
-    /// A write that a cache died halfway through is its successor's only means to mend the sector.
+    /// A write that a cache died halfway through is its successor's only means to repair the sector.
     fn must_be_finished(&self, id: u32, state: State) -> bool {
         let holder = state.holder(self.owner(id));
         let op = Op::from_code(self.request(id)[request::HEADER].load(Relaxed) as u8);

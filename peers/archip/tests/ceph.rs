@@ -90,7 +90,7 @@ fn a_volume_moves_between_hosts_and_has_one_writer() {
         [(); 2].map(|()| Host::new().serve(&["--store", &store, "--volume", "disk=8M"]));
     let open = |host: &Host| nbd_client::Client::connect(&host.uri("disk"));
     let await_open = |host: &Host| support::wait_for("the lease", || open(host).ok());
-    for (turn, [writer, rival]) in
+    for (turn, [writer, other_host]) in
         [[&first, &second], [&second, &first], [&first, &second]].into_iter().enumerate()
     {
         let mut disk = await_open(writer);
@@ -98,7 +98,7 @@ fn a_volume_moves_between_hosts_and_has_one_writer() {
         assert_holds(&mut disk, 0, &vec![turn as u8; 1 << 20]);
         disk.write(0, &vec![turn as u8 + 1; 1 << 20]).unwrap();
         disk.flush().unwrap();
-        let refusal = open(rival).unwrap_err().to_string();
+        let refusal = open(other_host).unwrap_err().to_string();
         assert!(refusal.contains(&writer.status().server.unwrap().holder), "{refusal}");
     }
 

@@ -21,7 +21,7 @@ fn micro_ceph(verb: &str) {
     run(Command::new(script).arg(verb).arg(cluster_dir()));
 }
 
-/// Mends the cluster when it is dropped, even by a test that fails.
+/// Restores the cluster when it is dropped, even by a test that fails.
 struct Trouble(fn());
 
 impl Drop for Trouble {

@@ -21,7 +21,7 @@ pub(crate) enum Host {
     /// Behind the bridge.
     Far,
     /// A second host with the same store.
-    Rival,
+    Second,
 }
 
 /// A program's part in a layout, in the order of their starts.
@@ -33,8 +33,8 @@ pub(crate) enum Role {
     Listener,
     Connector,
     Server,
-    /// The server of [`Host::Rival`], which runs only for a while.
-    Rival,
+    /// The server of [`Host::Second`], which runs only for a while.
+    SecondServer,
 }
 
 pub(crate) struct Cluster<'a> {
@@ -77,7 +77,7 @@ impl<'a> Cluster<'a> {
 
     fn host(&self, role: Role) -> Host {
         match role {
-            Role::Rival => Host::Rival,
+            Role::SecondServer => Host::Second,
             Role::Server | Role::Connector => Host::Near,
             _ if self.plan.layout == Layout::Separate => Host::Near,
             _ => Host::Far,
@@ -110,7 +110,7 @@ impl<'a> Cluster<'a> {
             (Role::Connector, _) => {
                 format!("synapsed --connect {bridge} --port {near_port} --insecure --give-up 1h")
             }
-            (Role::Rival, _) | (_, Layout::Local) => format!("archip serve {store} {cache}"),
+            (Role::SecondServer, _) | (_, Layout::Local) => format!("archip serve {store} {cache}"),
             (_, Layout::Mirrored) => format!("archip serve {store} {cache} --mirror {near_port}"),
             _ => format!("archip serve --store port:{near_port} {cache}"),
         }

@@ -118,22 +118,22 @@ impl Round<'_> {
     /// the new host's writes once it has the volume back.
     pub(crate) fn takeover(&mut self) -> Result<()> {
         let index = self.any_volume();
-        self.cluster.start(Role::Rival)?;
+        self.cluster.start(Role::SecondServer)?;
         let volume = &self.volumes[index];
         let (name, mut old) = (volume.name.clone(), self.connect(Host::Near, volume)?);
         let mut shared = volume.lock();
         shared.excuses = Excuses { reads: true, changes: true, flushes: true, disconnection: true };
         shared.model.doubt_pool();
         drop(shared);
-        self.cluster.run(Host::Rival, &format!("volume takeover {name}"))?.success()?;
+        self.cluster.run(Host::Second, &format!("volume takeover {name}"))?.success()?;
         self.volumes[index].end_client(Order::Leave)?;
         let mut shared = self.volumes[index].lock();
         shared.model.lose_pool();
         shared.model.trust_pool();
         drop(shared);
 
-        self.start_client(Host::Rival, index)?;
-        self.sweep(Host::Rival, &self.volumes[index])?;
+        self.start_client(Host::Second, index)?;
+        self.sweep(Host::Second, &self.volumes[index])?;
         self.pause()?;
         self.volumes[index].end_client(Order::Leave)?;
         let what = format!("the old host to stop serving {name}");
@@ -143,7 +143,7 @@ impl Round<'_> {
             Err(other) => Err(other.into()),
         })?;
         drop(old);
-        self.cluster.stop(Role::Rival)?;
+        self.cluster.stop(Role::SecondServer)?;
         let mut shared = self.volumes[index].lock();
         let now = shared.model.tick();
         shared.model.flushed(now);

@@ -93,12 +93,12 @@ impl<'a> Round<'a> {
         self.volumes.iter_mut().try_for_each(|volume| volume.end_client(Order::Leave))?;
         self.cluster.stop(Role::Server)?;
         self.cluster.kill_all();
-        self.cluster.run(Host::Rival, "check --store store")?.success().context("archip check")?;
-        self.cluster.start(Role::Rival)?;
+        self.cluster.run(Host::Second, "check --store store")?.success().context("archip check")?;
+        self.cluster.start(Role::SecondServer)?;
         for volume in self.volumes.iter().chain(&self.snapshots) {
-            self.sweep(Host::Rival, volume)?;
+            self.sweep(Host::Second, volume)?;
         }
-        self.cluster.stop(Role::Rival)
+        self.cluster.stop(Role::SecondServer)
     }
 
     /// Kills the programs, prints the end of the log, and keeps the rest in a file.

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 
 use crate::error::require;
 use crate::proto::*;
-use crate::reply::Flight;
+use crate::reply::InFlightRequest;
 use crate::wire::Fields;
 use crate::{Error, Export, Extent, Handshake, Reply, Request, Result, Wire, uri};
 
@@ -16,7 +16,7 @@ pub struct Client {
     structured: bool,
     context: Option<u32>,
     cookies: u64,
-    flights: HashMap<u64, Flight>,
+    in_flight: HashMap<u64, InFlightRequest>,
     /// Replies that came while [`call`](Self::call) waited for another.
     early: VecDeque<Reply>,
 }
@@ -37,8 +37,8 @@ impl Client {
     }
 
     pub(crate) fn new(wire: Wire, export: Export, structured: bool, context: Option<u32>) -> Self {
-        let (flights, early) = Default::default();
-        Self { wire, export, structured, context, cookies: 0, flights, early }
+        let (in_flight, early) = Default::default();
+        Self { wire, export, structured, context, cookies: 0, in_flight, early }
     }
 
     /// What the server said of the export when it was opened.
@@ -107,13 +107,13 @@ impl Client {
 
     fn register(&mut self, request: Request<'_>) -> Vec<u8> {
         self.cookies += 1;
-        self.flights.insert(self.cookies, Flight::new(request, self.cookies));
+        self.in_flight.insert(self.cookies, InFlightRequest::new(request, self.cookies));
         request.encode(self.cookies)
     }
 
     /// How many requests have been sent whose replies have not been returned.
     pub fn in_flight(&self) -> usize {
-        self.flights.len() + self.early.len()
+        self.in_flight.len() + self.early.len()
     }
 
     /// The next reply to be complete. A request's failure is in the [`Reply`].
@@ -135,19 +135,19 @@ impl Client {
             let (magic, word, cookie) = (header.u32()?, header.u32()?, header.u64()?);
             let agreed = self.structured && magic == STRUCTURED_REPLY_MAGIC;
             require(agreed || magic == SIMPLE_REPLY_MAGIC, "a reply has a bad magic")?;
-            let flight = self.flights.remove(&cookie);
-            let mut flight = flight.ok_or(Error::Protocol("a reply is for no request"))?;
+            let sent = self.in_flight.remove(&cookie);
+            let mut sent = sent.ok_or(Error::Protocol("a reply is for no request"))?;
             if magic == SIMPLE_REPLY_MAGIC {
-                flight.simple(word, self.structured, &mut self.wire)?;
-                return flight.finish();
+                sent.simple(word, self.structured, &mut self.wire)?;
+                return sent.finish();
             }
             let (flags, kind) = ((word >> 16) as u16, word as u16);
             let len = u32::from_be_bytes(self.wire.array()?);
-            flight.chunk(kind, &self.wire.receive(len as usize)?, self.context)?;
+            sent.chunk(kind, &self.wire.receive(len as usize)?, self.context)?;
             if flags & REPLY_FLAG_DONE != 0 {
-                return flight.finish();
+                return sent.finish();
             }
-            self.flights.insert(cookie, flight);
+            self.in_flight.insert(cookie, sent);
         }
     }
 

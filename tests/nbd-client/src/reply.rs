@@ -46,14 +46,14 @@ impl Reply {
 
 /// A request in flight, and as much of its reply as has come.
 #[derive(Debug)]
-pub(crate) struct Flight {
+pub(crate) struct InFlightRequest {
     request: Request<'static>,
     reply: Reply,
     /// The parts of the data that chunks have brought.
     covered: Vec<Range<usize>>,
 }
 
-impl Flight {
+impl InFlightRequest {
     pub(crate) fn new(request: Request<'_>, cookie: u64) -> Self {
         let reply = Reply { cookie, ..Reply::default() };
         Self { request: Request { payload: &[], ..request }, reply, covered: Vec::new() }

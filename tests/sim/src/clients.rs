@@ -73,7 +73,7 @@ pub(crate) struct Clients {
     pub(crate) volumes: BTreeMap<u64, Volume>,
     /// By tag, which is also a write's value.
     in_flight: BTreeMap<u32, Io>,
-    /// Changes whose server died. They may still land until its successor has answered a command.
+    /// Changes whose server died. They may still take effect until its successor has answered a command.
     stranded: Vec<(u32, Io)>,
     last_tag: u32,
     /// From this step on, no request may fail.

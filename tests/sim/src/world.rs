@@ -65,7 +65,7 @@ impl World {
     pub(crate) fn live(mut self) -> Coverage {
         while self.env.step < self.env.plan.steps {
             self.step();
-            self.stir();
+            self.start_work_or_fault();
         }
         self.env.calm = true;
         self.until("the storm's work to end", |world| {
@@ -143,7 +143,7 @@ impl World {
     }
 
     /// Starts new work, and perhaps a disaster.
-    fn stir(&mut self) {
+    fn start_work_or_fault(&mut self) {
         if self.taking_over {
             return self.take_over();
         }

@@ -76,7 +76,7 @@ pub(super) struct Link {
     pub(super) slot: usize,
     pub(super) timeout: Duration,
     endpoint: Endpoint,
-    /// Requests were given up on. They may yet land, so nothing can safely follow them.
+    /// Requests were given up on. They may yet take effect, so nothing can safely follow them.
     is_stalled: bool,
 }
 

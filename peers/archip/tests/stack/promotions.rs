@@ -48,14 +48,14 @@ fn of_several_primaries_only_the_silent_and_the_named_lose_their_volumes() {
     pair.far.run(&["promote"]).failure(1, "none that has a volume open is silent");
     other.write(0, &[2; 4 * KIB]).unwrap();
     other.flush().unwrap();
-    let successor = pair.serve_from_standby_host();
-    assert_holds(&mut successor.connect("disk"), 0, &[1; 4 * KIB]);
+    let promoted = pair.serve_from_standby_host();
+    assert_holds(&mut promoted.connect("disk"), 0, &[1; 4 * KIB]);
 
     other.write(0, &[3; 4 * KIB]).unwrap();
     pair.far.run(&["promote", "other", "typo"]).failure(1, "there is no volume \"typo\"");
     pair.far.run(&["promote", "disk"]).failure(1, "the standby holds nothing of it");
     assert_eq!(pair.far.json(&["promote", "other"])["volumes"][0]["name"], "other");
-    assert_holds(&mut successor.connect("other"), 0, &[3; 4 * KIB]);
+    assert_holds(&mut promoted.connect("other"), 0, &[3; 4 * KIB]);
     healthy.wait_for_problem("another writer has taken volume \"other\"");
 }
 

@@ -95,24 +95,24 @@ impl Load {
         done: &AtomicU64,
         stop: impl Fn() -> bool,
     ) -> Result<(), Error> {
-        let mut flights = HashMap::new();
+        let mut in_flight = HashMap::new();
         loop {
-            while flights.len() < DEPTH && !stop() {
+            while in_flight.len() < DEPTH && !stop() {
                 let sectors = self.pick();
                 let overlaps = |(_, it): &(Kind, Range<usize>)| {
                     it.start < sectors.end && sectors.start < it.end
                 };
-                if !flights.values().any(overlaps) {
+                if !in_flight.values().any(overlaps) {
                     let (cookie, kind) = self.send(disk, sectors.clone())?;
-                    flights.insert(cookie, (kind, sectors));
+                    in_flight.insert(cookie, (kind, sectors));
                 }
             }
-            if flights.is_empty() {
+            if in_flight.is_empty() {
                 return Ok(());
             }
             let reply = disk.receive()?.ok()?;
-            let (kind, sectors) = flights.remove(&reply.cookie).unwrap();
-            self.land(kind, sectors, &reply.data);
+            let (kind, sectors) = in_flight.remove(&reply.cookie).unwrap();
+            self.complete(kind, sectors, &reply.data);
             done.fetch_add(1, Relaxed);
         }
     }
@@ -149,7 +149,7 @@ impl Load {
         Ok((disk.send(request)?, kind))
     }
 
-    fn land(&mut self, kind: Kind, sectors: Range<usize>, data: &[u8]) {
+    fn complete(&mut self, kind: Kind, sectors: Range<usize>, data: &[u8]) {
         self.clock += 1;
         match kind {
             Kind::Read => {

@@ -107,7 +107,7 @@ impl Process {
         }
     }
 
-    /// Makes its writes fail beyond byte `limit` of any file, as a full disk would; `None` mends it.
+    /// Makes its writes fail beyond byte `limit` of any file, as a full disk would; `None` lifts the limit.
     pub(crate) fn limit_file_size(&self, limit: Option<u64>) {
         let limit = Rlimit { current: limit, ..getrlimit(Resource::Fsize) };
         prlimit(Some(Pid::from_child(&self.child)), Resource::Fsize, limit).unwrap();

@@ -48,8 +48,8 @@ fn an_registration_is_stored_and_fences_nobody() {
     holder.ok(write.clone());
     assert_eq!(holder.status()["reconnects"], 0);
 
-    let succession = Call::acquire(1, "standby").flags(Flags::TAKE_OVER | Flags::FORCE);
-    assert!(other.ask(with_session(succession)).unwrap() > grant.epoch);
+    let takeover = Call::acquire(1, "standby").flags(Flags::TAKE_OVER | Flags::FORCE);
+    assert!(other.ask(with_session(takeover)).unwrap() > grant.epoch);
     assert_eq!(holder.ask(write), Err(Fault::Fenced));
 }
 
