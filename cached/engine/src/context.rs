@@ -211,7 +211,7 @@ impl<'a> WorkerContext<'a> {
         }
         let id = task.id();
         self.shared.waiting_tasks().put(id, task);
-        self.shared.waits().park(resource, Waiter::Task(id));
+        self.shared.waits().enqueue(resource, Waiter::Task(id));
     }
 
     /// Counts traffic for `volume`.

@@ -16,7 +16,7 @@ pub(crate) fn notify(worker: &mut WorkerContext<'_>, event: Event) {
     run_actions(worker, copy);
 }
 
-/// Asks for a session, for a volume that is being written under `epoch`.
+/// Asks for a session under the lease with `epoch`, which was just granted or is being written under.
 pub(crate) fn request_session(worker: &mut WorkerContext<'_>, volume: VolumeId, epoch: Epoch) {
     let (shared, link) = (worker.shared(), worker.shared().copy_link());
     if !link.is_required() || shared.mode() != Mode::Serving {

@@ -22,7 +22,8 @@ pub(crate) struct DirtyObject {
 }
 
 /// Every event goes through [`update`](Self::update), which makes sure that some worker polls the
-/// list afterwards. No closure here may drop an object's last reference: that would lock the list.
+/// list afterwards. No closure here may evict an object, which locks this list, or drop an object's
+/// last reference, which locks the table of volumes.
 pub(crate) struct SharedDirtyList {
     list: CachePadded<Mutex<DirtyList<DirtyObject>>>,
     needs_poll: CachePadded<AtomicBool>,

@@ -64,7 +64,7 @@ pub(crate) fn reply(worker: &mut WorkerContext<'_>, reply: Reply) {
             let entry = object_of(worker, &reply.request).expect("the store is never given up on");
             jobs::submit(worker, &entry, Job::StoreReplied(reply));
         }
-        Tag::ObjectToCopy => copy_replied(worker, reply),
+        Tag::ObjectToCopy => second_copy_replied(worker, reply),
         Tag::CopyCall => copy_driver::call_answered(worker, reply),
         Tag::CopyRegistration => copy_driver::registration_answered(worker, reply),
         Tag::LeaseCheck(flush) => flush::lease_checked(worker, flush, reply),
@@ -104,7 +104,7 @@ fn object_of<'a>(worker: &WorkerContext<'a>, request: &Request) -> Option<Entry<
     shared.in_flight().with(request.id() as u32, |in_flight| shared.index().get(&in_flight.object))
 }
 
-fn copy_replied(worker: &mut WorkerContext<'_>, Reply { request, outcome, .. }: Reply) {
+fn second_copy_replied(worker: &mut WorkerContext<'_>, Reply { request, outcome, .. }: Reply) {
     let header = *request.header();
     // This must come first. The object takes the reply for a success unless its volume is draining.
     if let Err(fault) = outcome {
@@ -113,7 +113,7 @@ fn copy_replied(worker: &mut WorkerContext<'_>, Reply { request, outcome, .. }: 
     }
     worker.shared().copy_link().return_budget(header.len as usize);
     match object_of(worker, &request) {
-        Some(entry) => jobs::submit(worker, &entry, Job::CopyReplied(request)),
+        Some(entry) => jobs::submit(worker, &entry, Job::SecondCopyReplied(request)),
         None => worker.free(request),
     }
 }

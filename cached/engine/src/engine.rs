@@ -37,7 +37,8 @@ impl Engine {
     ///
     /// It takes up the pool at `path` where the last process left it. `second_copy` is given the pool,
     /// its token, and the sessions that the last process left open. Their volumes are
-    /// [`Draining`](crate::CopyState::Draining), and the second copy has to end them.
+    /// [`Draining`](crate::CopyState::Draining), and the second copy has to end them. If it returns
+    /// `None`, the pool is reported as damaged.
     pub fn open(
         port: Port,
         (blocker, store): (PortId, u64),

@@ -24,8 +24,8 @@ pub(crate) enum Purpose {
     Load,
     /// A client's change, passed on to the store. With `keep`, its data is cached afterwards.
     Direct { keep: bool },
-    /// Has the store make a pending copy, as the first step of a write-back.
-    MakeCopy,
+    /// Has the store make a pending copy-up, as the first step of a write-back.
+    CopyUp,
     /// Stores dirty sectors.
     WriteBack,
     /// Stores dirty sectors in the `aside` namespace, because their lease is lost.

@@ -17,7 +17,7 @@ use crate::{dispatch, jobs};
 /// The most events that one poll takes, so that the thread's other peers get to run.
 const EVENTS_PER_POLL: usize = 16;
 /// Replies go out this often, so that a sender prepares more while the rest of its batch is served.
-const EVENTS_PER_FLUSH: usize = 4;
+const EVENTS_PER_ANNOUNCEMENT: usize = 4;
 
 enum Arrival<'a> {
     /// A read or write of an object that is in the index.
@@ -60,7 +60,7 @@ pub(crate) fn serve_batch(
                 after_reply(worker);
             }
         }
-        if count % EVENTS_PER_FLUSH == 0 {
+        if count % EVENTS_PER_ANNOUNCEMENT == 0 {
             worker.endpoint().flush();
         }
     }

@@ -15,7 +15,7 @@ pub(crate) enum Job {
     /// Take in the store's reply to one of the object's requests.
     StoreReplied(Reply),
     /// The second copy has returned one of the object's requests.
-    CopyReplied(Request),
+    SecondCopyReplied(Request),
     /// Stop waiting for the request with this id, because its second copy is lost.
     Abandon(u32),
     BeginWriteBack,

@@ -13,6 +13,26 @@ use xseg::{Epoch, Fault, Header, Outcome, SessionId, VolumeId};
 /// It is a state machine that does no I/O. The engine gives it [`Event`]s, and after each one carries
 /// out its [`Action`]s until there are none, all under one lock. Flushes, and writes in an active
 /// session, do not take that lock: they obey the [`CopyState`] that was last set for their volume.
+///
+/// No data passes through this trait. That goes to a peer at [`copy_port`](crate::Options::copy_port),
+/// as [`CopyState::Active`] describes. The peer, and recovery from it, are the implementer's too.
+///
+/// # What an implementation must do
+///
+/// The engine takes a volume from `Absent` to `Starting`. The implementation makes all other changes:
+/// from `Starting` to any state, from `Active` to `Draining`, and from `Draining` to `Starting` or
+/// `Absent`.
+///
+/// - Begin a session, and strike one from the lease, only while the volume
+///   [is clean](CacheView::is_clean).
+/// - Make a [`SessionRecord`] before registering a session. Release it only when striking the session
+///   has succeeded or was fenced.
+/// - Make a volume `Active` only when the store has registered its session, and the port has answered.
+/// - Bring a volume to `Absent` after [`Event::LeaseChanging`], and when the cache is stopping or the
+///   lease is fenced. Changes of lease, and a stop, wait for that.
+/// - Notice for itself that the port is silent. The engine waits for a transfer until it is answered,
+///   or its volume is `Draining`.
+/// - Never use a [`SessionId`] twice, even after a restart.
 pub trait SecondCopy: Send {
     /// Takes in an event.
     fn handle(&mut self, event: Event, now: Instant);
@@ -40,7 +60,8 @@ pub enum CopyState {
     /// - Before a write is acknowledged, its sectors go to the copy's port in a
     ///   [`SessionWrite`](xseg::view::SessionWrite).
     /// - After write-back, sectors stay dirty until the port has answered a
-    ///   [`Forget`](xseg::view::Forget). So the copy never has an older sector than the store.
+    ///   [`Forget`](xseg::view::Forget). So the copy never has a sector that is older than an
+    ///   acknowledged write.
     Active {
         /// What those requests carry.
         session: SessionId,
@@ -55,8 +76,8 @@ pub enum CopyState {
 /// What the engine tells a second copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Event {
-    /// A volume is being written under this lease, and has no active session for it. If its state
-    /// was `Absent`, the engine has made it `Starting`.
+    /// This lease was just granted, or a write has found no active session under it. The event repeats,
+    /// in any state. If the volume was `Absent`, the engine has made it `Starting`.
     CopyNeeded(VolumeId, Epoch),
     /// The volume's lease is about to be taken or given up. That waits until its state is `Absent`.
     LeaseChanging(VolumeId),
@@ -67,7 +88,8 @@ pub enum Event {
     /// `Active`, it must become `Draining` now, or the write would be acknowledged.
     TransferFailed(SessionId, Fault),
     /// The message of the last [`Action::Send`] is on its way. If the engine was short of a request,
-    /// this event does not come, and the message has to be asked for again later.
+    /// this event does not come before the next poll. That poll must not repeat the message, or it
+    /// would spin. Try again at a [deadline](SecondCopy::deadline).
     Sent(Message),
     /// The answer to the [`Message::Call`] with this header.
     CallAnswered(Header, Outcome),
@@ -78,7 +100,7 @@ pub enum Event {
 /// What a second copy has the engine do.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Changes the state of a volume that is not `Absent`.
+    /// Changes a volume's state. The engine panics if the volume is `Absent`.
     SetState(VolumeId, CopyState),
     /// Notes that the store has refused this lease.
     Fence(VolumeId, Epoch),

@@ -33,7 +33,7 @@ const EVICTION_JOBS: usize = 1024;
 pub(crate) enum Mode {
     Serving,
     /// Nothing more becomes dirty, and all that is dirty is due.
-    Draining,
+    Stopping,
     /// The pool is gone, and new requests pass straight through.
     Bypassing,
 }
@@ -218,7 +218,7 @@ impl Shared {
 
     #[inline]
     pub(crate) fn mode(&self) -> Mode {
-        [Mode::Serving, Mode::Draining, Mode::Bypassing][usize::from(self.mode.load(Relaxed))]
+        [Mode::Serving, Mode::Stopping, Mode::Bypassing][usize::from(self.mode.load(Relaxed))]
     }
 
     pub(crate) fn advance_mode(&self, mode: Mode) {
@@ -241,7 +241,7 @@ impl Shared {
                 std::process::id()
             );
             self.is_pool_removed.store(true, Relaxed);
-            self.advance_mode(Mode::Draining);
+            self.advance_mode(Mode::Stopping);
         }
     }
 

@@ -51,8 +51,8 @@ impl Worker {
     pub fn wind_down(&mut self) -> Result<bool, Error> {
         let shared = &*self.shared;
         match shared.mode() {
-            Mode::Serving => shared.advance_mode(Mode::Draining),
-            Mode::Draining => {
+            Mode::Serving => shared.advance_mode(Mode::Stopping),
+            Mode::Stopping => {
                 let worker = &mut WorkerContext::new(shared, &mut self.state);
                 if !shared.is_drained() || !announce_clean_stop(worker) {
                     return Ok(false);
@@ -75,7 +75,7 @@ impl Peer for Worker {
         self.state.endpoint()
     }
 
-    /// Any step that parks a waiter, frees a resource or changes the dirty list counts as work. So
+    /// Any step that queues a waiter, frees a resource or changes the dirty list counts as work. So
     /// another poll follows it before the thread sleeps, and no wake-up is lost.
     fn poll(&mut self, now: Instant) -> bool {
         self.state.set_now(now);

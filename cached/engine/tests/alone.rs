@@ -23,6 +23,7 @@ const SESSION: SessionId = SessionId::new(8).unwrap();
 const BUCKETS: u64 = 4;
 
 /// A second copy that is active at once, drains when a transfer fails, and ends when it is clean.
+/// It is no example to follow: it neither records nor registers its session.
 #[derive(Clone, Default)]
 struct Scripted(Arc<Mutex<(VecDeque<Action>, bool)>>);
 

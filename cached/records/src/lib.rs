@@ -18,7 +18,7 @@ pub use capacity::Capacity;
 pub use error::Error;
 pub use grid::{Grid, whole_sectors};
 pub use lease::{LeaseEvent, LeaseHistory, Stamp, Validity};
-pub use object::{CopySource, CopyStatus, ObjectRecord};
+pub use object::{CopyUpSource, CopyUpStatus, ObjectRecord};
 pub use pool_file::PoolFile;
 pub use recovery::{PoolReport, Recovered, Role, discard_pool, inspect_pool};
 pub use session::{SessionPhase, SessionRecord};

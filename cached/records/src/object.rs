@@ -9,7 +9,7 @@ use crate::lease::Stamp;
 
 /// Whether an object is a copy of a frozen one, and so where the sectors that it lacks come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CopyStatus {
+pub enum CopyUpStatus {
     /// Missing sectors come from the store, under the object's own name.
     Independent = 0,
     /// The cache has acknowledged a copy that the store has yet to make. Missing sectors come from
@@ -20,7 +20,7 @@ pub enum CopyStatus {
     Stored = 2,
 }
 
-impl CopyStatus {
+impl CopyUpStatus {
     fn from_note(note: u64) -> Option<Self> {
         [Self::Independent, Self::Pending, Self::Stored].into_iter().find(|&it| it as u64 == note)
     }
@@ -28,14 +28,14 @@ impl CopyStatus {
 
 /// The frozen object that a cached one is a copy of.
 #[derive(Clone, Debug)]
-pub struct CopySource {
+pub struct CopyUpSource {
     /// Its name.
     pub name: ObjectName,
     /// The epoch under which it was last written.
     pub epoch: Option<Epoch>,
 }
 
-impl CopySource {
+impl CopyUpSource {
     /// Whether a record has room for this source beside an object's `name`.
     pub fn fits_beside(&self, name: &[u8]) -> bool {
         Label::fits(name, self.name.as_bytes())
@@ -47,7 +47,7 @@ impl CopySource {
 pub struct ObjectRecord(Owner);
 
 impl ObjectRecord {
-    /// Makes the record of a cached object. With a `source`, the object is a pending copy of that.
+    /// Makes the record of a cached object. With a `source`, the object is a pending copy-up of that.
     ///
     /// There is a record for every object, so this fails only if the names need a long label and
     /// all of those are taken.
@@ -56,7 +56,7 @@ impl ObjectRecord {
         volume: Option<VolumeId>,
         stamp: Stamp,
         name: &[u8],
-        source: Option<&CopySource>,
+        source: Option<&CopyUpSource>,
     ) -> Option<Self> {
         let label = Label::Object {
             volume: VolumeId::encode(volume),
@@ -65,7 +65,7 @@ impl ObjectRecord {
             source: source.map_or(&[], |source| source.name.as_bytes()),
             source_epoch: Epoch::encode(source.and_then(|source| source.epoch)),
         };
-        let status = source.map_or(CopyStatus::Independent, |_| CopyStatus::Pending);
+        let status = source.map_or(CopyUpStatus::Independent, |_| CopyUpStatus::Pending);
         label.claim(pool, status as u64).map(Self)
     }
 
@@ -83,7 +83,7 @@ impl ObjectRecord {
     pub(crate) fn resume(owner: Owner, grid: Grid) -> Option<Self> {
         let beyond_any_object = grid.position(MAX_OBJECT_BYTES as u32)..u32::MAX;
         let is_in_range = owner.iter(beyond_any_object).next().is_none();
-        (is_in_range && CopyStatus::from_note(owner.note()).is_some()).then_some(Self(owner))
+        (is_in_range && CopyUpStatus::from_note(owner.note()).is_some()).then_some(Self(owner))
     }
 
     /// Gives the record and all of its buckets back to the pool. A kill cannot split this step.
@@ -125,35 +125,35 @@ impl ObjectRecord {
 
     /// Whether the object has changes that the store may lack.
     pub fn is_dirty(&self) -> bool {
-        self.0.counts().unstored() > 0 || self.copy_status() == CopyStatus::Pending
+        self.0.counts().unstored() > 0 || self.copy_up_status() == CopyUpStatus::Pending
     }
 
     /// Where the sectors that the object lacks come from.
-    pub fn copy_status(&self) -> CopyStatus {
-        CopyStatus::from_note(self.0.note()).expect("a record's note is checked in recovery")
+    pub fn copy_up_status(&self) -> CopyUpStatus {
+        CopyUpStatus::from_note(self.0.note()).expect("a record's note is checked in recovery")
     }
 
     /// The source of the object's copy, unless the object is independent.
-    pub fn source(&self) -> Option<CopySource> {
-        (self.copy_status() != CopyStatus::Independent).then(|| {
-            self.read_label(|label| CopySource {
+    pub fn source(&self) -> Option<CopyUpSource> {
+        (self.copy_up_status() != CopyUpStatus::Independent).then(|| {
+            self.read_label(|label| CopyUpSource {
                 name: data_name(label.source),
                 epoch: Epoch::new(label.source_epoch),
             })
         })
     }
 
-    /// Notes that the store has made the pending copy.
-    pub fn mark_copy_stored(&mut self) {
-        assert_eq!(self.copy_status(), CopyStatus::Pending, "only a pending copy is sent");
-        self.0.set_note(CopyStatus::Stored as u64);
+    /// Notes that the store has made the pending copy-up.
+    pub fn mark_copy_up_stored(&mut self) {
+        assert_eq!(self.copy_up_status(), CopyUpStatus::Pending, "only a pending copy-up is sent");
+        self.0.set_note(CopyUpStatus::Stored as u64);
     }
 
     /// Stops reading from the source of a stored copy. Call this before the store's object comes to
     /// differ from the source in a sector that is not cached.
     pub fn detach_from_source(&mut self) {
-        if self.copy_status() == CopyStatus::Stored {
-            self.0.set_note(CopyStatus::Independent as u64);
+        if self.copy_up_status() == CopyUpStatus::Stored {
+            self.0.set_note(CopyUpStatus::Independent as u64);
         }
     }
 

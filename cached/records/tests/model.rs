@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use proptest::prelude::*;
 use records::{
-    Capacity, CopySource, CopyStatus, Error, LeaseEvent, LeaseHistory, ObjectRecord, Recovered,
+    Capacity, CopyUpSource, CopyUpStatus, Error, LeaseEvent, LeaseHistory, ObjectRecord, Recovered,
     Role, Validity, discard_pool, inspect_pool,
 };
 use xseg::{Epoch, Namespace, ObjectName, VolumeId};
@@ -212,7 +212,7 @@ fn a_pending_copy_is_dirty_until_it_is_stored() {
     let run_dir = tempfile::tempdir().unwrap();
     let path = run_dir.path().join("pool");
     let name = ObjectName::new(Namespace::DATA, b"parent").unwrap();
-    let source = CopySource { name, epoch: Epoch::new(3) };
+    let source = CopyUpSource { name, epoch: Epoch::new(3) };
     ObjectRecord::create(&open(&path).pool, VOLUME, Default::default(), b"child", Some(&source));
     assert_eq!(inspect_pool(&path).unwrap().unwrap().dirty_objects, 1);
     assert!(matches!(discard_pool(&path), Err(Error::Dirty { .. })));
@@ -222,8 +222,8 @@ fn a_pending_copy_is_dirty_until_it_is_stored() {
     let found = record.source().unwrap();
     assert_eq!((found.name, found.epoch), (source.name, source.epoch));
     record.detach_from_source();
-    assert_eq!(record.copy_status(), CopyStatus::Pending);
-    record.mark_copy_stored();
+    assert_eq!(record.copy_up_status(), CopyUpStatus::Pending);
+    record.mark_copy_up_stored();
     drop(record);
     discard_pool(&path).unwrap();
     assert!(!path.exists());

@@ -85,9 +85,9 @@ impl<W> Waits<W> {
     ///
     /// # Panics
     /// If the queue is full.
-    pub fn park(&self, resource: Resource, waiter: W) {
-        let parked = self.queues[resource as usize].park(waiter);
-        assert!(parked.is_ok(), "the queue for {resource:?} has room for every waiter");
+    pub fn enqueue(&self, resource: Resource, waiter: W) {
+        let queued = self.queues[resource as usize].park(waiter);
+        assert!(queued.is_ok(), "the queue for {resource:?} has room for every waiter");
     }
 
     /// Says that some of `resource` has been released. The thread must [resume](Self::resume)
@@ -116,7 +116,7 @@ impl<W> Waits<W> {
         is_available: impl Fn(Resource) -> bool,
         mut retry: impl FnMut(W),
     ) -> usize {
-        // One thread parks and then reads a counter. Another adds to the counter and then looks for
+        // One thread queues a waiter and then reads a counter. Another adds to the counter and then looks for
         // waiters. Both pass this fence in between, so at least one sees what the other did.
         fence(SeqCst);
         let mut retried = 0;

@@ -26,7 +26,7 @@ impl Cache {
                     .fetch_update(Relaxed, Relaxed, |free| free.checked_sub(wanted))
                     .is_ok();
         if !is_served {
-            self.waits.park(self.resource, wanted);
+            self.waits.enqueue(self.resource, wanted);
         }
     }
 
@@ -64,7 +64,7 @@ fn check<const N: usize>(resource: Resource, threads: [fn(&Cache); N], left: usi
         let cache = Arc::new(Cache { resource, waits: Waits::new(4), free, is_draining });
         // A new thread retries every waiter once, which could hide a lost wake-up. These have not.
         let mut seen = Seen::default();
-        cache.waits.park(resource, 0);
+        cache.waits.enqueue(resource, 0);
         cache.poll_until_idle(&mut seen);
         let run = |thread: fn(&Cache)| {
             let (cache, mut seen) = (cache.clone(), seen);

@@ -3,16 +3,19 @@
 use std::ops::Range;
 
 use bucketpool::{MAX_POSITIONS, Masks};
-use records::{CopySource, ObjectRecord};
+use records::{CopyUpSource, ObjectRecord};
 
 use super::context::ObjectContext;
 use crate::evict::{evict_long_label, make_room};
 
-/// Gives the object its record in the pool, as a pending copy of `source` if there is one.
+/// Gives the object its record in the pool, as a pending copy-up of `source` if there is one.
 ///
 /// The pool has a record for every object. So this fails only if the names need a long label, and
 /// all other objects that have one are still being written back.
-pub(super) fn create_record(cx: &mut ObjectContext<'_>, source: Option<&CopySource>) -> Option<()> {
+pub(super) fn create_record(
+    cx: &mut ObjectContext<'_>,
+    source: Option<&CopyUpSource>,
+) -> Option<()> {
     let (shared, entry, stamp) = (cx.shared(), cx.entry(), cx.object.contents.stamp());
     loop {
         let volume = cx.volume().id();

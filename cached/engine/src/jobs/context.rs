@@ -86,7 +86,7 @@ impl<'a> ObjectContext<'a> {
     pub(super) fn policy(&self, change: &Header) -> WritePolicy {
         match self.shared().mode() {
             Mode::Serving => self.shared().options().policy.for_write(change.flags),
-            Mode::Draining | Mode::Bypassing => WritePolicy::WriteAround,
+            Mode::Stopping | Mode::Bypassing => WritePolicy::WriteAround,
         }
     }
 
@@ -133,7 +133,7 @@ impl<'a> ObjectContext<'a> {
     /// Has the object's write-back resumed once a request has been freed.
     pub(super) fn write_back_waits_for_request(&self) {
         let waiter = Waiter::WriteBack(self.entry.clone().detach());
-        self.shared().waits().park(Resource::Request, waiter);
+        self.shared().waits().enqueue(Resource::Request, waiter);
     }
 
     /// Sends `request`, which concerns `range` of the object, to where its `purpose` says.

@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use bucketpool::{BucketMut, SECTOR_BYTES, Sectors};
-use records::{CopyStatus, whole_sectors};
+use records::{CopyUpStatus, whole_sectors};
 use runtime::WritePolicy;
 use waiting::Resource;
 use xseg::payload::Extents;
@@ -83,7 +83,7 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
     for_each_part(&task.request, |part| bytes = span(bytes.clone(), whole_sectors(part.bytes)));
 
     // The store cannot change part of a copy that it has yet to make.
-    if !replaces_object(header.op) && cx.object.contents.copy_status() == CopyStatus::Pending {
+    if !replaces_object(header.op) && cx.object.contents.copy_up_status() == CopyUpStatus::Pending {
         return cx.await_write_back(task);
     }
     let write_back_goes_first =

@@ -1,13 +1,13 @@
 //! Loads: asking the store for sectors that the cache lacks.
 //!
 //! A load marks its invalid sectors as loading, and a write unmarks those that it covers. The store's
-//! answer fills only the sectors that are still marked. So a write never waits for a load, unless it
-//! covers only part of a sector.
+//! answer fills only the sectors that are still marked. So a write waits for a load only if it
+//! covers part of a sector, or is a direct change.
 
 use std::ops::Range;
 
 use bucketpool::{SECTOR_BYTES, Sectors};
-use records::CopyStatus;
+use records::CopyUpStatus;
 use waiting::Resource;
 use xseg::{Data, Fault, Flags, Header, ObjectName, Op};
 
@@ -22,7 +22,7 @@ use crate::traffic::Count;
 /// Asks the store for the buckets from the task's cursor to `end`, or for as many of them as can be
 /// had now, and parks the task until they come.
 pub(super) fn start(cx: &mut ObjectContext<'_>, mut task: Task, end: u32) {
-    if task.is_source_gone && cx.object.contents.copy_status() == CopyStatus::Pending {
+    if task.is_source_gone && cx.object.contents.copy_up_status() == CopyUpStatus::Pending {
         // An earlier attempt at the copy may have succeeded, and the source been reclaimed since.
         // The write-back finds out.
         return cx.await_write_back(task);
@@ -183,7 +183,7 @@ pub(super) fn complete(
 pub(super) fn object_not_found(cx: &mut ObjectContext<'_>, mut task: Task) {
     // A write's load fails in this way only at a source, even if the object has none any more.
     let was_loading_source = task.parent_read.is_some()
-        || cx.object.contents.copy_status() != CopyStatus::Independent
+        || cx.object.contents.copy_up_status() != CopyUpStatus::Independent
         || task.header().op == Op::Write;
     if was_loading_source && !std::mem::replace(&mut task.is_source_gone, true) {
         route_again(&mut cx.worker, task);

@@ -62,18 +62,18 @@ fn run(cx: &mut ObjectContext<'_>, job: Job) {
         Job::Serve(task) => serve(cx, task),
         Job::ServeReinserted(task) => serve_reinserted(cx, task),
         Job::StoreReplied(reply) => store_replied(cx, reply),
-        Job::CopyReplied(request) => {
+        Job::SecondCopyReplied(request) => {
             // The request is kept until now, so that its id cannot have gone to another.
             let id = request.id() as u32;
             let in_flight = cx.remove_in_flight(id);
             cx.worker.free(request);
-            copy_request_ended(cx, in_flight);
+            second_copy_request_ended(cx, in_flight);
         }
         Job::Abandon(id) => {
             // The request may have come back since, and its id may have gone to another.
             if cx.shared().in_flight().with(id, |request| request.is_abandoned) == Some(true) {
                 let in_flight = cx.remove_in_flight(id);
-                copy_request_ended(cx, in_flight);
+                second_copy_request_ended(cx, in_flight);
             }
         }
         Job::BeginWriteBack => {
@@ -98,7 +98,7 @@ fn serve(cx: &mut ObjectContext<'_>, task: Task) {
     match task.header().op {
         Op::Read | Op::Prefetch => read::serve(cx, task),
         Op::Write => write::serve(cx, task),
-        Op::Copy => write::serve_copy(cx, task),
+        Op::Copy => write::serve_copy_up(cx, task),
         _ => direct::serve(cx, task),
     }
 }
@@ -128,16 +128,16 @@ fn store_replied(cx: &mut ObjectContext<'_>, Reply { request, outcome, .. }: Rep
         Purpose::Load => {
             load::complete(cx, request.data(), range, result);
             cx.worker.free(request);
-            resume_object(cx, Some((Awaits::Load(id), result)), false);
+            resume_object(cx, Some((Awaits::Load(id), result)));
         }
         Purpose::Direct { keep } => {
             direct::complete(cx, request, outcome, keep);
-            resume_object(cx, None, false);
+            resume_object(cx, None);
         }
-        Purpose::MakeCopy | Purpose::WriteBack | Purpose::SetAside => {
+        Purpose::CopyUp | Purpose::WriteBack | Purpose::SetAside => {
             cx.worker.free(request);
             let failure = write_back::complete(cx, purpose, range, result).err();
-            resume_object(cx, failure.map(|fault| (Awaits::WriteBack, Err(fault))), true);
+            resume_object(cx, failure.map(|fault| (Awaits::WriteBack, Err(fault))));
         }
         Purpose::Transfer | Purpose::Forget => unreachable!("those go to the second copy"),
     }
@@ -145,13 +145,13 @@ fn store_replied(cx: &mut ObjectContext<'_>, Reply { request, outcome, .. }: Rep
 
 /// A request to the second copy has succeeded, or its volume has begun to drain. In both cases the
 /// object can go on. `None` means that the request had ended in the other way already.
-fn copy_request_ended(cx: &mut ObjectContext<'_>, request: Option<InFlight>) {
+fn second_copy_request_ended(cx: &mut ObjectContext<'_>, request: Option<InFlight>) {
     let Some(InFlight { object, purpose, .. }) = request else { return };
     drop(cx.shared().index().attach(object));
     if purpose == Purpose::Forget {
         transfer::mark_stored_sectors_clean(cx);
     }
-    resume_object(cx, None, purpose == Purpose::Forget);
+    resume_object(cx, None);
 }
 
 fn log_store_fault(cx: &mut ObjectContext<'_>, header: &Header, fault: Fault) {
@@ -167,13 +167,12 @@ fn log_store_fault(cx: &mut ObjectContext<'_>, header: &Header, fault: Fault) {
 }
 
 /// Goes on with all that may have waited for the request that has just completed.
-fn resume_object(cx: &mut ObjectContext<'_>, ended: Option<Ended>, was_for_write_back: bool) {
+fn resume_object(cx: &mut ObjectContext<'_>, ended: Option<Ended>) {
     serve_parked(cx, ended);
     let write_back_can_go_on = match cx.object.write_back.phase() {
-        Phase::AwaitingDirectChanges | Phase::AwaitingTransfers => true,
-        // Otherwise it is in the queue for requests, and is resumed from there.
-        Phase::BetweenRequests => was_for_write_back,
-        Phase::Idle | Phase::Sending | Phase::Forgetting => false,
+        Phase::BetweenRequests | Phase::AwaitingDirectChanges | Phase::AwaitingTransfers => true,
+        // These go on at their own reply, or from the queue for requests.
+        Phase::Idle | Phase::AwaitingRequest | Phase::Sending | Phase::Forgetting => false,
     };
     if write_back_can_go_on {
         advance_write_back(cx);
@@ -182,8 +181,8 @@ fn resume_object(cx: &mut ObjectContext<'_>, ended: Option<Ended>, was_for_write
 
 fn advance_write_back(cx: &mut ObjectContext<'_>) {
     write_back::advance(cx);
-    // Tasks that stood back for the write-back can go on, if it has ended or waits for a buffer.
-    if matches!(cx.object.write_back.phase(), Phase::Idle | Phase::BetweenRequests) {
+    // Tasks that stood back for the write-back can go on, if it has ended or waits for a request.
+    if matches!(cx.object.write_back.phase(), Phase::Idle | Phase::AwaitingRequest) {
         serve_parked(cx, None);
     }
 }

@@ -33,15 +33,17 @@ pub(super) fn send_write(cx: &mut ObjectContext<'_>, mut task: Task) -> Option<T
         cx.worker.finish(task, Err(Fault::Fenced));
         return None;
     }
-    let has_conflict = cx.has_in_flight_on(&bytes, |it| it == Purpose::Transfer || it.is_direct());
+    let has_unanswered =
+        cx.has_in_flight_on(&bytes, |it| it == Purpose::Transfer || it.is_direct());
     let is_forgetting =
         matches!(cx.object.write_back.phase(), Phase::AwaitingTransfers | Phase::Forgetting);
     let unsent = bytes.start.max(task.transferred_to)..bytes.end;
     let next_run = first_dirty_run(cx, &unsent, cx.shared().copy_link().max_transfer_bytes());
     match (next_run, state) {
-        (None, _) if has_conflict => cx.park(task),
+        // All is sent, but a request for these sectors is still out. It may be this write's own.
+        (None, _) if has_unanswered => cx.park(task),
         (None, _) => return Some(task),
-        (Some(_), CopyState::Active { .. }) if has_conflict => cx.park_reserving(task, bytes),
+        (Some(_), CopyState::Active { .. }) if has_unanswered => cx.park_reserving(task, bytes),
         // A forget could overtake this transfer, and drop the new data.
         (Some(_), CopyState::Active { .. }) if is_forgetting => cx.park(task),
         (Some(run), CopyState::Active { session, .. }) => {

@@ -1,9 +1,9 @@
-//! The changes that are acknowledged before the store has them: writes, and copies of frozen objects.
+//! The changes that are acknowledged before the store has them: writes, and copy-ups.
 
 use std::ops::Range;
 
 use bucketpool::{SECTOR_BYTES, Sectors};
-use records::{CopySource, whole_sectors};
+use records::{CopyUpSource, whole_sectors};
 use runtime::WritePolicy;
 use waiting::Resource;
 use writeback::{Allowance, DirtyLevel, Throttle, Urgency};
@@ -26,19 +26,27 @@ enum Stop {
     ShortOf(Resource),
 }
 
+/// How a write is served.
+enum Path {
+    /// Into the cache, and to the store later.
+    WriteBack,
+    /// To the store first.
+    Direct,
+    /// Not yet: it has to let a direct change finish.
+    Park,
+    /// It is in the cache already, and is back from waiting for the second copy.
+    Transfer,
+}
+
 #[inline]
 pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
-    let (header, start) = (*task.header(), task.cursor);
-    let needs_second_copy = cx.shared().copy_link().is_required();
-    if needs_second_copy {
-        match check_second_copy(cx, task) {
-            Some(admitted) => task = admitted,
-            None => return,
-        }
-    }
-    // A write of no bytes creates the object, which only the store can do.
-    if !may_write_back(cx, &header) || header.len == 0 {
-        return direct::serve(cx, task);
+    let (start, needs_second_copy) = (task.cursor, cx.shared().copy_link().is_required());
+    let path = if needs_second_copy { path_with_second_copy(cx, &task) } else { path(cx, &task) };
+    match path {
+        Path::WriteBack => {}
+        Path::Direct => return direct::serve(cx, task),
+        Path::Park => return cx.park(task),
+        Path::Transfer => return acknowledge_when_transferred(cx, task),
     }
     let result = copy_in(cx, &mut task);
     cx.prefetch.after_copies();
@@ -46,7 +54,7 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
         enter_dirty_list(cx);
     }
     match result {
-        Ok(()) if needs_second_copy => acknowledge_when_copied(cx, task),
+        Ok(()) if needs_second_copy => acknowledge_when_transferred(cx, task),
         Ok(()) => acknowledge(cx, task),
         Err(Stop::PartialSector) => {
             let end = task.cursor + 1;
@@ -74,18 +82,22 @@ fn may_write_back(cx: &ObjectContext<'_>, change: &Header) -> bool {
         && !has_leftover_session()
 }
 
-/// For a cache with a second copy: returns the write, unless it has been dealt with in another way
-/// than by copying it in.
+#[inline]
+fn path(cx: &ObjectContext<'_>, write: &Task) -> Path {
+    // A write of no bytes creates the object, which only the store can do.
+    let header = write.header();
+    if may_write_back(cx, header) && header.len > 0 { Path::WriteBack } else { Path::Direct }
+}
+
+/// The same, for a cache with a second copy. If the volume has no session, this asks for one.
 #[inline(never)]
-fn check_second_copy(cx: &mut ObjectContext<'_>, task: Task) -> Option<Task> {
-    let (header, bytes) = (*task.header(), whole_sectors(task.range()));
-    let is_copied_in = header.len > 0 && task.cursor == task.range().end;
-    if is_copied_in {
-        acknowledge_when_copied(cx, task);
-        return None;
+fn path_with_second_copy(cx: &mut ObjectContext<'_>, write: &Task) -> Path {
+    let (header, bytes) = (write.header(), whole_sectors(write.range()));
+    if header.len > 0 && write.cursor == write.range().end {
+        return Path::Transfer;
     }
-    if !may_write_back(cx, &header) {
-        return Some(task);
+    if let Path::Direct = path(cx, write) {
+        return Path::Direct;
     }
     let has_active_session = matches!(
         cx.volume().copy_state(),
@@ -95,19 +107,16 @@ fn check_second_copy(cx: &mut ObjectContext<'_>, task: Task) -> Option<Task> {
         if let Some((volume, epoch)) = header.volume_id().zip(header.lease_epoch()) {
             request_session(&mut cx.worker, volume, epoch);
         }
-        direct::serve(cx, task);
-        return None;
+        return Path::Direct;
     }
     // A direct change needs its sectors clean until it is complete, so this write stays off them.
-    if cx.has_in_flight_on(&bytes, Purpose::is_direct) || cx.object.backlog.is_reserved(&bytes) {
-        cx.park(task);
-        return None;
-    }
-    Some(task)
+    let is_in_the_way =
+        cx.has_in_flight_on(&bytes, Purpose::is_direct) || cx.object.backlog.is_reserved(&bytes);
+    if is_in_the_way { Path::Park } else { Path::WriteBack }
 }
 
 #[inline(never)]
-fn acknowledge_when_copied(cx: &mut ObjectContext<'_>, task: Task) {
+fn acknowledge_when_transferred(cx: &mut ObjectContext<'_>, task: Task) {
     if let Some(task) = transfer::send_write(cx, task) {
         acknowledge(cx, task);
     }
@@ -223,16 +232,17 @@ fn enter_dirty_list(cx: &mut ObjectContext<'_>) {
     });
 }
 
-/// A copy of a frozen object is only recorded here. The object's first write-back makes it.
-pub(super) fn serve_copy(cx: &mut ObjectContext<'_>, task: Task) {
+/// A copy-up is only recorded here, if it can be. The object's first write-back has the store make it.
+pub(super) fn serve_copy_up(cx: &mut ObjectContext<'_>, task: Task) {
     let header = *task.header();
     let copy = CopyObject::of(header).expect("only copies come here");
-    let source = CopySource { name: copy_source(copy, &task.request), epoch: copy.source_epoch() };
+    let source =
+        CopyUpSource { name: copy_source(copy, &task.request), epoch: copy.source_epoch() };
     let (own_name, source_name) = (cx.entry().name(), source.name.as_bytes());
 
     let names_another_object = !source_name.is_empty() && source_name != own_name;
     let is_recordable = copy.is_frozen() && names_another_object && source.fits_beside(own_name);
-    // The second copy takes only sectors, and could not hold a pending copy.
+    // The second copy takes only sectors, and could not hold a pending copy-up.
     let may_defer = may_write_back(cx, &header) && !cx.shared().copy_link().is_required();
     // Dirty data cannot be replaced by a new record in one step, and a kill must find one of them.
     let is_dirty = cx.object.write_back.is_listed();

@@ -1,11 +1,11 @@
-//! One write-back of an object: it has the store make a pending copy, and then stores all dirty
+//! One write-back of an object: it has the store make a pending copy-up, and then stores all dirty
 //! sectors, in as many requests as that takes. The dirty list decides when one begins.
 
 use std::io::Write;
 use std::ops::Range;
 
-use bucketpool::{MAX_POSITIONS, SECTOR_BYTES, State};
-use records::{Batch, CopySource};
+use bucketpool::{Counts, MAX_POSITIONS, SECTOR_BYTES, State};
+use records::{Batch, CopyUpSource};
 use xseg::payload::Extents;
 use xseg::view::CopyObject;
 use xseg::{Epoch, Fault, Flags, Namespace, ObjectName};
@@ -32,7 +32,7 @@ pub(super) fn advance(cx: &mut ObjectContext<'_>) {
                 return;
             }
         }
-        Phase::BetweenRequests | Phase::AwaitingDirectChanges => {}
+        Phase::BetweenRequests | Phase::AwaitingRequest | Phase::AwaitingDirectChanges => {}
         phase @ (Phase::Idle | Phase::Sending) => unreachable!("nothing to advance in {phase:?}"),
     }
     if cx.has_in_flight(Purpose::is_direct) {
@@ -40,9 +40,14 @@ pub(super) fn advance(cx: &mut ObjectContext<'_>) {
     }
     cx.object.write_back.enter(Phase::BetweenRequests);
     match cx.object.contents.pending_source() {
-        Some(source) if !is_fenced(cx) => send_copy(cx, &source),
+        Some(source) if !is_fenced(cx) => send_copy_up(cx, &source),
         _ => send_sectors(cx),
     }
+}
+
+/// How many buckets have dirty sectors that are not yet on their way to the store.
+fn unsent(counts: Counts) -> usize {
+    counts.of(State::Dirty)
 }
 
 fn is_fenced(cx: &ObjectContext<'_>) -> bool {
@@ -58,6 +63,7 @@ fn alloc<'a>(cx: &mut ObjectContext<'a>, bytes: usize) -> Option<OwnRequest<'a>>
         request = cx.worker.alloc(bytes);
     }
     if request.is_none() {
+        cx.object.write_back.enter(Phase::AwaitingRequest);
         cx.write_back_waits_for_request();
     }
     request
@@ -68,13 +74,13 @@ fn send(cx: &mut ObjectContext<'_>, request: OwnRequest<'_>, purpose: Purpose, b
     cx.send(request.into_request(), purpose, bytes);
 }
 
-fn send_copy(cx: &mut ObjectContext<'_>, source: &CopySource) {
+fn send_copy_up(cx: &mut ObjectContext<'_>, source: &CopyUpSource) {
     let source_name = source.name.as_bytes();
     let Some(mut request) = alloc(cx, source_name.len()) else { return };
     let header = cx.under_lease(CopyObject::frozen(source_name.len(), source.epoch).header());
     request.set(header.flags(header.flags | Flags::FUA), &cx.name());
     request.data().write(source_name);
-    send(cx, request, Purpose::MakeCopy, 0..0);
+    send(cx, request, Purpose::CopyUp, 0..0);
 }
 
 /// The bytes of a request's table of extents, and the bytes of data after it. They are estimated from
@@ -91,7 +97,7 @@ fn buffer_sizes(dirty_buckets: usize, bucket_bytes: usize, max_bytes: usize) -> 
 
 /// Sends the next batch of dirty sectors, or ends the write-back if there is none.
 fn send_sectors(cx: &mut ObjectContext<'_>) {
-    let (grid, dirty_buckets) = (cx.grid(), cx.object.contents.counts().of(State::Dirty));
+    let (grid, dirty_buckets) = (cx.grid(), unsent(cx.object.contents.counts()));
     if dirty_buckets == 0 {
         return end(cx, Ok(()));
     }
@@ -107,7 +113,7 @@ fn send_sectors(cx: &mut ObjectContext<'_>) {
     };
     let header = batch.pack(buckets, grid, request.data());
     // If this batch has everything, do not chase later writes. They get a write-back of their own.
-    let has_everything = buckets.counts().of(State::Dirty) == 0;
+    let has_everything = unsent(buckets.counts()) == 0;
     cx.object.write_back.set_cursor(if has_everything {
         MAX_POSITIONS
     } else {
@@ -150,8 +156,8 @@ pub(super) fn complete(
             cx.worker.count(volume, [(Count::SetAsideBytes, sent_bytes)]);
         }
         (Ok(()), _) => {
-            if purpose == Purpose::MakeCopy {
-                cx.object.contents.mark_copy_stored();
+            if purpose == Purpose::CopyUp {
+                cx.object.contents.mark_copy_up_stored();
             }
             cx.object.contents.mark_in_store();
             cx.worker

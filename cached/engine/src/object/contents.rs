@@ -1,7 +1,7 @@
 //! An object's cached data, and the volume and lease that the data belongs to.
 
 use bucketpool::{Counts, Masks, Owner};
-use records::{CopySource, CopyStatus, ObjectRecord, Stamp};
+use records::{CopyUpSource, CopyUpStatus, ObjectRecord, Stamp};
 use xseg::Epoch;
 
 use crate::volumes::VolumeSlot;
@@ -83,22 +83,22 @@ impl Contents {
         bucket.map_or_else(Masks::default, |bucket| bucket.masks())
     }
 
-    pub(crate) fn copy_status(&self) -> CopyStatus {
-        self.record.as_ref().map_or(CopyStatus::Independent, ObjectRecord::copy_status)
+    pub(crate) fn copy_up_status(&self) -> CopyUpStatus {
+        self.record.as_ref().map_or(CopyUpStatus::Independent, ObjectRecord::copy_up_status)
     }
 
     /// The frozen object that missing sectors are read from, if there is one.
-    pub(crate) fn source(&self) -> Option<CopySource> {
+    pub(crate) fn source(&self) -> Option<CopyUpSource> {
         self.record.as_ref()?.source()
     }
 
     /// The source, if the store has yet to copy it.
-    pub(crate) fn pending_source(&self) -> Option<CopySource> {
-        self.source().filter(|_| self.copy_status() == CopyStatus::Pending)
+    pub(crate) fn pending_source(&self) -> Option<CopyUpSource> {
+        self.source().filter(|_| self.copy_up_status() == CopyUpStatus::Pending)
     }
 
-    pub(crate) fn mark_copy_stored(&mut self) {
-        self.record.as_mut().expect("a pending copy has a record").mark_copy_stored();
+    pub(crate) fn mark_copy_up_stored(&mut self) {
+        self.record.as_mut().expect("a pending copy-up has a record").mark_copy_up_stored();
     }
 
     /// See [`ObjectRecord::detach_from_source`].

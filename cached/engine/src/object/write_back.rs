@@ -6,15 +6,18 @@ pub(crate) enum Phase {
     /// No write-back is under way.
     #[default]
     Idle,
-    /// It has no request out, and may be waiting to be given one.
+    /// It has no request out, and goes on before the job that is running ends.
     BetweenRequests,
+    /// It is in the queue for a request of the cache's port.
+    AwaitingRequest,
     /// It waits for the direct changes in flight to complete. No new one starts.
     AwaitingDirectChanges,
     /// It has a request at the store.
     Sending,
     /// The store has the sectors. It waits for the writes that are on their way to the second copy.
     AwaitingTransfers,
-    /// It waits for the second copy to drop the sectors that the store now has.
+    /// It waits for the second copy to drop the sectors that the store now has, or for a request with
+    /// which to ask for that.
     Forgetting,
 }
 

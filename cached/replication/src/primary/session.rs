@@ -6,7 +6,8 @@
 //!    └──store strikes the session── Draining ◄───────┴──────────leave───────────┘
 //! ```
 //!
-//! A session that leaves before it has a record in the pool goes straight back to `Wanted`.
+//! A session that leaves before it has a record in the pool goes straight back to `Wanted`. Each join
+//! has a new number, so a standby never takes one attempt for another.
 
 use std::time::{Duration, Instant};
 
