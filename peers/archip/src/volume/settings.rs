@@ -1,5 +1,7 @@
 //! The flags of `archip volume set`.
 
+use clap::ValueEnum;
+use clap::builder::PossibleValue;
 use runtime::format_size;
 use serde::{Deserialize, Serialize};
 use vlmcd::{Settings, WritePolicy};
@@ -12,7 +14,7 @@ use vlmcd::{Settings, WritePolicy};
 pub(crate) struct Changes {
     /// When a write is acknowledged
     #[arg(long, env = "ARCHIP_VOLUME_POLICY", value_enum, ignore_case = true)]
-    policy: Option<Policy>,
+    policy: Option<PolicyChange>,
     /// Cache that is the volume's own: it uses no more, and others cannot push it out; or "none"
     #[arg(long, env = "ARCHIP_VOLUME_CACHE_QUOTA", value_name = "SIZE", value_parser = parse_bytes)]
     cache_quota: Option<u64>,
@@ -28,19 +30,29 @@ pub(crate) struct Changes {
     bandwidth_limit: Option<u64>,
 }
 
-#[derive(Clone, Copy, Debug, clap::ValueEnum, Serialize, Deserialize)]
-#[value(rename_all = "lower")]
+/// The value of `--policy`: a policy of the volume's own, or the server's again.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum Policy {
-    #[value(alias = "write-back")]
-    WriteBack,
-    #[value(alias = "write-through")]
-    WriteThrough,
-    #[value(alias = "write-around")]
-    WriteAround,
-    /// As the server's --policy says
-    #[value(alias = "none")]
+enum PolicyChange {
     Default,
+    #[serde(untagged)]
+    Own(WritePolicy),
+}
+
+impl ValueEnum for PolicyChange {
+    fn value_variants<'a>() -> &'a [Self] {
+        use WritePolicy::{WriteAround, WriteBack, WriteThrough};
+        &[Self::Own(WriteBack), Self::Own(WriteThrough), Self::Own(WriteAround), Self::Default]
+    }
+
+    fn to_possible_value(&self) -> Option<PossibleValue> {
+        match self {
+            Self::Own(policy) => policy.to_possible_value(),
+            Self::Default => Some(
+                PossibleValue::new("default").alias("none").help("As the server's --policy says"),
+            ),
+        }
+    }
 }
 
 fn parse_bytes(text: &str) -> Result<u64, runtime::ParseError> {
@@ -59,10 +71,8 @@ impl Changes {
     pub(super) fn apply(&self, settings: &mut Settings) {
         if let Some(policy) = self.policy {
             settings.policy = match policy {
-                Policy::WriteBack => Some(WritePolicy::WriteBack),
-                Policy::WriteThrough => Some(WritePolicy::WriteThrough),
-                Policy::WriteAround => Some(WritePolicy::WriteAround),
-                Policy::Default => None,
+                PolicyChange::Own(policy) => Some(policy),
+                PolicyChange::Default => None,
             };
         }
         for (change, limit) in [
@@ -90,4 +100,16 @@ pub(super) fn describe(settings: &Settings) -> [(&'static str, String); 5] {
         ("IOPS limit", or_none(settings.iops_limit.map(|limit| limit.to_string()))),
         ("bandwidth limit", or_none(bandwidth)),
     ]
+}
+
+#[test]
+fn a_policy_has_the_same_name_in_a_flag_and_on_the_control_socket() {
+    let names = ["writeback", "writethrough", "writearound", "default"];
+    assert_eq!(PolicyChange::value_variants().len(), names.len());
+    for name in names {
+        let typed = PolicyChange::from_str(name, false).unwrap();
+        assert_eq!(serde_json::to_value(typed).unwrap(), name);
+        let received: PolicyChange = serde_json::from_value(name.into()).unwrap();
+        assert_eq!(received.to_possible_value().unwrap().get_name(), name);
+    }
 }
