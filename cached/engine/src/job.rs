@@ -27,6 +27,9 @@ pub(crate) enum Job {
     Replay(u32),
 }
 
+// Every hit moves a job. The compiler copies up to 128 bytes in line, and calls memcpy for more.
+const _: () = assert!(size_of::<Job>() <= 128);
+
 /// What waits for a resource.
 #[derive(Debug)]
 pub(crate) enum Waiter {

@@ -1,5 +1,6 @@
 //! A request that the cache is serving, and how far it has got.
 
+use std::num::NonZeroU32;
 use std::ops::Range;
 
 use xseg::view::CopyObject;
@@ -36,7 +37,7 @@ pub(crate) struct Task {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct ParentRead {
     /// Where the clone's own sectors begin again.
-    pub(crate) end: u32,
+    pub(crate) end: NonZeroU32,
     /// The epoch under which the frozen object was last written.
     pub(crate) epoch: Option<Epoch>,
 }

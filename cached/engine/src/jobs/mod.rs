@@ -38,7 +38,7 @@ pub(crate) fn submit(worker: &mut WorkerContext<'_>, entry: &Entry<'_>, job: Job
 }
 
 /// The same, for a thread that knows which bucket its next request will want.
-#[inline]
+#[inline(always)]
 pub(crate) fn submit_with_prefetch(
     worker: &mut WorkerContext<'_>,
     entry: &Entry<'_>,

@@ -17,7 +17,7 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
     let is_first_arrival = !std::mem::replace(&mut task.is_in_stream, true);
     let read_ahead = if is_first_arrival { read_ahead::follow_stream(cx, &task) } else { None };
     let (header, range) = (*task.header(), task.range());
-    let end = task.parent_read.map_or(range.end, |parent| parent.end);
+    let end = task.parent_read.map_or(range.end, |parent| parent.end.get());
     copy_out(cx, &mut task, end);
     cx.prefetch.after_copies();
     if task.cursor < end {
@@ -88,7 +88,8 @@ fn miss(cx: &mut ObjectContext<'_>, mut task: Task, end: u32) {
     let Some(source) = cx.object.contents.source().filter(|_| may_read_source) else {
         return load::start(cx, task, end);
     };
-    task.parent_read = Some(ParentRead { end: gap_end(cx, task.cursor..end), epoch: source.epoch });
+    let end = gap_end(cx, task.cursor..end).try_into().expect("a gap ends after its start");
+    task.parent_read = Some(ParentRead { end, epoch: source.epoch });
     (task.awaits, task.precedes_write_backs) = (Awaits::Nothing, false);
     route(&mut cx.worker, &source.name, task);
 }
