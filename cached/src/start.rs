@@ -1,6 +1,6 @@
 //! The steps of a start that a cache and a standby share.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bucketpool::Pool;
 use runtime::Shutdown;
@@ -10,6 +10,8 @@ use crate::error::Error;
 
 /// How often a wait looks for what no wake-up announces.
 pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(10);
+/// How long a start waits for a predecessor's requests before it logs that it does.
+const QUIET_WAIT: Duration = Duration::from_secs(2);
 
 /// Pings the blocker from the cache's own port, which is the one that no route diverts. Returns the
 /// store's identity and the requests that came meanwhile, or `None` at shutdown.
@@ -19,7 +21,14 @@ pub(crate) fn identify_store(
     shutdown: &Shutdown,
 ) -> Result<Option<(u64, Vec<Request>)>, Error> {
     let (mut endpoint, mut early, mut is_sent) = (port.endpoint()?, Vec::new(), false);
+    let mut warn_at = Some(Instant::now() + QUIET_WAIT);
     while !shutdown.is_requested() {
+        if !is_sent && warn_at.take_if(|at| Instant::now() >= *at).is_some() {
+            tracing::warn!(
+                "waiting for the requests that the last cache sent; check the store and, if it had \
+                 --mirror, start the standby or stop the synapsed that leads to it"
+            );
+        }
         if !is_sent && let Some(ping) = endpoint.alloc(0) {
             endpoint.submit(ping, blocker, 0);
             is_sent = true;

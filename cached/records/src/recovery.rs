@@ -199,6 +199,12 @@ impl Recovered {
     /// Why the pool does not suit a caller, and what the operator can do if it is dirty.
     fn mismatch(&self, capacity: Capacity, store: u64, role: Role) -> Option<String> {
         let (tag, geometry) = (self.pool.tag(), self.pool.geometry());
+        let flags = format!(
+            "--cache-size {} --bucket-size {} --max-objects {}",
+            self.report().size_bytes,
+            geometry.bucket_bytes(),
+            tag[MAX_OBJECTS],
+        );
         let problem = match (self.role, role) {
             _ if tag[STORE] != store => {
                 "of another store; start with that store, or use another --run-dir".to_owned()
@@ -209,14 +215,15 @@ impl Recovered {
             (Role::Standby { .. }, Role::Cache) => {
                 "that a standby keeps for another host; use another --port".to_owned()
             }
-            _ if geometry != capacity.geometry() => format!(
-                "laid out for other flags; start once with --cache-size {} --bucket-size {} \
-                 --max-objects {}, and stop with SIGTERM",
-                self.report().size_bytes,
-                geometry.bucket_bytes(),
-                tag[MAX_OBJECTS],
+            _ if geometry == capacity.geometry() => return None,
+            (Role::Cache, _) => {
+                format!("laid out for other flags; start once with {flags}, and stop with SIGTERM")
+            }
+            // A stop does not empty a standby's pool.
+            (Role::Standby { .. }, _) => format!(
+                "laid out for other flags; start with {flags}, or remove the pool once every \
+                 primary is running, writes through and has no dirty data"
             ),
-            _ => return None,
         };
         Some(problem)
     }

@@ -1,8 +1,8 @@
-//! A cache that is told to stop before it has started.
+//! A cache that cannot start at once.
 
 use std::process::{Command, Stdio};
-use std::thread;
 use std::time::Instant;
+use std::{fs, thread};
 
 use cached::Cached;
 use conformance::{Call, name};
@@ -66,4 +66,34 @@ fn one_that_leaves_dirty_data_says_so() {
     let output = child.wait_with_output().unwrap();
     let said = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.code() == Some(1) && said.contains("still in the pool"), "{said}");
+}
+
+#[test]
+fn one_that_waits_for_its_predecessors_requests_says_so() {
+    let mut rig = Rig::new(&mut Rng::with_seed(0));
+    let log = rig.segment.run_dir().join("log");
+    let mut command = Command::new(env!("CARGO_BIN_EXE_cached"));
+    command.args(["--cache-size", "1M", "--run-dir"]).arg(rig.segment.run_dir());
+    command.stderr(fs::File::create(&log).unwrap());
+    let next_ping = |rig: &mut Rig| {
+        let mut event = None;
+        wait_until(|| {
+            event = rig.blocker.endpoint().receive();
+            event.is_some()
+        });
+        let Some(Event::Request(ping)) = event else { panic!("no request") };
+        ping
+    };
+    let mut predecessor = command.spawn().unwrap();
+    let held = next_ping(&mut rig);
+    predecessor.kill().unwrap();
+    predecessor.wait().unwrap();
+
+    let mut successor = command.spawn().unwrap();
+    wait_until(|| fs::read_to_string(&log).unwrap().contains("waiting for the requests that"));
+    rig.blocker.endpoint().reply(held, Ok(IDENTITY));
+    rig.blocker.endpoint().flush();
+    assert_eq!(next_ping(&mut rig).header().op, Op::Ping);
+    successor.kill().unwrap();
+    successor.wait().unwrap();
 }

@@ -3,7 +3,7 @@
 use nbd_client::Request;
 use rustix::process::Signal;
 
-use crate::support::{Host, Load, Pair, assert_holds, pattern};
+use crate::support::{Host, Load, Pair, assert_holds, pattern, wait_until};
 use crate::{DISK_BYTES, KIB, MIB};
 
 /// The host owns the store's directory.
@@ -39,7 +39,7 @@ fn a_write_waits_for_the_standby_which_drops_what_is_stored() {
     pair.standby.signal(Signal::STOP);
     let write = disk.send(Request::write(0, &[1; 64 * KIB])).unwrap();
     // The cache has it, and answers a later request first.
-    crate::support::wait_until("the write", || pair.primary.cache().dirty_bytes > 0);
+    wait_until("the write", || pair.primary.cache().dirty_bytes > 0);
     disk.send(Request::read(0, 512)).unwrap();
     assert_ne!(disk.receive().unwrap().cookie, write);
     pair.standby.signal(Signal::CONT);
@@ -119,4 +119,40 @@ fn promote_says_when_there_is_nothing_to_promote() {
     pair.connect().write(0, b"data").unwrap();
     pair.primary.stop();
     pair.far.run(&["promote"]).failure(1, "nothing to promote");
+}
+
+#[test]
+fn a_standby_is_enlarged_as_the_manual_says() {
+    let (mut pair, _storage) = pair(&["--mirror-timeout", "2s"]);
+    let mut load = Load::new(3, DISK_BYTES);
+    load.syncs = false;
+    let mut disk = pair.connect();
+    load.run(&mut disk, 100);
+    pair.standby.terminate().success();
+    let other_flags = ["--standby", "--max-objects", "999"];
+    pair.run_refused_standby(&other_flags).failure(1, "or remove the pool once every primary");
+
+    pair.primary.wait_for_problem("writes are not mirrored");
+    wait_until("the write-back", || pair.primary.cache().dirty_bytes == 0);
+    std::fs::remove_file(pair.far.run_dir().join("standby.pool")).unwrap();
+    pair.standby = pair.far.peer("cached", &other_flags);
+    pair.wait_until_mirrored(true);
+    load.run(&mut disk, 100);
+    pair.lose_primary();
+    pair.far.run(&["promote"]).success();
+    load.verify(&mut pair.serve_from_standby_host().connect("disk"));
+}
+
+#[test]
+fn a_primary_restarts_without_its_standby_once_its_bridge_is_stopped() {
+    let (mut pair, _storage) = pair(&["--mirror-timeout", "2s"]);
+    let mut load = Load::new(4, DISK_BYTES);
+    load.syncs = false;
+    load.run(&mut pair.connect(), 100);
+    pair.standby.kill();
+    pair.primary.wait_for_problem("the standby does not answer");
+    pair.primary.kill();
+    pair.connector.terminate().success();
+    pair.primary.restart();
+    load.verify(&mut pair.primary.connect("disk"));
 }

@@ -1,6 +1,6 @@
 //! Two hosts on one store: a server whose cache is mirrored, and its standby.
 
-use super::{Host, Process, Server, wait_until};
+use super::{Exit, Host, Process, Server, wait_until};
 
 pub(crate) struct Pair {
     pub(crate) primary: Server,
@@ -49,6 +49,11 @@ impl Pair {
 
     pub(crate) fn standby_bytes(&self) -> u64 {
         self.far.status().standby.unwrap().standby_for.iter().map(|it| it.dirty_bytes).sum()
+    }
+
+    /// Runs a `cached` on the standby's host that is expected not to start.
+    pub(crate) fn run_refused_standby(&self, args: &[&str]) -> Exit {
+        Process::spawn(self.far.command(super::process::sibling("cached"), args)).wait()
     }
 
     /// The primary host goes, with all its memory.
