@@ -1,4 +1,4 @@
-//! Arbitrary bytes land on a live segment. Requests may be lost, but no peer panics, hangs, spins
+//! Arbitrary bytes overwrite a live segment. Requests may be lost, but no peer panics, hangs, spins
 //! for ever, reaches outside the mapping or gets one answer twice.
 #![cfg(not(loom))]
 

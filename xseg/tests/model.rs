@@ -267,9 +267,9 @@ impl World {
         }
         events.into_iter().for_each(|event| self.deliver(port, event));
         for serial in self.waiting(port) {
-            let detour = self.model.detour(serial, port);
+            let routed_to = self.model.routed_to(serial, port);
             let trip = self.model.trip(serial);
-            if let Some(next) = detour.filter(|_| trip.stage == Stage::Queued) {
+            if let Some(next) = routed_to.filter(|_| trip.stage == Stage::Queued) {
                 trip.path.pop();
                 trip.path.push(next);
                 trip.set(Stage::Queued, Some(port));
@@ -281,7 +281,7 @@ impl World {
     fn deliver(&mut self, port: usize, event: Event) {
         let (request, stage) = match event {
             Event::Request(request) => {
-                assert_eq!(self.model.detour(request.header().arg, port), None);
+                assert_eq!(self.model.routed_to(request.header().arg, port), None);
                 (request, Stage::Queued)
             }
             Event::Reply(reply) => {

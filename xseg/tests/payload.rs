@@ -54,16 +54,16 @@ proptest! {
     fn a_lease_keeps_its_fields_apart(
         epoch: u64,
         holder in vec(any::<u8>(), 0..300),
-        rival in vec(any::<u8>(), 0..300),
+        current_holder in vec(any::<u8>(), 0..300),
     ) {
         let mut buffer = [0xff; Lease::BYTES];
         let lease = Lease(Data::from_slice(&mut buffer));
-        lease.set_current_holder(&rival);
+        lease.set_current_holder(&current_holder);
         lease.set_holder(&holder);
         lease.set_previous_epoch(epoch);
         let mut text = [0; _];
         prop_assert_eq!(lease.holder(&mut text), &holder[..holder.len().min(255)]);
-        prop_assert_eq!(lease.current_holder(&mut text), &rival[..rival.len().min(255)]);
+        prop_assert_eq!(lease.current_holder(&mut text), &current_holder[..current_holder.len().min(255)]);
         prop_assert_eq!(lease.previous_epoch(), epoch);
     }
 

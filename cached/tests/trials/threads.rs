@@ -26,23 +26,23 @@ const STRIPE: usize = 5000;
 
 /// Threads that stop together.
 #[derive(Default)]
-struct Crew(Shutdown, Vec<JoinHandle<()>>);
+struct ThreadGroup(Shutdown, Vec<JoinHandle<()>>);
 
-impl Crew {
-    /// `each_round` is called before every poll.
-    fn run(&mut self, mut peer: impl Peer + Send + 'static, spin: Duration, each_round: fn()) {
+impl ThreadGroup {
+    /// `before_poll` is called before every poll.
+    fn run(&mut self, mut peer: impl Peer + Send + 'static, spin: Duration, before_poll: fn()) {
         let shutdown = self.0.clone();
         shutdown.register(peer.endpoint().waker());
         self.1.push(thread::spawn(move || {
             Runner::default().spin(spin).run(&mut [&mut peer], || {
-                each_round();
+                before_poll();
                 shutdown.is_requested()
             });
         }));
     }
 }
 
-impl Drop for Crew {
+impl Drop for ThreadGroup {
     fn drop(&mut self) {
         self.0.request();
         for thread in self.1.drain(..) {
@@ -139,7 +139,7 @@ fn trial(seed: u64, mirrored: bool) {
     let is_flaky = seed % 4 >= 2;
     config.mirror_timeout = if is_flaky { Duration::from_millis(20) } else { PATIENCE };
     (config.threads, config.cache_size) = (rng.u16(2..=4), config.cache_size << rng.u32(..4));
-    let (store, mut others) = (Blocker::new(&segment, rng.fork()), Crew::default());
+    let (store, mut others) = (Blocker::new(&segment, rng.fork()), ThreadGroup::default());
     let (blocker, pool) = (store.port(), |port| cached::pool_path(&run_dir, port));
     others.run(store, spin, || {});
     if mirrored {
@@ -150,7 +150,7 @@ fn trial(seed: u64, mirrored: bool) {
     let (port, threads, now) = (rig::bind(&segment, "cached"), config.threads, Instant::now());
     let cache = Cached::open(port, blocker, IDENTITY, pool("cached"), config, now).unwrap();
     cache.pool().observe(|| stall(40, Duration::from_micros(50)));
-    let (mut workers, port) = (Crew::default(), cache.port().id());
+    let (mut workers, port) = (ThreadGroup::default(), cache.port().id());
     (0..threads).for_each(|_| workers.run(cache.worker().unwrap(), spin, || {}));
 
     let (mut verifiers, arrivals) = (verifiers(&segment, port, &mut rng), &AtomicUsize::new(0));
@@ -163,7 +163,7 @@ fn trial(seed: u64, mirrored: bool) {
     });
     drop(workers);
     if mirrored {
-        // A standby that the lease does not endorse refuses, and then the store must have it all.
+        // A standby that the lease does not name refuses, and then the store must have every write.
         for Verifier { client, grant, .. } in &mut verifiers[..2] {
             let promote = Call::bare(Op::Promote).under(*grant);
             let outcome = call(client, segment.find("standby").unwrap(), &promote).outcome;
@@ -191,11 +191,11 @@ fn a_write_that_loses_the_last_bucket_to_another_worker_evicts() {
     let mut rig = Rig::with_cache(8 * 4096);
     assert_eq!(rig.call("cached", Call::read(&name("clean"), 0, 7 * 4096)), Ok(0));
     let (cache, now) = (rig.cache.as_ref().unwrap().0.clone(), rig.now);
-    let (port, client) = (cache.port().id(), rig::bind(&rig.segment, "rival").endpoint().unwrap());
-    let rival = Mutex::new(Some((client, cache.worker().unwrap())));
+    let (port, client) = (cache.port().id(), rig::bind(&rig.segment, "other").endpoint().unwrap());
+    let other_thread = Mutex::new(Some((client, cache.worker().unwrap())));
     // The write's first store to the pool comes between its look at the room and its claim.
     cache.pool().observe(move || {
-        let Some((mut client, mut worker)) = rival.lock().unwrap().take() else { return };
+        let Some((mut client, mut worker)) = other_thread.lock().unwrap().take() else { return };
         rig::send(&mut client, port, &Call::write(&name("winner"), 0, &[1; 4096]), 0);
         assert!(worker.poll(now));
     });

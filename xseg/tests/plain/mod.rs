@@ -64,12 +64,12 @@ impl Model {
     }
 
     /// Where the request goes instead of `target`.
-    pub(crate) fn detour(&self, serial: u64, target: usize) -> Option<usize> {
+    pub(crate) fn routed_to(&self, serial: u64, target: usize) -> Option<usize> {
         self.ports[target].route.filter(|next| !self.trips[&serial].path.contains(next))
     }
 
     pub(crate) fn submit(&mut self, serial: u64, target: usize) {
-        let next = self.detour(serial, target).unwrap_or(target);
+        let next = self.routed_to(serial, target).unwrap_or(target);
         let trip = self.trip(serial);
         let sender = Some(trip.holder());
         if trip.path.contains(&next) {
