@@ -23,7 +23,7 @@ impl Worker {
         Ok(Self { engine: engine.clone(), worker: engine.worker(Instant::now())? })
     }
 
-    /// Takes one step towards stopping, and returns whether the cache is there. Call it between
+    /// Takes one step towards stopping, and returns whether the cache has stopped. Call it between
     /// polls, once this is the cache's only worker.
     ///
     /// Writes go to the store from now on, so the dirty data runs out however many come. A cache

@@ -113,7 +113,8 @@ impl CopyLink {
         (self.max_pages / 16).max(1) * PAGE_BYTES
     }
 
-    /// Takes a buffer of `bytes` from the budget, if it fits. The only request always fits.
+    /// Takes a buffer of `bytes` from the budget, if it fits. While no other request is at the second
+    /// copy, one of any size fits.
     pub(crate) fn take_budget(&self, bytes: usize) -> bool {
         let pages = self.pages(bytes);
         let take = |out| (out == 0 || out + pages <= self.max_pages).then_some(out + pages);

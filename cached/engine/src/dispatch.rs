@@ -106,7 +106,8 @@ fn object_of<'a>(worker: &WorkerContext<'a>, request: &Request) -> Option<Entry<
 
 fn second_copy_replied(worker: &mut WorkerContext<'_>, Reply { request, outcome, .. }: Reply) {
     let header = *request.header();
-    // This must come first. The object takes the reply for a success unless its volume is draining.
+    // Report a failure before the object's job runs, so that the volume is `Draining` by then. The
+    // job does not see the outcome, and would otherwise acknowledge the write.
     if let Err(fault) = outcome {
         let session = SessionId::new(header.epoch).expect("a session's requests carry its number");
         copy_driver::notify(worker, Event::TransferFailed(session, fault));
@@ -118,7 +119,7 @@ fn second_copy_replied(worker: &mut WorkerContext<'_>, Reply { request, outcome,
     }
 }
 
-/// A lease is taken or given up only when the volume has no session, since the lease names that.
+/// The lease names the volume's session, so the session must end before the lease is taken or given up.
 fn change_lease(worker: &mut WorkerContext<'_>, task: Task) {
     let volume = task.header().volume_id().expect("xseg delivers no lease of no volume");
     if !copy_driver::end_session(worker, volume) {

@@ -24,8 +24,8 @@ pub(crate) struct Task {
     /// Read-ahead has taken note of this read, and must not count it again when it is resumed.
     pub(crate) is_in_stream: bool,
     pub(crate) is_read_ahead: bool,
-    /// The task has waited for a write-back while none was under way. So any write-back of its
-    /// object from now on began after it, and may fail it.
+    /// The task has asked for a write-back at a moment when its object had none under way. Every
+    /// later write-back began after the task, so its failure fails the task.
     pub(crate) precedes_write_backs: bool,
     /// For a read-ahead: it has asked the store whether its object exists.
     pub(crate) has_probed: bool,

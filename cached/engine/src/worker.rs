@@ -42,7 +42,7 @@ impl Worker {
         Ok(Self { shared, replay, state, seen: Seen::default() })
     }
 
-    /// Takes one step towards stopping, and returns whether the cache is there. Call it between
+    /// Takes one step towards stopping, and returns whether the cache has stopped. Call it between
     /// polls, once this is the cache's only worker.
     ///
     /// Writes go to the store from now on, so the dirty data runs out however many come. A cache

@@ -60,7 +60,7 @@ struct Entry<H> {
     position: Position,
     /// The number of the oldest write that no write-back carries.
     unsent: Option<Sequence>,
-    /// The number of the oldest write that the write-back under way carries, and when that began.
+    /// The numbers of the oldest write that the write-back under way carries, and of its own start.
     sending: Option<(Sequence, Sequence)>,
     /// When the `unsent` write was made, or the last write-back failed.
     waiting_since: Instant,

@@ -29,10 +29,11 @@ pub enum Scope {
 pub(crate) struct EndedWriteBack {
     pub(crate) object: usize,
     pub(crate) volume: usize,
-    /// When the oldest write that it carried was made.
+    /// The sequence number of the oldest write that it carried.
     pub(crate) oldest_write: Sequence,
+    /// The sequence number of its start.
     pub(crate) began: Sequence,
-    /// When the object was first written after the write-back began, if it was.
+    /// The sequence number of the object's first write after that start, if there was one.
     pub(crate) later_write: Option<Sequence>,
     pub(crate) result: Result<(), Fault>,
 }

@@ -5,7 +5,9 @@ use xq::{Links, List};
 /// Each dirty object is in exactly one of its volume's queues.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Queue {
-    /// Nobody waits for the object. The one that has been dirty for the longest is first.
+    /// Nobody waits for the object. Objects stand in the order in which they joined: at their first
+    /// write, or at the end of a write-back during which they were written. Only the first one's age
+    /// is checked, so one of the second kind can be late by the length of that write-back.
     Aging,
     /// A flush, an eviction or a request waits for the object.
     Urgent,

@@ -122,8 +122,9 @@ impl<N: Node> TreeHandle<N> {
         Ok(0)
     }
 
-    /// Whoever reads a map acts on it, as by deleting the objects that it no longer names. So a
-    /// power cut must not bring the one before it back. The file may be read while the guard lives.
+    /// Finds an object's file, and makes sure that it is durable. Whoever reads the catalog acts on it,
+    /// as by deleting the objects that it no longer names, so a power cut must not bring the previous
+    /// catalog back. The file may be read while the guard lives.
     fn find_durable(
         &self,
         name: &ObjectName,

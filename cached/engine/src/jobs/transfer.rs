@@ -33,7 +33,7 @@ pub(super) fn send_write(cx: &mut ObjectContext<'_>, mut task: Task) -> Option<T
         cx.worker.finish(task, Err(Fault::Fenced));
         return None;
     }
-    let has_unanswered =
+    let has_change_in_flight =
         cx.has_in_flight_on(&bytes, |it| it == Purpose::Transfer || it.is_direct());
     let is_forgetting =
         matches!(cx.object.write_back.phase(), Phase::AwaitingTransfers | Phase::Forgetting);
@@ -41,9 +41,11 @@ pub(super) fn send_write(cx: &mut ObjectContext<'_>, mut task: Task) -> Option<T
     let next_run = first_dirty_run(cx, &unsent, cx.shared().copy_link().max_transfer_bytes());
     match (next_run, state) {
         // All is sent, but a request for these sectors is still out. It may be this write's own.
-        (None, _) if has_unanswered => cx.park(task),
+        (None, _) if has_change_in_flight => cx.park(task),
         (None, _) => return Some(task),
-        (Some(_), CopyState::Active { .. }) if has_unanswered => cx.park_reserving(task, bytes),
+        (Some(_), CopyState::Active { .. }) if has_change_in_flight => {
+            cx.park_reserving(task, bytes)
+        }
         // A forget could overtake this transfer, and drop the new data.
         (Some(_), CopyState::Active { .. }) if is_forgetting => cx.park(task),
         (Some(run), CopyState::Active { session, .. }) => {
@@ -100,10 +102,14 @@ pub(super) fn first_dirty_run(
 pub(super) fn forget_stored_sectors(cx: &mut ObjectContext<'_>) {
     let grid = cx.grid();
     let runs = cx.object.contents.buckets().map_or(0, |it| stored_runs(it, grid).count());
-    let (CopyState::Active { session, .. }, 1..) = (cx.volume().copy_state(), runs) else {
+    if runs == 0 {
+        return mark_stored_sectors_clean(cx);
+    }
+    let CopyState::Active { session, .. } = cx.volume().copy_state() else {
         return mark_stored_sectors_clean(cx);
     };
-    // A transfer that came after the forget would leave the copy with a sector that nobody drops.
+    // Wait for the transfers in flight. If the forget overtook one, the second copy would keep a
+    // sector that is clean here, and no later forget would name it.
     if cx.has_in_flight(Purpose::is_for_second_copy) {
         assert_eq!(cx.object.write_back.phase(), Phase::AwaitingTransfers);
         return;

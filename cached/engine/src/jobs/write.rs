@@ -32,7 +32,7 @@ enum Path {
     WriteBack,
     /// To the store first.
     Direct,
-    /// Not yet: it has to let a direct change finish.
+    /// Not yet: a direct change or a parked task has its sectors.
     Park,
     /// It is in the cache already, and is back from waiting for the second copy.
     Transfer,
@@ -93,7 +93,8 @@ fn path(cx: &ObjectContext<'_>, write: &Task) -> Path {
 #[inline(never)]
 fn path_with_second_copy(cx: &mut ObjectContext<'_>, write: &Task) -> Path {
     let (header, bytes) = (write.header(), whole_sectors(write.range()));
-    if header.len > 0 && write.cursor == write.range().end {
+    let is_copied_in = header.len > 0 && write.cursor == write.range().end;
+    if is_copied_in {
         return Path::Transfer;
     }
     if let Path::Direct = path(cx, write) {
@@ -109,7 +110,8 @@ fn path_with_second_copy(cx: &mut ObjectContext<'_>, write: &Task) -> Path {
         }
         return Path::Direct;
     }
-    // A direct change needs its sectors clean until it is complete, so this write stays off them.
+    // Stay off the sectors of a direct change in flight, which must remain clean until it completes,
+    // and off those that a parked task has reserved.
     let is_in_the_way =
         cx.has_in_flight_on(&bytes, Purpose::is_direct) || cx.object.backlog.is_reserved(&bytes);
     if is_in_the_way { Path::Park } else { Path::WriteBack }
@@ -135,7 +137,8 @@ fn acknowledge(cx: &mut ObjectContext<'_>, task: Task) {
 #[inline]
 fn copy_in(cx: &mut ObjectContext<'_>, task: &mut Task) -> Result<(), Stop> {
     let (grid, range) = (cx.grid(), task.range());
-    // The write may make the buckets before this position dirty: they are claimed and paid for.
+    // `admit` has claimed the buckets before this position and charged the throttles for them, so
+    // the write may make them dirty.
     let mut admitted_end = 0;
     cx.prefetch.before_copies(task.cursor..range.end);
     while task.cursor < range.end {
@@ -187,7 +190,10 @@ fn admit(cx: &mut ObjectContext<'_>, positions: Range<u32>) -> Result<u32, Resou
     for (throttle, level) in limits {
         throttle.charge(level.plus(added), added, shared.grid().bucket_bytes(), now);
     }
-    if cache_level.plus(added).is_under_pressure() || volume_limit.is_some() {
+    // Whether a volume is near a limit of its own is found out by the dirty list's poll.
+    let may_be_under_pressure =
+        cache_level.plus(added).is_under_pressure() || volume_limit.is_some();
+    if may_be_under_pressure {
         shared.dirty().request_poll();
     }
     admitted

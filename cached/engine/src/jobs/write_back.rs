@@ -149,7 +149,7 @@ pub(super) fn complete(
     result: Result<(), Fault>,
 ) -> Result<(), Fault> {
     assert_eq!(cx.object.write_back.phase(), Phase::Sending);
-    let sent_bytes = settle_sectors(cx, &bytes, result.is_ok());
+    let sent_bytes = end_writing(cx, &bytes, result.is_ok());
     let volume = cx.volume().id();
     match (result, cx.object.contents.epoch()) {
         (Ok(()), _) if purpose == Purpose::SetAside => {
@@ -174,7 +174,7 @@ pub(super) fn complete(
 
 /// Makes the sectors of `bytes` that were being written clean if they `are_stored`, and plain dirty if
 /// not. Returns how many bytes they are.
-fn settle_sectors(cx: &mut ObjectContext<'_>, bytes: &Range<u32>, are_stored: bool) -> u64 {
+fn end_writing(cx: &mut ObjectContext<'_>, bytes: &Range<u32>, are_stored: bool) -> u64 {
     // Sectors that the second copy has stay marked until it has dropped them.
     let must_forget = are_stored && matches!(cx.volume().copy_state(), CopyState::Active { .. });
     let phase = if must_forget { Phase::AwaitingTransfers } else { Phase::BetweenRequests };
@@ -210,7 +210,9 @@ fn lease_lost(cx: &mut ObjectContext<'_>, epoch: Epoch) {
 
 fn end(cx: &mut ObjectContext<'_>, result: Result<(), Fault>) {
     let shared = cx.shared();
-    if result.is_ok() && is_fenced(cx) && !cx.object.write_back.has_unsent_write() {
+    let has_set_everything_aside =
+        result.is_ok() && is_fenced(cx) && !cx.object.write_back.has_unsent_write();
+    if has_set_everything_aside {
         // What was set aside is marked clean, but it is not what the store has. Loads that are in
         // flight will find nothing to fill.
         cx.drop_contents();
@@ -228,7 +230,7 @@ fn end(cx: &mut ObjectContext<'_>, result: Result<(), Fault>) {
     }
     shared.copy_link().note_cache_changed();
     if result.is_err() {
-        // The requests of a dead sender wait for no store that is failing.
+        // Retry every waiter, so that `wait_for` fails the orphans now that the store is failing.
         shared.waits().rules_changed();
     }
 }
