@@ -31,12 +31,16 @@ pub(crate) fn request_session(worker: &mut WorkerContext<'_>, volume: VolumeId, 
 
 /// Ends the volume's session, because its lease is about to change. Returns whether it is over.
 pub(crate) fn end_session(worker: &mut WorkerContext<'_>, volume: VolumeId) -> bool {
+    let copy = &mut **worker.shared().copy_link().lock();
     if has_session(worker.shared(), volume) {
-        notify(worker, Event::LeaseChanging(volume));
+        copy.handle(Event::LeaseChanging(volume), worker.now());
+        run_actions(worker, copy);
     }
     !has_session(worker.shared(), volume)
 }
 
+/// The caller holds the second copy's lock. Without that, another thread could open a session just
+/// after this call, and the caller might wait for the end of a session that nobody has told to end.
 fn has_session(shared: &Shared, volume: VolumeId) -> bool {
     let slot = shared.volumes().find(Some(volume));
     slot.is_some_and(|slot| shared.volumes().get(slot).copy_state() != CopyState::Absent)

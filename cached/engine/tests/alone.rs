@@ -3,8 +3,10 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use engine::{
     Action, CacheView, CopyState, Engine, Event, NoSecondCopy, Options, SecondCopy, Worker,
@@ -21,6 +23,7 @@ const VOLUME: VolumeId = VolumeId::new(1).unwrap();
 const EPOCH: Epoch = Epoch::new(5).unwrap();
 const SESSION: SessionId = SessionId::new(8).unwrap();
 const BUCKETS: u64 = 4;
+const DRAIN_TIME: Duration = Duration::from_secs(1);
 
 /// A second copy that is active at once, drains when a transfer fails, and ends when it is clean.
 /// It is no example to follow: it neither records nor registers its session.
@@ -59,6 +62,37 @@ impl SecondCopy for Scripted {
     }
 }
 
+/// A second copy whose port is down. A session stays `Starting` until it is told to end, and then
+/// drains for [`DRAIN_TIME`].
+#[derive(Default)]
+struct Down {
+    must_drain: bool,
+    drained_at: Option<Instant>,
+}
+
+impl SecondCopy for Down {
+    fn handle(&mut self, event: Event, _: Instant) {
+        self.must_drain |= matches!(event, Event::LeaseChanging(_)) && self.drained_at.is_none();
+    }
+
+    fn poll(&mut self, now: Instant, _: &dyn CacheView) -> Option<Action> {
+        if std::mem::take(&mut self.must_drain) {
+            self.drained_at = Some(now + DRAIN_TIME);
+            return Some(Action::SetState(VOLUME, CopyState::Draining));
+        }
+        self.drained_at.take_if(|due| now >= *due)?;
+        Some(Action::SetState(VOLUME, CopyState::Absent))
+    }
+
+    fn deadline(&self) -> Option<Instant> {
+        self.drained_at
+    }
+
+    fn problem(&self) -> Option<&dyn fmt::Display> {
+        None
+    }
+}
+
 struct Rig {
     engine: Engine,
     worker: Worker,
@@ -70,7 +104,7 @@ struct Rig {
 }
 
 impl Rig {
-    fn new(has_second_copy: bool) -> Self {
+    fn new(second_copy: Option<Box<dyn SecondCopy>>) -> Self {
         let run_dir = TempDir::new().unwrap();
         let segment =
             Segment::open_with(&run_dir, Geometry::new(4, 32, 512 << 10).unwrap()).unwrap();
@@ -82,10 +116,10 @@ impl Rig {
         let port = segment.bind("cache", &engine::port_options(&segment)).unwrap();
         let mut options = Options::new(Capacity::new(4096, BUCKETS as usize, 2).unwrap());
         options.dirty_limit_percent = 100;
-        options.copy_port = has_second_copy.then(|| "copy".to_owned());
-        let second_copy = |pool: &_, token, sessions| match has_second_copy {
-            true => Some(Box::new(Scripted::default()) as _),
-            false => NoSecondCopy::open(pool, token, sessions),
+        options.threads = 2;
+        options.copy_port = second_copy.is_some().then(|| "copy".to_owned());
+        let second_copy = |pool: &_, token, sessions| {
+            second_copy.or_else(|| NoSecondCopy::open(pool, token, sessions))
         };
         let (path, now) = (run_dir.path().join("pool"), Instant::now());
         let engine = Engine::open(port, (store.port().id(), 1), &path, options, second_copy, now);
@@ -149,7 +183,7 @@ fn next_request(endpoint: &mut Endpoint, op: Op) -> Request {
 
 #[test]
 fn a_load_does_not_overwrite_a_write_that_came_meanwhile() {
-    let mut rig = Rig::new(false);
+    let mut rig = Rig::new(None);
     rig.send(Op::Read, 0, 0);
     let load = rig.at_store(Op::Read);
     rig.send(Op::Write, 0, 7);
@@ -164,7 +198,7 @@ fn a_load_does_not_overwrite_a_write_that_came_meanwhile() {
 
 #[test]
 fn a_write_that_is_short_of_room_sleeps_until_a_write_back_frees_some() {
-    let mut rig = Rig::new(false);
+    let mut rig = Rig::new(None);
     (0..=BUCKETS).for_each(|block| rig.send(Op::Write, block, 7));
     assert_eq!(rig.answers(), [Ok(0); BUCKETS as usize]);
     assert_eq!(rig.engine.report(rig.now).waiting_requests, 1);
@@ -176,7 +210,7 @@ fn a_write_that_is_short_of_room_sleeps_until_a_write_back_frees_some() {
 
 #[test]
 fn the_second_copy_has_a_write_before_its_answer_and_drops_it_before_it_is_clean() {
-    let mut rig = Rig::new(true);
+    let mut rig = Rig::new(Some(Box::<Scripted>::default()));
     rig.send(Op::Write, 1, 7);
     let transfer = rig.at_copy(Op::Write);
     assert_eq!(*transfer.header(), SessionWrite::new(VOLUME, SESSION, 4096, 4096).header());
@@ -196,7 +230,7 @@ fn the_second_copy_has_a_write_before_its_answer_and_drops_it_before_it_is_clean
 
 #[test]
 fn when_the_second_copy_fails_writes_wait_for_the_store_and_not_for_the_copy() {
-    let mut rig = Rig::new(true);
+    let mut rig = Rig::new(Some(Box::<Scripted>::default()));
     (0..2).for_each(|block| rig.send(Op::Write, block, 7));
     let (failed, _never_answered) = (rig.at_copy(Op::Write), rig.at_copy(Op::Write));
     rig.copy.reply(failed, Err(Fault::Unreachable));
@@ -210,7 +244,7 @@ fn when_the_second_copy_fails_writes_wait_for_the_store_and_not_for_the_copy() {
 
 #[test]
 fn clean_buckets_that_come_back_with_an_evicted_object_wake_a_waiter() {
-    let mut rig = Rig::new(false);
+    let mut rig = Rig::new(None);
     for block in 0..BUCKETS {
         rig.send(Op::Read, block, 0);
         let load = rig.at_store(Op::Read);
@@ -226,4 +260,52 @@ fn clean_buckets_that_come_back_with_an_evicted_object_wake_a_waiter() {
 
     rig.send(Op::Read, 0, 0);
     assert_eq!(rig.answers(), [Ok(0); 2]);
+}
+
+/// When a session ends, one thread retries a change of lease while another retries a write, which
+/// opens a new session. The change must then either pass, or end that session too.
+#[test]
+fn a_change_of_lease_is_not_stranded_by_a_session_that_another_thread_opens() {
+    let mut rig = Rig::new(Some(Box::<Down>::default()));
+    let mut other_worker = rig.engine.worker(rig.now).unwrap();
+    for round in 0..30_000 {
+        // The first change of lease makes the volume drain. The write and the second one race.
+        [Op::Acquire, Op::Write, Op::Acquire].into_iter().for_each(|op| rig.send(op, 0, 0));
+        assert_eq!((rig.answers(), rig.engine.report(rig.now).waiting_requests), (vec![], 3));
+        // This poll ends the session, and leaves the waiters for the next one.
+        rig.now += DRAIN_TIME;
+        assert!(rig.worker.poll(rig.now));
+
+        let (now, threads_ready) = (rig.now, AtomicUsize::new(0));
+        let race = |worker: &mut Worker, delay_spins| {
+            threads_ready.fetch_add(1, SeqCst);
+            while threads_ready.load(SeqCst) < 2 {
+                std::thread::yield_now();
+            }
+            (0..delay_spins).for_each(|_| std::hint::spin_loop());
+            while worker.poll(now) {}
+        };
+        std::thread::scope(|scope| {
+            scope.spawn(|| race(&mut other_worker, 0));
+            race(&mut rig.worker, round % 64);
+        });
+        // The write may have opened a session, and may open one more when that has drained.
+        for _ in 0..2 {
+            rig.now += DRAIN_TIME;
+            while other_worker.poll(rig.now) {}
+            other_worker.endpoint().flush();
+            rig.settle();
+        }
+
+        // The store grants the lease again, which opens the session for the next round.
+        for _ in 0..3 {
+            let Some(xseg::Event::Request(request)) = rig.store.receive() else {
+                panic!("a request is stuck in round {round}");
+            };
+            let is_lease = request.header().op == Op::Acquire;
+            request.data().fill(0);
+            rig.store.reply(request, Ok(if is_lease { EPOCH.get() } else { 0 }));
+        }
+        assert_eq!(rig.answers().len(), 3);
+    }
 }
