@@ -138,8 +138,13 @@ impl Pools {
     pub(crate) fn admit(&mut self, client: usize, class: IoClass, cost: Cost) -> bool {
         let (pool, account) = self.locate(client, class);
         let budget = &mut self.pools[pool].budget;
-        let has_hard_limit = self.sharing == Sharing::Partitioned;
-        budget.admit(account, cost) && (!has_hard_limit || budget.has_room(cost))
+        match self.sharing {
+            Sharing::Partitioned => budget.admit(account, cost) && budget.has_room(cost),
+            // Several queues of one device feed this account, in no common order. If the answer
+            // depended on the job's size, one queue's small jobs could take every release, and
+            // another queue's large job would wait for ever.
+            Sharing::Pooled => budget.admit(account, Cost::request(0)),
+        }
     }
 
     #[inline]

@@ -64,15 +64,20 @@ impl Rig {
         (0..).take_while(|_| self.submit(client, class)).count()
     }
 
-    fn complete_all(&mut self) -> Vec<Completion<IoClass>> {
-        let (start, mut completions) = (Instant::now(), Vec::new());
-        while !self.driver.is_idle() {
-            assert!(start.elapsed() < TIMEOUT, "the jobs did not complete");
+    fn complete_one(&mut self) -> Completion<IoClass> {
+        let start = Instant::now();
+        loop {
             self.driver.endpoint().flush();
-            completions.extend(self.driver.next_completion(Instant::now()));
+            if let Some(completion) = self.driver.next_completion(Instant::now()) {
+                return completion;
+            }
+            assert!(start.elapsed() < TIMEOUT, "no job completed");
             std::thread::yield_now();
         }
-        completions
+    }
+
+    fn complete_all(&mut self) -> Vec<Completion<IoClass>> {
+        std::iter::from_fn(|| (!self.driver.is_idle()).then(|| self.complete_one())).collect()
     }
 
     fn retries(&mut self) -> Vec<usize> {
@@ -93,6 +98,33 @@ fn partitions_keep_room_for_reads_however_many_clients_write() {
 fn a_pool_gives_each_class_half_of_what_is_left() {
     let mut rig = Rig::new(Sharing::Pooled);
     assert_eq!([IoClass::Write, IoClass::Read].map(|class| rig.fill(0, class)), [112, 56]);
+}
+
+#[test]
+fn a_pool_lets_a_large_piece_take_the_place_of_a_small_one() {
+    let mut rig = Rig::new(Sharing::Pooled);
+    let read = |rig: &mut Rig, len| {
+        let piece = rig.driver.piece(0, IoClass::Read, &rig.disk, 0, len);
+        piece.map(|piece| rig.driver.read(0, piece, IoClass::Read)).is_some()
+    };
+    while read(&mut rig, 128 << 10) {}
+    assert!(!read(&mut rig, 256 << 10));
+
+    let piece = rig.complete_one().piece.unwrap();
+    rig.driver.release(0, piece);
+    assert!(read(&mut rig, 256 << 10));
+    assert!(!read(&mut rig, 4096), "the class is now over its share");
+}
+
+#[test]
+fn a_pool_lets_a_large_discard_take_the_place_of_a_small_one() {
+    let mut rig = Rig::new(Sharing::Pooled);
+    let small_discard = Command::Zero { offset: 0, len: 4096 };
+    while rig.driver.command(0, &rig.disk, small_discard, IoClass::Command) {}
+    assert!(!rig.submit(0, IoClass::Command));
+
+    rig.complete_one();
+    assert_eq!(rig.fill(0, IoClass::Command), 1);
 }
 
 #[test]
