@@ -13,9 +13,12 @@ use crate::thread_group::ThreadGroup;
 /// The gateways close their last connections after 5 s.
 const GATEWAY_TIME: Duration = Duration::from_secs(10);
 const GLANCE: Duration = Duration::from_millis(2);
+/// How often a stop that cannot give up says so.
+const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
 
 /// Stops the gateways, stores the dirty data and gives the leases up; then stops `threads`, which
-/// run the cache. It gives up when the store takes nothing for `patience`.
+/// run the cache. It gives up when the store takes nothing for `patience`, unless the pool has been
+/// removed and the dirty data would go with the process.
 pub(super) fn stop(
     service: &Service,
     threads: ThreadGroup,
@@ -24,7 +27,11 @@ pub(super) fn stop(
     runtime::notify_stopping();
     service.volumes.prepare_to_stop();
     close_gateways(service);
-    let closed = close_volumes(service, patience);
+    let mut closed = close_volumes(service, patience);
+    if closed.is_err() && has_data_only_in_memory(service) {
+        wait_for_store(service);
+        closed = close_volumes(service, patience);
+    }
     drop(threads);
     if let Some(cache) = &service.probe.cache {
         // If the store has had its chance, this only says what is left.
@@ -45,6 +52,31 @@ pub(super) fn stop(
         };
         anyhow!("{why:#}; {left}; mend the store and start again with the same run directory")
     })
+}
+
+/// Whether this process's cache has dirty data in a pool that has been removed.
+fn has_data_only_in_memory(service: &Service) -> bool {
+    service.probe.cache.as_ref().is_some_and(|cache| {
+        cache.check_pool_file();
+        let report = cache.report(Instant::now());
+        report.pool_removed && report.dirty_objects > 0
+    })
+}
+
+/// Waits, for as long as it takes, until the store has the data of a removed pool. The threads must
+/// still run, so that the leases can be given up afterwards.
+fn wait_for_store(service: &Service) {
+    let mut next_reminder = Instant::now();
+    while has_data_only_in_memory(service) {
+        if Instant::now() >= next_reminder {
+            tracing::warn!(
+                "the pool has been removed, so this process stays until the store takes its dirty \
+                 data; mend the store, or send SIGKILL and lose that data"
+            );
+            next_reminder += REMINDER_INTERVAL;
+        }
+        std::thread::sleep(TICK);
+    }
 }
 
 fn close_gateways(service: &Service) {

@@ -146,7 +146,7 @@ fn a_mirrored_volume_gives_its_space_back_although_its_dirty_objects_cannot_be_s
 
 #[test]
 fn a_server_whose_pool_is_gone_does_not_stop_with_dirty_data() {
-    let (mut server, filed) = serve_on_filed(&["--volume", "disk=4M", "--drain-timeout", "100ms"]);
+    let (mut server, filed) = serve_on_filed(&["--volume", "disk=4M", "--drain-timeout", "3s"]);
     let mut disk = server.connect("disk");
     filed.limit_file_size(SMALL_FILES);
     disk.write(BEYOND, b"dirty").unwrap();
@@ -154,7 +154,8 @@ fn a_server_whose_pool_is_gone_does_not_stop_with_dirty_data() {
     server.process.signal(Signal::TERM);
     wait_until("the warning", || server.process.stderr().contains("this process stays"));
     filed.limit_file_size(None);
-    server.process.wait();
+    server.process.wait().success();
     server.restart();
     assert_holds(&mut server.connect("disk"), BEYOND, b"dirty");
+    assert_eq!(server.status().problems, [""; 0], "the lease was given up, and nothing is lost");
 }
