@@ -71,6 +71,9 @@ pub(crate) struct Context {
     pub(crate) liveness: Mutex<Liveness>,
     /// By volume's name: a message about writes that may have been lost, and when it expires.
     pub(crate) loss_reports: Mutex<BTreeMap<String, (String, Instant)>>,
+    /// The names of the volumes whose lease was last refused because only a standby has their writes,
+    /// and when to stop reporting that. The promotion happens on another host, and is not announced.
+    pub(crate) awaiting_promotion: Mutex<BTreeMap<String, Instant>>,
     /// The commands that the manager has not started yet. `None` once the manager has been dropped.
     pub(crate) new_tasks: Mutex<Option<Vec<Task>>>,
     stopping: AtomicBool,
@@ -186,6 +189,7 @@ impl Context {
             open: Mutex::default(),
             clients: Arc::default(),
             loss_reports: Mutex::default(),
+            awaiting_promotion: Mutex::default(),
             new_tasks: Mutex::new(Some(Vec::new())),
             stopping: AtomicBool::new(false),
             needs_poll: needs_poll.clone(),
@@ -289,6 +293,16 @@ impl Context {
         tracing::warn!("{message}");
         let expiry = self.now() + LOSS_REPORT_TIME;
         self.loss_reports.lock().insert(volume.to_owned(), (message, expiry));
+    }
+
+    /// Notes whether `volume` has to wait for its standby's promotion, for the list of problems.
+    pub(crate) fn set_awaiting_promotion(&self, volume: &str, is_awaiting: bool) {
+        if is_awaiting {
+            let expiry = self.now() + LOSS_REPORT_TIME;
+            self.awaiting_promotion.lock().insert(volume.to_owned(), expiry);
+        } else {
+            self.awaiting_promotion.lock().remove(volume);
+        }
     }
 
     /// A random id or token. It is never 0, and is small enough to be exact as a JSON number.

@@ -65,6 +65,7 @@ impl Manager {
         let is_new_period = self.monitor.poll(context, now);
         if is_new_period {
             context.loss_reports.lock().retain(|_, (_, expiry)| now < *expiry);
+            context.awaiting_promotion.lock().retain(|_, expiry| now < *expiry);
             context.open.lock().values().for_each(|volume| volume.state.lock().stalls.tick(now));
         }
         if self.monitor.take_roll_call() && context.liveness.lock().has_names() {

@@ -213,6 +213,9 @@ impl Volumes {
     pub fn problems(&self) -> Vec<String> {
         let mut problems: Vec<_> =
             self.0.loss_reports.lock().values().map(|(message, _)| message.clone()).collect();
+        for name in self.0.awaiting_promotion.lock().keys() {
+            problems.push(Error::Mirrored(name.clone()).to_string());
+        }
         for (name, volume) in &*self.0.open.lock() {
             let state = volume.state.lock();
             problems.extend(state.lease_lost.then(|| state.describe_lease_loss()));

@@ -22,6 +22,10 @@ pub(super) enum Problem {
     OtherStore,
     #[error("the --mirror port leads to no `cached --standby`")]
     NoStandby,
+    #[error("the standby no longer follows this cache")]
+    SessionUnknown,
+    #[error("the standby's pool has been removed")]
+    PoolRemoved,
     #[error("the standby refuses a request: {0}")]
     Refused(Fault),
 }
@@ -33,6 +37,9 @@ impl From<Fault> for Problem {
             Fault::NoSpace => Self::Full,
             Fault::Denied => Self::OtherStore,
             Fault::Unsupported => Self::NoStandby,
+            // A standby asks its store nothing for a primary, so these two faults are its own.
+            Fault::Fenced => Self::SessionUnknown,
+            Fault::Io => Self::PoolRemoved,
             other => Self::Refused(other),
         }
     }

@@ -109,6 +109,7 @@ impl Standby {
             size_bytes: (geometry.buckets() * geometry.bucket_bytes()) as u64,
             standby_for: volumes.collect(),
             primaries: self.primaries.count(self.sessions.iter().map(|it| it.id()), now) as u64,
+            pool_removed: self.pool_file.as_ref().is_none_or(PoolFile::is_gone),
         }
     }
 

@@ -28,4 +28,7 @@ pub struct StandbyReport {
     /// How many caches have a session, or have been heard from within the last hour.
     #[serde(default)]
     pub primaries: u64,
+    /// The pool's file has been removed, so the standby turns every primary away.
+    #[serde(default)]
+    pub pool_removed: bool,
 }

@@ -43,17 +43,13 @@ impl Status {
     /// All but the server and its volumes.
     pub(crate) fn of_peers(probe: &Probe) -> Self {
         let reports = probe.reports();
-        let problems = problems(&reports);
-        let (store, cache, ports) = (reports.store, reports.cache, ports(&probe.segment));
-        Self {
-            problems,
-            server: None,
-            store,
-            cache,
-            standby: probe.standby(),
-            volumes: Vec::new(),
-            ports,
+        let (mut problems, standby) = (problems(&reports), probe.standby());
+        if standby.as_ref().is_some_and(|standby| standby.pool_removed) {
+            let problem = "the standby's pool has been removed, so it serves nobody; restart it";
+            problems.push(problem.to_owned());
         }
+        let (store, cache, ports) = (reports.store, reports.cache, ports(&probe.segment));
+        Self { problems, server: None, store, cache, standby, volumes: Vec::new(), ports }
     }
 
     pub(crate) fn add_volumes(&mut self, volumes: &Volumes, roll: &mut Roll) {

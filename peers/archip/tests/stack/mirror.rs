@@ -108,8 +108,11 @@ fn a_mirrored_flush_spares_the_store_and_a_rebooted_primary_waits_for_the_promot
     pair.primary.restart();
     let refusal = nbd_client::Client::connect(&pair.primary.uri("disk")).unwrap_err().to_string();
     assert!(refusal.contains("run `archip promote` there"), "{refusal}");
+    pair.primary.wait_for_problem("a standby holds writes to volume \"disk\"");
     pair.far.run(&["promote"]).success();
     assert_holds(&mut pair.primary.connect("disk"), 0, &data);
+    let problems = pair.primary.status().problems;
+    assert!(!problems.iter().any(|line| line.contains("volume \"disk\"")), "{problems:?}");
 }
 
 #[test]

@@ -66,7 +66,29 @@ fn a_standby_whose_run_directory_vanishes_is_relied_on_no_more() {
     let mut disk = pair.connect();
     disk.write(0, &[1; 4 * KIB]).unwrap();
     pair.far.lose_memory();
-    pair.primary.wait_for_problem("writes are not mirrored");
+    pair.primary.wait_for_problem("go through to the store: the standby's pool has been removed");
     wait_until("the write-back", || pair.primary.cache().dirty_bytes == 0);
     assert!(pair.standby.stderr().contains("pool has been removed"));
+}
+
+#[test]
+fn a_standby_whose_pool_is_removed_says_so() {
+    let storage = Host::new();
+    let pair = Pair::start("filed", &storage.store(), &[]);
+    assert_eq!(pair.far.status().problems, [""; 0]);
+    std::fs::remove_file(pair.far.run_dir().join("standby.pool")).unwrap();
+    pair.far.wait_for_problem("the standby's pool has been removed");
+}
+
+#[test]
+fn a_forced_takeover_says_that_it_has_dropped_the_standbys_writes() {
+    let storage = Host::new();
+    let mut pair = Pair::start("filed", &storage.store(), &["--mirror-timeout", "1m"]);
+    let mut disk = pair.connect();
+    disk.write(0, &[1; 4 * KIB]).unwrap();
+    pair.primary.kill();
+    std::fs::remove_file(pair.primary.run_dir().join("cached.pool")).unwrap();
+    pair.primary.restart();
+    pair.primary.run(&["volume", "takeover", "disk", "--force"]).success();
+    pair.primary.wait_for_problem("it was taken by force while only a standby had them");
 }

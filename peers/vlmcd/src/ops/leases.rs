@@ -176,11 +176,13 @@ pub(super) async fn acquire(
 ) -> Result<Grant, Error> {
     let own_name = &context.config.holder;
     announce(context).await;
-    let answer = match request_lease(context, id, own_name, Flags::NONE).await? {
+    let first_answer = request_lease(context, id, own_name, Flags::NONE).await?;
+    let abandons_standby = matches!(first_answer, Answer::Mirrored) && if_held == IfHeld::Force;
+    let answer = match first_answer {
         Answer::Held { current_holder, cached_epoch } => {
             contest(context, name, id, current_holder, cached_epoch, if_held).await?
         }
-        Answer::Mirrored if if_held == IfHeld::Force => {
+        Answer::Mirrored if abandons_standby => {
             keep_name_for(context, own_name, name, id).await;
             let answer = force(context, id).await?;
             context.report_loss(name, "it was taken by force while only a standby had them");
@@ -188,6 +190,7 @@ pub(super) async fn acquire(
         }
         answer => answer,
     };
+    context.set_awaiting_promotion(name, matches!(answer, Answer::Mirrored));
     let grant = answer.into_grant(name)?;
     if !grant.is_resumed() {
         return Ok(grant);
@@ -198,9 +201,11 @@ pub(super) async fn acquire(
     if !has_lost_pool {
         return Ok(grant);
     }
-    let why = "its lease was still held, and the cache has nothing under it; the pool has been lost \
-               or replaced, or the store restored from a backup";
-    context.report_loss(name, why);
+    if !abandons_standby {
+        let why = "its lease was still held, and the cache has nothing under it; the pool has been \
+                   lost or replaced, or the store restored from a backup";
+        context.report_loss(name, why);
+    }
     // Releasing the lease and taking it again gives a new epoch.
     release(context, id, &grant.holder, grant.epoch).await?;
     request_lease(context, id, own_name, Flags::NONE).await?.into_grant(name)
