@@ -1,10 +1,11 @@
-//! A cache: the engine with a mirror as its second copy, and how it starts.
+//! A cache: the engine with a mirror and a journal as its second copy, and how it starts.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use bucketpool::Pool;
 use engine::{Engine, Report, SecondCopy};
+use journal::{DeviceIo, Journal, Opened};
 use replication::Mirror;
 use runtime::Shutdown;
 use xseg::{Port, PortId, PortOptions, Segment};
@@ -40,12 +41,38 @@ impl Cached {
         config: Config,
         now: Instant,
     ) -> Result<Self, Error> {
-        let (options, mirror_options) = (config.engine_options()?, config.mirror_options(store)?);
-        let mirror = |pool: &Pool, token, leftover_sessions| {
-            let mirror = Mirror::new(mirror_options, pool, token, leftover_sessions)?;
-            Some(Box::new(mirror) as Box<dyn SecondCopy>)
+        let path =
+            config.journal.clone().unwrap_or_else(|| pool.as_ref().with_extension("journal"));
+        let open_journal = |options| Opened::at(&path, options);
+        let (cached, io) =
+            Self::open_with(port, (blocker, store), pool.as_ref(), config, open_journal, now)?;
+        io.map(DeviceIo::spawn).transpose()?;
+        Ok(cached)
+    }
+
+    /// The same, for a simulation: `open_journal` may use any device, and the caller does its I/O.
+    #[doc(hidden)]
+    pub fn open_with(
+        port: Port,
+        store: (PortId, u64),
+        pool: &Path,
+        config: Config,
+        open_journal: impl FnOnce(journal::Options) -> Result<(Opened, DeviceIo), journal::Error>,
+        now: Instant,
+    ) -> Result<(Self, Option<DeviceIo>), Error> {
+        let (options, mirror_options) = (config.engine_options()?, config.mirror_options(store.1)?);
+        let journal_options = config.journal_options(store.1, port.segment())?;
+        let (journal, mut io) = journal_options.map(open_journal).transpose()?.unzip();
+        let second_copy = |pool: &Pool, token, leftover_sessions| {
+            let mirror =
+                |leftover| Some(Box::new(Mirror::new(mirror_options, pool, token, leftover)?) as _);
+            let Some(journal) = journal else { return mirror(leftover_sessions) };
+            Some(Box::new(Journal::new(journal, pool, leftover_sessions, mirror)?)
+                as Box<dyn SecondCopy>)
         };
-        Ok(Self(Engine::open(port, (blocker, store), pool.as_ref(), options, mirror, now)?))
+        let engine = Engine::open(port, store, pool, options, second_copy, now)?;
+        io.iter_mut().for_each(|io| io.set_waker(engine.log_waker()));
+        Ok((Self(engine), io))
     }
 
     /// [Opens](Self::open) a cache once `blocker` has said which store it serves, and maps its pool

@@ -1,6 +1,7 @@
 //! The cache's flags.
 
 use std::num::NonZeroU32;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use records::Capacity;
@@ -55,9 +56,18 @@ pub struct Config {
     /// How long the standby may stay silent before the cache goes on without it
     #[arg(long, value_name = "TIME", default_value = "3s", value_parser = parse_duration)]
     pub mirror_timeout: Duration,
-    /// Complete a flush once both hosts hold the data; if both lose power, flushed data is lost
+    /// Complete a flush once both hosts hold the data; if both lose power, the last flushes are lost
     #[arg(long, requires = "mirror")]
     pub mirror_flush: bool,
+    /// Complete a flush once this local file or block device has its data; a file is created if absent
+    #[arg(long, value_name = "PATH")]
+    pub journal: Option<PathBuf>,
+    /// How much of the journal's file or device to use
+    #[arg(long, value_name = "SIZE", default_value = "1G", value_parser = parse_size)]
+    pub journal_size: u64,
+    /// How far the store may fall behind the flushes, which is what losing the host then costs
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = parse_duration)]
+    pub journal_lag: Duration,
     /// Fixes the index's hash and the numbers of mirroring sessions, so that a simulation repeats.
     /// Chosen names can then collide. Never use one twice with the same store. With an odd one, a new
     /// pool starts in one of its last generations.
@@ -109,6 +119,22 @@ impl Config {
         })
     }
 
+    /// `None` if the cache has no journal. `--mirror-flush` alone gets one in memory, for the order.
+    pub(crate) fn journal_options(
+        &self,
+        store: u64,
+        segment: &Segment,
+    ) -> Result<Option<journal::Options>, Error> {
+        let mut options =
+            journal::Options::new(segment, store, self.capacity()?, self.random(b"journal"));
+        (options.is_durable, options.is_mirrored) = (self.journal.is_some(), self.mirror.is_some());
+        let in_memory = (self.cache_size / 8).max(1 << 20).min(self.journal_size);
+        options.size_bytes = if options.is_durable { self.journal_size } else { in_memory };
+        (options.lag, options.segment_bytes) =
+            (self.journal_lag, self.object_size.min(4 << 20) as u32);
+        Ok(Some(options).filter(|it| it.is_durable || self.mirror_flush))
+    }
+
     pub(crate) fn standby_options(
         &self,
         store: u64,
@@ -146,10 +172,11 @@ impl Config {
         check(self.max_objects != Some(0), "--max-objects must be 1 at least")?;
         check((1..=100).contains(&self.dirty_limit), "--dirty-limit must be 1% to 100%")?;
         check(self.dirty_age.as_secs() < 1 << 31, "--dirty-age must be under 68 years")?;
-        check(
-            (Duration::from_millis(10)..=Duration::from_secs(3600)).contains(&self.mirror_timeout),
-            "--mirror-timeout must be 10ms to 1h",
-        )?;
+        let times = Duration::from_millis(10)..=Duration::from_secs(3600);
+        check(times.contains(&self.mirror_timeout), "--mirror-timeout must be 10ms to 1h")?;
+        check(times.contains(&self.journal_lag), "--journal-lag must be 10ms to 1h")?;
+        let sizes = journal::Options::MIN_BYTES..=1 << 40;
+        check(sizes.contains(&self.journal_size), "--journal-size must be 72K to 1T")?;
         let objects = self.max_objects.map_or((cache_size >> 16).clamp(256, 1 << 28), u64::from);
         Capacity::new(bucket_size as usize, (cache_size / bucket_size) as usize, objects as usize)
             .map_err(|_| Error::Config("--cache-size is over 2^29 buckets; raise --bucket-size"))

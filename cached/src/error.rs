@@ -51,6 +51,9 @@ pub enum Error {
     /// The index does not fit in memory.
     #[error("cannot build the cache's index: {0}; lower --max-objects")]
     Index(String),
+    /// The journal cannot be used.
+    #[error(transparent)]
+    Journal(#[from] journal::Error),
     /// A port cannot be set up.
     #[error(transparent)]
     Segment(#[from] xseg::Error),

@@ -11,7 +11,7 @@ mod worker;
 
 pub use cache::Cached;
 pub use config::Config;
-pub use engine::{Report, Traffic, VolumeReport};
+pub use engine::{JournalReport, Percentiles, Report, Traffic, VolumeReport};
 pub use error::Error;
 pub use pool::{discard_pool, inspect_pool, pool_path};
 pub use records::PoolReport;

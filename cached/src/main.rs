@@ -26,7 +26,7 @@ struct Args {
     #[arg(long)]
     plug: bool,
     /// Cache nothing, but hold the dirty data of other hosts' caches until `archip promote`
-    #[arg(long, conflicts_with_all = ["plug", "mirror"])]
+    #[arg(long, conflicts_with_all = ["plug", "mirror", "journal"])]
     standby: bool,
     /// How long to wait, when stopping, for a store that takes no data
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = runtime::parse_duration)]

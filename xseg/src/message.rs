@@ -97,6 +97,11 @@ coded! {
         /// Has a standby take `volume` over, store what it holds and let go. It answers with the
         /// bytes stored, or [`Fault::Conflict`] if the lease no longer names its session.
         Promote = 19,
+        /// Has a cache bring `volume` back from its journal, under the lease with `epoch`. The first
+        /// `len` bytes of the buffer are the head of the volume's commit log; the `commitlog` crate
+        /// has that and the answers. With no volume, it answers with the least volume above `arg`
+        /// that waits for this, or 0.
+        Recover = 20,
     }
 }
 
@@ -122,7 +127,7 @@ impl Op {
             Self::Write | Self::WriteExtents | Self::Copy | Self::Swap | Self::Release => {
                 (true, false)
             }
-            Self::Forget => (true, false),
+            Self::Forget | Self::Recover => (true, false),
             Self::Join | Self::Promote => (false, false),
             Self::Read | Self::Status => (false, true),
             Self::Acquire | Self::Scan => (true, true),
@@ -231,13 +236,27 @@ impl BitOr for Flags {
     }
 }
 
-/// Sixteen more modifiers, since every bit of [`Flags`] is taken. None is defined yet.
+/// Sixteen more modifiers, since every bit of [`Flags`] is taken.
 ///
 /// A peer that predates a bit ignores it, and may clear it when it passes the request on. So a bit
 /// here must be a hint, which it is safe to lose. What a target must either obey or refuse needs a
 /// new [`Op`], which older peers answer with [`Fault::Unsupported`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ExtendedFlags(pub u16);
+
+impl ExtendedFlags {
+    /// A cache's journal is durable enough for this write's [`FUA`](Flags::FUA).
+    pub const JOURNAL_SUFFICES: Self = Self(1);
+    /// The sender of this [`Acquire`](Op::Acquire) can go on in a journal's session with
+    /// [`Op::Recover`], so a cache need not end that session first.
+    pub const KEEP_SESSION: Self = Self(2);
+
+    /// Whether all of `other` is set.
+    #[inline]
+    pub fn contains(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+}
 
 /// The fixed fields of a request. [`Op`] says which of them each operation reads. Where an operation
 /// gives a field another meaning, its [view](crate::view) names it.
@@ -360,7 +379,7 @@ impl Header {
             Op::Acquire | Op::Release => self.volume != 0 && data_bytes >= Lease::BYTES,
             Op::Scan => PresenceMap::bytes(len) <= data_bytes && end <= 1 << 32,
             Op::Swap => len <= data_bytes && self.offset.saturating_add(8) <= self.len.into(),
-            Op::Forget => len <= data_bytes,
+            Op::Forget | Op::Recover => len <= data_bytes,
             Op::Ping | Op::Delete | Op::Info | Op::Flush | Op::Status | Op::Configure => true,
             Op::Join | Op::Promote => true,
         }
@@ -370,7 +389,8 @@ impl Header {
     pub fn used_bytes(&self, data_bytes: usize) -> usize {
         use crate::payload::{Lease, PresenceMap};
         match self.op {
-            Op::Read | Op::Write | Op::Copy | Op::Swap | Op::Forget => self.len as usize,
+            Op::Read | Op::Write | Op::Copy | Op::Swap => self.len as usize,
+            Op::Forget | Op::Recover => self.len as usize,
             Op::Acquire | Op::Release => Lease::BYTES,
             Op::Scan => PresenceMap::bytes(self.len as usize),
             op if op.sends_data() || op.returns_data() => data_bytes,

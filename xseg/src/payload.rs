@@ -235,6 +235,8 @@ impl Lease<'_> {
 
     /// With [`REGISTER_STANDBY`](crate::Flags::REGISTER_STANDBY) or [`TAKE_OVER`](crate::Flags::TAKE_OVER): the epoch
     /// under which a mirroring session runs, and the session's number. Registering 0 ends one.
+    ///
+    /// A holder that takes over from itself keeps its epoch only if it names that one, or 0.
     pub fn session(&self) -> (u64, u64) {
         let word = |at| u64::from_le_bytes(self.0.slice(Self::SESSION + at..).read_array());
         (word(0), word(8))

@@ -10,7 +10,7 @@ use crate::in_flight::Tag;
 use crate::index::Entry;
 use crate::job::{Job, Waiter};
 use crate::shared::Shared;
-use crate::task::Task;
+use crate::task::{Origin, Task};
 use crate::traffic::{Amounts, Count};
 use crate::volumes::VolumeSlot;
 
@@ -32,6 +32,8 @@ pub(crate) struct Timers {
     pub(crate) write_back: Option<Instant>,
     /// The second copy wants to be polled.
     pub(crate) second_copy: Option<Instant>,
+    /// Its log, or the commit list, does.
+    pub(crate) log: Option<Instant>,
 }
 
 /// What belongs to one thread, between its polls too.
@@ -71,8 +73,8 @@ impl WorkerState {
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
-        let Timers { throttle, write_back, second_copy } = self.timers;
-        [throttle, write_back, second_copy].into_iter().flatten().min()
+        let Timers { throttle, write_back, second_copy, log } = self.timers;
+        [throttle, write_back, second_copy, log].into_iter().flatten().min()
     }
 }
 
@@ -188,19 +190,31 @@ impl<'a> WorkerContext<'a> {
     /// Answers a task. Nobody waits for a read-ahead, so its request is only freed.
     #[inline]
     pub(crate) fn finish(&mut self, task: Task, outcome: Outcome) {
-        if task.is_read_ahead {
-            self.shared.end_read_ahead();
-            self.free(task.request);
-        } else {
-            self.state.endpoint.reply(task.request, outcome);
+        match task.origin {
+            Origin::Client => self.state.endpoint.reply(task.request, outcome),
+            Origin::ReadAhead => {
+                self.shared.end_read_ahead();
+                self.free(task.request);
+            }
+            Origin::Replay => self.finish_replay(task, outcome),
         }
+    }
+
+    /// The `outcome` of a replay is the index of the object that it has made dirty.
+    #[inline(never)]
+    fn finish_replay(&mut self, task: Task, outcome: Outcome) {
+        let volume = task.header().volume_id().expect("a record names its volume");
+        let result = outcome.map(|index| index as usize);
+        self.shared.copy_link().with_log(|log| log.replayed(volume, result, self.now()));
+        self.free(task.request);
+        self.shared.signal_log();
     }
 
     /// Has the task wait for `resource`, and then start again from the index.
     pub(crate) fn wait_for(&mut self, resource: Resource, task: Task) {
         // A read-ahead is only a guess, and not worth a place in a queue. But it may have evicted
         // objects for its buckets, so it does wait for those.
-        if task.is_read_ahead && resource != Resource::Buckets {
+        if task.is_read_ahead() && resource != Resource::Buckets {
             return self.finish(task, Ok(0));
         }
         // A dead sender's successor can send nothing until this request is answered, and it may be

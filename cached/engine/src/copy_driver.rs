@@ -12,20 +12,28 @@ use crate::shared::{Mode, Shared};
 /// Gives the second copy an event, and does all that follows from it.
 pub(crate) fn notify(worker: &mut WorkerContext<'_>, event: Event) {
     let copy = &mut **worker.shared().copy_link().lock();
+    handle(worker, copy, event);
+}
+
+fn handle(worker: &mut WorkerContext<'_>, copy: &mut dyn SecondCopy, event: Event) {
     copy.handle(event, worker.now());
     run_actions(worker, copy);
+    worker.shared().signal_log();
 }
 
 /// Asks for a session under the lease with `epoch`, which was just granted or is being written under.
 pub(crate) fn request_session(worker: &mut WorkerContext<'_>, volume: VolumeId, epoch: Epoch) {
     let (shared, link) = (worker.shared(), worker.shared().copy_link());
-    if !link.is_required() || shared.mode() != Mode::Serving {
+    if !(link.is_required() || shared.log().is_some()) || shared.mode() != Mode::Serving {
         return;
     }
     let copy = &mut **link.lock();
-    if has_session(shared, volume) || link.open_session(shared.volumes(), volume).is_some() {
-        copy.handle(Event::CopyNeeded(volume, epoch), worker.now());
-        run_actions(worker, copy);
+    let is_needed = match shared.copy_state(volume) {
+        CopyState::Absent => link.open_session(shared.volumes(), volume).is_some(),
+        state => link.is_required() || !state.holds_changes_back(),
+    };
+    if is_needed {
+        handle(worker, copy, Event::CopyNeeded(volume, epoch));
     }
 }
 
@@ -33,17 +41,15 @@ pub(crate) fn request_session(worker: &mut WorkerContext<'_>, volume: VolumeId, 
 pub(crate) fn end_session(worker: &mut WorkerContext<'_>, volume: VolumeId) -> bool {
     let copy = &mut **worker.shared().copy_link().lock();
     if has_session(worker.shared(), volume) {
-        copy.handle(Event::LeaseChanging(volume), worker.now());
-        run_actions(worker, copy);
+        handle(worker, copy, Event::LeaseChanging(volume));
     }
     !has_session(worker.shared(), volume)
 }
 
 /// The caller holds the second copy's lock. Without that, another thread could open a session just
 /// after this call, and the caller might wait for the end of a session that nobody has told to end.
-fn has_session(shared: &Shared, volume: VolumeId) -> bool {
-    let slot = shared.volumes().find(Some(volume));
-    slot.is_some_and(|slot| shared.volumes().get(slot).copy_state() != CopyState::Absent)
+pub(crate) fn has_session(shared: &Shared, volume: VolumeId) -> bool {
+    shared.copy_state(volume) != CopyState::Absent
 }
 
 /// Polls the second copy if the cache has changed or its timer has expired. Returns whether it did.
@@ -64,6 +70,7 @@ fn poll_now(worker: &mut WorkerContext<'_>, cache_changed: bool) {
         notify(worker, Event::CacheChanged);
     } else {
         run_actions(worker, &mut **link.lock());
+        worker.shared().signal_log();
     }
     // Jobs may take the second copy's lock, so this comes after it has been released.
     if link.may_have_requests_to_abandon() {
@@ -71,7 +78,7 @@ fn poll_now(worker: &mut WorkerContext<'_>, cache_changed: bool) {
     }
 }
 
-fn run_actions(worker: &mut WorkerContext<'_>, copy: &mut dyn SecondCopy) {
+pub(crate) fn run_actions(worker: &mut WorkerContext<'_>, copy: &mut dyn SecondCopy) {
     let shared = worker.shared();
     while let Some(action) = copy.poll(worker.now(), shared) {
         match action {

@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use parking_lot::{Mutex, MutexGuard};
 use xseg::{PortId, Segment, VolumeId};
 
+use crate::commit_log::CommitLog;
 use crate::options::{Limits, Options, PAGE_BYTES};
 use crate::second_copy::{CopyState, SecondCopy};
 use crate::volumes::{VolumeSlot, Volumes};
@@ -55,6 +56,11 @@ impl CopyLink {
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Box<dyn SecondCopy>> {
         self.machine.lock()
+    }
+
+    /// Calls `access` on the second copy's log, with the second copy locked.
+    pub(crate) fn with_log<R>(&self, access: impl FnOnce(&mut dyn CommitLog) -> R) -> R {
+        access(self.lock().log().expect("only a cache with a log asks for it"))
     }
 
     /// The copy's port, once the segment has one of that name.

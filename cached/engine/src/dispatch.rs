@@ -3,11 +3,10 @@
 use waiting::Resource;
 use xseg::payload::{Presence, PresenceMap};
 use xseg::view::{Configure, CopyObject, Scan, Unstored};
-use xseg::{Fault, Namespace, ObjectName, Op, Reply, Request, SessionId};
+use xseg::{ExtendedFlags, Fault, Flags, Namespace, ObjectName, Op, Reply, Request, SessionId};
 
 use crate::context::WorkerContext;
 use crate::in_flight::Tag;
-use crate::index::Entry;
 use crate::job::{Job, Waiter};
 use crate::routing::{route, route_again};
 use crate::second_copy::Event;
@@ -15,7 +14,7 @@ use crate::shared::Mode;
 use crate::task::{Task, copy_source};
 use crate::token::NoticeStage;
 use crate::volumes::QuotaLimits;
-use crate::{copy_driver, evict, flush, jobs, leases, report};
+use crate::{copy_driver, evict, flush, jobs, leases, log_driver, recovery, report};
 
 /// Deals with a request that has arrived.
 #[inline]
@@ -36,6 +35,7 @@ pub(crate) fn request(worker: &mut WorkerContext<'_>, request: Request) {
         Op::Flush if shared.token().refuses(&header) => worker.finish(task, Err(Fault::Conflict)),
         Op::Flush => flush::flush_volume(worker, task),
         Op::Acquire | Op::Release => change_lease(worker, task),
+        Op::Recover => recovery::recover(worker, task),
         _ if !is_cached => pass_on(worker, task),
         Op::Scan => scan(worker, task, &object),
         Op::Info => flush::flush_object(worker, task, &object),
@@ -61,13 +61,15 @@ pub(crate) fn reply(worker: &mut WorkerContext<'_>, reply: Reply) {
             worker.endpoint().reply(reply.request, reply.outcome);
         }
         Tag::ObjectToStore => {
-            let entry = object_of(worker, &reply.request).expect("the store is never given up on");
-            jobs::submit(worker, &entry, Job::StoreReplied(reply));
+            let entry =
+                worker.shared().object_of(&reply.request).expect("the store is never given up on");
+            jobs::submit(worker, &entry, Job::StoreReplied(reply.request, reply.outcome));
         }
         Tag::ObjectToCopy => second_copy_replied(worker, reply),
         Tag::CopyCall => copy_driver::call_answered(worker, reply),
         Tag::CopyRegistration => copy_driver::registration_answered(worker, reply),
         Tag::LeaseCheck(flush) => flush::lease_checked(worker, flush, reply),
+        Tag::Log(tag) => log_driver::store_replied(worker, tag, reply),
         Tag::DrainNotice => {
             let stage = if reply.outcome.is_ok() { NoticeStage::Done } else { NoticeStage::Due };
             worker.shared().token().set_notice_stage(stage);
@@ -87,7 +89,9 @@ pub(crate) fn waiter(worker: &mut WorkerContext<'_>, waiter: Waiter) {
             let task = shared.waiting_tasks().take(id);
             match task.header().op {
                 // These have no object and no progress to keep.
-                Op::Acquire | Op::Release | Op::Flush => request(worker, task.request),
+                Op::Acquire | Op::Release | Op::Flush | Op::Recover => {
+                    request(worker, task.request)
+                }
                 _ => route_again(worker, task),
             }
         }
@@ -96,12 +100,6 @@ pub(crate) fn waiter(worker: &mut WorkerContext<'_>, waiter: Waiter) {
 
 fn pass_on(worker: &mut WorkerContext<'_>, task: Task) {
     worker.send_to_store(task.request, Tag::PassedOn);
-}
-
-/// The object that sent `request`, unless it has stopped waiting for the reply.
-fn object_of<'a>(worker: &WorkerContext<'a>, request: &Request) -> Option<Entry<'a>> {
-    let shared = worker.shared();
-    shared.in_flight().with(request.id() as u32, |in_flight| shared.index().get(&in_flight.object))
 }
 
 fn second_copy_replied(worker: &mut WorkerContext<'_>, Reply { request, outcome, .. }: Reply) {
@@ -113,16 +111,23 @@ fn second_copy_replied(worker: &mut WorkerContext<'_>, Reply { request, outcome,
         copy_driver::notify(worker, Event::TransferFailed(session, fault));
     }
     worker.shared().copy_link().return_budget(header.len as usize);
-    match object_of(worker, &request) {
+    match worker.shared().object_of(&request) {
         Some(entry) => jobs::submit(worker, &entry, Job::SecondCopyReplied(request)),
         None => worker.free(request),
     }
 }
 
 /// The lease names the volume's session, so the session must end before the lease is taken or given up.
+/// A journal's session lasts while its holder only asks again, as after a kill.
 fn change_lease(worker: &mut WorkerContext<'_>, task: Task) {
-    let volume = task.header().volume_id().expect("xseg delivers no lease of no volume");
-    if !copy_driver::end_session(worker, volume) {
+    let (shared, header) = (worker.shared(), task.header());
+    let volume = header.volume_id().expect("xseg delivers no lease of no volume");
+    let keeps_session = header.op == Op::Acquire
+        && header.extended_flags.contains(ExtendedFlags::KEEP_SESSION)
+        && !header.flags.contains(Flags::FORCE)
+        && shared.log().is_some()
+        && shared.copy_link().with_log(|log| log.keeps_session(volume));
+    if !keeps_session && !copy_driver::end_session(worker, volume) {
         worker.wait_for(Resource::SessionEnd, task);
     } else if task.header().op == Op::Release {
         flush::flush_volume(worker, task);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bucketpool::Pool;
-use records::{PoolFile, Recovered, Role, SessionRecord, TokenRecord};
+use records::{PoolFile, Recovered, Role, SessionPhase, SessionRecord, TokenRecord};
 use xseg::payload::CacheToken;
 use xseg::{Port, PortId, Request};
 
@@ -37,7 +37,8 @@ impl Engine {
     ///
     /// It takes up the pool at `path` where the last process left it. `second_copy` is given the pool,
     /// its token, and the sessions that the last process left open. Their volumes are
-    /// [`Draining`](crate::CopyState::Draining), and the second copy has to end them. If it returns
+    /// [`Draining`](crate::CopyState::Draining), and the second copy has to end them. If it has a log,
+    /// a journal's sessions are [`Recovering`](crate::CopyState::Recovering) instead. If it returns
     /// `None`, the pool is reported as damaged.
     pub fn open(
         port: Port,
@@ -54,7 +55,8 @@ impl Engine {
         let damaged = || file.damaged("its records disagree, or exceed its limits");
 
         let token = Token::new(token.unwrap_or_else(|| TokenRecord::create(&pool, options.seed)));
-        let session_volumes: Vec<_> = sessions.iter().map(SessionRecord::volume).collect();
+        let session_volumes: Vec<_> =
+            sessions.iter().map(|it| (it.volume(), !it.is(SessionPhase::Following))).collect();
         let second_copy = second_copy(&pool, token.current(), sessions).ok_or_else(damaged)?;
         let pool_file = file.clone();
         let parts =
@@ -63,7 +65,9 @@ impl Engine {
 
         let restore = || {
             leases.into_iter().try_for_each(|it| shared.volumes().restore_leases(it))?;
-            session_volumes.into_iter().try_for_each(|it| restore_session(&shared, it))?;
+            session_volumes
+                .into_iter()
+                .try_for_each(|(id, is_logs)| restore_session(&shared, id, is_logs))?;
             objects.into_iter().try_for_each(|it| restore_object(&shared, it, now))
         };
         restore().ok_or_else(damaged)?;
@@ -81,6 +85,13 @@ impl Engine {
     /// The peer for one more thread. It takes the time to be `now` until its first poll.
     pub fn worker(&self, now: Instant) -> Result<Worker, Error> {
         Worker::new(self.shared.clone(), self.replay.clone(), now)
+    }
+
+    /// What the threads that do a [`CommitLog`](crate::CommitLog)'s I/O call when they have completed
+    /// some. It does not keep the cache alive.
+    pub fn log_waker(&self) -> impl Fn() + Send + Sync + use<> {
+        let signal = self.shared.log().map(|link| link.signal().clone());
+        move || signal.iter().for_each(|signal| signal.raise_and_wake())
     }
 
     /// The cache's port.

@@ -63,6 +63,8 @@ pub(crate) enum Tag {
     DrainNotice,
     /// Asks the store about a lease, for the flush with this request id.
     LeaseCheck(u32),
+    /// A request of the commit log's, with the log's own tag.
+    Log(u32),
 }
 
 impl Tag {
@@ -76,6 +78,7 @@ impl Tag {
             Self::CopyRegistration => 4,
             Self::DrainNotice => 5,
             Self::LeaseCheck(flush) => 6 | u64::from(flush) << 32,
+            Self::Log(tag) => 7 | u64::from(tag) << 32,
         }
     }
 
@@ -88,6 +91,7 @@ impl Tag {
             4 => Self::CopyRegistration,
             5 => Self::DrainNotice,
             6 => Self::LeaseCheck((tag >> 32) as u32),
+            7 => Self::Log((tag >> 32) as u32),
             _ => unreachable!("xseg keeps tags in this process's own memory"),
         }
     }

@@ -1,7 +1,7 @@
 //! The kinds of work that wait in the cache's queues.
 
 use xcache::Handle;
-use xseg::{Reply, Request};
+use xseg::{Outcome, Request};
 
 use crate::task::Task;
 
@@ -13,7 +13,13 @@ pub(crate) enum Job {
     /// The same, for a task that has brought its object back from eviction.
     ServeReinserted(Task),
     /// Take in the store's reply to one of the object's requests.
-    StoreReplied(Reply),
+    StoreReplied(Request, Outcome),
+    /// A direct change that was held for the commit log has to start over.
+    RecallDirectChange(Request),
+    /// Give the commit log the object's unlogged writes.
+    Log {
+        may_defer: bool,
+    },
     /// The second copy has returned one of the object's requests.
     SecondCopyReplied(Request),
     /// Stop waiting for the request with this id, because its second copy is lost.

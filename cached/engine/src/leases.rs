@@ -28,17 +28,20 @@ fn observe_acquire(worker: &mut WorkerContext<'_>, reply: &Reply) {
     let (volumes, volume, lease) =
         (shared.volumes(), header.volume_id(), Lease(reply.request.data()));
     let granted = reply.outcome.ok().and_then(Epoch::new);
+    let names_session =
+        header.flags.contains(Flags::REGISTER_STANDBY) || header.flags.contains(Flags::TAKE_OVER);
     let cached_epoch = volumes.held_epoch(volume, granted);
     if let Some((id, epoch)) = volume.zip(granted) {
         // Dirty data cannot pass from one lease to the next, so it breaks the run of leases.
         let is_clean = volumes.find(volume).is_none_or(|slot| shared.dirty().is_clean(slot));
         let previous = Epoch::new(lease.previous_epoch()).filter(|&it| is_clean || it == epoch);
         volumes.lease_event(shared.pool(), volume, LeaseEvent::Granted { epoch, previous });
-        request_session(worker, id, epoch);
+        // Such a sender is replaying a session's log. A new session would take that one's place.
+        if !names_session {
+            request_session(worker, id, epoch);
+        }
     }
     // The sender is told whose data this cache had. That takes the place of a session in the buffer.
-    let names_session =
-        header.flags.contains(Flags::REGISTER_STANDBY) || header.flags.contains(Flags::TAKE_OVER);
     if !names_session {
         lease.set_cache(shared.token().current(), Epoch::encode(cached_epoch));
     }

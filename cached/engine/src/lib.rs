@@ -4,6 +4,7 @@
 // The modules are in layers. Each imports only from its own group and the groups before it.
 
 // Plain data and tables.
+mod commit_log;
 mod error;
 mod in_flight;
 mod job;
@@ -13,12 +14,14 @@ mod second_copy;
 mod slots;
 mod task;
 mod traffic;
+mod unlogged;
 mod volumes;
 
 // What the threads share.
 mod copy_link;
 mod dirty;
 mod index;
+mod log_link;
 mod report;
 mod restore;
 mod shared;
@@ -39,12 +42,18 @@ mod dispatch;
 mod flush;
 mod intake;
 mod leases;
+mod log_driver;
+mod recovery;
 mod replay;
 
 // What callers see.
 mod engine;
 mod worker;
 
+pub use commit_log::{
+    Barrier, CommitLog, Goal, JournalReport, LogHost, LoggedObject, Percentiles, Replay, Stored,
+    Verdict,
+};
 pub use engine::Engine;
 pub use error::Error;
 pub use options::{Options, port_options};

@@ -6,6 +6,7 @@ use runtime::WritePolicy;
 use serde::{Deserialize, Serialize};
 use xseg::{Data, Fault, Outcome, VolumeId};
 
+use crate::commit_log::JournalReport;
 use crate::in_flight::InFlight;
 use crate::second_copy::CopyState;
 use crate::shared::Shared;
@@ -61,6 +62,9 @@ pub struct Report {
     /// The pool's file has been removed under the cache, so every write goes to the store.
     #[serde(default)]
     pub pool_removed: bool,
+    /// The journal, if the cache has one.
+    #[serde(default)]
+    pub journal: Option<JournalReport>,
     /// All volumes' traffic.
     #[serde(flatten)]
     pub traffic: Traffic,
@@ -84,7 +88,8 @@ pub(crate) fn gather(shared: &Shared, now: Instant) -> Report {
             id: VolumeId::encode(volume.id()),
             used_bytes: bytes(volume.quota().used()),
             dirty_bytes: bytes(volume.quota().dirty()),
-            mirrored: matches!(volume.copy_state(), CopyState::Active { .. }),
+            mirrored: shared.copy_link().is_required()
+                && matches!(volume.copy_state(), CopyState::Active { .. }),
             traffic: volume.meter().read(),
         }
     };
@@ -93,6 +98,7 @@ pub(crate) fn gather(shared: &Shared, now: Instant) -> Report {
 
     let (pool, health) = (shared.pool(), shared.dirty().health());
     let oldest_request = oldest_store_request(shared).unwrap_or(now);
+    let journal = shared.log().map(|_| shared.copy_link().with_log(|log| log.report(now)));
     Report {
         policy: shared.options().policy,
         size_bytes: bytes(pool.geometry().buckets()),
@@ -108,6 +114,7 @@ pub(crate) fn gather(shared: &Shared, now: Instant) -> Report {
         waiting_requests: shared.waits().waiters() as u64,
         mirror_error: shared.copy_link().lock().problem().map(|problem| problem.to_string()),
         pool_removed: shared.is_pool_removed(),
+        journal,
         traffic: shared.meter().read(),
         volumes,
     }

@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use bucketpool::Counts;
 use records::ObjectRecord;
-use xseg::VolumeId;
+use xseg::{MAX_OBJECT_BYTES, VolumeId};
 
 use crate::dirty::DirtyObject;
 use crate::job::Job;
@@ -14,13 +14,19 @@ use crate::object::Object;
 use crate::second_copy::CopyState;
 use crate::shared::Shared;
 
-/// The second copy of a killed cache may lack its last writes, so the session must be ended.
-pub(crate) fn restore_session(shared: &Shared, volume: VolumeId) -> Option<()> {
+/// The standby of a killed cache may lack its last writes, so its session must be ended. A session
+/// that `is_journals` can go on, if the cache still has a log.
+pub(crate) fn restore_session(shared: &Shared, volume: VolumeId, is_journals: bool) -> Option<()> {
     let (link, volumes) = (shared.copy_link(), shared.volumes());
     let known = volumes.find(Some(volume)).map(|slot| volumes.get(slot).copy_state());
     known.is_none_or(|state| state == CopyState::Absent).then_some(())?;
     let slot = link.open_session(volumes, volume)?;
-    link.set_state(volumes, slot, CopyState::Draining);
+    let can_go_on = is_journals && shared.log().is_some();
+    link.set_state(
+        volumes,
+        slot,
+        if can_go_on { CopyState::Recovering } else { CopyState::Draining },
+    );
     Some(())
 }
 
@@ -39,6 +45,13 @@ pub(crate) fn restore_object(shared: &Shared, record: ObjectRecord, now: Instant
         object.write_back.note_write();
         let hold = || DirtyObject { handle: entry.clone().detach(), epoch };
         shared.dirty().update(|list| list.written(entry.index().get(), slot.index(), now, hold));
+        // The pool does not say which sectors have been logged, so the next flush logs them all.
+        if let Some(link) = shared.log() {
+            object.log.note_write();
+            link.unlogged().mark(entry.index().get(), &(0..MAX_OBJECT_BYTES as u32));
+            let handle = entry.clone().detach();
+            link.update_commits(|list| list.written(entry.index().get(), slot.index(), handle));
+        }
     }
     let accounts = shared.accounts();
     accounts.buckets_changed(slot, Counts::default(), record.buckets().counts());

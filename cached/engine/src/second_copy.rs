@@ -8,6 +8,8 @@ use records::SessionRecord;
 use xseg::payload::CacheToken;
 use xseg::{Epoch, Fault, Header, Outcome, SessionId, VolumeId};
 
+use crate::commit_log::CommitLog;
+
 /// Decides when each volume's dirty data has a second copy, such as a standby on another host.
 ///
 /// It is a state machine that does no I/O. The engine gives it [`Event`]s, and after each one carries
@@ -15,15 +17,16 @@ use xseg::{Epoch, Fault, Header, Outcome, SessionId, VolumeId};
 /// session, do not take that lock: they obey the [`CopyState`] that was last set for their volume.
 ///
 /// No data passes through this trait. That goes to a peer at [`copy_port`](crate::Options::copy_port),
-/// as [`CopyState::Active`] describes. The peer, and recovery from it, are the implementer's too.
+/// as [`CopyState::Active`] describes, or to a [`log`](Self::log), or to both. The peer, and recovery
+/// from it, are the implementer's too.
 ///
 /// # What an implementation must do
 ///
 /// The engine takes a volume from `Absent` to `Starting`. The implementation makes all other changes:
 /// from `Starting` to any state, from `Active` to `Draining`, and from `Draining` to `Starting` or
-/// `Absent`.
+/// `Absent`, and from `Recovering` to any state.
 ///
-/// - Begin a session, and strike one from the lease, only while the volume
+/// - With a port, begin a session, and strike one from the lease, only while the volume
 ///   [is clean](CacheView::is_clean).
 /// - Make a [`SessionRecord`] before registering a session. Release it only when striking the session
 ///   has succeeded or was fenced.
@@ -45,6 +48,11 @@ pub trait SecondCopy: Send {
 
     /// Why the second copy cannot be used, while it cannot.
     fn problem(&self) -> Option<&dyn fmt::Display>;
+
+    /// The log that takes the data of flushes. The answer must be the same each time.
+    fn log(&mut self) -> Option<&mut dyn CommitLog> {
+        None
+    }
 }
 
 /// How a volume stands with the second copy, and so what the engine does with its writes.
@@ -55,7 +63,8 @@ pub enum CopyState {
     Absent,
     /// A session is being set up. Writes go through to the store.
     Starting,
-    /// The second copy has every acknowledged write that the store lacks.
+    /// Flushes go to the second copy's log, if it has one. If it has a port, that has every
+    /// acknowledged write that the store lacks:
     ///
     /// - Before a write is acknowledged, its sectors go to the copy's port in a
     ///   [`SessionWrite`](xseg::view::SessionWrite).
@@ -71,6 +80,16 @@ pub enum CopyState {
     /// The copy is no longer kept up, but somebody may still recover from it. All of the volume's
     /// dirty data is written back now, and its changes and flushes wait for the next state.
     Draining,
+    /// The volume's log is being replayed. Its changes and flushes wait for the next state.
+    Recovering,
+}
+
+impl CopyState {
+    /// Whether the volume's changes and flushes wait for the next state.
+    #[inline]
+    pub(crate) fn holds_changes_back(self) -> bool {
+        matches!(self, Self::Draining | Self::Recovering)
+    }
 }
 
 /// What the engine tells a second copy.

@@ -8,15 +8,16 @@ use crossbeam_utils::CachePadded;
 use records::{Capacity, Grid, LeaseEvent, PoolFile};
 use waiting::{Resource, Waits};
 use writeback::{DirtyLevel, DirtyList, MAX_WRITE_BACKS, Throttle};
-use xseg::{Epoch, Port, PortId, VolumeId};
+use xseg::{Epoch, Port, PortId, Request, VolumeId};
 use xworkq::JobPool;
 
 use crate::copy_link::CopyLink;
 use crate::dirty::SharedDirtyList;
 use crate::error::Error;
 use crate::in_flight::InFlight;
-use crate::index::{Accounts, Index, evictable};
+use crate::index::{Accounts, Entry, Index, evictable};
 use crate::job::{Job, Waiter};
+use crate::log_link::LogLink;
 use crate::options::{Limits, Options};
 use crate::second_copy::{CacheView, CopyState, SecondCopy};
 use crate::slots::Slots;
@@ -25,7 +26,7 @@ use crate::token::Token;
 use crate::traffic::Meter;
 use crate::volumes::{VolumeSlot, Volumes};
 
-/// Room for the jobs of evictions. Each busy object has one at most, and few are busy at a time.
+/// Room for the jobs of evictions and of logging. Each busy object has few, and few are busy at a time.
 const EVICTION_JOBS: usize = 1024;
 
 /// A cache goes through these in order, and never back.
@@ -67,6 +68,7 @@ pub(crate) struct Shared {
     waiting_tasks: Slots<Task>,
     in_flight: Slots<InFlight>,
     copy_link: CopyLink,
+    log: Option<LogLink>,
     throttle: Throttle,
     meter: CachePadded<Meter>,
     log_throttle: runtime::Throttle,
@@ -92,16 +94,27 @@ fn build_index(options: &Options, limits: &Limits, volumes: Volumes) -> Result<I
 
 impl Shared {
     pub(crate) fn new(parts: Parts) -> Result<Self, Error> {
-        let Parts { options, limits, port, blocker, pool, pool_file, token, volumes, second_copy } =
-            parts;
+        let Parts {
+            options,
+            limits,
+            port,
+            blocker,
+            pool,
+            pool_file,
+            token,
+            volumes,
+            mut second_copy,
+        } = parts;
         // Each request may have one job. One at the second copy may have another, that abandons it.
         let jobs = limits.all_requests + limits.own_requests + MAX_WRITE_BACKS + EVICTION_JOBS;
+        let log = second_copy.log().map(|log| LogLink::new(log.is_durable(), &options, &limits));
         Ok(Self {
             index: build_index(&options, &limits, volumes)?,
             jobs: JobPool::new(jobs),
             waiting_tasks: Slots::new(limits.all_requests),
             in_flight: Slots::new(limits.all_requests),
             copy_link: CopyLink::new(second_copy, &options, &limits),
+            log,
             throttle: Throttle::default(),
             meter: CachePadded::default(),
             log_throttle: runtime::Throttle::default(),
@@ -202,6 +215,27 @@ impl Shared {
         &self.copy_link
     }
 
+    /// The way to the second copy's log, if that has one.
+    #[inline]
+    pub(crate) fn log(&self) -> Option<&LogLink> {
+        self.log.as_ref()
+    }
+
+    /// Has some worker poll the log, if there is one.
+    pub(crate) fn signal_log(&self) {
+        self.log.iter().for_each(|link| link.signal().raise());
+    }
+
+    pub(crate) fn copy_state(&self, volume: VolumeId) -> CopyState {
+        let slot = self.volumes().find(Some(volume));
+        slot.map_or(CopyState::Absent, |slot| self.volumes().get(slot).copy_state())
+    }
+
+    /// The object that sent `request`, unless it has stopped waiting for the reply.
+    pub(crate) fn object_of(&self, request: &Request) -> Option<Entry<'_>> {
+        self.in_flight.with(request.id() as u32, |in_flight| self.index.get(&in_flight.object))
+    }
+
     /// Paces all writers near the cache's dirty limit.
     pub(crate) fn throttle(&self) -> &Throttle {
         &self.throttle
@@ -270,7 +304,8 @@ impl Shared {
 
     /// Whether nothing is dirty and no session is open.
     pub(crate) fn is_drained(&self) -> bool {
-        self.dirty().health().dirty_objects == 0 && !self.copy_link.has_sessions()
+        let is_log_busy = || self.log.is_some() && self.copy_link.with_log(|log| log.is_busy());
+        self.dirty().health().dirty_objects == 0 && !self.copy_link.has_sessions() && !is_log_busy()
     }
 
     /// How much of the whole cache is dirty.
@@ -283,7 +318,7 @@ impl Shared {
         let volume = self.volumes().get(slot);
         let lacks_second_copy = match volume.copy_state() {
             CopyState::Absent | CopyState::Starting => self.copy_link.is_required(),
-            CopyState::Active { .. } => false,
+            CopyState::Active { .. } | CopyState::Recovering => false,
             CopyState::Draining => true,
         };
         lacks_second_copy || volume.quota().dirty_level().is_some_and(DirtyLevel::is_under_pressure)

@@ -6,7 +6,7 @@ use std::ops::Range;
 use xseg::view::CopyObject;
 use xseg::{Epoch, Header, Namespace, ObjectName, Request};
 
-/// A client's request with its progress. A read-ahead is a task too, with a request of the cache's.
+/// A client's request with its progress. Some tasks have a request of the cache's own instead.
 ///
 /// A task that waits for a resource holds nothing, not even its object. It later starts again from
 /// the index, at its cursor. So no shortage can deadlock, and a request may be larger than the cache.
@@ -23,7 +23,7 @@ pub(crate) struct Task {
     pub(crate) awaits: Awaits,
     /// Read-ahead has taken note of this read, and must not count it again when it is resumed.
     pub(crate) is_in_stream: bool,
-    pub(crate) is_read_ahead: bool,
+    pub(crate) origin: Origin,
     /// The task has asked for a write-back at a moment when its object had none under way. Every
     /// later write-back began after the task, so its failure fails the task.
     pub(crate) precedes_write_backs: bool,
@@ -31,6 +31,15 @@ pub(crate) struct Task {
     pub(crate) has_probed: bool,
     /// The store no longer has the source of its object's copy.
     pub(crate) is_source_gone: bool,
+}
+
+/// Who wants a task done.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Origin {
+    Client,
+    ReadAhead,
+    /// It is a record of a commit log.
+    Replay,
 }
 
 /// The part of a clone's read that is being served from the frozen object that the clone copied.
@@ -62,11 +71,16 @@ impl Task {
             parent_read: None,
             awaits: Awaits::Nothing,
             is_in_stream: false,
-            is_read_ahead: false,
+            origin: Origin::Client,
             precedes_write_backs: false,
             has_probed: false,
             is_source_gone: false,
         }
+    }
+
+    #[inline]
+    pub(crate) fn is_read_ahead(&self) -> bool {
+        self.origin == Origin::ReadAhead
     }
 
     #[inline]

@@ -17,7 +17,7 @@ use crate::job::Job;
 use crate::replay::Replay;
 use crate::shared::{Mode, Shared};
 use crate::token::NoticeStage;
-use crate::{copy_driver, dispatch, flush, intake, jobs};
+use crate::{copy_driver, dispatch, flush, intake, jobs, log_driver};
 
 /// The [`Peer`] that one thread runs for an [`Engine`](crate::Engine).
 pub struct Worker {
@@ -39,6 +39,7 @@ impl Worker {
         // A worker that has stopped has taken its timers with it. These polls set them again.
         shared.dirty().request_poll();
         shared.copy_link().note_cache_changed();
+        shared.signal_log();
         Ok(Self { shared, replay, state, seen: Seen::default() })
     }
 
@@ -88,6 +89,7 @@ impl Peer for Worker {
         let mut worked = resume_waiters(worker, seen);
         worked |= intake::serve_batch(worker, |worker| _ = resume_waiters(worker, seen));
         worked |= copy_driver::poll(worker);
+        worked |= log_driver::poll(worker);
         worked |= poll_dirty_list(worker);
         if worked {
             worker.publish_traffic();

@@ -13,7 +13,7 @@ use crate::label::Label;
 use crate::lease::LeaseHistory;
 use crate::object::ObjectRecord;
 use crate::pool_file::{self, PoolFile};
-use crate::session::SessionRecord;
+use crate::session::{SessionPhase, SessionRecord};
 use crate::token::TokenRecord;
 
 /// The words of the pool's tag.
@@ -93,7 +93,7 @@ impl Recovered {
     ///
     /// A pool of another store, role or capacity is replaced if it is clean, and is an error if not.
     pub fn open(path: &Path, capacity: Capacity, store: u64, role: Role) -> Result<Self, Error> {
-        match Self::find(path)? {
+        match Self::find(path)?.map(Self::without_unfinished_replays) {
             Some(found) => match found.mismatch(capacity, store, role) {
                 Some(problem) => found.discard(problem)?,
                 None => {
@@ -157,6 +157,21 @@ impl Recovered {
         }
         found.objects.sort_by_key(ObjectRecord::is_dirty);
         Ok(Some(found))
+    }
+
+    /// Drops all that a killed process had replayed of a journal. The journal still has it, and the
+    /// volume is recovered from the start.
+    fn without_unfinished_replays(mut self) -> Self {
+        for session in self.sessions.extract_if(.., |it| it.is(SessionPhase::Replaying)) {
+            let history = self.leases.iter().find(|it| it.volume() == Some(session.volume()));
+            let is_replayed = |object: &mut ObjectRecord| {
+                let epoch = history.map_or(object.stamp().0, |it| it.last_epoch_of(object.stamp()));
+                object.volume() == Some(session.volume()) && epoch == session.epoch()
+            };
+            self.objects.extract_if(.., is_replayed).for_each(ObjectRecord::release);
+            session.release();
+        }
+        self
     }
 
     /// Files `owner` under its kind of record. Returns `None` if it makes no sense.

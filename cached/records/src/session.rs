@@ -1,12 +1,13 @@
-//! The record of a mirroring session, at either end.
+//! The record of a session: a journal's, or a mirror's at either end.
 
 use bucketpool::{Owner, Pool};
 use xseg::{Epoch, SessionId, VolumeId};
 
 use crate::label::Label;
 
-/// How far a session is, as its standby sees it. A cache leaves its records at `Following`.
+/// How far a session is. A cache leaves the records of its mirroring sessions at `Following`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SessionPhase {
     /// The standby takes the primary's writes.
     Following = 0,
@@ -14,6 +15,10 @@ pub enum SessionPhase {
     Promoted = 1,
     /// The lease no longer names the session, and the standby has dropped its data.
     Stale = 2,
+    /// In a cache: the session is its journal's, and the pool has all of the volume's dirty data.
+    Journaling = 3,
+    /// In a cache: the session is its journal's, which has commits that the pool still lacks.
+    Replaying = 4,
 }
 
 /// A session's record. Dropping it leaves it in the pool, for the next process.
@@ -33,9 +38,20 @@ impl SessionRecord {
         epoch: Option<Epoch>,
         id: SessionId,
     ) -> Option<Self> {
+        Self::create_in(SessionPhase::Following, pool, volume, epoch, id)
+    }
+
+    /// The same, for a session that begins in `phase`.
+    pub fn create_in(
+        phase: SessionPhase,
+        pool: &Pool,
+        volume: VolumeId,
+        epoch: Option<Epoch>,
+        id: SessionId,
+    ) -> Option<Self> {
         let label =
             Label::Session { volume: volume.get(), epoch: Epoch::encode(epoch), session: id.get() };
-        let owner = label.claim(pool, SessionPhase::Following as u64)?;
+        let owner = label.claim(pool, phase as u64)?;
         Some(Self { volume, epoch, id, owner })
     }
 

@@ -268,6 +268,7 @@ impl World {
                 "{volume:?}"
             );
             match volume.state {
+                CopyState::Recovering => panic!("a mirror has no log to replay"),
                 CopyState::Active { session, epoch } => {
                     assert_eq!((volume.in_lease, volume.epoch), (Some(session), epoch));
                 }

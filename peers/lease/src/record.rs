@@ -35,8 +35,8 @@ const MAX_EPOCH: u64 = u64::MAX >> 1;
 pub struct LeaseRecord {
     magic_and_version: [u8; FORMAT.body_offset()],
     epoch: U64,
-    /// The mirroring session of the registered standby, or 0 for none. A registered standby has
-    /// every write that the holder has acknowledged.
+    /// The registered session, or 0 for none. Its standby has every write that the holder has
+    /// acknowledged, and its journal every one that was flushed.
     session: U64,
     held: u8,
     holder_len: u8,
@@ -138,7 +138,10 @@ impl LeaseRecord {
                 if would_drop_standby && !is_forced {
                     return refuse(Fault::Conflict);
                 }
-                self.last_epoch()
+                // A holder that recovers from its journal names the epoch of the data in its pool.
+                let has_lost_pool =
+                    is_promotion && ![0, self.epoch()].contains(&request.session().0);
+                if has_lost_pool { Some(self.next_epoch(now)?) } else { self.last_epoch() }
             }
             Some(_) if !is_forced => return refuse(Fault::Busy),
             _ => Some(self.next_epoch(now)?),

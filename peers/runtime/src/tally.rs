@@ -50,6 +50,7 @@ impl Tally {
         match request.header().op {
             Op::Ping => Some(Ok(self.identity)),
             Op::Flush | Op::Prefetch | Op::Configure => Some(Ok(0)),
+            Op::Recover => Some(Err(Fault::Unsupported)),
             Op::Status => Some(self.report(request.data(), &numbers())),
             _ => None,
         }

@@ -46,8 +46,8 @@ pub(crate) enum Resource {
     Holder(String),
     /// Looking for objects that nothing can read.
     Reclaim,
-    /// Sending batches of deletes.
-    Deletes,
+    /// Sending requests in batches, which hold their requests until they have all been sent.
+    Batches,
 }
 
 pub(crate) type ResourceGuard<'a> = LockGuard<'a, Resource>;

@@ -55,6 +55,31 @@ pub enum Error {
          or use --force and lose them"
     )]
     Mirrored(String),
+    /// The volume's last commits are only in a journal that this server's cache does not have.
+    #[error(
+        "the last commits to volume {name:?} are in the journal {place}, {}; start with that \
+         --journal or, if it is lost, run `archip volume takeover {name}` and lose the commits that \
+         had not reached the store",
+        if *is_outdated { "of which this server has only an older state" } else { "which this server lacks" }
+    )]
+    NeedsJournal {
+        /// The volume.
+        name: String,
+        /// The journal's host and path.
+        place: String,
+        /// The cache has that journal, but it lacks records that it once had.
+        is_outdated: bool,
+    },
+    /// The store's copy of a volume's commit log cannot be trusted.
+    #[error(
+        "the store's copy of the journal is damaged or of a newer version in object {object} of \
+         namespace 4, so it is not replayed; start the volume's last host with its --journal, or \
+         see troubleshooting.md"
+    )]
+    LogDamaged {
+        /// The head or the segment.
+        object: String,
+    },
     /// Another server has the snapshot open.
     #[error(
         "snapshot {name:?} is open on {holder}; disconnect its clients there, or use --force and \

@@ -186,6 +186,13 @@ impl Volumes {
         self.run(|context| async move { ops::reclaim(&context).await })
     }
 
+    /// The volumes whose lease names a journal's session, and is held by this server or by one that ran
+    /// at its site. A server opens these when it starts, because their records keep the journal's
+    /// space until then. This also deletes the logs that crashes and promotions have left in the store.
+    pub fn find_journaled(&self) -> Pending<Vec<String>> {
+        self.run(|context| async move { ops::find_journaled(&context).await })
+    }
+
     /// Makes every acknowledged write durable. Volumes with no client then close.
     pub fn flush(&self) -> Pending<()> {
         self.run(|context| async move { ops::flush_all(&context).await })

@@ -242,7 +242,10 @@ impl Admin {
         let expected = isize::from([Verb::Create, Verb::Snapshot, Verb::Clone].contains(&verb));
         assert_eq!(added, expected - isize::from(verb == Verb::Remove), "{verb:?} did not last");
         if verb == Verb::Snapshot {
-            clients.volumes.entry(subject).and_modify(|volume| volume.checker.flushed(began));
+            clients
+                .volumes
+                .entry(subject)
+                .and_modify(|volume| volume.checker.stored(began, env.step));
         }
     }
 }
@@ -255,6 +258,7 @@ fn tolerate<T>(env: &Env, result: Result<T, Error>) -> Option<T> {
             | Error::InUse(_),
         ) => None,
         Err(Error::WritesLost(_)) if env.pool_was_lost => None,
+        Err(error) if env.awaits_journal(&error) => None,
         other => Some(other.expect("the command is sound")),
     }
 }

@@ -115,7 +115,7 @@ fn execute(env: &mut Env, store: &mut Store, request: &Request, full: bool) -> O
     if !env.calm && full && is_change(request.header().op) {
         return Err(Fault::NoSpace);
     }
-    if env.calm || !env.one_in(env.plan.store_faults) {
+    if env.calm || env.spares_store || !env.one_in(env.plan.store_faults) {
         return store.execute(request, usize::MAX);
     }
     env.note("the store fails a request");

@@ -1,10 +1,13 @@
 //! The real cache, as a process.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use cached::{Cached, Worker};
+use journal::{DeviceIo, Opened};
 use xseg::{Peer, PortId, Segment};
 
+use crate::device::Device;
 use crate::env::Env;
 use crate::fuse::Fuse;
 use crate::store::IDENTITY;
@@ -16,6 +19,9 @@ pub(crate) const PORT: &str = "cached";
 pub(crate) struct Cache {
     cached: Cached,
     workers: Vec<Worker>,
+    journal_io: Option<DeviceIo>,
+    /// Until this step, the journal's disk does nothing.
+    pub(crate) disk_stalled_until: u64,
     pub(crate) fuse: Fuse,
     /// It has plugged in, and waits for the requests that went around it.
     joining: Option<PortId>,
@@ -31,19 +37,42 @@ pub(crate) enum Fate {
 }
 
 impl Cache {
-    pub(crate) fn start(env: &mut Env, segment: &Segment, run_dir: &Path, blocker: PortId) -> Self {
+    pub(crate) fn start(
+        env: &mut Env,
+        segment: &Segment,
+        run_dir: &Path,
+        blocker: PortId,
+        device: &Arc<Device>,
+    ) -> Self {
         let port =
             segment.bind(PORT, &Cached::port_options(segment)).expect("the cache's port is free");
         let (pool, config) = (cached::pool_path(run_dir, PORT), env.cache_config());
-        let cached = Cached::open(port.clone(), blocker, IDENTITY, &pool, config, env.now)
-            .expect("the pool opens");
+        device.heal();
+        let open_journal = |options| Opened::on(device.clone(), "the model disk", options);
+        let (cached, journal_io) = Cached::open_with(
+            port.clone(),
+            (blocker, IDENTITY),
+            &pool,
+            config,
+            open_journal,
+            env.now,
+        )
+        .expect("the pool and the journal open");
         let workers =
             (0..env.plan.cache.threads).map(|_| cached.worker().expect("a worker")).collect();
         if env.plan.plugs {
             port.plug(blocker).expect("nobody else plugs in");
         }
         let fuse = Fuse::new(cached.pool(), pool, port);
-        Self { cached, workers, fuse, joining: env.plan.plugs.then_some(blocker), stopping: false }
+        Self {
+            cached,
+            workers,
+            journal_io,
+            disk_stalled_until: 0,
+            fuse,
+            joining: env.plan.plugs.then_some(blocker),
+            stopping: false,
+        }
     }
 
     /// As on SIGTERM.
@@ -51,6 +80,18 @@ impl Cache {
         if !self.stopping && self.joining.is_none() {
             self.stopping = true;
             self.workers = vec![self.cached.worker().expect("a worker")];
+        }
+    }
+
+    /// Gives the journal's threads a turn.
+    pub(crate) fn poll_disk(&mut self, env: &mut Env) {
+        let is_running = env.calm || env.step >= self.disk_stalled_until;
+        let Some(io) = self.journal_io.as_mut().filter(|_| is_running) else { return };
+        if env.rng.bool() {
+            io.write();
+        }
+        if env.rng.bool() {
+            io.read();
         }
     }
 
@@ -90,7 +131,12 @@ impl Cache {
 
     /// Ends the process, and keeps count of what it did.
     pub(crate) fn bury(self, env: &mut Env) {
-        let traffic = self.report(env).traffic;
+        let cached::Report { traffic, journal, .. } = self.report(env);
+        if let Some(journal) = journal {
+            env.add("syncs of a journal", journal.syncs);
+            env.add("laps of a journal", journal.written_bytes / journal.size_bytes);
+            env.add("journals that fail", journal.error.is_some().into());
+        }
         env.add("bytes read from the cache", traffic.read_hit_bytes);
         env.add("bytes missed", traffic.read_miss_bytes);
         env.add("bytes set aside", traffic.set_aside_bytes);

@@ -30,13 +30,15 @@ struct Version {
     acknowledged: bool,
     /// From when a read must not see it, unless the power is cut.
     hidden: u64,
-    /// Something later is durable, so no power cut brings it back.
-    buried: bool,
+    /// From when something later is durable, so that no power cut brings it back.
+    buried: u64,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Checker {
     cells: Vec<Vec<Version>>,
+    /// The store has every commit up to this moment, so no lost host goes back beyond it.
+    stored: u64,
 }
 
 fn settled(value: u32) -> Version {
@@ -47,13 +49,13 @@ fn settled(value: u32) -> Version {
         ended: 0,
         acknowledged: true,
         hidden: NEVER,
-        buried: false,
+        buried: NEVER,
     }
 }
 
 impl Checker {
     pub(crate) fn new(cells: usize) -> Self {
-        Self { cells: vec![vec![settled(ZERO)]; cells] }
+        Self { cells: vec![vec![settled(ZERO)]; cells], stored: 0 }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -86,28 +88,66 @@ impl Checker {
             let began = version.began;
             for older in cell.iter_mut().filter(|older| acknowledged && older.ended < began) {
                 older.hidden = older.hidden.min(now);
-                older.buried |= durable;
+                older.buried = older.buried.min(if durable { now } else { NEVER });
             }
         }
     }
 
     /// A flush that began at `began` has succeeded.
-    pub(crate) fn flushed(&mut self, began: u64) {
+    pub(crate) fn flushed(&mut self, began: u64, now: u64) {
         for cell in &mut self.cells {
             let covered =
                 cell.iter().filter(|version| version.acknowledged && version.ended < began);
             let latest = covered.map(|version| version.began).max().unwrap_or(0);
             cell.iter_mut()
                 .filter(|older| older.ended < latest)
-                .for_each(|older| older.buried = true);
+                .for_each(|older| older.buried = older.buried.min(now));
         }
+    }
+
+    /// The same, for a flush that has put everything in the store.
+    pub(crate) fn stored(&mut self, began: u64, now: u64) {
+        self.flushed(began, now);
+        self.shipped(began);
+    }
+
+    /// The store's log has every commit that was answered before `moment`.
+    pub(crate) fn shipped(&mut self, moment: u64) {
+        self.stored = self.stored.max(moment);
+    }
+
+    /// Checks that `bytes`, which are the whole volume, are what a power cut at one moment could have
+    /// left, and makes them its only contents. Returns whether a later commit is lost.
+    pub(crate) fn lose_host(&mut self, bytes: &[u8]) -> Result<bool, String> {
+        let found = |index: usize| {
+            let bytes = &bytes[index * CELL_BYTES..][..CELL_BYTES];
+            self.cells[index].iter().filter(move |version| pattern(version.value, index) == bytes)
+        };
+        // Each cell allows some spans of time. If they all share a moment, one of the spans begins at it.
+        let allows = |index, moment| found(index).any(|it| (it.began..it.buried).contains(&moment));
+        let objector = |moment| (0..self.len()).find(|&index| !allows(index, moment));
+        let mut moment = self.stored;
+        while let Some(index) = objector(moment) {
+            let later = found(index).map(|it| it.began).filter(|&began| began > moment).min();
+            moment = later.ok_or_else(|| {
+                let versions: Vec<_> = found(index).collect();
+                format!(
+                    "the volume is from step {moment} or later, but cell {index} holds {versions:?}"
+                )
+            })?;
+        }
+        let has_gone_back = objector(NEVER - 1).is_some();
+        let values: Vec<_> =
+            (0..self.len()).filter_map(|index| Some(found(index).next()?.value)).collect();
+        self.cells = values.into_iter().map(|value| vec![settled(value)]).collect();
+        Ok(has_gone_back)
     }
 
     /// Everything since the last durable value is possible again, and nothing is owed.
     pub(crate) fn cut_power(&mut self) {
         for cell in &mut self.cells {
             // A buried version stays hidden, and a read that is still under way may have seen it.
-            for version in cell.iter_mut().filter(|version| !version.buried) {
+            for version in cell.iter_mut().filter(|version| version.buried == NEVER) {
                 (version.hidden, version.acknowledged) = (NEVER, false);
             }
         }
@@ -151,6 +191,6 @@ impl Checker {
             let visible = cell.iter().filter(|version| version.hidden >= began);
             visible.map(|version| settled(version.value)).collect()
         };
-        Self { cells: self.cells.iter().map(freeze).collect() }
+        Self { cells: self.cells.iter().map(freeze).collect(), stored: 0 }
     }
 }

@@ -154,7 +154,7 @@ impl Clients {
             }
             (Kind::Abandoned, _) => {}
             _ if result.is_err() => env.note("a read or flush fails"),
-            (Kind::Flush, _) => volume.checker.flushed(io.began),
+            (Kind::Flush, _) => volume.checker.flushed(io.began, env.step),
             (Kind::Read, Some(piece)) => {
                 for (at, cell) in (0..).step_by(CELL_BYTES).zip(io.cells) {
                     let bytes: [u8; CELL_BYTES] = piece.data().slice(at..).read_array();
@@ -182,6 +182,7 @@ impl Clients {
                     fault: Fault::Io | Fault::NoSpace | Fault::Unreachable,
                     ..
                 }) => {}
+                Err(error) if env.awaits_journal(&error) => {}
                 Err(error) => {
                     panic!("{} does not open at step {}: {error}", volume.info.name, env.step)
                 }
@@ -205,6 +206,9 @@ impl Clients {
         let cells = start..size.min(start + unit * env.pick(&[1, 1, 2, 3, 9, 40]));
         let writable = !disk.is_read_only();
         match env.rng.u8(..100) {
+            choice if choice >= 100 - env.plan.flushes => {
+                self.command(env, server, &disk, id, 0..0, Command::Flush);
+            }
             0..40 if writable => {
                 let fua = env.one_in(8);
                 let default = env.plan.cache.policy != cached::Policy::WriteBack;
@@ -215,11 +219,11 @@ impl Clients {
                     .map_or(default, |policy| policy != WritePolicy::WriteBack);
                 self.transfer(env, server, &disk, id, cells, Some((fua, fua || through)));
             }
-            40..48 if writable => {
+            // Each zero has its object written back, so many would keep a journal short.
+            40..48 if writable && (env.plan.flushes < 10 || env.one_in(8)) => {
                 let (offset, len) = bytes(&cells);
                 self.command(env, server, &disk, id, cells, Command::Zero { offset, len });
             }
-            48..53 => self.command(env, server, &disk, id, 0..0, Command::Flush),
             53..55 => {
                 let (offset, len) = bytes(&cells);
                 self.command(env, server, &disk, id, cells, Command::Prefetch { offset, len });

@@ -24,6 +24,10 @@ pub(crate) struct Env {
     pub(crate) calm: bool,
     /// A pool has gone behind a running server, or may seem to have, so a flush may fail for it.
     pub(crate) pool_was_lost: bool,
+    /// The journal could not be read, so the store may have been left out of order.
+    pub(crate) order_was_lost: bool,
+    /// The store fails nothing for now.
+    pub(crate) spares_store: bool,
     pub(crate) plan: Plan,
     pub(crate) coverage: Coverage,
 }
@@ -57,6 +61,8 @@ pub(crate) struct Plan {
     pub(crate) drivers: usize,
     pub(crate) depth: usize,
     pub(crate) steps: u64,
+    /// The share of flushes among the clients' operations, in percent.
+    pub(crate) flushes: u8,
     /// The cache plugs in and out, rather than being the server's target.
     pub(crate) plugs: bool,
     pub(crate) two_hosts: bool,
@@ -83,6 +89,8 @@ impl Env {
             tracing,
             calm: false,
             pool_was_lost: false,
+            order_was_lost: false,
+            spares_store: false,
             plan,
             coverage: Coverage::new(),
         }
@@ -93,6 +101,11 @@ impl Env {
         let mut config = self.plan.cache.clone();
         config.seed = Some(self.rng.u64(..));
         config
+    }
+
+    /// Whether `error` only says that a cache has yet to plug in with its journal.
+    pub(crate) fn awaits_journal(&self, error: &vlmcd::Error) -> bool {
+        matches!(error, vlmcd::Error::NeedsJournal { .. }) && self.plan.plugs
     }
 
     pub(crate) fn new_segment(&self) -> (Segment, TempDir) {
@@ -126,6 +139,16 @@ fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
 }
 
 impl Plan {
+    /// Whether a flush is answered from a journal that outlasts a power cut.
+    pub(crate) fn has_journal(&self) -> bool {
+        self.cache.journal.is_some()
+    }
+
+    /// Whether a flush may be answered before the store has its data.
+    pub(crate) fn has_log(&self) -> bool {
+        self.has_journal() || self.cache.mirror_flush
+    }
+
     fn new(rng: &mut Rng) -> Self {
         const NEVER: u32 = u32::MAX;
         let mut cache = cached::Config::default();
@@ -159,6 +182,13 @@ impl Plan {
             // The promise holds as long as one of the two machines does.
             cache.mirror_flush = !two_hosts && !standby_may_be_lost && rng.bool();
         }
+        let plugs = layout != Layout::RemoteCache && rng.u8(..5) == 0;
+        // A server that forces leases would not wait for a cache that has yet to plug in.
+        if rng.bool() && !(plugs && (two_hosts || standby_may_be_lost)) {
+            cache.journal = Some("the model disk".into());
+        }
+        cache.journal_size = pick(rng, &[72 << 10, 72 << 10, 128 << 10, 512 << 10]);
+        cache.journal_lag = Duration::from_millis(pick(rng, &[20, 1000, 1000, 3_600_000]));
         Self {
             layout,
             give_up: Duration::from_secs(pick(rng, &[2, 60])),
@@ -171,7 +201,8 @@ impl Plan {
             depth: pick(rng, &[1, 4, 12]),
             // A session takes a while to begin.
             steps: rng.u64(300..3000) * if layout == Layout::Mirrored { 2 } else { 1 },
-            plugs: layout != Layout::RemoteCache && rng.u8(..5) == 0,
+            plugs,
+            flushes: pick(rng, &[5, 5, 20]),
             has_instances: rng.bool(),
             two_hosts,
             disasters: pick(rng, &[NEVER, 600, 150]),

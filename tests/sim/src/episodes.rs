@@ -42,7 +42,11 @@ impl World {
         self.until("the cache", |world| {
             world.hosts[0].cache.as_ref().is_some_and(|it| it.is_serving())
         });
-        match self.env.rng.u8(..6) {
+        let may_lose_host = self.env.plan.has_log()
+            && self.env.plan.layout != Layout::RemoteCache
+            && !self.env.order_was_lost;
+        match self.env.rng.u8(..8) {
+            6.. if may_lose_host => self.lose_the_host_after_the_lag(),
             0 if has_instances => self.meet_a_twin(id),
             1 if is_plain => self.be_taken_over(id),
             2 if is_plain => self.restore_the_store(),
@@ -89,19 +93,27 @@ impl World {
 
     /// Flushes `disk`, unknown to the checker, while no other I/O is under way.
     fn try_flush(&mut self, disk: &Disk) -> Result<(), IoError> {
-        self.try_io(|driver| driver.start(disk, Command::Flush, 0))
+        self.try_io(|driver| driver.start(disk, Command::Flush, 0)).map(drop)
     }
 
-    fn try_io(&mut self, mut start: impl FnMut(&mut Driver) -> bool) -> Result<(), IoError> {
+    /// Runs one job, and returns what it has read.
+    pub(crate) fn try_io(
+        &mut self,
+        mut start: impl FnMut(&mut Driver) -> bool,
+    ) -> Result<Vec<u8>, IoError> {
         let mut driver = self.server().drivers.pop().expect("a server has a driver");
         // The clients go on looking at a driver, which must not take this job's end for theirs.
         let mut server = self.server.take().expect("it was just there");
         (self.is_held_down, _) = (true, driver.poll(self.env.now));
-        assert!(start(&mut driver));
-        let mut result = None;
+        let (mut is_started, mut result) = (false, None);
         self.until("one request", |world| {
             server.poll_manager(&world.env);
-            result = driver.poll(world.env.now).map(|done| done.result);
+            is_started = is_started || start(&mut driver);
+            result = driver.poll(world.env.now).map(|done| {
+                let mut bytes = vec![0; done.piece.as_ref().map_or(0, |piece| piece.len())];
+                done.piece.iter().for_each(|piece| piece.data().read(&mut bytes));
+                done.result.map(|()| bytes)
+            });
             driver.endpoint().flush();
             result.is_some()
         });
@@ -147,6 +159,8 @@ impl World {
     /// A server whose volume is taken stops serving what it has cached.
     fn be_taken_over(&mut self, id: u64) {
         self.env.note("a volume is taken from a live server");
+        let flush = self.server().volumes.flush();
+        self.wait(flush).expect("it is calm");
         let (disk, mut twin) = (self.open(id), self.boot_a_twin());
         let taking = twin.server.volumes.take_over(&disk.name());
         self.wait_on(&mut twin, taking).expect("it is calm");
@@ -202,7 +216,8 @@ impl World {
         let is_dirty = report.volumes.iter().any(|it| it.id == id && it.dirty_bytes > 0);
         self.lose_pool();
         let first = self.try_flush(&disk);
-        if is_dirty {
+        // With a journal, dirty data may all have been flushed.
+        if is_dirty && !self.env.plan.has_journal() {
             self.env.note("a flush tells of a lost pool");
             assert_eq!(first, Err(Fault::Io.into()));
         }
@@ -224,7 +239,27 @@ impl World {
             world.hosts[0].cache.iter().all(|cache| cache.report(&world.env).dirty_objects == 0)
         });
         let step = self.env.step;
-        self.clients.volumes.values_mut().for_each(|volume| volume.checker.flushed(step));
+        self.clients.volumes.values_mut().for_each(|volume| volume.checker.flushed(step, step));
+    }
+
+    /// Commits reach the store unasked, and a host that is lost then loses none of them.
+    fn lose_the_host_after_the_lag(&mut self) {
+        self.env.note("the host is lost after its journal's lag");
+        self.work();
+        let moment = self.env.step;
+        // A session that waits for a standby would not outlast a leap.
+        if self.env.plan.layout == Layout::Local {
+            self.env.now += self.env.plan.cache.journal_lag / 2;
+        } else if self.env.plan.cache.journal_lag > NOTICE_TIME {
+            return;
+        }
+        self.until("the log to be shipped", |world| {
+            let journal =
+                world.hosts[0].cache.as_ref().and_then(|it| it.report(&world.env).journal);
+            journal.is_some_and(|it| it.lag_bytes == 0 || it.error.is_some())
+        });
+        self.clients.volumes.values_mut().for_each(|volume| volume.checker.shipped(moment));
+        self.lose_host();
     }
 
     /// Reads whose object's source has been reclaimed find that out once each.

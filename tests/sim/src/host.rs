@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tempfile::TempDir;
@@ -10,6 +11,7 @@ use xseg::{Peer, PortId, Segment};
 
 use crate::blocker::{self, Blocker};
 use crate::cache::{self, Cache, Fate};
+use crate::device::Device;
 use crate::env::{Env, Layout};
 use crate::remote::Remote;
 use crate::store::Store;
@@ -51,6 +53,8 @@ pub(crate) struct Host {
     blocker: Option<Blocker>,
     pub(crate) cache: Option<Cache>,
     pub(crate) remote: Option<Remote>,
+    /// The disk of the cache's journal.
+    pub(crate) device: Arc<Device>,
     pub(crate) segment: Segment,
     run_dir: TempDir,
 }
@@ -58,10 +62,16 @@ pub(crate) struct Host {
 impl Host {
     pub(crate) fn new(env: &mut Env, name: &'static str) -> Self {
         let remote = (env.plan.layout != Layout::Local).then(|| Remote::boot(env));
-        Self::boot(env, name, remote)
+        let device = Arc::new(Device::blank(env.rng.u64(..)));
+        Self::boot(env, name, remote, device)
     }
 
-    fn boot(env: &mut Env, name: &'static str, mut remote: Option<Remote>) -> Self {
+    fn boot(
+        env: &mut Env,
+        name: &'static str,
+        mut remote: Option<Remote>,
+        device: Arc<Device>,
+    ) -> Self {
         let (segment, run_dir) = env.new_segment();
         let blocker = (!env.plan.layout.is_store_remote()).then(|| Blocker::start(&segment));
         remote.iter_mut().for_each(|remote| remote.start_connector(env, &segment));
@@ -73,6 +83,7 @@ impl Host {
             blocker,
             cache: None,
             remote,
+            device,
             segment,
             run_dir,
         };
@@ -85,8 +96,26 @@ impl Host {
     /// All processes die, and the run directory is gone.
     pub(crate) fn cut_power(&mut self, env: &mut Env) {
         self.kill_cache(env);
+        if env.plan.layout != Layout::RemoteCache {
+            self.cut_power_of_disk(env);
+        }
         let remote = self.remote.take();
-        *self = Self::boot(env, self.name, remote);
+        *self = Self::boot(env, self.name, remote, self.device.clone());
+    }
+
+    /// The same, and the journal's disk is gone too.
+    pub(crate) fn replace(&mut self, env: &mut Env) {
+        self.device = Arc::new(Device::blank(env.rng.u64(..)));
+        self.cut_power(env);
+    }
+
+    fn cut_power_of_disk(&mut self, env: &mut Env) {
+        if !env.plan.has_journal() {
+            // That of `--mirror-flush` is in the run directory.
+            self.device = Arc::new(Device::blank(env.rng.u64(..)));
+        } else if self.device.cut_power() {
+            env.note("a power cut tears a write to the journal");
+        }
     }
 
     /// The cache dies, and its pool with it: with its machine, if that is another. The server and
@@ -96,6 +125,7 @@ impl Host {
         match &mut self.remote {
             Some(remote) if env.plan.layout == Layout::RemoteCache => {
                 remote.reboot(env);
+                self.cut_power_of_disk(env);
                 self.start_cache(env);
             }
             _ => drop(fs::remove_file(self.pool(env))),
@@ -147,7 +177,7 @@ impl Host {
         trace!(env, "{}: the cache starts", self.name);
         let (segment, run_dir) = self.cache_site(env);
         let blocker = segment.find(blocker::PORT).expect("the port was bound at boot");
-        self.cache = Some(Cache::start(env, segment, run_dir.path(), blocker));
+        self.cache = Some(Cache::start(env, segment, run_dir.path(), blocker, &self.device));
     }
 
     pub(crate) fn kill_cache(&mut self, env: &mut Env) {
@@ -188,6 +218,18 @@ impl Host {
             }
             return false;
         };
+        cache.poll_disk(env);
+        if self.device.has_lost_power() {
+            return false;
+        }
+        // An operator restarts a cache whose journal has failed in the middle of a replay.
+        if env.order_was_lost
+            && env.one_in(500)
+            && cache.report(env).journal.is_some_and(|it| it.error.is_some())
+        {
+            self.kill_cache(env);
+            return false;
+        }
         let fate = if env.rng.bool() { cache.poll(env) } else { Fate::Alive };
         match fate {
             Fate::Alive => return false,

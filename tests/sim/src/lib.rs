@@ -15,12 +15,14 @@ mod blocker;
 mod cache;
 mod checker;
 mod clients;
+mod device;
 mod env;
 mod episodes;
 mod fuse;
 mod host;
 mod remote;
 mod store;
+mod takeover;
 mod world;
 
 use std::ops::Range;

@@ -66,7 +66,12 @@ impl World {
         while self.env.step < self.env.plan.steps {
             self.step();
             self.start_work_or_fault();
+            // The disk's fuse may have blown while a disaster was being dealt with.
+            while self.hosts[0].device.has_lost_power() {
+                self.cut_power_of_cache();
+            }
         }
+        self.hosts.iter().for_each(|host| host.device.heal());
         self.env.calm = true;
         self.until("the storm's work to end", |world| {
             world.stopping.is_none() && world.admin.is_idle() && world.clients.is_idle(None)
@@ -144,6 +149,9 @@ impl World {
 
     /// Starts new work, and perhaps a disaster.
     fn start_work_or_fault(&mut self) {
+        if self.hosts[0].device.has_lost_power() {
+            return;
+        }
         if self.taking_over {
             return self.take_over();
         }
@@ -169,6 +177,12 @@ impl World {
         if let Some(remote) = host.remote.as_mut().filter(|_| env.one_in(3)) {
             return remote.disaster(env);
         }
+        if env.plan.has_log() && env.one_in(3) {
+            return self.journal_disaster(until);
+        }
+        host.device.heal();
+        // Until a cache has plugged in again, its server could not recover from the journal.
+        let may_lose_pool = !(env.plan.plugs && env.plan.has_journal());
         match env.rng.u8(..18) {
             0..4 => {
                 host.cache.iter().for_each(|cache| cache.fuse.light(env.rng.u64(1..40)));
@@ -193,12 +207,40 @@ impl World {
             9 => host.blocker(env).iter_mut().for_each(|blocker| blocker.full_until = until),
             10 => host.blocker(env).iter_mut().for_each(|blocker| blocker.hung_until = until),
             11 => host.stop_cache(&self.store),
-            14 if !env.plan.two_hosts && env.plan.layout != Layout::Mirrored => self.lose_pool(),
+            14 if may_lose_pool && !env.plan.two_hosts && env.plan.layout != Layout::Mirrored => {
+                self.lose_pool()
+            }
             15.. if env.plan.layout == Layout::RemoteCache => self.lose_pool(),
             12 | 14.. if env.plan.two_hosts => self.taking_over = true,
             14.. if env.plan.layout == Layout::Mirrored => self.cut_power(),
             _ if self.server.is_some() => drop(self.stopping.get_or_insert(None)),
             _ => {}
+        }
+    }
+
+    fn journal_disaster(&mut self, until: u64) {
+        let (env, host) = (&mut self.env, &mut self.hosts[0]);
+        let plan = &env.plan;
+        let may_lose_host = plan.layout != Layout::RemoteCache && !env.order_was_lost;
+        let (is_durable, may_lose_order) = (plan.has_journal(), !plan.two_hosts);
+        match env.rng.u8(..12) {
+            0..4 if may_lose_host => self.lose_host(),
+            0..8 if is_durable => host.device.doom(env.rng.u32(1..6)),
+            8 => host.device.fail_a_write(),
+            9 if may_lose_order && env.one_in(2) => {
+                env.order_was_lost = true;
+                host.device.fail_a_read();
+            }
+            _ => host.cache.iter_mut().for_each(|cache| cache.disk_stalled_until = until),
+        }
+    }
+
+    fn cut_power_of_cache(&mut self) {
+        self.env.note("the power goes while the journal is written");
+        if self.env.plan.layout == Layout::RemoteCache {
+            self.lose_pool()
+        } else {
+            self.cut_power()
         }
     }
 
@@ -283,9 +325,17 @@ impl World {
         if self.admin.is_idle() && self.clients.is_idle(None) && self.hosts[0].is_manager_quiet() {
             self.env.note("the other host takes over");
             self.taking_over = false;
+            self.hosts[0].device.heal();
             self.kill_server();
             self.lose_cache();
-            if self.env.one_in(4) { self.hosts[0].renames += 1 } else { self.hosts.reverse() }
+            if self.env.one_in(4) {
+                self.hosts[0].renames += 1
+            } else {
+                self.hosts.reverse()
+            }
+            if self.env.plan.has_journal() {
+                self.take_over_in_order();
+            }
         }
     }
 
@@ -300,6 +350,7 @@ impl World {
         self.kill_server();
         if result.is_ok() {
             self.env.note("the server stops cleanly");
+            self.hosts[0].device.heal();
             self.hosts.reverse();
         }
     }
@@ -344,5 +395,14 @@ impl World {
             world.hosts.iter().flat_map(|host| &host.remote).all(|it| it.standby_bytes() == 0)
         });
         assert_eq!(self.store.count(Namespace::DATA), 0, "objects are left with no volume");
+        self.until("the journal to be empty", |world| {
+            world.env.now += Duration::from_millis(200);
+            let journal =
+                world.hosts[0].cache.as_ref().and_then(|it| it.report(&world.env).journal);
+            // A failed journal is written no more, and only a server's start finds removed volumes.
+            journal.is_none_or(|it| {
+                it.used_bytes == 0 || it.error.is_some() || !it.unrecovered_volumes.is_empty()
+            })
+        });
     }
 }

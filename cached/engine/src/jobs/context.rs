@@ -15,6 +15,7 @@ use crate::index::Entry;
 use crate::job::Waiter;
 use crate::object::{Object, Phase, overlap};
 use crate::prefetch::{JobPrefetch, Prefetch};
+use crate::second_copy::CopyState;
 use crate::shared::{Mode, Shared};
 use crate::task::{Awaits, Task, data_name};
 use crate::volumes::{Volume, VolumeSlot};
@@ -138,16 +139,31 @@ impl<'a> ObjectContext<'a> {
 
     /// Sends `request`, which concerns `range` of the object, to where its `purpose` says.
     pub(super) fn send(&mut self, request: Request, purpose: Purpose, range: Range<u32>) {
-        let (shared, object, sent) =
-            (self.shared(), self.entry.clone().detach(), self.worker.now());
-        let in_flight = InFlight { object, purpose, range, sent, is_abandoned: false };
-        self.object.backlog.add_in_flight(shared.in_flight(), request.id() as u32, in_flight);
+        self.add_in_flight(&request, purpose, range);
         if purpose.is_for_second_copy() {
+            let shared = self.shared();
             let port = shared.copy_link().port(shared.port().segment());
             self.worker.send(request, port.expect("an active copy has a port"), Tag::ObjectToCopy);
         } else {
             self.worker.send_to_store(request, Tag::ObjectToStore);
         }
+    }
+
+    /// Counts `request` as in flight, though the caller may send it later.
+    pub(super) fn add_in_flight(&mut self, request: &Request, purpose: Purpose, range: Range<u32>) {
+        let (object, sent) = (self.entry.clone().detach(), self.worker.now());
+        let in_flight = InFlight { object, purpose, range, sent, is_abandoned: false };
+        self.object.backlog.add_in_flight(
+            self.shared().in_flight(),
+            request.id() as u32,
+            in_flight,
+        );
+    }
+
+    /// Whether a standby has a copy of the volume's dirty sectors.
+    pub(super) fn is_mirrored(&self) -> bool {
+        self.shared().copy_link().is_required()
+            && matches!(self.volume().copy_state(), CopyState::Active { .. })
     }
 
     pub(super) fn remove_in_flight(&mut self, id: u32) -> Option<InFlight> {

@@ -14,10 +14,10 @@ use xseg::view::WriteExtents;
 use xseg::{Data, MAX_OBJECT_BYTES, Op, Outcome, Request};
 
 use super::context::ObjectContext;
-use super::{buckets, transfer};
+use super::{buckets, log, transfer};
+use crate::commit_log::Goal;
 use crate::in_flight::Purpose;
 use crate::object::{Phase, span};
-use crate::second_copy::CopyState;
 use crate::task::{Task, bytes_of};
 use crate::traffic::Count;
 
@@ -91,14 +91,21 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
     if write_back_goes_first || cx.first_conflict(&bytes).is_some() {
         return cx.park_reserving(task, bytes);
     }
-    // The second copy must not have these sectors: a recovery from it would undo this change.
-    match cx.volume().copy_state() {
-        CopyState::Draining => return cx.worker.wait_for(Resource::SessionEnd, task),
-        CopyState::Active { .. } if transfer::first_dirty_run(cx, &bytes, 1).is_some() => {
-            cx.object.backlog.reserve(bytes);
-            return cx.await_write_back(task);
-        }
-        CopyState::Active { .. } | CopyState::Absent | CopyState::Starting => {}
+    // The second copy must not have these sectors: a recovery from it would undo this change. A change
+    // under no lease deletes what nobody can read, so a log's records of that do no harm.
+    let has_log = cx.shared().log().is_some();
+    let concerns_log = has_log && header.lease_epoch().is_some();
+    let may_pass = has_log && !concerns_log && !cx.shared().copy_link().is_required();
+    if cx.volume().copy_state().holds_changes_back() && !may_pass {
+        return cx.worker.wait_for(Resource::SessionEnd, task);
+    }
+    if cx.is_mirrored() && transfer::first_dirty_run(cx, &bytes, 1).is_some() {
+        cx.object.backlog.reserve(bytes);
+        return cx.await_write_back(task);
+    }
+    if concerns_log && log::has_records(cx) {
+        cx.object.backlog.reserve_all();
+        return cx.await_write_back(task);
     }
 
     cx.object.contents.detach_from_source();
@@ -110,7 +117,7 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
     // The peer below may be a cache too, and must not acknowledge this from its own pool.
     task.request.require_durability();
     task.request.remove_cache_token();
-    cx.send(task.request, Purpose::Direct { keep }, bytes);
+    log::send_in_order(cx, task.request, (Purpose::Direct { keep }, Goal::Store), bytes);
 }
 
 fn drop_clean_sectors(cx: &mut ObjectContext<'_>, bytes: &Range<u32>) {

@@ -79,7 +79,7 @@ fn positions_to_load(cx: &ObjectContext<'_>, wanted: &Range<u32>) -> Range<u32> 
 fn is_speculative(cx: &ObjectContext<'_>, task: &Task) -> bool {
     let is_known_to_exist =
         cx.object.contents.exists_in_store() || cx.object.write_back.is_listed();
-    task.is_read_ahead && !is_known_to_exist
+    task.is_read_ahead() && !is_known_to_exist
 }
 
 /// Whether a speculative load of so many `buckets` would evict something before it is known to be of

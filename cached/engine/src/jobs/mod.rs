@@ -13,6 +13,7 @@ mod buckets;
 mod context;
 mod direct;
 mod load;
+mod log;
 mod read;
 mod read_ahead;
 mod transfer;
@@ -20,7 +21,8 @@ mod validate;
 mod write;
 mod write_back;
 
-use xseg::{Fault, Header, Op, Reply};
+use waiting::Resource;
+use xseg::{Fault, Header, Op, Outcome, Request};
 
 use self::context::ObjectContext;
 use crate::context::WorkerContext;
@@ -29,7 +31,7 @@ use crate::index::Entry;
 use crate::job::Job;
 use crate::object::{Object, Phase};
 use crate::prefetch::Prefetch;
-use crate::task::{Awaits, Task};
+use crate::task::{Awaits, Origin, Task};
 use crate::traffic::Count;
 
 /// Runs `job` on the object now, or leaves it to the thread that is at the object.
@@ -61,7 +63,15 @@ fn run(cx: &mut ObjectContext<'_>, job: Job) {
     match job {
         Job::Serve(task) => serve(cx, task),
         Job::ServeReinserted(task) => serve_reinserted(cx, task),
-        Job::StoreReplied(reply) => store_replied(cx, reply),
+        Job::StoreReplied(request, outcome) => store_replied(cx, request, outcome),
+        Job::RecallDirectChange(request) => {
+            let held = cx.remove_in_flight(request.id() as u32).expect("it counts as in flight");
+            assert!(held.purpose.is_direct(), "a write-back never starts over at a barrier");
+            drop(cx.shared().index().attach(held.object));
+            cx.worker.wait_for(Resource::SessionEnd, Task::new(request));
+            resume_object(cx, None);
+        }
+        Job::Log { may_defer } => log::log_object(cx, may_defer),
         Job::SecondCopyReplied(request) => {
             // The request is kept until now, so that its id cannot have gone to another.
             let id = request.id() as u32;
@@ -97,6 +107,7 @@ fn serve(cx: &mut ObjectContext<'_>, task: Task) {
     let Some(task) = validate::check_lease(cx, task) else { return };
     match task.header().op {
         Op::Read | Op::Prefetch => read::serve(cx, task),
+        _ if task.origin == Origin::Replay => write::replay(cx, task),
         Op::Write => write::serve(cx, task),
         Op::Copy => write::serve_copy_up(cx, task),
         _ => direct::serve(cx, task),
@@ -112,7 +123,7 @@ fn serve_reinserted(cx: &mut ObjectContext<'_>, task: Task) {
 /// Something that parked tasks may depend on has ended, with this result.
 type Ended = (Awaits, Result<(), Fault>);
 
-fn store_replied(cx: &mut ObjectContext<'_>, Reply { request, outcome, .. }: Reply) {
+fn store_replied(cx: &mut ObjectContext<'_>, request: Request, outcome: Outcome) {
     let id = request.id() as u32;
     let InFlight { object, purpose, range, .. } =
         cx.remove_in_flight(id).expect("a request to the store stays listed until its reply");

@@ -59,7 +59,7 @@ fn copy_out(cx: &ObjectContext<'_>, task: &mut Task, end: u32) {
         let Some(bucket) = buckets.get(position) else { return };
         let (mut part, masks) = (grid.part(position, &(task.cursor..end)), bucket.masks());
         // Nobody waits for a read-ahead, so it can pass sectors that are still being loaded.
-        let present = if task.is_read_ahead { masks.valid | masks.loading } else { masks.valid };
+        let present = if task.is_read_ahead() { masks.valid | masks.loading } else { masks.valid };
         let gap = (Sectors::touching(part.clone()) - present).runs().next();
         if let Some(gap) = &gap {
             part.end = gap.start.max(part.start);

@@ -11,14 +11,14 @@ use super::context::ObjectContext;
 use crate::object::{ReadAhead, StreamLimits};
 use crate::routing::route;
 use crate::shared::Mode;
-use crate::task::Task;
+use crate::task::{Origin, Task};
 
 /// Notes a task's first arrival at the object, and says what is now worth reading ahead.
 #[inline]
 pub(super) fn follow_stream(cx: &mut ObjectContext<'_>, task: &Task) -> Option<ReadAhead> {
     let (header, range) = (task.header(), task.range());
     if header.op == Op::Prefetch {
-        let comes_from_previous_object = task.is_read_ahead && range.start == 0;
+        let comes_from_previous_object = task.is_read_ahead() && range.start == 0;
         if comes_from_previous_object {
             let object_is_new = cx.object.contents.buckets().is_none();
             cx.object.streams.inherit(header.arg as u32, range.end, object_is_new);
@@ -84,7 +84,7 @@ fn submit(cx: &mut ObjectContext<'_>, header: Header, object: &ObjectName, bytes
     route(
         &mut cx.worker,
         object,
-        Task { is_read_ahead: true, ..Task::new(request.into_request()) },
+        Task { origin: Origin::ReadAhead, ..Task::new(request.into_request()) },
     );
 }
 

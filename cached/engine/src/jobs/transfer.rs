@@ -25,7 +25,7 @@ use crate::task::Task;
 /// its sectors is in the store or the second copy. Until then the task waits, and is served again.
 pub(super) fn send_write(cx: &mut ObjectContext<'_>, mut task: Task) -> Option<Task> {
     let (state, bytes) = (cx.volume().copy_state(), whole_sectors(task.range()));
-    if state == CopyState::Draining {
+    if state.holds_changes_back() {
         cx.worker.wait_for(Resource::SessionEnd, task);
         return None;
     }
@@ -105,8 +105,9 @@ pub(super) fn forget_stored_sectors(cx: &mut ObjectContext<'_>) {
     if runs == 0 {
         return mark_stored_sectors_clean(cx);
     }
-    let CopyState::Active { session, .. } = cx.volume().copy_state() else {
-        return mark_stored_sectors_clean(cx);
+    let session = match cx.volume().copy_state() {
+        CopyState::Active { session, .. } if cx.shared().copy_link().is_required() => session,
+        _ => return mark_stored_sectors_clean(cx),
     };
     // Wait for the transfers in flight. If the forget overtook one, the second copy would keep a
     // sector that is clean here, and no later forget would name it.

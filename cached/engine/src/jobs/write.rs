@@ -7,11 +7,11 @@ use records::{CopyUpSource, whole_sectors};
 use runtime::WritePolicy;
 use waiting::Resource;
 use writeback::{Allowance, DirtyLevel, Throttle, Urgency};
-use xseg::Header;
 use xseg::view::CopyObject;
+use xseg::{ExtendedFlags, Fault, Flags, Header, Op};
 
 use super::context::ObjectContext;
-use super::{buckets, direct, load, transfer};
+use super::{buckets, direct, load, log, transfer};
 use crate::copy_driver::request_session;
 use crate::dirty::DirtyObject;
 use crate::in_flight::Purpose;
@@ -52,6 +52,9 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
     cx.prefetch.after_copies();
     if task.cursor > start {
         enter_dirty_list(cx);
+        if let Some(link) = cx.shared().log() {
+            log::note_unlogged(cx, link, start..task.cursor);
+        }
     }
     match result {
         Ok(()) if needs_second_copy => acknowledge_when_transferred(cx, task),
@@ -73,20 +76,37 @@ fn may_write_back(cx: &ObjectContext<'_>, change: &Header) -> bool {
         (change.volume_id(), epoch) == (volume.id(), cx.object.contents.epoch());
     // The store refuses for ever a change to a volume under no lease, or under one that was lost.
     let store_will_refuse = (epoch.is_none() && volume.id().is_some()) || volume.is_fenced(epoch);
-    // A cache that has no second copy may still have a session to end, which a killed one left.
-    let has_leftover_session =
-        || !cx.shared().copy_link().is_required() && volume.copy_state() != CopyState::Absent;
-    cx.policy(change) == WritePolicy::WriteBack
+    // A cache that has no standby may still have a session to end or to recover.
+    let is_held_back =
+        || !cx.shared().copy_link().is_required() && volume.copy_state().holds_changes_back();
+    (cx.policy(change) == WritePolicy::WriteBack || may_commit_in_log(cx, change))
         && has_objects_lease
         && !store_will_refuse
-        && !has_leftover_session()
+        && !is_held_back()
+}
+
+/// Whether it is only for its FUA that a write would go to the store, and the log can stand in.
+#[inline(never)]
+fn may_commit_in_log(cx: &ObjectContext<'_>, write: &Header) -> bool {
+    let without_fua = write.flags(Flags(write.flags.0 & !Flags::FUA.0));
+    write.op == Op::Write
+        && write.extended_flags.contains(ExtendedFlags::JOURNAL_SUFFICES)
+        && cx.shared().log().is_some_and(|link| link.is_durable())
+        && matches!(cx.volume().copy_state(), CopyState::Active { .. })
+        && !write.flags.contains(Flags::WRITE_AROUND)
+        && cx.policy(&without_fua) == WritePolicy::WriteBack
 }
 
 #[inline]
 fn path(cx: &ObjectContext<'_>, write: &Task) -> Path {
     // A write of no bytes creates the object, which only the store can do.
     let header = write.header();
-    if may_write_back(cx, header) && header.len > 0 { Path::WriteBack } else { Path::Direct }
+    if !may_write_back(cx, header) || header.len == 0 {
+        return Path::Direct;
+    }
+    // A direct change waits until the log has no record of the object, and must not starve.
+    let is_reserved = cx.shared().log().is_some() && cx.object.backlog.is_reserved(&write.range());
+    if is_reserved { Path::Park } else { Path::WriteBack }
 }
 
 /// The same, for a cache with a second copy. If the volume has no session, this asks for one.
@@ -129,8 +149,20 @@ fn acknowledge(cx: &mut ObjectContext<'_>, task: Task) {
     let header = task.header();
     cx.worker
         .count(header.volume_id(), [(Count::Writes, 1), (Count::WriteBytes, header.len.into())]);
+    if header.flags.contains(Flags::FUA) {
+        return commit(cx, task);
+    }
     let receipt = cx.shared().token().receipt(header);
     cx.worker.finish(task, receipt);
+}
+
+/// Has a write with FUA answered like a flush of its object.
+#[inline(never)]
+fn commit(cx: &mut ObjectContext<'_>, task: Task) {
+    let (link, id) = (cx.shared().log().expect("only a log stands in for the store"), task.id());
+    link.note_arrival(id, cx.worker.now());
+    cx.shared().waiting_tasks().put(id, task);
+    link.update_commits(|list| list.flush(id, cx.slot().index(), Some(cx.node())));
 }
 
 /// Copies the write into the object's buckets, one by one, and advances its cursor.
@@ -264,5 +296,43 @@ pub(super) fn serve_copy_up(cx: &mut ObjectContext<'_>, task: Task) {
         return direct::serve(cx, task);
     }
     enter_dirty_list(cx);
+    if let Some(link) = cx.shared().log() {
+        log::note_unlogged(cx, link, 0..0);
+    }
     cx.worker.finish(task, cx.shared().token().receipt(&header));
+}
+
+/// Applies a record of the commit log. It stays in the cache whatever the policy, and is not logged
+/// again.
+#[inline(never)]
+pub(super) fn replay(cx: &mut ObjectContext<'_>, mut task: Task) {
+    let start = task.cursor;
+    let result = match CopyObject::of(*task.header()) {
+        // An earlier attempt at this replay has made the copy-up of an object that is dirty.
+        Some(_) if cx.object.write_back.is_listed() => Ok(()),
+        Some(_) if cx.object.backlog.has_in_flight() => {
+            cx.object.backlog.reserve_all();
+            return cx.park(task);
+        }
+        Some(copy) => {
+            let source =
+                CopyUpSource { name: copy_source(copy, &task.request), epoch: copy.source_epoch() };
+            if !source.fits_beside(cx.entry().name()) {
+                return cx.worker.finish(task, Err(Fault::Damaged));
+            }
+            cx.drop_contents();
+            buckets::create_record(cx, Some(&source)).ok_or(Stop::ShortOf(Resource::Buckets))
+        }
+        None => copy_in(cx, &mut task),
+    };
+    cx.prefetch.after_copies();
+    if result.is_ok() || task.cursor > start {
+        enter_dirty_list(cx);
+        cx.object.log.note_records();
+    }
+    match result {
+        Ok(()) => cx.worker.finish(task, Ok(cx.node() as u64)),
+        Err(Stop::ShortOf(resource)) => cx.worker.wait_for(resource, task),
+        Err(Stop::PartialSector) => unreachable!("a record has whole sectors"),
+    }
 }

@@ -1,5 +1,8 @@
 //! One write-back of an object: it has the store make a pending copy-up, and then stores all dirty
 //! sectors, in as many requests as that takes. The dirty list decides when one begins.
+//!
+//! Sectors become clean as the store answers each request. With a commit log they do so only at the
+//! end, when the log cancels their records: until then a flush must still find them, and log them.
 
 use std::io::Write;
 use std::ops::Range;
@@ -8,19 +11,22 @@ use bucketpool::{Counts, MAX_POSITIONS, SECTOR_BYTES, State};
 use records::{Batch, CopyUpSource};
 use xseg::payload::Extents;
 use xseg::view::CopyObject;
-use xseg::{Epoch, Fault, Flags, Namespace, ObjectName};
+use xseg::{Epoch, Fault, Flags, MAX_OBJECT_BYTES, Namespace, ObjectName};
 
 use super::context::ObjectContext;
-use super::transfer;
+use super::{log, transfer};
+use crate::commit_log::{Goal, Stored};
 use crate::context::OwnRequest;
 use crate::in_flight::Purpose;
 use crate::object::Phase;
-use crate::second_copy::CopyState;
 use crate::traffic::Count;
 
 pub(super) fn begin(cx: &mut ObjectContext<'_>) {
     cx.shared().dirty().update(|list| list.write_back_began(cx.node()));
     cx.object.write_back.begin();
+    if cx.shared().log().is_some() {
+        log::write_back_began(cx);
+    }
 }
 
 /// Sends the write-back's next request, or ends it, or leaves it in a phase in which it waits.
@@ -34,6 +40,9 @@ pub(super) fn advance(cx: &mut ObjectContext<'_>) {
         }
         Phase::BetweenRequests | Phase::AwaitingRequest | Phase::AwaitingDirectChanges => {}
         phase @ (Phase::Idle | Phase::Sending) => unreachable!("nothing to advance in {phase:?}"),
+    }
+    if cx.object.write_back.is_stored() {
+        return end(cx, Ok(()));
     }
     if cx.has_in_flight(Purpose::is_direct) {
         return cx.object.write_back.enter(Phase::AwaitingDirectChanges);
@@ -71,7 +80,12 @@ fn alloc<'a>(cx: &mut ObjectContext<'a>, bytes: usize) -> Option<OwnRequest<'a>>
 
 fn send(cx: &mut ObjectContext<'_>, request: OwnRequest<'_>, purpose: Purpose, bytes: Range<u32>) {
     cx.object.write_back.enter(Phase::Sending);
-    cx.send(request.into_request(), purpose, bytes);
+    match purpose {
+        Purpose::WriteBack => {
+            log::send_in_order(cx, request.into_request(), (purpose, Goal::WriteBack), bytes)
+        }
+        _ => cx.send(request.into_request(), purpose, bytes),
+    }
 }
 
 fn send_copy_up(cx: &mut ObjectContext<'_>, source: &CopyUpSource) {
@@ -99,7 +113,7 @@ fn buffer_sizes(dirty_buckets: usize, bucket_bytes: usize, max_bytes: usize) -> 
 fn send_sectors(cx: &mut ObjectContext<'_>) {
     let (grid, dirty_buckets) = (cx.grid(), unsent(cx.object.contents.counts()));
     if dirty_buckets == 0 {
-        return end(cx, Ok(()));
+        return succeed(cx);
     }
     let max_bytes = cx.shared().limits().write_back_bytes;
     let (table_bytes, data_bytes) = buffer_sizes(dirty_buckets, grid.bucket_bytes(), max_bytes);
@@ -109,7 +123,8 @@ fn send_sectors(cx: &mut ObjectContext<'_>) {
     let buckets = cx.object.contents.buckets_mut().expect("dirty sectors are in buckets");
     let Some(batch) = Batch::plan(buckets, grid, cursor, data_bytes, max_extents) else {
         // The dirty buckets are all behind the cursor, and so belong to the next write-back.
-        return end(cx, Ok(()));
+        drop(request);
+        return succeed(cx);
     };
     let header = batch.pack(buckets, grid, request.data());
     // If this batch has everything, do not chase later writes. They get a write-back of their own.
@@ -150,6 +165,9 @@ pub(super) fn complete(
 ) -> Result<(), Fault> {
     assert_eq!(cx.object.write_back.phase(), Phase::Sending);
     let sent_bytes = end_writing(cx, &bytes, result.is_ok());
+    if result.is_err() && cx.shared().log().is_some() {
+        end_writing(cx, &(0..MAX_OBJECT_BYTES as u32), false);
+    }
     let volume = cx.volume().id();
     match (result, cx.object.contents.epoch()) {
         (Ok(()), _) if purpose == Purpose::SetAside => {
@@ -176,14 +194,15 @@ pub(super) fn complete(
 /// not. Returns how many bytes they are.
 fn end_writing(cx: &mut ObjectContext<'_>, bytes: &Range<u32>, are_stored: bool) -> u64 {
     // Sectors that the second copy has stay marked until it has dropped them.
-    let must_forget = are_stored && matches!(cx.volume().copy_state(), CopyState::Active { .. });
+    let waits_for_end = are_stored && cx.shared().log().is_some();
+    let must_forget = are_stored && !waits_for_end && cx.is_mirrored();
     let phase = if must_forget { Phase::AwaitingTransfers } else { Phase::BetweenRequests };
     cx.object.write_back.enter(phase);
     let (positions, mut sent_bytes) = (cx.grid().positions(bytes), 0);
     if let Some(buckets) = cx.object.contents.buckets_mut() {
         buckets.for_each_mut(positions, |_, mut bucket| {
             sent_bytes += bucket.masks().writing.runs().map(|run| run.len() as u64).sum::<u64>();
-            if !must_forget {
+            if !must_forget && !waits_for_end {
                 bucket.end_write_back(are_stored);
             }
         });
@@ -208,6 +227,20 @@ fn lease_lost(cx: &mut ObjectContext<'_>, epoch: Epoch) {
     cx.object.write_back.set_cursor(0);
 }
 
+/// The store has answered the write-back's last request.
+fn succeed(cx: &mut ObjectContext<'_>) {
+    if let Some(link) = cx.shared().log() {
+        log::keep_relogged_sectors_dirty(cx, link);
+        cx.object.write_back.note_stored();
+        cx.object.write_back.enter(Phase::AwaitingTransfers);
+        transfer::forget_stored_sectors(cx);
+        if cx.object.write_back.phase() != Phase::BetweenRequests {
+            return;
+        }
+    }
+    end(cx, Ok(()));
+}
+
 fn end(cx: &mut ObjectContext<'_>, result: Result<(), Fault>) {
     let shared = cx.shared();
     let has_set_everything_aside =
@@ -219,6 +252,15 @@ fn end(cx: &mut ObjectContext<'_>, result: Result<(), Fault>) {
     }
     cx.object.write_back.end(result.is_err());
     cx.update_accounts();
+    if let Some(link) = shared.log() {
+        let stored = match result {
+            Err(_) => Stored::Nothing,
+            Ok(()) if is_fenced(cx) => Stored::Aside,
+            Ok(()) if cx.object.write_back.is_listed() => Stored::EarlierWrites,
+            Ok(()) => Stored::Everything,
+        };
+        log::write_back_ended(cx, link, stored);
+    }
     let now_clean =
         shared.dirty().update(|list| list.write_back_ended(cx.node(), result, cx.worker.now()));
     assert_eq!(now_clean.is_some(), !cx.object.write_back.is_listed(), "the dirty list agrees");

@@ -26,6 +26,8 @@ pub(crate) struct WriteBackState {
     phase: Phase,
     /// The first bucket position that the write-back has not passed.
     cursor: u32,
+    /// The store has answered its last request, and only the sectors have yet to become clean.
+    is_stored: bool,
     /// The dirty list knows of a write that no write-back has begun with.
     has_unsent_write: bool,
     /// The dirty list was told that the object is deleted, and has heard of no write since.
@@ -78,8 +80,16 @@ impl WriteBackState {
     /// If the write-back `has_failed`, its writes count as unsent again.
     pub(crate) fn end(&mut self, has_failed: bool) {
         assert_ne!(self.phase, Phase::Idle, "a write-back ends once");
-        self.phase = Phase::Idle;
+        (self.phase, self.is_stored) = (Phase::Idle, false);
         self.has_unsent_write |= has_failed;
+    }
+
+    pub(crate) fn is_stored(&self) -> bool {
+        self.is_stored
+    }
+
+    pub(crate) fn note_stored(&mut self) {
+        self.is_stored = true;
     }
 
     pub(crate) fn cursor(&self) -> u32 {

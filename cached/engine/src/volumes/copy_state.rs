@@ -11,6 +11,7 @@ const ABSENT: u8 = 0;
 const STARTING: u8 = 1;
 const ACTIVE: u8 = 2;
 const DRAINING: u8 = 3;
+const RECOVERING: u8 = 4;
 
 /// One thread stores at a time. A reader that is overtaken by a whole new session may see that
 /// session's number a moment early. That is safe: the lease names a session before it is stored here.
@@ -31,7 +32,8 @@ impl AtomicCopyState {
                 session: SessionId::new(self.session.load(Relaxed)).expect("stored before `kind`"),
                 epoch: Epoch::new(self.epoch.load(Relaxed)).expect("stored before `kind`"),
             },
-            _ => CopyState::Draining,
+            DRAINING => CopyState::Draining,
+            _ => CopyState::Recovering,
         }
     }
 
@@ -45,6 +47,7 @@ impl AtomicCopyState {
                 ACTIVE
             }
             CopyState::Draining => DRAINING,
+            CopyState::Recovering => RECOVERING,
         };
         self.kind.store(kind, SeqCst);
     }

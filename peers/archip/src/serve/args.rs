@@ -48,6 +48,7 @@ Examples:
   archip serve --volume disk=10G
   archip serve --store /srv/disks --cache-size 8G --threads 2 --nbd 127.0.0.1:10809
   archip serve --store rados://rbd/disks --vhost-user disk=/run/disk.sock
+  archip serve --store rados://rbd/disks --journal /var/lib/archip/journal
   archip serve --no-cache & cached --plug";
 
 fn parse_volume(text: &str) -> anyhow::Result<(String, u64)> {
@@ -66,6 +67,9 @@ impl Args {
         self.cache.validate().map_err(usage)?;
         if self.cache.mirror.is_some() && !self.has_cache() {
             return Err(usage("--mirror needs a cache in this process; give it to `cached`"));
+        }
+        if self.cache.journal.is_some() && !self.has_cache() {
+            return Err(usage("--journal needs a cache in this process; give it to `cached`"));
         }
         if matches!(self.store, Some(Location::Port(_))) && !self.store_delay.is_zero() {
             return Err(usage("--store-delay cannot slow another peer down; give it to that peer"));

@@ -190,6 +190,7 @@ fn prepare_volumes(args: &Args, service: &Service) -> anyhow::Result<Vec<String>
         Ok(())
     };
     let mut job = Job::new(&service.probe, Duration::MAX, &mut observer);
+    recover_journaled(volumes, &mut job)?;
     for (name, size) in &args.volumes {
         match job.wait(volumes.create(name, *size)) {
             Ok(_) => continue,
@@ -214,6 +215,21 @@ fn prepare_volumes(args: &Args, service: &Service) -> anyhow::Result<Vec<String>
         }
     }
     Ok(job.wait(volumes.list())?.into_iter().map(|volume| volume.name).collect())
+}
+
+/// Opens the volumes that a crash has left in a journal's session, all at once so that their replays
+/// share one reading of the journal. Without that journal, the server does not start.
+fn recover_journaled(volumes: &Volumes, job: &mut Job<'_>) -> anyhow::Result<()> {
+    let names = job.wait(volumes.find_journaled())?;
+    for opening in Vec::from_iter(names.iter().map(|name| volumes.keep_open(name, Duration::ZERO)))
+    {
+        match job.answer(opening)? {
+            Err(error @ Error::NeedsJournal { .. }) => return Err(error.into()),
+            Err(error) => tracing::warn!("{error}"),
+            Ok(()) => {}
+        }
+    }
+    Ok(())
 }
 
 /// Finishes, in the background, any removal that a crash cut short.

@@ -3,7 +3,9 @@
 use std::time::Instant;
 
 use xseg::view::CopyObject;
-use xseg::{Endpoint, Fault, Flags, Header, Namespace, ObjectName, Op, PortId, Request};
+use xseg::{
+    Endpoint, ExtendedFlags, Fault, Flags, Header, Namespace, ObjectName, Op, PortId, Request,
+};
 
 use super::job::{Job, Kind, Purpose, RequestTag};
 use crate::map::{MAX_WRITERS, Slot};
@@ -169,8 +171,13 @@ impl Submitter<'_> {
 
     fn write(&mut self, number: u32, offset: u64, len: u32, fua: bool) -> Result<(), Obstacle> {
         self.copy_up_if_inherited(number)?;
-        let flags = self.state.settings.write_flags() | if fua { Flags::FUA } else { Flags::NONE };
-        let header = self.volume.header(Op::Write).range(offset, len).flags(flags);
+        let flags = self.state.settings.write_flags();
+        let mut header = self.volume.header(Op::Write).range(offset, len).flags(flags);
+        // A volume that is set to write through wants each write in the store itself.
+        if fua && !flags.contains(Flags::FUA) {
+            header =
+                header.flags(flags | Flags::FUA).extended_flags(ExtendedFlags::JOURNAL_SUFFICES);
+        }
         if let Some(request) = self.job.buffer.take() {
             self.submit_partial_change(request, header, Purpose::Write, number);
         }

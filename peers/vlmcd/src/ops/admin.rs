@@ -7,7 +7,8 @@ use std::time::Duration;
 use xseg::VolumeId;
 
 use super::catalog_io::{catalog_after_update, load, update};
-use super::leases::is_current_epoch;
+use super::commit_log::delete_leftovers;
+use super::lease_requests::is_current_epoch;
 use super::notices::{RollCall, is_dead};
 use super::objects::write_back;
 use super::open::{close_locked, open_as_locked, open_locked, send_share};
@@ -146,6 +147,7 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
     context.open.lock().insert(name.to_owned(), volume.clone());
     let closed = close_locked(context, name, &volume).await;
     drop(guard);
+    delete_leftovers(context, volume.id).await;
     reclaimed.and(closed)
 }
 

@@ -122,7 +122,7 @@ pub(super) async fn delete(
     let port_share = context.segment.geometry().requests_per_port().div_ceil(4);
     // A batch holds its requests until it has submitted them all. Batches of several commands could
     // together use up the port's requests, and then wait for each other for ever.
-    let _guard = context.lock(Resource::Deletes).await;
+    let _guard = context.lock(Resource::Batches).await;
     let mut no_space = Ok(());
     for batch in numbers.chunks(MAX_DELETES_IN_FLIGHT.min(port_share)) {
         let mut in_flight = Vec::new();

@@ -8,7 +8,8 @@ use xseg::{Fault, Namespace, ObjectName, VolumeId};
 
 use super::catalog_io::{load, rewrite};
 use super::flush::flush_volume_locked;
-use super::leases::{Grant, IfHeld, acquire, holder_of, release};
+use super::lease_requests::{Grant, IfHeld, holder_of, release};
+use super::leases::acquire;
 use super::notices::{RollCall, shares_site, withdraw};
 use super::objects::{build_map, write_back_all};
 use crate::clients::Binding;
@@ -235,7 +236,7 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
 }
 
 /// Gives up a lease that a crashed predecessor left on a volume that nobody has opened since. The
-/// lease stays if a standby needs it, or if its holder may be a live twin.
+/// lease stays if a standby or a missing journal needs it, or if its holder may be a live twin.
 async fn release_leftover(context: &Context, name: &str, id: VolumeId) -> Result<(), Error> {
     let Some(holder) = holder_of(context, id).await? else { return Ok(()) };
     let may_be_predecessor =
@@ -245,7 +246,9 @@ async fn release_leftover(context: &Context, name: &str, id: VolumeId) -> Result
     }
     match acquire(context, name, id, IfHeld::TakeIfDead(RollCall::Never)).await {
         Ok(grant) => release(context, id, &grant.holder, grant.epoch).await,
-        Err(error @ Error::Mirrored(_)) => {
+        Err(
+            error @ (Error::Mirrored(_) | Error::NeedsJournal { .. } | Error::LogDamaged { .. }),
+        ) => {
             tracing::warn!("{error}");
             Ok(())
         }

@@ -9,6 +9,7 @@ use xseg::view::Unstored;
 use xseg::{Flags, Op};
 
 use super::catalog_io::{catalog_after_update, update};
+use super::commit_log::read_head;
 use super::flush::flush_volume_locked;
 use super::objects::{delete, is_no_space, rebuild_map_locked, scan, write_back_all};
 use super::open::open_locked;
@@ -146,6 +147,9 @@ pub(crate) async fn resize(context: &Context, name: &str, size: u64) -> Result<V
         delete_from_top_layer(context, volume, old_objects..objects).await?;
         let zero = |token| zero_tail(context, volume, old_size, token);
         with_cache_token_locked(context, volume, zero).await?;
+    } else if read_head(context, volume.id).await?.is_some() {
+        // A logged copy-up could not be replayed once the shrink had let its source be reclaimed.
+        flush_volume_locked(context, volume).await?;
     }
     let commit = pause.commit(name, |catalog| {
         let record = catalog.volume_mut(name, volume.id)?;

@@ -12,8 +12,9 @@ use lease::Notice;
 use xseg::payload::CacheToken;
 use xseg::{Fault, Flags};
 
-use super::leases::{Answer, release, request_lease};
-use super::notices::fetch;
+use super::journals::{Claim, request_and_recover};
+use super::lease_requests::{Answer, IfHeld, release, request_lease};
+use super::notices::{RollCall, fetch};
 use super::objects::{WRITE_BACK, rebuild_map_locked};
 use crate::Error;
 use crate::context::Context;
@@ -107,10 +108,13 @@ async fn has_drained(context: &Context, token: CacheToken) -> Result<bool, Error
 /// somewhere, can store nothing more. Returns the new cache's token.
 ///
 /// If another writer has had the lease in between, or a standby has the lost writes, the volume is
-/// fenced instead.
+/// fenced instead. A journal brings the flushed writes back.
 async fn renew_lease(context: &Context, volume: &Volume) -> Result<Option<CacheToken>, Error> {
     let (id, holder, old_epoch) = (volume.id, &volume.holder, volume.epoch());
     let mut answer = request_lease(context, id, holder, Flags::NONE).await?;
+    if let Answer::InSession = answer {
+        answer = recover_from_journal(context, volume).await?;
+    }
     if let Answer::Granted(grant) = &answer
         && Some(grant.epoch) == old_epoch
     {
@@ -133,13 +137,31 @@ async fn renew_lease(context: &Context, volume: &Volume) -> Result<Option<CacheT
             release(context, id, holder, grant.epoch).await?;
         }
         Answer::Held { .. } => {}
-        Answer::Mirrored => {
+        Answer::InSession => {
             let name = volume.state.lock().name.clone();
-            let why = "the cache has lost its pool; `archip promote` on its standby saves them";
+            let why = "the cache has lost its pool; `archip promote` on its standby saves them or, if it had a \
+                       journal, a start of the cache with that";
             context.report_loss(&name, why);
         }
     }
     volume.state.lock().lease_lost = true;
     context.wake_drivers();
     Err(Error::Store { action: WRITE_BACK, fault: Fault::Fenced })
+}
+
+/// Asks again for a lease that this server holds, and that names a session. If that is a journal's,
+/// the grant has a new epoch, and the new cache has replayed the journal.
+async fn recover_from_journal(context: &Context, volume: &Volume) -> Result<Answer, Error> {
+    let name = {
+        let mut state = volume.state.lock();
+        state.pool.is_renewing_lease = true;
+        state.name.clone()
+    };
+    let if_held = IfHeld::TakeIfDead(RollCall::Never);
+    match request_and_recover(context, (&name, volume.id), &volume.holder, if_held).await {
+        Ok(Claim::Recovered(grant)) => Ok(Answer::Granted(grant)),
+        Ok(Claim::Plain(answer)) => Ok(answer),
+        Err(Error::NeedsJournal { .. } | Error::LogDamaged { .. }) => Ok(Answer::InSession),
+        Err(error) => Err(error),
+    }
 }

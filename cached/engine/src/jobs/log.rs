@@ -1,0 +1,172 @@
+//! An object's part in the commit log: logging its writes, and cancelling them after a write-back.
+//!
+//! A write only marks its bytes as unlogged. A flush has them logged as they are by then, so a
+//! sector that is written many times between two flushes is logged once.
+
+use std::ops::Range;
+
+use bucketpool::{MAX_POSITIONS, Owner, Sectors};
+use commitlog::{Change, Record};
+use records::Grid;
+use writeback::{Logged, Urgency};
+use xseg::{MAX_OBJECT_BYTES, Request};
+
+use super::context::ObjectContext;
+use crate::commit_log::{Goal, LoggedObject, Stored, Verdict};
+use crate::in_flight::Purpose;
+use crate::log_link::{Held, LogLink};
+use crate::second_copy::CopyState;
+
+/// The object as the log knows it. One under no lease is never logged.
+fn logged_object<'a>(cx: &ObjectContext<'a>) -> Option<LoggedObject<'a>> {
+    let (volume, epoch) = cx.volume().id().zip(cx.object.contents.epoch())?;
+    Some(LoggedObject { index: cx.node(), name: cx.entry().name(), volume, epoch })
+}
+
+/// Makes sure that every flush from now on logs `bytes`, and the object's copy-up if that is pending.
+#[inline]
+pub(super) fn note_unlogged(cx: &mut ObjectContext<'_>, link: &LogLink, bytes: Range<u32>) {
+    link.unlogged().mark(cx.node(), &bytes);
+    if cx.object.log.note_write() {
+        let handle = cx.entry().clone().detach();
+        link.update_commits(|list| list.written(cx.node(), cx.slot().index(), handle));
+    }
+}
+
+/// Logs what a flush is waiting for, or has it written back instead.
+pub(super) fn log_object(cx: &mut ObjectContext<'_>, may_defer: bool) {
+    let (shared, link) = (cx.shared(), cx.shared().log().expect("only a log asks for this"));
+    // A write-back may have stored everything since this job was submitted.
+    if !cx.object.log.is_unlogged() {
+        return;
+    }
+    let result = append(cx, link, may_defer);
+    match result {
+        Logged::Done => {
+            link.unlogged().clear(cx.node());
+            cx.object.log.note_logged();
+        }
+        Logged::Deferred => {
+            shared.dirty().update(|list| list.expedite(cx.node(), Urgency::Awaited))
+        }
+        Logged::NotYet | Logged::Refused => {}
+    }
+    let handle = link.update_commits(|list| list.logged(cx.node(), result, cx.worker.now()));
+    drop(handle.map(|handle| shared.index().attach(handle)));
+}
+
+fn append(cx: &ObjectContext<'_>, link: &LogLink, may_defer: bool) -> Logged {
+    let is_active = |object: &LoggedObject<'_>| matches!(cx.volume().copy_state(), CopyState::Active { epoch, .. } if epoch == object.epoch);
+    let Some(object) = logged_object(cx).filter(is_active) else { return Logged::Refused };
+    let source = cx.object.contents.pending_source().filter(|_| !cx.object.log.has_copy_up());
+    let buckets = cx.object.contents.buckets();
+    let writes =
+        || buckets.into_iter().flat_map(|it| unlogged_data(it, link, cx.node(), cx.grid()));
+
+    // A record from before a direct change completes would be replayed over that change.
+    let meets_direct_change = cx.has_in_flight(Purpose::is_direct)
+        && (source.is_some()
+            || writes().any(|(offset, data)| {
+                cx.has_in_flight_on(&(offset..offset + data.len() as u32), Purpose::is_direct)
+            }));
+    let is_mostly_new = || {
+        let bytes: usize = writes().map(|(_, data)| data.len()).sum();
+        bytes >= cx.shared().options().object_bytes as usize / 2
+    };
+    if meets_direct_change || (may_defer && is_mostly_new()) {
+        return Logged::Deferred;
+    }
+    let copy_up =
+        source.iter().map(|it| Change::CopyUp { source: it.name.as_bytes(), epoch: it.epoch });
+    let mut changes = copy_up.chain(writes().map(|(offset, data)| Change::Write { offset, data }));
+    cx.shared().copy_link().with_log(|log| log.append(object, &mut changes, cx.worker.now()))
+}
+
+/// The offset and bytes of the dirty sectors that are unlogged, in pieces that fit in a record.
+fn unlogged_data<'a>(
+    buckets: &'a Owner,
+    link: &'a LogLink,
+    node: usize,
+    grid: Grid,
+) -> impl Iterator<Item = (u32, &'a [u8])> {
+    link.unlogged().runs(node, MAX_OBJECT_BYTES as u32).flat_map(move |run| {
+        buckets.iter(grid.positions(&run)).flat_map(move |(position, bucket)| {
+            let sectors = bucket.masks().dirty & Sectors::touching(grid.part(position, &run));
+            sectors.runs().flat_map(move |part| {
+                let offsets =
+                    (grid.start(position) + part.start as u32..).step_by(Record::MAX_DATA_BYTES);
+                offsets.zip(bucket.data()[part].chunks(Record::MAX_DATA_BYTES))
+            })
+        })
+    })
+}
+
+/// Whether a replay of the log would change the object.
+pub(super) fn has_records(cx: &ObjectContext<'_>) -> bool {
+    cx.shared().copy_link().with_log(|log| log.has_records(cx.node()))
+}
+
+/// Sends a change to the store, once the store has as much of the volume's log as `goal` needs.
+pub(super) fn send_in_order(
+    cx: &mut ObjectContext<'_>,
+    request: Request,
+    (purpose, goal): (Purpose, Goal),
+    range: Range<u32>,
+) {
+    let (shared, header) = (cx.shared(), *request.header());
+    let volume = header.volume_id().filter(|_| header.lease_epoch().is_some());
+    let Some((link, volume)) = shared.log().zip(volume) else {
+        return cx.send(request, purpose, range);
+    };
+    let unheld = shared.copy_link().with_log(|log| {
+        let barrier = log.barrier(Some(volume), goal, cx.worker.now());
+        if log.check(&barrier) == Verdict::Passed {
+            return Some((request, range));
+        }
+        cx.add_in_flight(&request, purpose, range);
+        link.held().push((barrier, Held::Request(request)));
+        link.signal().raise();
+        None
+    });
+    unheld.into_iter().for_each(|(request, range)| cx.send(request, purpose, range));
+}
+
+pub(super) fn write_back_began(cx: &mut ObjectContext<'_>) {
+    cx.object.log.begin_write_back();
+    if let Some(object) = logged_object(cx) {
+        cx.shared().copy_link().with_log(|log| log.write_back_began(object));
+    }
+}
+
+/// Keeps those sectors dirty that the log has an older version of, in a record that this write-back
+/// will not cancel. If they became clean, the next flush would pass them over.
+pub(super) fn keep_relogged_sectors_dirty(cx: &mut ObjectContext<'_>, link: &LogLink) {
+    let (grid, node) = (cx.grid(), cx.node());
+    if !cx.object.log.was_logged_during_write_back() || !cx.object.write_back.has_unsent_write() {
+        return;
+    }
+    let Some(buckets) = cx.object.contents.buckets_mut() else { return };
+    buckets.for_each_mut(0..MAX_POSITIONS, |position, mut bucket| {
+        let unlogged = link.unlogged().sectors(node, &grid.bytes(&(position..position + 1)));
+        if !(unlogged & bucket.masks().writing).is_empty() {
+            bucket.end_write_back(false);
+        }
+    });
+}
+
+/// Has the log cancel what the write-back has stored. That must come before any flush is told.
+pub(super) fn write_back_ended(cx: &mut ObjectContext<'_>, link: &LogLink, stored: Stored) {
+    let (shared, now) = (cx.shared(), cx.worker.now());
+    if let Some(object) = logged_object(cx) {
+        shared.copy_link().with_log(|log| log.write_back_ended(object, stored, now));
+    }
+    let is_clean = !cx.object.write_back.is_listed();
+    if is_clean {
+        link.unlogged().clear(cx.node());
+        cx.object.log = Default::default();
+    }
+    let result = (stored != Stored::Nothing, is_clean);
+    let handle = link.update_commits(|list| list.write_back_ended(cx.node(), result, now));
+    drop(handle.map(|handle| shared.index().attach(handle)));
+    link.signal().raise();
+}

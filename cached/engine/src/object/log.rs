@@ -1,0 +1,46 @@
+//! What a commit log has of a dirty object. It starts afresh whenever the object is clean.
+
+#[derive(Debug, Default)]
+pub(crate) struct LogState {
+    /// The object is in the commit list.
+    is_unlogged: bool,
+    /// The log has records of the object, and so its copy-up if that is pending. A second record of
+    /// the copy-up would undo the writes between the two.
+    has_copy_up: bool,
+    was_logged_during_write_back: bool,
+}
+
+impl LogState {
+    pub(crate) fn is_unlogged(&self) -> bool {
+        self.is_unlogged
+    }
+
+    pub(crate) fn has_copy_up(&self) -> bool {
+        self.has_copy_up
+    }
+
+    pub(crate) fn was_logged_during_write_back(&self) -> bool {
+        self.was_logged_during_write_back
+    }
+
+    /// Notes a write, and returns whether the commit list has to be told of it.
+    #[inline]
+    pub(crate) fn note_write(&mut self) -> bool {
+        !std::mem::replace(&mut self.is_unlogged, true)
+    }
+
+    /// The log has been given all of the object's writes.
+    pub(crate) fn note_logged(&mut self) {
+        self.is_unlogged = false;
+        self.note_records();
+    }
+
+    /// The log has records of the object that no write-back so far will cancel.
+    pub(crate) fn note_records(&mut self) {
+        (self.has_copy_up, self.was_logged_during_write_back) = (true, true);
+    }
+
+    pub(crate) fn begin_write_back(&mut self) {
+        self.was_logged_during_write_back = false;
+    }
+}
