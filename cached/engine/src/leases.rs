@@ -34,7 +34,10 @@ fn observe_acquire(worker: &mut WorkerContext<'_>, reply: &Reply) {
     if let Some((id, epoch)) = volume.zip(granted) {
         // Dirty data cannot pass from one lease to the next, so it breaks the run of leases.
         let is_clean = volumes.find(volume).is_none_or(|slot| shared.dirty().is_clean(slot));
-        let previous = Epoch::new(lease.previous_epoch()).filter(|&it| is_clean || it == epoch);
+        // So does a recovery: the pool is not the one that the lease had, or the store has been restored.
+        let may_keep_data = is_clean && !header.flags.contains(Flags::TAKE_OVER);
+        let previous =
+            Epoch::new(lease.previous_epoch()).filter(|&it| may_keep_data || it == epoch);
         volumes.lease_event(shared.pool(), volume, LeaseEvent::Granted { epoch, previous });
         // Such a sender is replaying a session's log. A new session would take that one's place.
         if !names_session {

@@ -253,10 +253,12 @@ impl World {
         } else if self.env.plan.cache.journal_lag > NOTICE_TIME {
             return;
         }
+        // A commit of the last few steps would have no age yet.
+        self.env.now += Duration::from_millis(2);
         self.until("the log to be shipped", |world| {
             let journal =
                 world.hosts[0].cache.as_ref().and_then(|it| it.report(&world.env).journal);
-            journal.is_some_and(|it| it.lag_bytes == 0 || it.error.is_some())
+            journal.is_some_and(|it| it.lag_ms == 0 || it.error.is_some())
         });
         self.clients.volumes.values_mut().for_each(|volume| volume.checker.shipped(moment));
         self.lose_host();

@@ -86,14 +86,18 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
     if !replaces_object(header.op) && cx.object.contents.copy_up_status() == CopyUpStatus::Pending {
         return cx.await_write_back(task);
     }
-    let write_back_goes_first =
-        matches!(cx.object.write_back.phase(), Phase::AwaitingDirectChanges | Phase::Sending);
+    // With a log, what a write-back has stored stays dirty until its end, and must not change before.
+    let has_log = cx.shared().log().is_some();
+    let write_back_goes_first = match cx.object.write_back.phase() {
+        Phase::AwaitingDirectChanges | Phase::Sending => true,
+        Phase::Idle => false,
+        _ => has_log && cx.object.write_back.cursor() > 0,
+    };
     if write_back_goes_first || cx.first_conflict(&bytes).is_some() {
         return cx.park_reserving(task, bytes);
     }
     // The second copy must not have these sectors: a recovery from it would undo this change. A change
     // under no lease deletes what nobody can read, so a log's records of that do no harm.
-    let has_log = cx.shared().log().is_some();
     let concerns_log = has_log && header.lease_epoch().is_some();
     let may_pass = has_log && !concerns_log && !cx.shared().copy_link().is_required();
     if cx.volume().copy_state().holds_changes_back() && !may_pass {

@@ -21,6 +21,10 @@ impl Lag {
         }
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     pub(super) fn shipped(&mut self, is_shipped: impl Fn(u64) -> bool) {
         self.0.retain(|(_, position)| !is_shipped(*position));
     }

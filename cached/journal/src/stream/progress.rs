@@ -89,6 +89,10 @@ impl Stream {
             pass.durable,
         );
         let mut lag = std::mem::take(&mut self.lag);
+        // The age of a predecessor's commits is not known, and counts from now.
+        if let Some(position) = self.last_commit.filter(|_| lag.is_empty()) {
+            lag.committed(position, sender.now());
+        }
         lag.shipped(|position| self.is_shipped(position));
         self.lag = lag;
         lack

@@ -89,6 +89,8 @@ impl Stream {
             self.replayer = Some(Replayer::new(backlog, first, is_pool_intact));
         }
         self.shipper = Shipper::new(head, stored, true);
+        // Its commits are overdue in the store, and write-backs may be waiting for them already.
+        self.last_batch.into_iter().for_each(|position| self.shipper.want(position));
     }
 
     /// Whether it is on its way to `Open`, with a lease that may name it.

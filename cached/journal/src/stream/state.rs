@@ -257,12 +257,12 @@ impl Stream {
         let has_got_there = |position: u64| match barrier.goal {
             Goal::Commit => progress.durable > position,
             Goal::Store => self.is_shipped(position),
+            Goal::WriteBack if self.is_order_lost => true,
             // What a failed journal has not made durable was never answered, and cannot be shipped.
-            Goal::WriteBack if progress.failure.is_some() => {
-                self.is_order_lost
-                    || self.is_shipped(position.min(progress.durable.saturating_sub(1)))
+            Goal::WriteBack if progress.failure.is_some() && position >= progress.durable => {
+                progress.durable.checked_sub(1).is_none_or(|last| self.is_shipped(last))
             }
-            Goal::WriteBack => self.is_order_lost || self.is_shipped(position),
+            Goal::WriteBack => self.is_shipped(position),
         };
         match self.failure {
             _ if !self.is_binding() => Verdict::Passed,

@@ -13,7 +13,7 @@ use xseg::payload::CacheToken;
 use xseg::{Fault, Flags};
 
 use super::journals::{Claim, request_and_recover};
-use super::lease_requests::{Answer, IfHeld, release, request_lease};
+use super::lease_requests::{Answer, Grant, IfHeld, release, request_lease};
 use super::notices::{RollCall, fetch};
 use super::objects::{WRITE_BACK, rebuild_map_locked};
 use crate::Error;
@@ -159,7 +159,10 @@ async fn recover_from_journal(context: &Context, volume: &Volume) -> Result<Answ
     };
     let if_held = IfHeld::TakeIfDead(RollCall::Never);
     match request_and_recover(context, (&name, volume.id), &volume.holder, if_held).await {
-        Ok(Claim::Recovered(grant)) => Ok(Answer::Granted(grant)),
+        // Earlier attempts may have had other epochs. But the session has lasted, so nobody else has written.
+        Ok(Claim::Recovered(grant)) => {
+            Ok(Answer::Granted(Grant { previous_epoch: volume.epoch(), ..grant }))
+        }
         Ok(Claim::Plain(answer)) => Ok(answer),
         Err(Error::NeedsJournal { .. } | Error::LogDamaged { .. }) => Ok(Answer::InSession),
         Err(error) => Err(error),
