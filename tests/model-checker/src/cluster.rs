@@ -6,13 +6,16 @@ use std::os::unix::net::UnixDatagram;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use nbd_client::Client;
 use rustix::process::Signal;
 
 use crate::Args;
-use crate::plan::{Layout, Plan};
+use crate::plan::{Flushes, Layout, Plan};
 use crate::process::{Exit, Log, Process, wait_for};
+
+/// It is outside every run directory, so it outlasts a power cut.
+const JOURNAL: &str = "journal";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Host {
@@ -75,6 +78,15 @@ impl<'a> Cluster<'a> {
         self.running.get_mut(&role).expect("it runs between events")
     }
 
+    /// The program that has the clients' cache.
+    fn cache_role(&self) -> Role {
+        if self.roles().contains(&Role::Cache) { Role::Cache } else { Role::Server }
+    }
+
+    pub(crate) fn cache_host(&self) -> Host {
+        self.host(self.cache_role())
+    }
+
     fn host(&self, role: Role) -> Host {
         match role {
             Role::SecondServer => Host::Second,
@@ -91,9 +103,17 @@ impl<'a> Cluster<'a> {
     fn command_line(&self, role: Role) -> String {
         let Plan { layout, threads, object_size, store_delay, cache_flags, .. } = self.plan;
         let store = format!("--store store --store-delay {store_delay}");
-        let cache = format!(
+        let mut cache = format!(
             "{cache_flags} --threads {threads} --object-size {object_size} --drain-timeout 1h"
         );
+        if role == self.cache_role() {
+            let journal_flags = &self.plan.journal_flags;
+            cache += &match self.plan.flushes {
+                Flushes::Journal => format!(" --journal {JOURNAL} {journal_flags}"),
+                Flushes::Store => String::new(),
+                Flushes::Mirror => format!(" --mirror-flush {journal_flags}"),
+            };
+        }
         let (near_port, far_port) = match layout {
             Layout::Mirrored => ("mirror", "standby"),
             Layout::RemoteStore => ("blocker", "blocker"),
@@ -128,6 +148,12 @@ impl<'a> Cluster<'a> {
 
     /// Starts a program, and waits until it says that it is ready.
     pub(crate) fn start(&mut self, role: Role) -> Result<()> {
+        let Some(Exit { status, last_words, .. }) = self.try_start(role)? else { return Ok(()) };
+        bail!("{role:?} ended at its start with {status}: {last_words}")
+    }
+
+    /// Returns how the program ended, if it did so before it was ready.
+    fn try_start(&mut self, role: Role) -> Result<Option<Exit>> {
         let (host, line) = (self.host(role), self.command_line(role));
         self.log.add("operator", &format!("on {host:?}: {line}"));
         let socket = self.directory.join("notify");
@@ -136,23 +162,34 @@ impl<'a> Cluster<'a> {
         let mut command = self.command(host, &line);
         command.env("NOTIFY_SOCKET", &socket);
         let mut process = Process::spawn(command, format!("{role:?}"), &self.log)?;
-        wait_for(&format!("the start of {role:?}"), self.args.deadline, || {
-            process.check()?;
-            let mut notice = [0; 64];
-            Ok(notices.recv(&mut notice).ok().filter(|&len| notice[..len] == *b"READY=1"))
+        let is_running = wait_for(&format!("the start of {role:?}"), self.args.deadline, || {
+            let (is_running, mut notice) = (process.check().is_ok(), [0; 64]);
+            let is_ready = notices.recv(&mut notice).is_ok_and(|len| notice[..len] == *b"READY=1");
+            Ok((is_ready || !is_running).then_some(is_running))
         })?;
+        std::fs::remove_file(socket)?;
+        if !is_running {
+            return process.wait(self.args.deadline).map(Some);
+        }
         self.running.insert(role, process);
-        Ok(std::fs::remove_file(socket)?)
+        Ok(None)
     }
 
     /// Starts those of the layout's programs that are down.
     pub(crate) fn boot(&mut self) -> Result<()> {
-        for &role in self.roles() {
+        let Some(Exit { status, last_words, .. }) = self.try_boot()? else { return Ok(()) };
+        bail!("Server ended at its start with {status}: {last_words}")
+    }
+
+    /// The same, but returns how the server ended if it refuses to start.
+    pub(crate) fn try_boot(&mut self) -> Result<Option<Exit>> {
+        let (&server, peers) = self.roles().split_last().expect("each layout has a server");
+        for &role in peers {
             if !self.running.contains_key(&role) {
                 self.start(role)?;
             }
         }
-        Ok(())
+        if self.running.contains_key(&server) { Ok(None) } else { self.try_start(server) }
     }
 
     /// Fails if a program has ended by itself.
@@ -178,17 +215,26 @@ impl<'a> Cluster<'a> {
         exit.success().map(drop).with_context(|| format!("stopping {role:?}"))
     }
 
-    pub(crate) fn cut_power(&mut self, host: Host) -> Result<()> {
-        self.log.add("operator", &format!("cut the power of {host:?}"));
+    pub(crate) fn cut_power(&mut self, hosts: &[Host]) -> Result<()> {
+        self.log.add("operator", &format!("cut the power of {hosts:?}"));
         self.check()?;
         let roles: Vec<_> =
-            self.running.keys().copied().filter(|&role| self.host(role) == host).collect();
+            self.running.keys().copied().filter(|&role| hosts.contains(&self.host(role))).collect();
         // No program may act on another's death.
         for role in roles.iter().rev() {
             self.running.get_mut(role).expect("it runs").signal(Signal::STOP)?;
         }
         self.running.retain(|role, _| !roles.contains(role));
-        Ok(std::fs::remove_dir_all(self.run_dir(host))?)
+        Ok(hosts.iter().try_for_each(|&host| std::fs::remove_dir_all(self.run_dir(host)))?)
+    }
+
+    /// Removes the journal's file, if the round has one. The cache must be down.
+    pub(crate) fn lose_journal(&self) -> Result<()> {
+        if self.plan.flushes == Flushes::Journal {
+            self.log.add("operator", "remove the journal");
+            std::fs::remove_file(self.directory.join(JOURNAL))?;
+        }
+        Ok(())
     }
 
     /// Begins a command of `archip`.

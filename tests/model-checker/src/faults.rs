@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use crate::client::{Excuses, Order};
 use crate::cluster::{Cluster, Host, Role};
+use crate::plan::{Flushes, Layout};
 use crate::process::wait_for;
 use crate::round::Round;
 
@@ -34,23 +35,33 @@ impl Round<'_> {
         self.cluster.boot()
     }
 
-    /// A clean stop stores everything, so a reboot after it loses nothing.
+    /// A clean stop stores everything, so neither a reboot nor the journal's loss costs anything.
     pub(crate) fn restart(&mut self) -> Result<()> {
         self.drop_clients(|cluster| cluster.stop(Role::Server))?;
-        self.for_each_volume(|shared| {
-            let now = shared.model.tick();
-            shared.model.flushed(now);
-        });
+        self.for_each_volume(|shared| shared.model.all_stored());
         if self.rng.bool() {
-            self.cluster.cut_power(Host::Near)?;
+            self.cluster.cut_power(&[Host::Near])?;
+            if self.cluster.cache_host() == Host::Near && self.rng.bool() {
+                self.cluster.lose_journal()?;
+            }
         }
         self.cluster.boot()
     }
 
+    /// A standby loses its power too. The primary cannot know that, so it replays its journal only
+    /// in a takeover.
     pub(crate) fn power_cut(&mut self) -> Result<()> {
-        self.drop_clients(|cluster| cluster.cut_power(Host::Near))?;
+        let is_mirrored = self.plan.layout == Layout::Mirrored;
+        let hosts: &[Host] = if is_mirrored { &[Host::Near, Host::Far] } else { &[Host::Near] };
+        self.drop_clients(|cluster| cluster.cut_power(hosts))?;
         self.for_each_volume(|shared| shared.model.lose_pool());
         self.cluster.boot()?;
+        if is_mirrored {
+            for volume in &self.volumes {
+                let words = format!("volume takeover {}", volume.name);
+                self.cluster.run(Host::Near, &words)?.success().context(words)?;
+            }
+        }
         self.wait_for_leases()
     }
 
@@ -92,7 +103,7 @@ impl Round<'_> {
             (shared.is_loss_expected, shared.has_flush_failed) = (true, false);
             shared.excuses.flushes = true;
         });
-        self.cluster.cut_power(Host::Far)?;
+        self.cluster.cut_power(&[Host::Far])?;
         self.cluster.boot()?;
         self.pause()?;
         for index in 0..self.volumes.len() {
@@ -114,8 +125,8 @@ impl Round<'_> {
         Ok(())
     }
 
-    /// The new host gets what was flushed. The old one must stop serving its copy, and must serve
-    /// the new host's writes once it has the volume back.
+    /// The new host gets what was flushed or, with a journal, what a lost host would leave. The old
+    /// one must stop serving its copy, and must serve the new host's writes once it has the volume back.
     pub(crate) fn takeover(&mut self) -> Result<()> {
         let index = self.any_volume();
         self.cluster.start(Role::SecondServer)?;
@@ -131,6 +142,9 @@ impl Round<'_> {
         shared.model.lose_pool();
         shared.model.trust_pool();
         drop(shared);
+        if self.plan.flushes == Flushes::Journal {
+            self.check_moment(Host::Second, index)?;
+        }
 
         self.start_client(Host::Second, index)?;
         self.sweep(Host::Second, &self.volumes[index])?;
@@ -144,16 +158,13 @@ impl Round<'_> {
         })?;
         drop(old);
         self.cluster.stop(Role::SecondServer)?;
-        let mut shared = self.volumes[index].lock();
-        let now = shared.model.tick();
-        shared.model.flushed(now);
-        drop(shared);
+        self.volumes[index].lock().model.all_stored();
         self.wait_for_leases()
     }
 
     /// No acknowledged write may be lost.
     pub(crate) fn failover(&mut self, stops_first: bool) -> Result<()> {
-        self.drop_clients(|cluster| cluster.cut_power(Host::Near))?;
+        self.drop_clients(|cluster| cluster.cut_power(&[Host::Near]))?;
         if stops_first {
             self.cluster.boot()?;
             self.cluster.stop(Role::Server)?;

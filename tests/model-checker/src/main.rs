@@ -4,6 +4,7 @@ mod client;
 mod cluster;
 mod commands;
 mod faults;
+mod lost_host;
 mod model;
 mod plan;
 mod process;
@@ -23,7 +24,7 @@ use clap::Parser;
 use runtime::parse_duration;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use plan::{Event, Layout, Plan};
+use plan::{Event, Flushes, Layout, Plan};
 use round::Round;
 
 /// Checks the real programs against a model, while commands and faults go on
@@ -44,6 +45,9 @@ struct Args {
     /// The layouts to take turns with [default: all]
     #[arg(long, value_delimiter = ',')]
     layouts: Vec<Layout>,
+    /// Where flushes go, to take turns with [default: all]
+    #[arg(long, value_delimiter = ',')]
+    flushes: Vec<Flushes>,
     /// The events to bring about [default: all that suit the layouts]
     #[arg(long, value_delimiter = ',')]
     events: Vec<Event>,
@@ -68,7 +72,7 @@ struct Args {
 #[derive(Default)]
 struct Tally {
     events: BTreeMap<Event, u64>,
-    rounds: BTreeMap<(Layout, u16), u64>,
+    rounds: BTreeMap<(Layout, Flushes, u16), u64>,
 }
 
 impl Tally {
@@ -77,8 +81,10 @@ impl Tally {
     }
 
     fn print(&self) {
-        for ((layout, threads), count) in &self.rounds {
-            println!("{count:>10}  rounds of {layout} with --threads {threads}");
+        for ((layout, flushes, threads), count) in &self.rounds {
+            println!(
+                "{count:>10}  rounds of {layout}, flushes to the {flushes}, --threads {threads}"
+            );
         }
         for (event, count) in &self.events {
             println!("{count:>10}  {event}");
@@ -86,6 +92,8 @@ impl Tally {
         println!("{:>10}  requests answered", client::ANSWERED.load(Relaxed));
         println!("{:>10}  of them with an error that was allowed", client::EXCUSED.load(Relaxed));
         println!("{:>10}  sectors checked", model::CHECKED.load(Relaxed));
+        println!("{:>10}  volumes found to be from one moment", model::TAKEN_OVER.load(Relaxed));
+        println!("{:>10}  of them without their last commits", model::GONE_BACK.load(Relaxed));
     }
 }
 
@@ -127,7 +135,7 @@ fn run(mut args: Args, tally: &mut Tally) -> Result<()> {
             println!("To repeat the plan, add: --seed {seed} --first-round {number}");
             return Err(error.context(format!("seed {seed}, round {number}, after {seconds} s")));
         }
-        *tally.rounds.entry((plan.layout, plan.threads)).or_default() += 1;
+        *tally.rounds.entry((plan.layout, plan.flushes, plan.threads)).or_default() += 1;
         if is_over(tally) {
             break;
         }

@@ -4,6 +4,7 @@
 //! candidates, which only the loss of a pool can bring back, and a flush rules that out too. A
 //! change that fails, or is never answered, stays a candidate until a later one is acknowledged.
 //! The caller never waits for two changes to one sector at once, since their order is undefined.
+//! A lost host can bring back more, which each sector's [`History`] knows.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -12,12 +13,17 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use anyhow::{Result, ensure};
 
 use crate::sector::{self, Value, ZEROS};
+use history::History;
 
+mod history;
 #[cfg(test)]
 mod tests;
 
 /// How many sectors have been read and found right.
 pub(crate) static CHECKED: AtomicU64 = AtomicU64::new(0);
+/// How many volumes have been found to be from one moment, and how many of them lacked a commit.
+pub(crate) static TAKEN_OVER: AtomicU64 = AtomicU64::new(0);
+pub(crate) static GONE_BACK: AtomicU64 = AtomicU64::new(0);
 
 /// A moment in the order of one volume's requests and replies.
 pub(crate) type Tick = u64;
@@ -28,11 +34,24 @@ struct Sector {
     candidates: Vec<Value>,
     /// What the store may still have, and when a write replaced it in the cache.
     replaced: Vec<(Value, Tick)>,
+    /// When each value has been among the candidates or the replaced ones.
+    history: History,
 }
 
 impl Sector {
     fn holding(candidates: Vec<Value>) -> Self {
-        Self { candidates, replaced: Vec::new() }
+        Self { history: History::of(&candidates), candidates, replaced: Vec::new() }
+    }
+
+    /// From `moment` on, no power cut brings back what was replaced until `sent`.
+    fn commit(&mut self, sent: Tick, moment: Tick) {
+        let Self { candidates, replaced, history } = self;
+        if replaced.iter().any(|&(_, when)| when <= sent) {
+            replaced.retain(|&(_, when)| when > sent);
+            history.close(moment, |value| {
+                candidates.contains(&value) || replaced.iter().any(|&(old, _)| old == value)
+            });
+        }
     }
 
     fn replaced_values(&self) -> impl Iterator<Item = Value> {
@@ -51,6 +70,8 @@ pub(crate) struct Model {
     sectors: Vec<Sector>,
     observers: HashMap<Tick, Observer>,
     clock: Tick,
+    /// The store has every commit up to this moment, so no lost host goes back beyond it.
+    shipped: Tick,
     /// A snapshot: each sector keeps the value that its first read finds.
     is_frozen: bool,
     /// The pool may be lost at any moment, so reads may return replaced values.
@@ -73,7 +94,9 @@ impl Model {
     }
 
     pub(crate) fn begin_change(&mut self, sectors: Range<usize>, value: Value) {
+        let now = self.tick();
         for sector in &mut self.sectors[sectors.clone()] {
+            sector.history.open(value, now);
             if !sector.candidates.contains(&value) {
                 sector.candidates.push(value);
             }
@@ -87,25 +110,62 @@ impl Model {
 
     pub(crate) fn acknowledge(&mut self, sectors: Range<usize>, value: Value, is_durable: bool) {
         let now = self.tick();
-        for Sector { candidates, replaced } in &mut self.sectors[sectors] {
+        for sector in &mut self.sectors[sectors] {
+            let Sector { candidates, replaced, .. } = sector;
             replaced.extend(candidates.drain(..).filter(|&old| old != value).map(|old| (old, now)));
             candidates.push(value);
             if is_durable {
-                replaced.clear();
+                sector.commit(now, now);
             }
         }
     }
 
     /// A flush that was sent at `sent` has succeeded.
     pub(crate) fn flushed(&mut self, sent: Tick) {
-        for sector in &mut self.sectors {
-            sector.replaced.retain(|&(_, when)| when > sent);
-        }
+        let now = self.tick();
+        self.sectors.iter_mut().for_each(|sector| sector.commit(sent, now));
+    }
+
+    /// The store has every change that was acknowledged before `sent`.
+    pub(crate) fn stored(&mut self, sent: Tick) {
+        self.sectors.iter_mut().for_each(|sector| sector.commit(sent, sent));
+        self.shipped(sent);
+    }
+
+    /// The store has every change that has been acknowledged.
+    pub(crate) fn all_stored(&mut self) {
+        let now = self.tick();
+        self.stored(now);
+    }
+
+    /// The store's log has every commit that was answered before `moment`.
+    pub(crate) fn shipped(&mut self, moment: Tick) {
+        self.shipped = self.shipped.max(moment);
+        self.sectors.iter_mut().for_each(|sector| sector.history.forget_before(moment));
+    }
+
+    /// The first moment at which a power cut could have left `values`, which are the whole volume.
+    fn moment_of(&self, values: &[Value]) -> Result<Tick> {
+        assert_eq!(values.len(), self.len());
+        let histories = self.sectors.iter().map(|sector| &sector.history);
+        history::common_moment(&Vec::from_iter(histories.zip(values.iter().copied())), self.shipped)
+    }
+
+    /// Checks that `values` are what a power cut at one moment could have left, and makes them the
+    /// volume's only contents.
+    pub(crate) fn lose_host(&mut self, values: &[Value]) -> Result<()> {
+        self.moment_of(values)?;
+        let mut sectors = self.sectors.iter().zip(values);
+        let has_gone_back = sectors.any(|(sector, &value)| !sector.history.allows_now(value));
+        TAKEN_OVER.fetch_add(1, Relaxed);
+        GONE_BACK.fetch_add(has_gone_back.into(), Relaxed);
+        self.sectors = values.iter().map(|&value| Sector::holding(vec![value])).collect();
+        Ok(())
     }
 
     /// The writes that were not flushed may be gone.
     pub(crate) fn lose_pool(&mut self) {
-        for Sector { candidates, replaced } in &mut self.sectors {
+        for Sector { candidates, replaced, .. } in &mut self.sectors {
             candidates.extend(replaced.drain(..).map(|(value, _)| value));
         }
     }
@@ -154,17 +214,17 @@ impl Model {
                 sector.replaced_values().collect::<Vec<_>>()
             );
             if self.is_frozen {
-                sector.candidates = vec![found];
+                *sector = Sector::holding(vec![found]);
             }
         }
         CHECKED.fetch_add((data.len() / sector::BYTES) as u64, Relaxed);
         Ok(())
     }
 
-    /// Ends a snapshot of all sectors, which has flushed the volume too, and returns its model.
+    /// Ends a snapshot of all sectors, which has stored the volume too, and returns its model.
     pub(crate) fn freeze(&mut self, snapshot: Tick) -> Self {
         let observer = self.observers.remove(&snapshot).expect("a snapshot began");
-        self.flushed(snapshot);
+        self.stored(snapshot);
         let sectors = observer.allowed.into_iter().map(Sector::holding).collect();
         Self { sectors, is_frozen: true, ..Self::default() }
     }

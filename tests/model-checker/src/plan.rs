@@ -23,6 +23,17 @@ pub(crate) enum Layout {
     RemoteStore,
 }
 
+/// What has a flush's data when the flush is answered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub(crate) enum Flushes {
+    /// A small journal
+    Journal,
+    /// The store
+    Store,
+    /// The standby, with --mirror-flush
+    Mirror,
+}
+
 /// Something that the operator does, or that befalls the programs, while the clients work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub(crate) enum Event {
@@ -50,6 +61,8 @@ pub(crate) enum Event {
     Restart,
     /// Kill all on the server's host, and remove its run directory
     PowerCut,
+    /// Lose the cache's host with its journal and its standby, and take the volumes over
+    LostHost,
     /// Cut a client's connection with changes queued, and start another at once
     DeadClient,
     /// Take a volume from a second host, write to it there, and give it back
@@ -67,10 +80,12 @@ pub(crate) enum Event {
 }
 
 impl Event {
-    fn suits(self, layout: Layout) -> bool {
+    fn suits(self, (layout, flushes): (Layout, Flushes)) -> bool {
         match self {
             Self::KillPeer => layout != Layout::Local,
-            Self::PowerCut | Self::Takeover => layout != Layout::Mirrored,
+            Self::PowerCut => layout != Layout::Mirrored || flushes == Flushes::Journal,
+            Self::LostHost => flushes != Flushes::Store,
+            Self::Takeover => layout != Layout::Mirrored,
             Self::StoppedStore => !matches!(layout, Layout::Local | Layout::Mirrored),
             Self::RemotePowerCut => layout == Layout::RemoteCache,
             Self::Failover | Self::StopBeforePromote => layout == Layout::Mirrored,
@@ -79,30 +94,51 @@ impl Event {
     }
 }
 
-/// Fills in the layouts and events that were left out, and refuses an event that cannot happen.
+/// What the rounds take turns with. Neighbours differ in both parts, so that a brief run sees much.
+fn setups(args: &Args) -> Vec<(Layout, Flushes)> {
+    let Args { layouts, flushes, events, .. } = args;
+    let all = (0..flushes.len())
+        .flat_map(|shift| layouts.iter().copied().zip(flushes.iter().copied().cycle().skip(shift)));
+    all.filter(|&(layout, flushes)| flushes != Flushes::Mirror || layout == Layout::Mirrored)
+        .filter(|&setup| events.iter().any(|event| event.suits(setup)))
+        .collect()
+}
+
+/// Fills in the lists that were left out, and refuses an event that cannot happen.
 pub(crate) fn complete(args: &mut Args) -> Result<()> {
     if args.layouts.is_empty() {
         args.layouts = Layout::value_variants().to_vec();
     }
-    let can_happen = |event: &Event| args.layouts.iter().any(|&layout| event.suits(layout));
-    if args.events.is_empty() {
-        args.events = Event::value_variants().iter().copied().filter(can_happen).collect();
+    if args.flushes.is_empty() {
+        args.flushes = Flushes::value_variants().to_vec();
+    }
+    let wants_all = args.events.is_empty();
+    if wants_all {
+        args.events = Event::value_variants().to_vec();
+    }
+    let setups = setups(args);
+    let can_happen = |event: &Event| setups.iter().any(|&setup| event.suits(setup));
+    if wants_all {
+        ensure!(!setups.is_empty(), "--flushes mirror needs the layout mirrored");
+        args.events.retain(can_happen);
     }
     for event in &args.events {
-        ensure!(can_happen(event), "{event} cannot happen in any of these --layouts");
+        ensure!(can_happen(event), "{event} cannot happen with these --layouts and --flushes");
     }
-    args.layouts.retain(|&layout| args.events.iter().any(|event| event.suits(layout)));
     Ok(())
 }
 
 /// One round: the life of one store.
 pub(crate) struct Plan {
     pub(crate) layout: Layout,
+    pub(crate) flushes: Flushes,
     pub(crate) threads: u16,
     pub(crate) object_size: &'static str,
     pub(crate) store_delay: &'static str,
     /// For whichever program has the cache.
     pub(crate) cache_flags: String,
+    /// For the same program, unless flushes go to the store.
+    pub(crate) journal_flags: String,
     pub(crate) events: Vec<Event>,
     /// Seeds the choices within the events.
     pub(crate) seed: u64,
@@ -111,17 +147,18 @@ pub(crate) struct Plan {
 impl Plan {
     pub(crate) fn new(args: &Args, seed: u64, round: u64) -> Self {
         let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..) ^ round);
-        let layouts = args.layouts.len();
-        let (cycle, turn) = (round as usize / layouts, round as usize % layouts);
-        let layout = args.layouts[turn];
+        let setups = setups(args);
+        let (cycle, turn) = (round as usize / setups.len(), round as usize % setups.len());
+        let (layout, flushes) = setups[turn];
         // The first rounds are short, so that a brief run sees every layout.
         let passes = if cycle < args.threads.len() { 1 } else { rng.usize(1..=8) };
-        let suited = args.events.iter().copied().filter(|event| event.suits(layout));
+        let suited = args.events.iter().copied().filter(|event| event.suits(setups[turn]));
         let mut events = suited.collect::<Vec<_>>().repeat(passes);
         rng.shuffle(&mut events);
         let mut pick = |choices: &[&'static str]| choices[rng.usize(..choices.len())];
         Self {
             layout,
+            flushes,
             threads: args.threads[(cycle + turn) % args.threads.len()],
             object_size: pick(&["64K", "256K", "1M"]),
             store_delay: pick(&["0", "1ms", "4ms"]),
@@ -132,6 +169,11 @@ impl Plan {
                 pick(&["1K", "4K", "4K", "16K"]),
                 pick(&["50ms", "1h", "1h"]),
             ),
+            journal_flags: format!(
+                "--journal-size {} --journal-lag {}",
+                pick(&["72K", "256K", "1M", "8M"]),
+                pick(&["10ms", "200ms", "1s"]),
+            ),
             events,
             seed: rng.u64(..),
         }
@@ -140,9 +182,13 @@ impl Plan {
 
 impl fmt::Display for Plan {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { layout, threads, object_size, store_delay, cache_flags, .. } = self;
-        write!(out, "{layout}, --threads {threads} --object-size {object_size} ")?;
-        write!(out, "--store-delay {store_delay} {cache_flags}")
+        let Self { layout, flushes, threads, object_size, store_delay, cache_flags, .. } = self;
+        write!(
+            out,
+            "{layout}, flushes to the {flushes}, --threads {threads} --object-size {object_size} "
+        )?;
+        write!(out, "--store-delay {store_delay} {cache_flags}")?;
+        if *flushes == Flushes::Store { Ok(()) } else { write!(out, " {}", self.journal_flags) }
     }
 }
 
@@ -151,6 +197,12 @@ fn write_flag_value(value: &impl ValueEnum, out: &mut fmt::Formatter<'_>) -> fmt
 }
 
 impl fmt::Display for Layout {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write_flag_value(self, out)
+    }
+}
+
+impl fmt::Display for Flushes {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         write_flag_value(self, out)
     }

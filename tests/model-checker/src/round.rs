@@ -18,6 +18,7 @@ const PRINTED_LINES: usize = 60;
 
 pub(crate) struct Round<'a> {
     pub(crate) args: &'a Args,
+    pub(crate) plan: &'a Plan,
     pub(crate) cluster: Cluster<'a>,
     pub(crate) rng: Rng,
     /// Between events, each has a client.
@@ -33,6 +34,7 @@ impl<'a> Round<'a> {
     pub(crate) fn new(args: &'a Args, plan: &'a Plan, directory: &Path) -> Result<Self> {
         Ok(Self {
             args,
+            plan,
             cluster: Cluster::new(args, plan, directory)?,
             rng: Rng::with_seed(plan.seed),
             volumes: Vec::new(),
@@ -65,6 +67,7 @@ impl<'a> Round<'a> {
             Event::KillPeer => self.kill_peer(),
             Event::Restart => self.restart(),
             Event::PowerCut => self.power_cut(),
+            Event::LostHost => self.lose_host(),
             Event::DeadClient => self.dead_client(),
             Event::Takeover => self.takeover(),
             Event::StoppedStore => self.stopped_store(),

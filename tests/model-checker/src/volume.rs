@@ -72,6 +72,17 @@ impl Volume {
         Ok(())
     }
 
+    /// Reads every sector after a lost host, and checks that they are all from one moment.
+    pub(crate) fn check_moment(&self, mut connection: Client) -> Result<()> {
+        let end = self.lock().model.len();
+        let (offset, len) = sector::extent(&(0..end));
+        let data = connection.read(offset, len)?;
+        connection.disconnect()?;
+        let sectors = data.chunks(sector::BYTES).enumerate();
+        let values = sectors.map(|(index, bytes)| sector::decode(index, bytes));
+        self.lock().model.lose_host(&values.collect::<Result<Vec<_>>>()?)
+    }
+
     /// Reads and checks every sector.
     pub(crate) fn sweep(&self, mut connection: Client) -> Result<()> {
         let end = self.lock().model.len();
