@@ -79,6 +79,8 @@ pub(crate) struct Shared {
     pub(crate) pending: BTreeMap<u64, Pending>,
     /// Makes the next request a flush.
     pub(crate) wants_flush: bool,
+    /// Flush often, and send no zeroes or trims, which make the store catch up with the journal.
+    pub(crate) works_like_a_database: bool,
     /// When the latest of the flushes that have been answered was sent.
     pub(crate) answered_flush: Tick,
     pub(crate) has_flush_failed: bool,
@@ -158,17 +160,17 @@ impl Guest {
 
     fn choose(&mut self, shared: &mut Shared) -> (Kind, Range<usize>) {
         let roll = self.rng.u32(..1000);
-        if std::mem::take(&mut shared.wants_flush) || roll < self.syncs {
+        let syncs = if shared.works_like_a_database { 40 } else { self.syncs };
+        if std::mem::take(&mut shared.wants_flush) || roll < syncs {
             return (Kind::Flush, 0..0);
         }
         let (kind, most) = match roll {
-            _ if roll < 2 * self.syncs => {
-                (Kind::Write { value: sector::new_value(), fua: true }, 16)
+            _ if roll < 2 * syncs => (Kind::Write { value: sector::new_value(), fua: true }, 16),
+            ..600 if shared.works_like_a_database => {
+                (Kind::Write { value: sector::new_value(), fua: false }, 8)
             }
-            _ if roll < 3 * self.syncs => (Kind::Zero, 64),
-            _ if roll < 4 * self.syncs => {
-                (Kind::Trim, if roll.is_multiple_of(4) { 1024 } else { 64 })
-            }
+            _ if roll < 3 * syncs => (Kind::Zero, 64),
+            _ if roll < 4 * syncs => (Kind::Trim, if roll.is_multiple_of(4) { 1024 } else { 64 }),
             ..580 => (Kind::Write { value: sector::new_value(), fua: false }, 16),
             580..600 => (Kind::Write { value: sector::new_value(), fua: false }, 160),
             600..980 => (Kind::Read, 32),

@@ -49,7 +49,7 @@ impl Round<'_> {
     }
 
     /// A standby loses its power too. The primary cannot know that, so it replays its journal only
-    /// in a takeover.
+    /// in a takeover by force.
     pub(crate) fn power_cut(&mut self) -> Result<()> {
         let is_mirrored = self.plan.layout == Layout::Mirrored;
         let hosts: &[Host] = if is_mirrored { &[Host::Near, Host::Far] } else { &[Host::Near] };
@@ -58,7 +58,7 @@ impl Round<'_> {
         self.cluster.boot()?;
         if is_mirrored {
             for volume in &self.volumes {
-                let words = format!("volume takeover {}", volume.name);
+                let words = format!("volume takeover {} --force", volume.name);
                 self.cluster.run(Host::Near, &words)?.success().context(words)?;
             }
         }

@@ -21,9 +21,8 @@ impl Round<'_> {
             _ => {}
         }
         // A loss right after a bound tests the bound, and one after more commits their order.
-        if self.rng.bool() {
-            self.for_each_volume(|shared| shared.wants_flush = true);
-            self.pause()?;
+        if self.rng.u8(..4) > 0 {
+            self.commit_for_a_while()?;
         }
         let hosts: &[Host] = match self.plan.layout {
             Layout::Mirrored | Layout::RemoteCache => &[Host::Near, Host::Far],
@@ -63,6 +62,19 @@ impl Round<'_> {
             std::thread::sleep(Duration::from_micros(1 << self.rng.u32(13..17)));
         }
         self.cluster.run(Host::Second, &words)?.success().map(drop).context(words)
+    }
+
+    fn commit_for_a_while(&mut self) -> Result<()> {
+        let is_database = self.rng.u8(..4) > 0;
+        self.for_each_volume(|shared| shared.works_like_a_database = is_database);
+        for _ in 0..self.rng.u8(1..=8) {
+            let moments = self.moments();
+            self.for_each_volume(|shared| shared.wants_flush = true);
+            for (index, asked) in moments.into_iter().enumerate() {
+                self.wait_until("a flush", index, |shared| shared.answered_flush > asked)?;
+            }
+        }
+        Ok(())
     }
 
     fn moments(&self) -> Vec<Tick> {

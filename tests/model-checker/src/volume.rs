@@ -39,7 +39,7 @@ impl Volume {
 
     pub(crate) fn start_client(&mut self, guest: Guest) {
         let mut shared = self.shared.lock();
-        (shared.order, shared.excuses) = Default::default();
+        (shared.order, shared.excuses, shared.works_like_a_database) = Default::default();
         self.client = Some(std::thread::spawn(|| guest.run()));
     }
 
