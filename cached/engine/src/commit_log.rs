@@ -57,8 +57,8 @@ pub trait CommitLog {
     /// Notes how long a flush, or a write with FUA, has taken.
     fn commit_answered(&mut self, latency: Duration, now: Instant);
 
-    /// Whether `volume`'s session can go on while a sender asks for its lease again.
-    fn keeps_session(&self, volume: VolumeId) -> bool;
+    /// The epoch of `volume`'s session, if that can go on while a sender asks for its lease again.
+    fn lasting_session(&self, volume: VolumeId) -> Option<Epoch>;
 
     /// Answers an [`Op::Recover`](xseg::Op::Recover). `None` means that it has to ask again when
     /// the volume's state has changed. `open_session` takes an `Absent` volume to `Recovering`.
@@ -185,9 +185,25 @@ pub struct Replay<'a> {
     pub epoch: Epoch,
     /// The object.
     pub object: &'a [u8],
-    /// A write or a copy-up. With `None` the pool has the object's data already, and the object only
-    /// has to be dirty, so that a write-back cancels its records.
-    pub change: Option<Change<'a>>,
+    /// What to do with it.
+    pub step: ReplayStep<'a>,
+}
+
+/// What a [`Replay`] does. Either way the object is dirty afterwards, so that a write-back will cancel
+/// its record.
+#[derive(Clone, Copy, Debug)]
+pub enum ReplayStep<'a> {
+    /// The pool has been lost, so make this write or copy-up.
+    Apply(Change<'a>),
+    /// The pool is intact, and the log has a live record of these bytes, or of the copy-up if they are
+    /// none. If those have been stored, the kill has lost their cancel, and no flush may be answered
+    /// until there is another.
+    Compare {
+        /// Where in the object.
+        offset: u32,
+        /// How many bytes.
+        len: u32,
+    },
 }
 
 /// The state of a cache's journal.

@@ -125,8 +125,7 @@ fn change_lease(worker: &mut WorkerContext<'_>, task: Task) {
     let keeps_session = header.op == Op::Acquire
         && header.extended_flags.contains(ExtendedFlags::KEEP_SESSION)
         && !header.flags.contains(Flags::FORCE)
-        && shared.log().is_some()
-        && shared.copy_link().with_log(|log| log.keeps_session(volume));
+        && shared.lasting_session(volume).is_some();
     if !keeps_session && !copy_driver::end_session(worker, volume) {
         worker.wait_for(Resource::SessionEnd, task);
     } else if task.header().op == Op::Release {

@@ -30,7 +30,9 @@ fn observe_acquire(worker: &mut WorkerContext<'_>, reply: &Reply) {
     let granted = reply.outcome.ok().and_then(Epoch::new);
     let names_session =
         header.flags.contains(Flags::REGISTER_STANDBY) || header.flags.contains(Flags::TAKE_OVER);
-    let cached_epoch = volumes.held_epoch(volume, granted);
+    // A cache that was plugged in under a lease has no record of that lease, but may have a session.
+    let in_session = || shared.lasting_session(volume?).filter(|_| granted.is_none());
+    let cached_epoch = volumes.held_epoch(volume, granted).or_else(in_session);
     if let Some((id, epoch)) = volume.zip(granted) {
         // Dirty data cannot pass from one lease to the next, so it breaks the run of leases.
         let is_clean = volumes.find(volume).is_none_or(|slot| shared.dirty().is_clean(slot));

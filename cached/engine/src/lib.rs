@@ -51,8 +51,8 @@ mod engine;
 mod worker;
 
 pub use commit_log::{
-    Barrier, CommitLog, Goal, JournalReport, LogHost, LoggedObject, Percentiles, Replay, Stored,
-    Verdict,
+    Barrier, CommitLog, Goal, JournalReport, LogHost, LoggedObject, Percentiles, Replay,
+    ReplayStep, Stored, Verdict,
 };
 pub use engine::Engine;
 pub use error::Error;

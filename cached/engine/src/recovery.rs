@@ -8,7 +8,7 @@ use waiting::Resource;
 use xseg::view::CopyObject;
 use xseg::{Fault, Header, Op, VolumeId};
 
-use crate::commit_log::Replay;
+use crate::commit_log::{Replay, ReplayStep};
 use crate::context::WorkerContext;
 use crate::copy_driver;
 use crate::log_link::LogLink;
@@ -67,14 +67,17 @@ pub(crate) fn replay(worker: &mut WorkerContext<'_>, link: &LogLink) {
 }
 
 fn task_for(worker: &mut WorkerContext<'_>, replay: Replay<'_>) -> Option<Task> {
-    let (header, bytes) = match replay.change {
-        Some(Change::Write { offset, data }) => {
+    let (header, bytes) = match replay.step {
+        ReplayStep::Apply(Change::Write { offset, data }) => {
             (Header::new(Op::Write).range(offset.into(), data.len() as u32), data)
         }
-        Some(Change::CopyUp { source, epoch }) => {
+        ReplayStep::Apply(Change::CopyUp { source, epoch }) => {
             (CopyObject::frozen(source.len(), epoch).header(), source)
         }
-        Some(Change::Cancel { .. }) | None => (Header::new(Op::Write), &[][..]),
+        ReplayStep::Apply(Change::Cancel { .. }) => unreachable!("a cancel is never replayed"),
+        ReplayStep::Compare { offset, len } => {
+            (Header::new(Op::Info).range(offset.into(), len), &[][..])
+        }
     };
     let mut request = worker.alloc(bytes.len())?;
     request.set(header.under(Some(replay.volume), Some(replay.epoch)), &data_name(replay.object));

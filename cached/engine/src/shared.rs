@@ -231,6 +231,11 @@ impl Shared {
         slot.map_or(CopyState::Absent, |slot| self.volumes().get(slot).copy_state())
     }
 
+    /// See [`CommitLog::lasting_session`](crate::CommitLog::lasting_session).
+    pub(crate) fn lasting_session(&self, volume: VolumeId) -> Option<Epoch> {
+        self.log.as_ref().and_then(|_| self.copy_link.with_log(|log| log.lasting_session(volume)))
+    }
+
     /// The object that sent `request`, unless it has stopped waiting for the reply.
     pub(crate) fn object_of(&self, request: &Request) -> Option<Entry<'_>> {
         self.in_flight.with(request.id() as u32, |in_flight| self.index.get(&in_flight.object))

@@ -15,6 +15,8 @@ pub(crate) struct Located {
     pub(crate) start: u32,
     /// Its object, as an index for [`Backlog::name`].
     pub(crate) object: u32,
+    /// The offset and the length of a write.
+    pub(crate) bytes: (u32, u16),
     kind: Kind,
     pub(crate) is_live: bool,
 }
@@ -33,8 +35,6 @@ pub(crate) struct Backlog {
     pub(crate) session: SessionId,
     records: Vec<Located>,
     names: Vec<Box<[u8]>>,
-    /// By object: a replay has come to it.
-    is_visited: Vec<bool>,
     end: u64,
     /// The store is known to have had this much of the log.
     shipped: u64,
@@ -55,7 +55,6 @@ impl BacklogBuilder {
             session: first.session,
             records: Vec::new(),
             names: Vec::new(),
-            is_visited: Vec::new(),
             end: first.offset,
             shipped: 0,
         };
@@ -71,17 +70,24 @@ impl BacklogBuilder {
             self.objects.insert(record.object.into(), self.objects.len() as u32);
             backlog.names.len() as u32 - 1
         });
-        let kind = match record.change {
-            Change::Write { .. } => Kind::Write,
-            Change::CopyUp { .. } => Kind::CopyUp,
+        let (kind, bytes) = match record.change {
+            Change::Write { offset, data } => (Kind::Write, (offset, data.len() as u16)),
+            Change::CopyUp { .. } => (Kind::CopyUp, (0, 0)),
             Change::Cancel { shipped, .. } => {
                 backlog.shipped = backlog.shipped.max(shipped);
-                Kind::Cancel
+                (Kind::Cancel, (0, 0))
             }
         };
         self.cancels.note(record);
         let mark = Mark { offset: record.offset, position };
-        backlog.records.push(Located { mark, start: start as u32, object, kind, is_live: false });
+        backlog.records.push(Located {
+            mark,
+            start: start as u32,
+            object,
+            bytes,
+            kind,
+            is_live: false,
+        });
         backlog.end = record.end();
         Some(())
     }
@@ -98,7 +104,6 @@ impl BacklogBuilder {
             let (offset, object) = (located.mark.offset, &backlog.names[located.object as usize]);
             located.is_live = cancels.is_live(&Record { volume, session, offset, object, change });
         }
-        backlog.is_visited = vec![false; backlog.names.len()];
         backlog
     }
 }
@@ -110,14 +115,6 @@ impl Backlog {
 
     pub(crate) fn name(&self, object: u32) -> &[u8] {
         &self.names[object as usize]
-    }
-
-    pub(crate) fn is_visited(&self, object: u32) -> bool {
-        self.is_visited[object as usize]
-    }
-
-    pub(crate) fn visit(&mut self, object: u32) {
-        self.is_visited[object as usize] = true;
     }
 
     pub(crate) fn first_position(&self) -> u64 {

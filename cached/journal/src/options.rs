@@ -27,6 +27,9 @@ pub struct Options {
     pub(crate) capacity: Capacity,
     /// The most that one request ships.
     pub(crate) chunk_bytes: usize,
+    /// The most requests at the store. Their buffers hold four chunks at most. That is half of what the
+    /// port has beside write-back's, so a store that hangs leaves the rest to loads and the mirror.
+    pub(crate) max_requests: usize,
 }
 
 impl Options {
@@ -35,7 +38,7 @@ impl Options {
 
     /// A durable journal of 1 GiB, for a cache of `capacity` in `segment`, in front of `store`.
     pub fn new(segment: &Segment, store: u64, capacity: Capacity, random: u64) -> Self {
-        let chunk_bytes = segment.geometry().buffer_bytes_per_port() / 16;
+        let chunk_bytes = segment.geometry().buffer_bytes_per_port() / 32;
         Self {
             size_bytes: 1 << 30,
             lag: Duration::from_secs(1),
@@ -45,7 +48,8 @@ impl Options {
             random,
             store,
             capacity,
-            chunk_bytes: chunk_bytes.clamp(Record::MAX_BYTES, 2 << 20),
+            chunk_bytes: chunk_bytes.clamp(Record::MAX_BYTES, 1 << 20),
+            max_requests: segment.geometry().requests_per_port().div_ceil(4),
         }
     }
 }

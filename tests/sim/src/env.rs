@@ -63,6 +63,7 @@ pub(crate) struct Plan {
     pub(crate) steps: u64,
     /// The share of flushes among the clients' operations, in percent.
     pub(crate) flushes: u8,
+    pub(crate) commits_often: bool,
     /// The cache plugs in and out, rather than being the server's target.
     pub(crate) plugs: bool,
     pub(crate) two_hosts: bool,
@@ -189,7 +190,7 @@ impl Plan {
         }
         cache.journal_size = pick(rng, &[72 << 10, 72 << 10, 128 << 10, 512 << 10]);
         cache.journal_lag = Duration::from_millis(pick(rng, &[20, 1000, 1000, 3_600_000]));
-        Self {
+        let mut plan = Self {
             layout,
             give_up: Duration::from_secs(pick(rng, &[2, 60])),
             standby_bytes: cache.cache_size / pick(rng, &[1, 1, 1, 4]),
@@ -209,6 +210,26 @@ impl Plan {
             commands: pick(rng, &[NEVER, 200, 30]),
             store_faults: pick(rng, &[NEVER, NEVER, 50, 8]),
             store_delay: pick(rng, &[1, 10, 60]),
+            commits_often: false,
+        };
+        if plan.has_log() && rng.u8(..3) > 0 {
+            plan.favour_commits(rng);
         }
+        plan
+    }
+
+    /// Makes it a life in which the journal fills and wraps, and most disasters meet live records.
+    fn favour_commits(&mut self, rng: &mut Rng) {
+        let cache = &mut self.cache;
+        (cache.policy, cache.max_objects) = (Policy::WriteBack, Some(pick(rng, &[4, 64, 64])));
+        cache.cache_size = (cache.bucket_size * pick(rng, &[16, 64, 256])).min(256 << 10);
+        cache.dirty_limit = pick(rng, &[50, 75, 100]);
+        self.standby_bytes = cache.cache_size;
+        (self.commits_often, self.flushes) = (true, 20);
+        self.store_delay = pick(rng, &[1, 4, 15]);
+        self.store_faults = pick(rng, &[u32::MAX, u32::MAX, 50]);
+        self.disasters = pick(rng, &[100, 250]);
+        self.commands = pick(rng, &[u32::MAX, 400, 100]);
+        self.steps = rng.u64(1500..4000);
     }
 }

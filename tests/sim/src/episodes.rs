@@ -230,6 +230,8 @@ impl World {
     fn lose_the_run_directory(&mut self) {
         self.env.note("the pool is removed under its cache");
         self.work();
+        // A kill that is left over from the storm would now be a lost pool.
+        self.hosts[0].cache.iter().for_each(|cache| cache.fuse.light(0));
         fs::remove_file(self.hosts[0].pool(&self.env)).expect("the pool is there");
         self.hosts[0].cache.iter().for_each(|cache| cache.check_pool_file());
         self.work();

@@ -177,6 +177,11 @@ impl World {
         if let Some(remote) = host.remote.as_mut().filter(|_| env.one_in(3)) {
             return remote.disaster(env);
         }
+        if env.plan.commits_often && env.one_in(4) {
+            // What a kill leaves half done often matters only at the next power cut.
+            env.note("the cache is killed");
+            return host.kill_cache(env);
+        }
         if env.plan.has_log() && env.one_in(3) {
             return self.journal_disaster(until);
         }

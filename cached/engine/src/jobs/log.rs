@@ -73,7 +73,7 @@ fn append(cx: &ObjectContext<'_>, link: &LogLink, may_defer: bool) -> Logged {
         let bytes: usize = writes().map(|(_, data)| data.len()).sum();
         bytes >= cx.shared().options().object_bytes as usize / 2
     };
-    if meets_direct_change || (may_defer && is_mostly_new()) {
+    if meets_direct_change || cx.object.log.lacks_cancel() || (may_defer && is_mostly_new()) {
         return Logged::Deferred;
     }
     let copy_up =
@@ -99,6 +99,25 @@ fn unlogged_data<'a>(
             })
         })
     })
+}
+
+/// After a kill: the log has a live record of `bytes`, or of the copy-up if they are none.
+///
+/// What is still dirty is logged anew by the next flush. What is not may be newer in the store than in
+/// the record, so that flush has to wait for a write-back's cancel.
+pub(super) fn compare_with_record(cx: &mut ObjectContext<'_>, bytes: Range<u32>) {
+    let (grid, contents) = (cx.grid(), &cx.object.contents);
+    let is_dirty = |position| {
+        contents.masks_at(position).dirty.contains(Sectors::touching(grid.part(position, &bytes)))
+    };
+    let is_unstored = match bytes.is_empty() {
+        true => contents.pending_source().is_some(),
+        false => grid.positions(&bytes).all(is_dirty),
+    };
+    if !is_unstored {
+        cx.object.log.set_lacks_cancel(true);
+        note_unlogged(cx, cx.shared().log().expect("only a log has records"), 0..0);
+    }
 }
 
 /// Whether a replay of the log would change the object.
@@ -159,6 +178,9 @@ pub(super) fn write_back_ended(cx: &mut ObjectContext<'_>, link: &LogLink, store
     let (shared, now) = (cx.shared(), cx.worker.now());
     if let Some(object) = logged_object(cx) {
         shared.copy_link().with_log(|log| log.write_back_ended(object, stored, now));
+    }
+    if stored != Stored::Nothing {
+        cx.object.log.set_lacks_cancel(false);
     }
     let is_clean = !cx.object.write_back.is_listed();
     if is_clean {

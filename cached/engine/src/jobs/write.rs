@@ -323,6 +323,10 @@ pub(super) fn replay(cx: &mut ObjectContext<'_>, mut task: Task) {
             cx.drop_contents();
             buckets::create_record(cx, Some(&source)).ok_or(Stop::ShortOf(Resource::Buckets))
         }
+        None if task.header().op == Op::Info => {
+            log::compare_with_record(cx, task.range());
+            Ok(())
+        }
         None => copy_in(cx, &mut task),
     };
     cx.prefetch.after_copies();

@@ -64,11 +64,12 @@ fn is_fenced(cx: &ObjectContext<'_>) -> bool {
 }
 
 /// A request for the write-back. Without one, the write-back waits. A small one may come from the
-/// loads' memory, so that large write-backs do not hold up another volume's flush.
+/// loads' memory, so that large write-backs do not hold up another volume's flush. With a log it may
+/// not: it could be held until the log has been shipped, which needs that memory.
 fn alloc<'a>(cx: &mut ObjectContext<'a>, bytes: usize) -> Option<OwnRequest<'a>> {
     let is_small = bytes <= cx.shared().limits().load_bytes / 4;
     let mut request = cx.worker.alloc_reserved(bytes);
-    if request.is_none() && is_small {
+    if request.is_none() && is_small && cx.shared().log().is_none() {
         request = cx.worker.alloc(bytes);
     }
     if request.is_none() {

@@ -8,6 +8,8 @@ pub(crate) struct LogState {
     /// the copy-up would undo the writes between the two.
     has_copy_up: bool,
     was_logged_during_write_back: bool,
+    /// The log has a live record of something that has been stored since.
+    lacks_cancel: bool,
 }
 
 impl LogState {
@@ -21,6 +23,14 @@ impl LogState {
 
     pub(crate) fn was_logged_during_write_back(&self) -> bool {
         self.was_logged_during_write_back
+    }
+
+    pub(crate) fn lacks_cancel(&self) -> bool {
+        self.lacks_cancel
+    }
+
+    pub(crate) fn set_lacks_cancel(&mut self, lacks_cancel: bool) {
+        self.lacks_cancel = lacks_cancel;
     }
 
     /// Notes a write, and returns whether the commit list has to be told of it.

@@ -4,12 +4,12 @@ use std::time::{Duration, Instant};
 
 use engine::LogHost;
 
-use super::state::Log;
+use super::state::{Log, Stall};
 use crate::disk::{Failure, Progress, Window};
 use crate::stream::{Lack, Pass, Sender, Stream};
 
 /// A device that completes nothing for this long counts as failed.
-const DEVICE_PATIENCE: Duration = Duration::from_secs(30);
+const DEVICE_PATIENCE_SECONDS: u32 = 30;
 /// How soon a request is tried again that the cache's port was short of.
 pub(super) const PORT_RETRY: Duration = Duration::from_millis(1);
 
@@ -22,13 +22,13 @@ impl Log {
         let is_tick = schedule.next_tick.take_if(|due| now >= *due).is_some();
         let is_retry = schedule.next_retry.is_some_and(|due| now >= due);
         if schedule.needs_pass || schedule.awaits_sync || has_read || is_tick || is_retry {
-            self.pass(Sender::new(host, now, self.serial), progress, is_tick);
+            self.pass(Sender::new(host, now, self.serial, self.budget), progress, is_tick);
         }
     }
 
     pub(super) fn next_deadline(&self) -> Option<Instant> {
         let schedule = &self.schedule;
-        let hang = schedule.stalled.map(|(_, since)| since + DEVICE_PATIENCE);
+        let hang = schedule.stall.map(|stall| stall.next_second);
         let at_once = schedule.now.filter(|_| schedule.needs_pass);
         [at_once, schedule.next_tick, schedule.next_retry, self.throttled_until, hang]
             .into_iter()
@@ -42,13 +42,17 @@ impl Log {
         let recovery = self.recovery_window.as_mut().map_or(Ok(false), Window::poll);
         let reading = self.windows().filter_map(Window::reading_from).min();
         let reached = (progress.syncs, reading);
-        let stalled =
-            self.schedule.stalled.filter(|&(last, _)| last == reached).unwrap_or((reached, now));
+        let next_second = now + Duration::from_secs(1);
+        let stall = match self.schedule.stall.filter(|stall| stall.reached == reached) {
+            Some(stall) if now < stall.next_second => stall,
+            Some(stall) => Stall { seconds: stall.seconds + 1, next_second, ..stall },
+            None => Stall { reached, seconds: 0, next_second },
+        };
         let is_readable = self.failure.is_none_or(|it| matches!(it, Failure::Write(_)));
-        self.schedule.stalled =
-            (is_readable && (progress.is_busy || reading.is_some())).then_some(stalled);
+        self.schedule.stall =
+            Some(stall).filter(|_| is_readable && (progress.is_busy || reading.is_some()));
         let has_hung =
-            self.schedule.stalled.is_some_and(|(_, since)| now >= since + DEVICE_PATIENCE);
+            self.schedule.stall.is_some_and(|stall| stall.seconds >= DEVICE_PATIENCE_SECONDS);
 
         let unreadable = shipping.and(recovery).err().or(has_hung.then_some(Failure::Hung));
         if let Some(failure) = unreadable.or(progress.failure.filter(|_| self.failure.is_none())) {
@@ -80,8 +84,10 @@ impl Log {
             chunk_bytes: self.options.chunk_bytes,
         };
         let (mut read_from, mut window_is_needed, mut awaits_sync) = (None::<u64>, false, false);
-        for index in 0..self.streams.len() {
-            let (slot, stream) = self.streams.nth(index);
+        let (count, first) = (self.streams.len(), self.schedule.first_stream);
+        self.schedule.first_stream = (first + 1) % count.max(1);
+        for index in first..first + count {
+            let (slot, stream) = self.streams.nth(index % count);
             let sender = sender.serve(slot, stream.volume(), Some(stream.epoch()));
             if sender.host().is_stopping() {
                 stream.end();
@@ -103,6 +109,7 @@ impl Log {
             self.shipping_window.read(position..progress.durable);
         }
         self.unrecovered.check(&mut sender);
+        self.budget = sender.budget();
         self.streams.sweep();
         self.give_space_back();
         if is_tick {

@@ -49,6 +49,7 @@ impl CommitLog for Log {
     }
 
     fn store_replied(&mut self, tag: u32, buffer: Data<'_>, outcome: Outcome, now: Instant) {
+        self.budget.give_back(buffer.len());
         match decode_tag(tag) {
             (_, Kind::Check) => self.unrecovered.checked(outcome),
             (slot, Kind::Step) => {
@@ -149,8 +150,11 @@ impl CommitLog for Log {
         self.latencies.record(latency, now);
     }
 
-    fn keeps_session(&self, volume: VolumeId) -> bool {
-        self.streams.get(volume).is_some_and(|it| it.owner() == Owner::Journal && !it.is_ending())
+    fn lasting_session(&self, volume: VolumeId) -> Option<Epoch> {
+        self.streams
+            .get(volume)
+            .filter(|it| it.owner() == Owner::Journal && !it.is_ending())
+            .map(Stream::epoch)
     }
 
     fn recover(
@@ -178,9 +182,10 @@ impl CommitLog for Log {
     }
 
     fn is_busy(&self) -> bool {
+        let has_work = self.schedule.needs_pass || self.schedule.awaits_sync;
+        // A log that has never been polled has nothing to finish.
         self.streams.len() > 0
-            || self.schedule.needs_pass
-            || self.schedule.awaits_sync
+            || (has_work && self.schedule.now.is_some())
             || self.around.ring.progress().is_busy
     }
 

@@ -13,7 +13,7 @@ use crate::disk::{Disk, Failure, Window};
 use crate::latency::Latencies;
 use crate::options::Options;
 use crate::pins::Pins;
-use crate::stream::{Owner, Stream, Surroundings};
+use crate::stream::{Budget, Owner, Stream, Surroundings};
 use crate::streams::Streams;
 use crate::unrecovered::Unrecovered;
 
@@ -32,6 +32,7 @@ pub(crate) struct Log {
     sessions_begun: u64,
     /// Counts the barriers.
     pub(super) serial: u64,
+    pub(super) budget: Budget,
 
     pub(super) throttle: Throttle,
     pub(super) throttled_until: Option<Instant>,
@@ -59,10 +60,22 @@ pub(super) struct Schedule {
     pub(super) has_news: bool,
     /// Some stream may be replaying.
     pub(super) is_replaying: bool,
-    /// While the device has work: how far it had got, and since when it has got no further.
-    pub(super) stalled: Option<((u64, Option<u64>), Instant)>,
+    /// Set while the device has work.
+    pub(super) stall: Option<Stall>,
+    /// The stream that the next pass begins with, so that all get their turn at the budget.
+    pub(super) first_stream: usize,
     /// The tail that the last checkpoint of an idle journal was asked for.
     pub(super) idle_tail: Option<u64>,
+}
+
+/// For how long the device has completed nothing. The seconds are counted one by one, so that a pause
+/// of the whole process does not pass for a device that hangs.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Stall {
+    /// Its count of syncs, and the position of the read under way.
+    pub(super) reached: (u64, Option<u64>),
+    pub(super) seconds: u32,
+    pub(super) next_second: Instant,
 }
 
 impl Log {
@@ -78,7 +91,8 @@ impl Log {
             appended_bytes: 0,
             has_news: false,
             is_replaying: false,
-            stalled: None,
+            stall: None,
+            first_stream: 0,
             idle_tail: None,
         };
         Self {
@@ -97,6 +111,7 @@ impl Log {
             failure: None,
             sessions_begun: 0,
             serial: 0,
+            budget: Budget::new(options.max_requests, 4 * options.chunk_bytes + (64 << 10)),
             throttle: Throttle::default(),
             throttled_until: None,
             full_batch: None,

@@ -9,5 +9,5 @@ mod shipper;
 mod state;
 
 pub(crate) use self::progress::{Lack, Pass};
-pub(crate) use self::request::{Kind, Sender, decode_tag, is_named};
+pub(crate) use self::request::{Budget, Kind, Sender, decode_tag, is_named};
 pub(crate) use self::state::{Owner, Stream, Surroundings};

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use engine::Replay;
+use engine::{Replay, ReplayStep};
 use xseg::Fault;
 
 use super::replay::Replayer;
@@ -30,7 +30,7 @@ pub(crate) enum Lack {
     Sync,
     /// The window has to move to this position.
     Read(u64),
-    /// The window has the batch, and should stay.
+    /// There is no request for it now. The window stays meanwhile.
     Request,
 }
 
@@ -69,10 +69,18 @@ impl Stream {
             self.shipper.want(position);
         }
         self.shipper.end_back_off(sender.now());
+        // The head goes first, since that is what write-backs are waiting for.
+        self.shipper.maintain(
+            sender,
+            self.tail(around),
+            pass.is_tick || is_in_the_way,
+            pass.durable,
+        );
         let lack = loop {
             match self.shipper.next_position(self.end, pass.chunk_bytes) {
                 None => break Lack::Nothing,
                 Some(position) if position >= pass.durable => break Lack::Sync,
+                Some(_) if !sender.can_afford(pass.chunk_bytes) => break Lack::Request,
                 Some(position) if !window.positions().contains(&position) => {
                     break Lack::Read(position);
                 }
@@ -82,12 +90,6 @@ impl Stream {
                 Some(_) => {}
             }
         };
-        self.shipper.maintain(
-            sender,
-            self.tail(around),
-            pass.is_tick || is_in_the_way,
-            pass.durable,
-        );
         let mut lag = std::mem::take(&mut self.lag);
         // The age of a predecessor's commits is not known, and counts from now.
         if let Some(position) = self.last_commit.filter(|_| lag.is_empty()) {
@@ -154,11 +156,13 @@ impl Stream {
         let replayer = self.replayer.as_mut().filter(|_| may_replay)?;
         let is_pool_intact = replayer.is_pool_intact();
         let (located, object) = replayer.ready(now)?;
-        let change = match is_pool_intact {
-            true => None,
-            false => Some(window?.record(located.mark.position, located.start as usize)?.change),
+        let step = match is_pool_intact {
+            true => ReplayStep::Compare { offset: located.bytes.0, len: located.bytes.1.into() },
+            false => ReplayStep::Apply(
+                window?.record(located.mark.position, located.start as usize)?.change,
+            ),
         };
-        let is_taken = take(Replay { volume, epoch, object, change });
+        let is_taken = take(Replay { volume, epoch, object, step });
         if is_taken {
             replayer.given_out();
         }

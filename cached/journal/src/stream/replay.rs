@@ -8,7 +8,7 @@ use crate::pins::Mark;
 #[derive(Debug)]
 pub(super) struct Replayer {
     backlog: Backlog,
-    /// The pool has the records' data already, so each object is only visited once, to be pinned.
+    /// The pool has the records' data already, so they are only compared with it, and pinned.
     is_pool_intact: bool,
     next: usize,
     /// The engine has the record at `next`.
@@ -58,17 +58,14 @@ impl Replayer {
 
     /// The engine has applied the current record. Returns where that is.
     pub(super) fn applied(&mut self) -> Mark {
-        let Located { mark, object, .. } = *self.current().expect("the engine had a record");
-        self.backlog.visit(object);
+        let mark = self.current().expect("the engine had a record").mark;
         (self.next, self.is_out) = (self.next + 1, false);
         self.skip();
         mark
     }
 
     fn skip(&mut self) {
-        let is_needless = |it: &&Located| {
-            !it.is_live || (self.is_pool_intact && self.backlog.is_visited(it.object))
-        };
-        self.next += self.backlog.records()[self.next..].iter().take_while(is_needless).count();
+        self.next +=
+            self.backlog.records()[self.next..].iter().take_while(|it| !it.is_live).count();
     }
 }

@@ -58,6 +58,24 @@ pub(crate) fn is_named(outcome: Outcome) -> Result<bool, Fault> {
     }
 }
 
+/// What all logs together may still have at the store.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Budget {
+    requests: usize,
+    bytes: usize,
+}
+
+impl Budget {
+    pub(crate) fn new(requests: usize, bytes: usize) -> Self {
+        Self { requests, bytes }
+    }
+
+    /// A request with a buffer of `bytes` has come back.
+    pub(crate) fn give_back(&mut self, bytes: usize) {
+        (self.requests, self.bytes) = (self.requests + 1, self.bytes + bytes);
+    }
+}
+
 /// Sends one volume's requests. Each method returns whether the port had a request for it.
 pub(crate) struct Sender<'a> {
     host: &'a mut dyn LogHost,
@@ -65,13 +83,19 @@ pub(crate) struct Sender<'a> {
     serial: u64,
     slot: usize,
     lease: Option<(VolumeId, Option<Epoch>)>,
+    budget: Budget,
     was_short: bool,
 }
 
 impl<'a> Sender<'a> {
     /// `serial` is that of the last barrier.
-    pub(crate) fn new(host: &'a mut dyn LogHost, now: Instant, serial: u64) -> Self {
-        Self { host, now, serial, slot: 0, lease: None, was_short: false }
+    pub(crate) fn new(
+        host: &'a mut dyn LogHost,
+        now: Instant,
+        serial: u64,
+        budget: Budget,
+    ) -> Self {
+        Self { host, now, serial, slot: 0, lease: None, budget, was_short: false }
     }
 
     /// Says whom the next requests are for.
@@ -97,6 +121,16 @@ impl<'a> Sender<'a> {
         self.serial
     }
 
+    /// What is left of the budget.
+    pub(crate) fn budget(&self) -> Budget {
+        self.budget
+    }
+
+    /// Whether the budget has room for a request of `bytes`. If not, a reply will make some.
+    pub(crate) fn can_afford(&self, bytes: usize) -> bool {
+        self.budget.requests > 0 && self.budget.bytes >= bytes
+    }
+
     /// Whether some request could not be sent. Nothing announces that the port has one again.
     pub(crate) fn was_short(&self) -> bool {
         self.was_short
@@ -118,11 +152,18 @@ impl<'a> Sender<'a> {
         object: &ObjectName,
         fill: impl Fn(Data<'_>),
     ) -> bool {
+        if !self.can_afford(bytes) {
+            return false;
+        }
         let header = header.under(Some(self.volume()), self.epoch());
         let is_sent = self.host.send(bytes, encode_tag(self.slot, kind), &mut |buffer| {
             fill(buffer);
             (header, object.clone())
         });
+        if is_sent {
+            self.budget =
+                Budget { requests: self.budget.requests - 1, bytes: self.budget.bytes - bytes };
+        }
         self.was_short |= !is_sent;
         is_sent
     }

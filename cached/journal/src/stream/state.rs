@@ -238,10 +238,13 @@ impl Stream {
         let position = if goal == Goal::WriteBack { self.last_commit } else { self.last_batch }?;
         ring.sync(position);
         match goal {
-            Goal::Commit if self.last_commit.replace(position) != Some(position) => {
-                self.lag.committed(position, now)
+            Goal::Commit => {
+                if self.last_commit.replace(position) != Some(position)
+                    && !self.is_shipped(position)
+                {
+                    self.lag.committed(position, now);
+                }
             }
-            Goal::Commit => {}
             Goal::WriteBack | Goal::Store => self.shipper.want(position),
         }
         Some(position)
