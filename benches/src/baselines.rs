@@ -84,6 +84,14 @@ pub(crate) fn nbdkit_memory_on_tcp(lab: &Lab) -> Result<Baseline> {
     Place::new(lab)?.start(lab, &mut command, "--pidfile", format!("nbd://{address}"))
 }
 
+/// nbdkit on a file of the disk that has the stores and the journals.
+pub(crate) fn nbdkit_file(lab: &Lab) -> Result<Baseline> {
+    let place = Place::new(lab)?;
+    let (mut command, uri) = (nbdkit(&["file"]), place.uri());
+    command.arg(place.image(lab)?).arg("--unix").arg(place.socket());
+    place.start(lab, &mut command, "--pidfile", uri)
+}
+
 /// nbdkit's write-back cache in front of a file. Its blocks are 4 KiB, so no write reads first.
 pub(crate) fn nbdkit_cache(lab: &Lab) -> Result<Baseline> {
     let place = Place::new(lab)?;

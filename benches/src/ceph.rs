@@ -28,6 +28,15 @@ impl Cluster {
         Store::Rados(&self.conf)
     }
 
+    pub(crate) fn kill_osd(&self, lab: &Lab) -> Result<()> {
+        Process::run(lab, &mut self.script("kill-osd")).map(drop)
+    }
+
+    /// Returns once it serves.
+    pub(crate) fn start_osd(&self, lab: &Lab) -> Result<()> {
+        Process::run(lab, &mut self.script("start-osd")).map(drop)
+    }
+
     fn script(&self, action: &str) -> Command {
         let mut command = tool(source("scripts/micro-ceph"));
         command.arg(action).arg(self.dir.path());

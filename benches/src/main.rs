@@ -2,12 +2,15 @@
 
 mod baselines;
 mod ceph;
+mod commit;
 mod experiments;
 mod fio;
 mod job;
+mod journal;
 mod lab;
 mod limits;
 mod load;
+mod postgres;
 mod process;
 mod report;
 mod server;
@@ -24,7 +27,7 @@ use anyhow::{Context, Result, ensure};
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use runtime::{format_size, print_line, usage};
 
-use crate::experiments::{ALL, Experiment, TRACE};
+use crate::experiments::{ALL, Experiment, PGBENCH, TRACE};
 use crate::lab::{Lab, cores};
 use crate::process::{proc_bytes, proc_field, stolen_time};
 use crate::report::{Report, Section};
@@ -78,7 +81,13 @@ fn experiment_names() -> PossibleValuesParser {
 
 fn main() -> ExitCode {
     runtime::main(|args: Args| {
-        let chosen = choose(&args)?;
+        let (mut chosen, mut not_run) = (choose(&args)?, Vec::new());
+        if !rustix::process::geteuid().is_root() && chosen.iter().any(|it| it.name == PGBENCH) {
+            let why = format!("{PGBENCH} needs root, to mount a file system on a loop device");
+            ensure!(args.only.is_empty(), "{why}; run it as root");
+            chosen.retain(|experiment| experiment.name != PGBENCH);
+            not_run.push(why);
+        }
         let tools = BTreeSet::from_iter(chosen.iter().flat_map(|experiment| experiment.tools));
         let mut report = Report {
             command: command(&args),
@@ -87,6 +96,7 @@ fn main() -> ExitCode {
             representative: !args.quick && !cfg!(debug_assertions),
             experiments: Vec::new(),
             failures: Vec::new(),
+            not_run,
         };
         let lab = Lab::new(args)?;
         let out = lab.args.output_dir(&lab.programs);
@@ -95,6 +105,7 @@ fn main() -> ExitCode {
             run(&lab, experiment, &mut report)?;
             report.write(&out)?;
         }
+        report.not_run.iter().try_for_each(|why| print_line(format!("not run: {why}")))?;
         print_line(format!("the results are in {}", out.join("results.md").display()))?;
         ensure!(report.failures.is_empty(), "{}", report.failures.join("; "));
         Ok(())

@@ -7,14 +7,16 @@ use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, set_parent_process_death_signal};
+use rustix::process::{
+    Pid, PidfdFlags, Signal, kill_process, pidfd_open, set_parent_process_death_signal,
+};
 use tempfile::TempDir;
 
-use crate::lab::Lab;
+use crate::lab::{Lab, PATIENCE};
 
 const GLANCE: Duration = Duration::from_millis(2);
 
@@ -76,6 +78,21 @@ impl Process {
             Ok(is_ready().then_some(()))
         })?;
         Ok(self)
+    }
+
+    /// Sends `signal`, and waits for a successful end. Ctrl-C does not cut that short.
+    pub(crate) fn stop(&mut self, signal: Signal) -> Result<()> {
+        if self.child.try_wait()?.is_none() {
+            kill_process(Pid::from_child(&self.child), signal)?;
+        }
+        let deadline = Instant::now() + PATIENCE;
+        while self.child.try_wait()?.is_none() {
+            ensure!(Instant::now() < deadline, "{} did not stop in {PATIENCE:?}", self.name);
+            std::thread::sleep(GLANCE);
+        }
+        let status = self.child.wait()?;
+        ensure!(status.success(), "{} failed ({status}): {}", self.name, self.last_words());
+        Ok(())
     }
 
     /// Sends `SIGKILL`, and waits until the process is gone.

@@ -166,8 +166,17 @@ impl<'a> Server<'a> {
     }
 
     pub(crate) fn start_on(host: Host<'a>, store: Store<'_>, flags: &str) -> Result<Self> {
+        let command = host.command("archip", &format!("serve {flags}"));
+        Self::start_with(host, store, command)
+    }
+
+    /// `command` is one of `host`'s, and lacks only the store.
+    pub(crate) fn start_with(
+        host: Host<'a>,
+        store: Store<'_>,
+        mut command: Command,
+    ) -> Result<Self> {
         let files = host.lab.disk_dir()?;
-        let mut command = host.command("archip", &format!("serve {flags}"));
         let location = match store {
             Store::Files => OsString::from(files.path()),
             Store::SlowFiles => {

@@ -5,6 +5,7 @@ use std::io::ErrorKind;
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::lab::tool;
+use crate::postgres;
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Tool {
@@ -14,6 +15,8 @@ pub(crate) enum Tool {
     StorageDaemon,
     Ceph,
     Rbd,
+    Nbdfuse,
+    Postgres,
 }
 
 impl Tool {
@@ -26,8 +29,11 @@ impl Tool {
             Self::StorageDaemon => ("qemu-storage-daemon", "qemu-system-common"),
             Self::Ceph => ("ceph-osd", "ceph-mon, ceph-osd and ceph-common"),
             Self::Rbd => ("rbd", "ceph-common"),
+            Self::Nbdfuse => ("nbdfuse", "libnbd-bin and fuse3"),
+            Self::Postgres => ("postgres", "postgresql"),
         };
-        let printed = match tool(program).arg("--version").output() {
+        let path = if self == Self::Postgres { postgres::program(program) } else { program.into() };
+        let printed = match tool(path).arg("--version").output() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 bail!("{program} is missing; install {packages}")
             }

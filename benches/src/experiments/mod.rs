@@ -1,12 +1,16 @@
 //! The experiments, in the order in which they run.
 
 mod bridge;
+mod commits;
 mod engine;
 mod hits;
+mod journal_cost;
+mod journal_recovery;
 mod memory;
 mod nbd;
 mod objects;
 mod peak;
+mod pgbench;
 mod rados;
 mod restart;
 mod sustained;
@@ -20,10 +24,12 @@ use anyhow::Result;
 
 use crate::lab::Lab;
 use crate::report::Findings;
-use crate::tools::Tool::{self, Ceph, Fio, Nbdkit, QemuNbd, Rbd, StorageDaemon};
+use crate::tools::Tool::{self, Ceph, Fio, Nbdfuse, Nbdkit, Postgres, QemuNbd, Rbd, StorageDaemon};
 
 /// The one experiment that needs an input.
 pub(crate) const TRACE: &str = "trace";
+/// The one experiment that needs root.
+pub(crate) const PGBENCH: &str = "pgbench";
 
 const IOPS: &str = "requests per second";
 const MICROS: &str = "microseconds";
@@ -61,6 +67,14 @@ pub(crate) const ALL: &[Experiment] = &[
     one("rados", "fio over NBD on RADOS", &[Fio, QemuNbd, Ceph, Rbd], rados::run),
     one("rados-peak", "Peak load against RADOS", &[Ceph], peak::on_rados),
     one("rados-sustained", "Sustained writes against RADOS", &[Ceph], sustained::on_rados),
+    one("commits", "Append and flush", &[Fio, Nbdkit, Ceph], commits::appended),
+    one("commits-scattered", "Scattered commits", &[Fio, Nbdkit, Ceph], commits::scattered),
+    one("commits-guests", "Guests that commit at once", &[Fio, Ceph], commits::by_guests),
+    one("commits-snapshot", "Commits after a snapshot", &[Fio, Ceph], commits::after_snapshot),
+    one("commits-directory", "Commits to a directory", &[Fio, Nbdkit], commits::on_directory),
+    one("journal-cost", "What a journal costs other loads", &[Fio, Ceph], journal_cost::run),
+    one("journal-recovery", "Recovery of a full journal", &[Fio, Ceph], journal_recovery::run),
+    one(PGBENCH, "PostgreSQL", &[Ceph, Nbdfuse, Postgres], pgbench::run),
     one("volumes", "Snapshots and clones", &[Fio], volumes::run),
     one(TRACE, "A block trace", &[], trace::run),
     one("restart", "Restart after a kill", &[Fio], restart::run),

@@ -27,6 +27,9 @@ impl Display for Report {
         for failure in &self.failures {
             paragraph(f, &format!("**Failed:** {failure}"))?;
         }
+        for why in &self.not_run {
+            paragraph(f, &format!("**Not run:** {why}."))?;
+        }
         self.targets(f)?;
         self.experiments.iter().try_for_each(|section| section.fmt(f))
     }

@@ -71,6 +71,8 @@ pub(crate) struct Report {
     pub(crate) representative: bool,
     pub(crate) experiments: Vec<Section>,
     pub(crate) failures: Vec<String>,
+    /// Why experiments were left out.
+    pub(crate) not_run: Vec<String>,
 }
 
 impl Report {
