@@ -130,7 +130,7 @@ impl Config {
         (options.is_durable, options.is_mirrored) = (self.journal.is_some(), self.mirror.is_some());
         let in_memory = (self.cache_size / 8).max(1 << 20).min(self.journal_size);
         options.size_bytes = if options.is_durable { self.journal_size } else { in_memory };
-        (options.lag, options.segment_bytes) =
+        (options.lag, options.section_bytes) =
             (self.journal_lag, self.object_size.min(4 << 20) as u32);
         Ok(Some(options).filter(|it| it.is_durable || self.mirror_flush))
     }

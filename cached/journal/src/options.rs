@@ -19,7 +19,7 @@ pub struct Options {
     /// Whether the cache has a standby. The mirror then begins and ends the sessions.
     pub is_mirrored: bool,
     /// The size of the objects that the store's copy is cut into.
-    pub segment_bytes: u32,
+    pub section_bytes: u32,
     /// Where a new journal's identity and the sessions' numbers come from. It must differ from one
     /// process to the next.
     pub random: u64,
@@ -44,7 +44,7 @@ impl Options {
             lag: Duration::from_secs(1),
             is_durable: true,
             is_mirrored: false,
-            segment_bytes: 4 << 20,
+            section_bytes: 4 << 20,
             random,
             store,
             capacity,

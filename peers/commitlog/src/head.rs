@@ -14,7 +14,7 @@ pub const NAMESPACE: Namespace = Namespace(4);
 
 const FORMAT: Format = Format::new(*b"ARCHHEAD", 1);
 const PLACE_BYTES: usize = 442;
-const SEGMENT_SIZES: Range<u32> = 4096..(32 << 20) + 1;
+const SECTION_SIZES: Range<u32> = 4096..(32 << 20) + 1;
 /// No journal holds this much, so no log is as long.
 const MAX_LOG_BYTES: u64 = 1 << 44;
 
@@ -27,7 +27,7 @@ struct Body {
     first: U64,
     tail: U64,
     end: U64,
-    segment_bytes: U32,
+    section_bytes: U32,
     is_mirrored: u8,
     reserved: u8,
     /// UTF-8, padded with zeros.
@@ -39,8 +39,8 @@ const _: () = assert!(FORMAT.frame_len(size_of::<Body>()) == Head::BYTES);
 /// Says which part of a session's log the store has. It counts only while the volume's lease names
 /// that session.
 ///
-/// The log is cut into *segments*, one object each. A record lies wholly in the segment in which it
-/// begins, so a segment's object can be one record longer than `segment_bytes`.
+/// The log is cut into *sections*, one object each. A record lies wholly in the section in which it
+/// begins, so a section's object can be one record longer than `section_bytes`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Head {
@@ -51,14 +51,14 @@ pub struct Head {
     pub journal: u64,
     /// How much had been written to that journal. One with less is an old copy.
     pub journal_position: u64,
-    /// The segments before the one with this offset have been deleted.
+    /// The sections before the one with this offset have been deleted.
     pub first: u64,
     /// The offset of the first record that may have to be replayed.
     pub tail: u64,
     /// Where the last record that the store has ends.
     pub end: u64,
-    /// The size of a segment.
-    pub segment_bytes: u32,
+    /// The size of a section.
+    pub section_bytes: u32,
     /// The session also has a standby, which has more than the journal.
     pub is_mirrored: bool,
     place: ArrayString<PLACE_BYTES>,
@@ -67,12 +67,12 @@ pub struct Head {
 impl Head {
     /// The length of a stored head. It is one sector, so a plain write replaces it whole.
     pub const BYTES: usize = 512;
-    /// The most that a cache may have shipped beyond [`end`](Self::end), in segments.
-    pub const MAX_SEGMENTS_AHEAD: u64 = 8;
+    /// The most that a cache may have shipped beyond [`end`](Self::end), in sections.
+    pub const MAX_SECTIONS_AHEAD: u64 = 8;
 
     /// The head of an empty log. `place` tells an operator where `journal` is, and is cut to fit.
-    pub fn new(session: SessionId, journal: u64, place: &str, segment_bytes: u32) -> Self {
-        assert!(SEGMENT_SIZES.contains(&segment_bytes), "a segment has 4 KiB to 32 MiB");
+    pub fn new(session: SessionId, journal: u64, place: &str, section_bytes: u32) -> Self {
+        assert!(SECTION_SIZES.contains(&section_bytes), "a section has 4 KiB to 32 MiB");
         let place = &place[..place.floor_char_boundary(PLACE_BYTES)];
         Self {
             session,
@@ -81,7 +81,7 @@ impl Head {
             first: 0,
             tail: 0,
             end: 0,
-            segment_bytes,
+            section_bytes,
             is_mirrored: false,
             place: ArrayString::from(place).expect("it was cut to fit"),
         }
@@ -97,19 +97,19 @@ impl Head {
         name(format_args!("{:016x}.head", volume.get()))
     }
 
-    /// The segment in which the record at `offset` lies, and where in that segment it begins.
+    /// The section in which the record at `offset` lies, and where in that section it begins.
     pub fn locate(&self, offset: u64) -> (u64, u64) {
-        (offset / u64::from(self.segment_bytes), offset % u64::from(self.segment_bytes))
+        (offset / u64::from(self.section_bytes), offset % u64::from(self.section_bytes))
     }
 
-    /// The object that holds segment `number` of this log of `volume`.
-    pub fn segment(&self, volume: VolumeId, number: u64) -> ObjectName {
+    /// The object that holds section `number` of this log of `volume`.
+    pub fn section(&self, volume: VolumeId, number: u64) -> ObjectName {
         name(format_args!("{:016x}.{:016x}.{number}.log", volume.get(), self.session.get()))
     }
 
-    /// The numbers of all segments that may exist.
-    pub fn segments(&self) -> Range<u64> {
-        self.locate(self.first).0..self.locate(self.end).0 + Self::MAX_SEGMENTS_AHEAD
+    /// The numbers of all sections that may exist.
+    pub fn sections(&self) -> Range<u64> {
+        self.locate(self.first).0..self.locate(self.end).0 + Self::MAX_SECTIONS_AHEAD
     }
 
     /// The bytes to store.
@@ -121,7 +121,7 @@ impl Head {
             first: self.first.into(),
             tail: self.tail.into(),
             end: self.end.into(),
-            segment_bytes: self.segment_bytes.into(),
+            section_bytes: self.section_bytes.into(),
             is_mirrored: self.is_mirrored.into(),
             reserved: 0,
             place: [0; _],
@@ -148,7 +148,7 @@ impl Head {
         let [first, tail, end] = [body.first, body.tail, body.end].map(U64::get);
         let is_sound = [first, tail, end, 1 << 63].is_sorted()
             && end - first < MAX_LOG_BYTES
-            && SEGMENT_SIZES.contains(&body.segment_bytes.get());
+            && SECTION_SIZES.contains(&body.section_bytes.get());
         is_sound.then_some(Self {
             session: SessionId::new(body.session.get())?,
             journal: body.journal.get(),
@@ -156,7 +156,7 @@ impl Head {
             first,
             tail,
             end,
-            segment_bytes: body.segment_bytes.get(),
+            section_bytes: body.section_bytes.get(),
             is_mirrored: body.is_mirrored != 0,
             place: ArrayString::from(place).ok()?,
         })

@@ -52,7 +52,7 @@ pub enum Error {
     /// This host has lost its cache, and a standby still has what was in it.
     #[error(
         "a standby holds writes to volume {0:?} that this host has lost; run `archip promote` there, \
-         or use --force and lose them"
+         or use --force and lose them, except what a journal has"
     )]
     Mirrored(String),
     /// The volume's last commits are only in a journal that this server's cache does not have.
@@ -77,7 +77,7 @@ pub enum Error {
          see troubleshooting.md"
     )]
     LogDamaged {
-        /// The head or the segment.
+        /// The head or the section.
         object: String,
     },
     /// Another server has the snapshot open.

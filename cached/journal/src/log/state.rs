@@ -168,7 +168,7 @@ impl Log {
             session,
             self.around.ring.identity(),
             &self.place,
-            self.options.segment_bytes,
+            self.options.section_bytes,
         );
         (head.journal_position, head.is_mirrored) =
             (self.around.ring.progress().durable, owner == Owner::Mirror);

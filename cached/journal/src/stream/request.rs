@@ -20,7 +20,7 @@ pub(crate) enum Kind {
     /// The chunk with this number.
     Chunk(u8),
     Head,
-    /// Deletes a segment behind the tail.
+    /// Deletes a section behind the tail.
     Trim,
     /// Asks about a session that nobody has recovered.
     Check,

@@ -125,7 +125,7 @@ impl Stream {
         self.record.take().into_iter().for_each(SessionRecord::release);
         (self.backlog, self.is_ending, self.retry_at) = (None, true, None);
         self.stage =
-            if may_delete_log { Stage::Deleting(self.shipper.segments()) } else { Stage::Closed };
+            if may_delete_log { Stage::Deleting(self.shipper.sections()) } else { Stage::Closed };
     }
 
     /// Whether it can be dropped.
@@ -178,16 +178,16 @@ impl Stream {
             Stage::ReadingOldHead | Stage::ReadingHead => sender.read_head(),
             Stage::ProbingOld(old) => sender.probe(kind, old.session),
             Stage::Probing => sender.probe(kind, self.session),
-            Stage::DeletingOld(old, segments) => {
-                sender.delete(kind, &old.segment(volume, segments.start))
+            Stage::DeletingOld(old, sections) => {
+                sender.delete(kind, &old.section(volume, sections.start))
             }
             Stage::WritingHead => sender.write_head(kind, self.shipper.head()),
             Stage::Registering => self.record.is_some() && sender.register(Some(self.session)),
             Stage::Striking => sender.register(None),
-            // A chunk that is still out would make its segment anew.
+            // A chunk that is still out would make its section anew.
             Stage::Deleting(_) | Stage::DeletingHead if !self.shipper.is_idle() => false,
-            Stage::Deleting(segments) => {
-                sender.delete(kind, &self.shipper.head().segment(volume, segments.start))
+            Stage::Deleting(sections) => {
+                sender.delete(kind, &self.shipper.head().section(volume, sections.start))
             }
             Stage::DeletingHead => sender.delete(kind, &Head::object(volume)),
             Stage::Replaying | Stage::Open | Stage::Closed => false,
@@ -219,19 +219,22 @@ impl Stream {
                     self.close(true);
                 }
             }
-            Stage::Open if is_own && self.is_ending && self.pins.is_empty() => {
-                if !self.has_unpinned_records || sender.host().is_clean(volume) {
-                    self.stage = Stage::Striking;
-                }
+            Stage::Open if is_own && self.is_ending && self.is_all_in_place(sender) => {
+                self.stage = Stage::Striking
             }
             _ => {}
         }
-        if matches!(&self.stage, Stage::Deleting(segments) if segments.is_empty()) {
+        if matches!(&self.stage, Stage::Deleting(sections) if sections.is_empty()) {
             self.stage = Stage::DeletingHead;
         }
         if !self.is_binding() {
             around.pins.release_all(&mut self.pins);
         }
+    }
+
+    /// Whether the store has all that the log's records say.
+    fn is_all_in_place(&self, sender: &mut Sender<'_>) -> bool {
+        self.pins.is_empty() && (!self.has_unpinned_records || sender.host().is_clean(self.volume))
     }
 
     fn settle_replay(&mut self) {
@@ -273,12 +276,12 @@ impl Stream {
                 self.stage = if is_named {
                     Stage::ReadingOldHead
                 } else {
-                    Stage::DeletingOld(old, old.segments())
+                    Stage::DeletingOld(old, old.sections())
                 };
                 if is_named { Err(Fault::Busy) } else { Ok(()) }
             }),
-            Stage::DeletingOld(old, segments) => outcome.map(|_| {
-                let rest = segments.start + 1..segments.end;
+            Stage::DeletingOld(old, sections) => outcome.map(|_| {
+                let rest = sections.start + 1..sections.end;
                 self.stage = if rest.is_empty() {
                     Stage::WritingHead
                 } else {
@@ -303,8 +306,8 @@ impl Stream {
             Stage::Deleting(_) | Stage::DeletingHead if outcome.is_err() => {
                 return self.close(false);
             }
-            Stage::Deleting(segments) => {
-                outcome.map(|_| self.stage = Stage::Deleting(segments.start + 1..segments.end))
+            Stage::Deleting(sections) => {
+                outcome.map(|_| self.stage = Stage::Deleting(sections.start + 1..sections.end))
             }
             Stage::DeletingHead | Stage::Closed => return self.close(false),
             Stage::Replaying | Stage::Open => unreachable!("those ask nothing"),

@@ -45,8 +45,8 @@ pub(super) struct Shipper {
     /// What the head in flight says, and the serial at which it was sent.
     head_in_flight: Option<(Span, u64)>,
     is_deleting: bool,
-    /// No segment from this number on exists.
-    segments_end: u64,
+    /// No section from this number on exists.
+    sections_end: u64,
     /// Somebody waits for the records of the batches up to this position.
     wanted: Option<u64>,
     retry_at: Option<Instant>,
@@ -54,7 +54,7 @@ pub(super) struct Shipper {
 
 impl Shipper {
     /// For a log whose `head` is in the store, and stands for `stored`.
-    pub(super) fn new(head: Head, stored: Span, may_have_segments: bool) -> Self {
+    pub(super) fn new(head: Head, stored: Span, may_have_sections: bool) -> Self {
         Self {
             head,
             stored,
@@ -64,7 +64,7 @@ impl Shipper {
             chunks_sent: 0,
             head_in_flight: None,
             is_deleting: false,
-            segments_end: if may_have_segments { head.segments().end } else { 0 },
+            sections_end: if may_have_sections { head.sections().end } else { 0 },
             wanted: None,
             retry_at: None,
         }
@@ -83,8 +83,8 @@ impl Shipper {
         self.answered
     }
 
-    pub(super) fn segments(&self) -> std::ops::Range<u64> {
-        self.head.segments().start..self.segments_end
+    pub(super) fn sections(&self) -> std::ops::Range<u64> {
+        self.head.sections().start..self.sections_end
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -125,8 +125,8 @@ impl Shipper {
         let is_due =
             self.wanted >= Some(self.sent.position) || end - self.sent.offset >= chunk_bytes as u64;
         let has_failed = self.chunks.iter().any(|chunk| chunk.result.is_some_and(|it| it.is_err()));
-        // Whoever deletes the log finds its segments from the head alone.
-        let is_within_reach = self.head.segments().contains(&self.head.locate(self.sent.offset).0);
+        // Whoever deletes the log finds its sections from the head alone.
+        let is_within_reach = self.head.sections().contains(&self.head.locate(self.sent.offset).0);
         let may_send =
             !self.chunks.is_full() && !has_failed && self.retry_at.is_none() && is_within_reach;
         (self.sent.offset < end && is_due && may_send).then_some(self.sent.position)
@@ -147,11 +147,11 @@ impl Shipper {
                     && record.offset >= start.offset
             })
         };
-        let (segment, offset) = self.head.locate(start.offset);
+        let (section, offset) = self.head.locate(start.offset);
         let mut end = Mark { position: window.positions().end, ..start };
         for (position, record, _) in records() {
             assert_eq!(record.offset, end.offset, "a log has no gaps");
-            if self.head.locate(record.offset).0 != segment
+            if self.head.locate(record.offset).0 != section
                 || record.end() - start.offset > max_bytes as u64
             {
                 end.position = position;
@@ -165,7 +165,7 @@ impl Shipper {
             return true;
         }
         let (header, object) =
-            (Header::new(Op::Write).range(offset, len as u32), self.head.segment(volume, segment));
+            (Header::new(Op::Write).range(offset, len as u32), self.head.section(volume, section));
         let is_sent = sender.change(Kind::Chunk(self.chunks_sent), header, &object, |buffer| {
             for (_, record, bytes) in
                 records().take_while(|(_, record, _)| record.offset < end.offset)
@@ -183,12 +183,12 @@ impl Shipper {
             result: None,
         });
         (self.sent, self.chunks_sent) = (end, self.chunks_sent.wrapping_add(1));
-        self.segments_end = self.segments_end.max(segment + 1);
+        self.sections_end = self.sections_end.max(section + 1);
         true
     }
 
     /// Stores a new head if the store has more chunks than its head says. `tail` is the first record
-    /// that is needed; with `is_tail_due`, a new one is reason enough. Deletes segments behind the head.
+    /// that is needed; with `is_tail_due`, a new one is reason enough. Deletes sections behind the head.
     pub(super) fn maintain(
         &mut self,
         sender: &mut Sender<'_>,
@@ -213,7 +213,7 @@ impl Shipper {
         let (first, _) = self.head.locate(self.head.first);
         if first < self.head.locate(self.head.tail).0 && !self.is_deleting {
             self.is_deleting =
-                sender.delete(Kind::Trim, &self.head.segment(sender.volume(), first));
+                sender.delete(Kind::Trim, &self.head.section(sender.volume(), first));
         }
     }
 
@@ -239,7 +239,7 @@ impl Shipper {
                 self.is_deleting = false;
                 if result.is_ok() {
                     self.head.first = (self.head.locate(self.head.first).0 + 1)
-                        * u64::from(self.head.segment_bytes);
+                        * u64::from(self.head.section_bytes);
                 }
                 0
             }

@@ -34,7 +34,7 @@ pub(crate) enum Owner {
 /// A mirror's stream skips `Registering`, `Probing`, `Replaying` and `Striking`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(super) enum Stage {
-    /// The head of an earlier session may be left, and is the only way to its segments.
+    /// The head of an earlier session may be left, and is the only way to its sections.
     ReadingOldHead,
     ProbingOld(Head),
     DeletingOld(Head, Range<u64>),

@@ -62,15 +62,15 @@ async fn take_head(request: InFlightRequest<'_>, id: VolumeId) -> Result<Option<
     Head::decode(&reply.request.data().read_array()).map_err(|_| damaged(&Head::object(id)))
 }
 
-/// Deletes the segments of a log whose session no lease names. Returns whether they are all gone.
-pub(super) async fn delete_segments(
+/// Deletes the sections of a log whose session no lease names. Returns whether they are all gone.
+pub(super) async fn delete_sections(
     context: &Context,
     id: VolumeId,
     head: &Head,
     epoch: Option<Epoch>,
 ) -> bool {
-    for number in head.segments() {
-        if !delete(context, (id, epoch), &head.segment(id, number)).await {
+    for number in head.sections() {
+        if !delete(context, (id, epoch), &head.section(id, number)).await {
             return false;
         }
     }
@@ -80,7 +80,7 @@ pub(super) async fn delete_segments(
 /// Deletes such a log, head and all. What a failure leaves, the volume's next session deletes. Without
 /// an `epoch`, the volume must have been removed: a new session could otherwise lose its head.
 pub(super) async fn delete_log(context: &Context, id: VolumeId, head: &Head, epoch: Option<Epoch>) {
-    if delete_segments(context, id, head, epoch).await {
+    if delete_sections(context, id, head, epoch).await {
         delete(context, (id, epoch), &Head::object(id)).await;
     }
 }
@@ -110,7 +110,7 @@ pub(super) async fn replay(
     // The first pass also verifies the whole log, so damage leaves the volume and its journal as they are.
     let (mut cancels, mut offset) = (Cancels::default(), head.tail);
     while offset < head.end {
-        offset = read_segment(context, id, &head, offset, |record| cancels.note(record)).await?;
+        offset = read_section(context, id, &head, offset, |record| cancels.note(record)).await?;
     }
     // This replay may put old sectors over new ones that only the journal's own cancels protect. So
     // the journal must never be replayed after it.
@@ -124,7 +124,7 @@ pub(super) async fn replay(
     let (mut merged, mut offset) = (Merged::default(), head.tail);
     while offset < head.end {
         let add = |record: &Record<'_>| _ = cancels.is_live(record).then(|| merged.add(record));
-        offset = read_segment(context, id, &head, offset, add).await?;
+        offset = read_section(context, id, &head, offset, add).await?;
         if offset == head.end || merged.bytes >= MERGED_BYTES {
             std::mem::take(&mut merged).store(context, (id, epoch)).await?;
         }
@@ -132,8 +132,8 @@ pub(super) async fn replay(
     Ok(())
 }
 
-/// Gives `take` the records from `offset` to the end of its segment. Returns where the last one ends.
-async fn read_segment(
+/// Gives `take` the records from `offset` to the end of its section. Returns where the last one ends.
+async fn read_section(
     context: &Context,
     id: VolumeId,
     head: &Head,
@@ -141,9 +141,9 @@ async fn read_segment(
     mut take: impl FnMut(&Record<'_>),
 ) -> Result<u64, Error> {
     let (number, start) = head.locate(offset);
-    let object = head.segment(id, number);
+    let object = head.section(id, number);
     let len =
-        (head.end - offset).min(u64::from(head.segment_bytes) - start + Record::MAX_BYTES as u64);
+        (head.end - offset).min(u64::from(head.section_bytes) - start + Record::MAX_BYTES as u64);
     let (mut bytes, piece_bytes) = (vec![0; len as usize], port_share(context).1 / 2);
     for (at, piece) in (start..).step_by(piece_bytes).zip(bytes.chunks_mut(piece_bytes)) {
         let header = Header::new(Op::Read).range(at, piece.len() as u32);

@@ -9,11 +9,11 @@ use xseg::{Flags, Header, Namespace, ObjectName, Op, VolumeId};
 
 use super::catalog_io::load;
 use super::commit_log::{
-    delete_leftovers, delete_log, delete_segments, read_head, read_heads, replay,
+    delete_leftovers, delete_log, delete_sections, read_head, read_heads, replay,
 };
 use super::lease_requests::{
     Answer, Grant, IfHeld, announce_takeover, holder_in_session, keep_name_for, release,
-    request_lease, strike_session, take_with_session,
+    request_lease, request_lease_in_session, strike_session, take_with_session,
 };
 use super::notices::{is_dead, shares_site};
 use super::objects::write_back;
@@ -40,7 +40,7 @@ pub(super) async fn request_and_recover(
     if_held: IfHeld,
 ) -> Result<Claim, Error> {
     for _ in 0..ATTEMPTS {
-        let answer = request_lease(context, id, holder, Flags::NONE).await?;
+        let answer = request_lease_in_session(context, id, holder).await?;
         if let Answer::Granted(_) = answer {
             return Ok(Claim::Plain(answer));
         }
@@ -172,7 +172,7 @@ pub(crate) async fn find_journaled(context: &Context) -> Result<Vec<String>, Err
         let Ok(Some(head)) = head else { continue };
         match holder_in_session(context, record.id, head.session).await? {
             // A session with an empty log may be about to be named.
-            None if head.end > 0 => _ = delete_segments(context, record.id, &head, None).await,
+            None if head.end > 0 => _ = delete_sections(context, record.id, &head, None).await,
             Some(holder)
                 if !head.is_mirrored
                     && (holder == context.config.holder

@@ -77,8 +77,14 @@ impl Answer {
 }
 
 fn acquire_header(id: VolumeId, flags: Flags) -> Header {
-    let header = Header::new(Op::Acquire).under(Some(id), None);
-    header.flags(flags).extended_flags(ExtendedFlags::KEEP_SESSION)
+    Header::new(Op::Acquire).under(Some(id), None).flags(flags)
+}
+
+/// The same, for a caller that can deal with a journal's session. Before any other request for the
+/// lease, the cache ends that session. Even the session that a request's own grant has begun matters,
+/// since the request may be delivered again.
+fn session_header(id: VolumeId, flags: Flags) -> Header {
+    acquire_header(id, flags).extended_flags(ExtendedFlags::KEEP_SESSION)
 }
 
 /// Submits an acquire or a release in the name of `holder`, and waits for the reply.
@@ -114,7 +120,20 @@ pub(super) async fn request_lease(
     holder: &str,
     flags: Flags,
 ) -> Result<Answer, Error> {
-    let reply = call_as(context, acquire_header(id, flags), holder).await;
+    ask(context, acquire_header(id, flags), holder).await
+}
+
+/// The same, without ending a journal's session that this server's cache has.
+pub(super) async fn request_lease_in_session(
+    context: &Context,
+    id: VolumeId,
+    holder: &str,
+) -> Result<Answer, Error> {
+    ask(context, session_header(id, Flags::NONE), holder).await
+}
+
+async fn ask(context: &Context, header: Header, holder: &str) -> Result<Answer, Error> {
+    let reply = call_as(context, header, holder).await;
     let lease = Lease(reply.request.data());
     let (cache_token, cached_epoch) = lease.cache().unzip();
     let cached_epoch = cached_epoch.and_then(Epoch::new);
@@ -155,7 +174,7 @@ pub(super) async fn holder_in_session(
 ) -> Result<Option<String>, Error> {
     // Nobody holds a lease under the empty name, so the store refuses this either way.
     let reply =
-        call_in_session(context, acquire_header(id, Flags::TAKE_OVER), "", (0, Some(session)))
+        call_in_session(context, session_header(id, Flags::TAKE_OVER), "", (0, Some(session)))
             .await;
     match reply.outcome {
         Ok(_) | Err(Fault::Busy) => Ok(Some(current_holder(&reply))),
@@ -174,12 +193,12 @@ pub(super) async fn take_with_session(
     flags: Flags,
 ) -> Result<Option<Grant>, Error> {
     // A request that names a session has no room for the cache's answer, so ask without one first.
-    let plain = call_as(context, acquire_header(id, Flags::NONE), holder).await;
+    let plain = call_as(context, session_header(id, Flags::NONE), holder).await;
     let (cache_token, cached_epoch) = Lease(plain.request.data()).cache().unzip();
     let cached_epoch = cached_epoch.and_then(Epoch::new);
     drop(plain);
     let (header, kept_epoch) =
-        (acquire_header(id, flags | Flags::TAKE_OVER), cached_epoch.map_or(u64::MAX, Epoch::get));
+        (session_header(id, flags | Flags::TAKE_OVER), cached_epoch.map_or(u64::MAX, Epoch::get));
     let reply = call_in_session(context, header, holder, (kept_epoch, Some(session))).await;
     match reply.outcome.and_then(|epoch| Epoch::new(epoch).ok_or(Fault::Damaged)) {
         Ok(epoch) => {
