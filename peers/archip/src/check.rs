@@ -1,4 +1,4 @@
-//! `archip check`: verifying a store and a run directory's pools while no server has them.
+//! `archip check`: verifying a store, a run directory's pools and a journal while no server has them.
 
 use std::fs;
 use std::io::ErrorKind;
@@ -7,25 +7,33 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use cached::PoolReport;
+use commitlog::Head;
+use journal::Inspection;
 use lease::LeaseRecord;
 use runtime::format_size;
 use serde::Serialize;
 use vlmcd::VolumeInfo;
+use xseg::VolumeId;
 
 use crate::control::Connection;
 use crate::job::Patience;
 use crate::output::{Format, Meter, table};
+use crate::status::describe_latency;
 use crate::store::{IfAbsent, Location};
 use crate::volume::Session;
 
 #[derive(Debug, clap::Args)]
-#[command(
-    after_help = "Examples:\n  archip check\n  archip check --store /srv/disks --run-dir /run/archip"
-)]
+#[command(after_help = "Examples:
+  archip check
+  archip check --store /srv/disks --run-dir /run/archip
+  archip check --journal /var/lib/archip/journal")]
 pub(crate) struct Args {
     /// The store to verify [default: ~/.local/share/archip]
     #[arg(long, value_name = "STORE")]
     store: Option<Location>,
+    /// Also verify this journal, and compare it with the store's copy
+    #[arg(long, value_name = "PATH")]
+    journal: Option<PathBuf>,
     #[command(flatten)]
     patience: Patience,
     #[command(flatten)]
@@ -42,6 +50,8 @@ struct Findings {
     /// `None` if the store cannot list them without taking them.
     leases: Option<Vec<Lease>>,
     pools: Vec<Pool>,
+    /// `None` without `--journal`, or if that cannot be read.
+    journal: Option<Journal>,
 }
 
 /// A lease that is held. After a crash that is as it should be.
@@ -58,6 +68,16 @@ struct Pool {
     report: PoolReport,
 }
 
+#[derive(Debug, Serialize)]
+struct Journal {
+    path: String,
+    /// `None` if it is blank.
+    #[serde(flatten)]
+    inspection: Option<Inspection>,
+    /// The records that the store's copy lacks, or `None` if that cannot be told.
+    lag_bytes: Option<u64>,
+}
+
 pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let is_served = Connection::open(run_dir)?.is_some();
     ensure!(
@@ -69,8 +89,12 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let mut findings = Findings { store: store.canonical(), ..Findings::default() };
 
     let meter = Meter::spinning("checking");
-    let identity = findings.check_store(&store, run_dir, args.patience.timeout);
-    let identity = findings.note(identity);
+    let opened = findings.check_store(&store, run_dir, args.patience.timeout);
+    let opened = findings.note(opened);
+    if let Some(path) = &args.journal {
+        findings.check_journal(path, opened.as_ref(), args.patience.timeout);
+    }
+    let identity = opened.map(|(_session, identity)| identity);
     let pools = pools(run_dir).with_context(|| format!("cannot list {}", run_dir.display()));
     for path in findings.note(pools).unwrap_or_default() {
         findings.check_pool(&path, identity);
@@ -91,13 +115,13 @@ impl Findings {
         result.map_err(|error| self.problems.push(format!("{error:#}"))).ok()
     }
 
-    /// Returns the store's identity.
+    /// Returns the open store, and its identity.
     fn check_store(
         &mut self,
         store: &Location,
         run_dir: &Path,
         patience: Duration,
-    ) -> anyhow::Result<u64> {
+    ) -> anyhow::Result<(Session, u64)> {
         self.problems.extend(store.check()?);
         let session = Session::open(store, run_dir, IfAbsent::Fail)?;
         let volumes = self.note(session.list(patience));
@@ -105,7 +129,25 @@ impl Findings {
         if let (Location::Directory(path), Some(volumes)) = (store, volumes) {
             self.leases = Some(volumes.into_iter().filter_map(|it| lease(path, it)).collect());
         }
-        session.identity(patience)
+        let identity = session.identity(patience)?;
+        Ok((session, identity))
+    }
+
+    fn check_journal(&mut self, path: &Path, store: Option<&(Session, u64)>, patience: Duration) {
+        let Some(inspection) = self.note(journal::inspect(path).map_err(Into::into)) else {
+            return;
+        };
+        let path = path.display().to_string();
+        let lag_bytes = inspection.as_ref().zip(store).and_then(|(found, (session, store))| {
+            // A journal with no records goes to whichever store it is next started with.
+            if found.store != *store && !found.logs.is_empty() {
+                let problem = "holds commits for another store; give that --store";
+                self.problems.push(format!("the journal {path} {problem}"));
+                return None;
+            }
+            self.note(lag_bytes(found, session, patience))
+        });
+        self.journal = Some(Journal { path, inspection, lag_bytes });
     }
 
     fn check_pool(&mut self, path: &Path, store: Option<u64>) {
@@ -131,10 +173,37 @@ impl Findings {
                 if report.dirty_objects > 0 { "; `archip serve` writes it back" } else { "" };
             facts.push(("pool", format!("{path}: {used} cached, {dirty} dirty{advice}")));
         }
+        facts.extend(self.journal.iter().flat_map(Journal::facts));
         facts.extend(self.problems.iter().map(|problem| ("PROBLEM", problem.clone())));
         facts.extend(self.ok.then(|| ("result", "no problem found".to_owned())));
         table(facts.into_iter().map(|(label, fact)| [label.to_owned(), fact]))
     }
+}
+
+impl Journal {
+    fn facts(&self) -> Vec<(&'static str, String)> {
+        let Self { path, inspection, lag_bytes } = self;
+        let Some(found) = inspection else { return vec![("journal", format!("{path}: blank"))] };
+        let [used, size, replay] =
+            [found.used_bytes, found.size_bytes, found.replay_bytes].map(format_size);
+        let usage = format!("{path}: {used} of {size} used, {replay} to replay");
+        let lag = lag_bytes.map(|bytes| ("lag", format!("the store lacks {}", format_size(bytes))));
+        let latency = describe_latency(found.flush_latency).map(|latency| ("flushes", latency));
+        [Some(("journal", usage)), lag, latency].into_iter().flatten().collect()
+    }
+}
+
+/// How much of the journal's logs the store's copies lack.
+fn lag_bytes(journal: &Inspection, store: &Session, patience: Duration) -> anyhow::Result<u64> {
+    let lag = |&(volume, session, end): &(u64, u64, u64)| {
+        let object = Head::object(VolumeId::new(volume).expect("a record names a volume"));
+        let head = store.read(&object, patience).and_then(|bytes| Ok(Head::decode(&bytes)?));
+        let head = head.with_context(|| format!("cannot read object {object} of namespace 4"))?;
+        // A log that the head does not name has ended or been taken over, and is never replayed.
+        let head = head.filter(|it| (it.session.get(), it.journal) == (session, journal.identity));
+        Ok(head.map_or(0, |head| end.saturating_sub(head.end)))
+    };
+    journal.logs.iter().map(lag).sum()
 }
 
 /// The volume's lease in a directory store, if it is held. The store's own check reports damage.

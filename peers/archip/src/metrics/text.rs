@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display};
 
-use cached::Report;
+use cached::{JournalReport, Percentiles, Report};
 
 use crate::status::{PortStatus, ServerStatus, Status, VolumeStatus};
 
@@ -51,6 +51,35 @@ const CACHE: &[Metric<Report>] = &[
         Some(it.traffic.set_aside_bytes)
     }),
 ];
+
+const JOURNAL: &[Metric<JournalReport>] = &[
+    ("durable", "Whether it outlasts a power cut; the log of --mirror-flush does not.", |it| {
+        Some(it.durable.into())
+    }),
+    ("failed", "Whether it has failed, so that flushes go to the store.", |it| {
+        Some(it.error.is_some().into())
+    }),
+    ("size_bytes", "Room for records.", |it| Some(it.size_bytes)),
+    ("used_bytes", "Room in use.", |it| Some(it.used_bytes)),
+    ("lag_bytes", "Records that the store's copy lacks.", |it| Some(it.lag_bytes)),
+    ("lag_seconds", "Age of the oldest commit that the store's copy lacks.", |it| {
+        Some(nanos(it.lag_ms))
+    }),
+    ("lag_limit_seconds", "What that age should stay below.", |it| Some(nanos(it.lag_limit_ms))),
+    ("volumes", "Volumes whose commits it records.", |it| Some(it.volumes)),
+    ("unrecovered_volumes", "Volumes whose commits wait to be replayed.", |it| {
+        Some(it.unrecovered_volumes.len() as u64)
+    }),
+    ("commits_total", "Flushes and FUA writes answered.", |it| Some(it.commits)),
+    ("syncs_total", "Syncs that the commits have shared.", |it| Some(it.syncs)),
+    ("written_bytes_total", "Bytes written to it.", |it| Some(it.written_bytes)),
+];
+
+/// Its subjects are the percentiles, in microseconds.
+const FLUSH_LATENCY: &[Metric<u64>] =
+    &[("flush_latency_seconds", "Time that recent commits took.", |micros| {
+        Some(micros.saturating_mul(1_000))
+    })];
 
 const VOLUME: &[Metric<VolumeStatus>] = &[
     ("size_bytes", "The volume's size.", |it| it.size_bytes),
@@ -117,6 +146,15 @@ fn write<'a, T: 'a>(
     Ok(())
 }
 
+fn write_journal(f: &mut fmt::Formatter<'_>, journal: &JournalReport) -> fmt::Result {
+    write(f, "archip_journal_", JOURNAL, [(String::new(), journal)])?;
+    let latency = &journal.flush_latency;
+    let percentiles =
+        [("50", &latency.p50_us), ("99", &latency.p99_us), ("99.9", &latency.p999_us)];
+    let timed = percentiles.into_iter().filter(|_| *latency != Percentiles::default());
+    write(f, "archip_journal_", FLUSH_LATENCY, timed.map(|(at, it)| (label("percentile", at), it)))
+}
+
 pub(super) struct Exposition(pub(super) Status);
 
 impl Display for Exposition {
@@ -127,6 +165,7 @@ impl Display for Exposition {
         write(f, "archip_", SERVER, server.iter().map(|it| (String::new(), it)))?;
         write(f, "archip_", STATUS, [(String::new(), &self.0)])?;
         write(f, "archip_cache_", CACHE, cache.iter().map(|it| (String::new(), it)))?;
+        self.0.journal().map_or(Ok(()), |journal| write_journal(f, journal))?;
         write(
             f,
             "archip_volume_",

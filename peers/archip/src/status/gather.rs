@@ -7,7 +7,7 @@ use runtime::format_size;
 use vlmcd::{Pending, VolumeInfo, Volumes};
 use xseg::{PortInfo, Segment};
 
-use super::{PortStatus, Status, VolumeStatus};
+use super::{PortStatus, Status, VolumeStatus, journal};
 use crate::probe::{Probe, Reports};
 
 /// How long a status waits for the store's catalog before it makes do with the last one.
@@ -72,6 +72,15 @@ impl Status {
         }
         self.volumes = by_id.into_values().collect();
         self.volumes.sort_by(|a, b| a.name.cmp(&b.name));
+        self.add_unrecovered();
+    }
+
+    /// Names the volumes whose commits wait in the journal, as far as their names are known by now.
+    pub(super) fn add_unrecovered(&mut self) {
+        let name = |id| Some(self.volumes.iter().find(|volume| volume.id == id)?.name.as_str());
+        let ids = self.journal().into_iter().flat_map(|it| &it.unrecovered_volumes);
+        let problems = Vec::from_iter(ids.map(|&id| journal::unrecovered(id, name(id))));
+        self.problems.extend(problems);
     }
 
     fn is_stalled(&self) -> bool {
@@ -103,6 +112,7 @@ fn problems(reports: &Reports) -> Vec<String> {
             .iter()
             .map(|error| format!("writes are not mirrored, and go through to the store: {error}")),
     );
+    problems.extend(cache.journal.iter().flat_map(journal::problems));
     if cache.pool_removed {
         let problem =
             "the cache's pool has been removed, so writes go through to the store; restart it";

@@ -1,6 +1,7 @@
 //! `archip status`: what the peers of a run directory are doing.
 
 mod gather;
+mod journal;
 mod text;
 
 use std::path::Path;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use xseg::Segment;
 
 pub(crate) use gather::Roll;
+pub(crate) use journal::{describe_lag, describe_latency};
 
 use crate::control::{Command, Connection, no_server};
 use crate::output::Format;
@@ -105,8 +107,17 @@ impl Status {
     pub fn fetch(run_dir: &Path) -> anyhow::Result<Self> {
         match Connection::open(run_dir)? {
             Some(server) => server.ask(Command::Status),
-            None => Ok(Self::of_peers(&lone_peers(run_dir)?)),
+            None => {
+                let mut status = Self::of_peers(&lone_peers(run_dir)?);
+                status.add_unrecovered();
+                Ok(status)
+            }
         }
+    }
+
+    /// The cache's journal, if it has one.
+    pub(crate) fn journal(&self) -> Option<&cached::JournalReport> {
+        self.cache.as_ref()?.journal.as_ref()
     }
 }
 

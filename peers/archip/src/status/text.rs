@@ -7,7 +7,7 @@ use indicatif::HumanDuration;
 use runtime::format_size;
 use serde_json::Value;
 
-use super::{PortStatus, ServerStatus, Status, VolumeStatus};
+use super::{PortStatus, ServerStatus, Status, VolumeStatus, journal};
 use crate::output::table;
 
 pub(super) fn describe(status: &Status) -> String {
@@ -19,6 +19,7 @@ pub(super) fn describe(status: &Status) -> String {
     let store: Vec<_> = location.chain(status.store.as_ref().and_then(store)).collect();
     facts.extend((!store.is_empty()).then(|| ("store", store.join("; "))));
     facts.extend(status.cache.as_ref().map_or(vec![("cache", "none".to_owned())], cache));
+    facts.extend(status.journal().into_iter().flat_map(journal::facts));
     facts.extend(status.standby.iter().map(|report| ("standby", standby(report))));
     facts.extend(status.problems.iter().map(|problem| ("PROBLEM", problem.clone())));
 

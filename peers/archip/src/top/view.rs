@@ -1,5 +1,6 @@
 //! A sample, drawn in whatever room there is.
 
+use cached::JournalReport;
 use ratatui::buffer::Buffer;
 use ratatui::layout::Constraint::{Fill, Length};
 use ratatui::layout::{Layout, Rect};
@@ -10,7 +11,7 @@ use runtime::format_size;
 
 use super::rates::{Rates, Sample};
 use crate::output::format_micros;
-use crate::status::PortStatus;
+use crate::status::{PortStatus, describe_lag, describe_latency};
 
 /// A heading, the column's width, and its cell of a row.
 type Column<T> = (&'static str, u16, fn(&T) -> Option<String>);
@@ -90,12 +91,20 @@ fn table<T>(
 fn gauge(label: &str, part: u64, whole: u64, color: Color) -> LineGauge<'static> {
     let amounts = format!("{} of {}", format_size(part), format_size(whole));
     LineGauge::default()
-        .label(format!("{label} {amounts:<24}"))
+        .label(format!("{label:<7} {amounts:<24}"))
         .ratio((part as f64 / whole.max(1) as f64).min(1.0))
         .filled_symbol("█")
         .filled_style(color)
         .unfilled_symbol("░")
         .unfilled_style(Style::new().dim())
+}
+
+fn render_journal(journal: &JournalReport, [used, lag, flush]: [Rect; 3], buffer: &mut Buffer) {
+    let label = if journal.durable { "journal" } else { "log" };
+    gauge(label, journal.used_bytes, journal.size_bytes, Color::Blue).render(used, buffer);
+    Line::from(format!("lag     {}", describe_lag(journal))).render(lag, buffer);
+    let latency = describe_latency(journal.flush_latency).unwrap_or("-".to_owned());
+    Line::from(format!("flushes {latency}")).render(flush, buffer);
 }
 
 pub(super) struct View<'a> {
@@ -124,8 +133,8 @@ impl View<'_> {
 
     fn render_summary(&self, area: Rect, buffer: &mut Buffer) {
         let Sample { status, cache: rates, .. } = self.sample;
-        let [title, used, dirty, flow] =
-            [0, 1, 2, 3].map(|at| area.rows().nth(at).unwrap_or_default());
+        let row = |at| area.rows().nth(at).unwrap_or_default();
+        let [title, used, dirty, flow] = [0, 1, 2, 3].map(row);
         let server = status.server.as_ref().map_or("separate peers".to_owned(), |server| {
             let state = if server.stopping { "stopping, " } else { "" };
             format!("{state}{} connected, store {}", server.connections, server.store)
@@ -134,8 +143,8 @@ impl View<'_> {
         let Some((cache, rates)) = status.cache.as_ref().zip(rates.as_ref()) else {
             return Line::from("cache  none").render(used, buffer);
         };
-        gauge("cache ", cache.used_bytes, cache.size_bytes, Color::Green).render(used, buffer);
-        gauge("dirty ", cache.dirty_bytes, cache.dirty_limit_bytes, Color::Yellow)
+        gauge("cache", cache.used_bytes, cache.size_bytes, Color::Green).render(used, buffer);
+        gauge("dirty", cache.dirty_bytes, cache.dirty_limit_bytes, Color::Yellow)
             .render(dirty, buffer);
         let facts = [
             rates.read_hit_share.map(|share| format!(", {:.1}% hits", share * 1e2)),
@@ -144,13 +153,16 @@ impl View<'_> {
                 .map(|it| format!(", {}/s stored", format_size(it as u64))),
             Some(format!(", {} waiting", cache.waiting_requests)),
         ];
-        let mut line = format!("total  {:.0} IOPS", rates.iops);
+        let mut line = format!("total   {:.0} IOPS", rates.iops);
         for fact in facts.iter().flatten() {
             if line.len() + fact.len() <= flow.width.into() {
                 line += fact;
             }
         }
         Line::from(line).render(flow, buffer);
+        if let Some(journal) = &cache.journal {
+            render_journal(journal, [4, 5, 6].map(row), buffer);
+        }
     }
 
     /// The heights of the summary, the problems, the volumes and the ports, if nothing is cut.
@@ -158,7 +170,11 @@ impl View<'_> {
         // Wrapping at words can take a line more than the length says.
         let lines =
             |text: &String| text.len().div_ceil(usize::from(width).saturating_sub(10).max(1));
-        let summary = if self.sample.cache.is_some() { 4 } else { 2 };
+        let summary = match (&self.sample.cache, self.sample.status.journal()) {
+            (None, _) => 2,
+            (Some(_), None) => 4,
+            (Some(_), Some(_)) => 7,
+        };
         let problems = self.problems().iter().map(lines).sum();
         [summary, problems, self.sample.volumes.len() + 1, self.ports().len() + 1]
             .map(|lines| lines.min(16_000) as u16)

@@ -1,13 +1,13 @@
 //! A store's volumes for the length of one command.
 
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, ensure};
-use runtime::Shutdown;
+use runtime::{Client, Shutdown};
 use tempfile::TempDir;
 use vlmcd::{VolumeInfo, Volumes};
-use xseg::{Header, Op, Segment};
+use xseg::{Header, ObjectName, Op, Segment};
 
 use super::action::{Action, Outcome, is_bad_usage};
 use crate::job::Job;
@@ -60,6 +60,20 @@ impl Session {
 
     pub(crate) fn identity(&self, patience: Duration) -> anyhow::Result<u64> {
         probe::call(&self.probe.segment, self.probe.target(), Header::new(Op::Ping), &[], patience)
+    }
+
+    /// The first `N` bytes of an object. One that does not exist reads as zeros.
+    pub(crate) fn read<const N: usize>(
+        &self,
+        object: &ObjectName,
+        patience: Duration,
+    ) -> anyhow::Result<[u8; N]> {
+        let mut client = Client::new(&self.probe.segment, probe::PORT)?;
+        let (header, deadline) =
+            (Header::new(Op::Read).range(0, N as u32), Instant::now() + patience);
+        let answer = client.call(self.probe.target(), header, object, &[], deadline)?;
+        answer.outcome?;
+        answer.buffer.first_chunk().copied().context("the store's answer is too short")
     }
 
     pub(crate) fn list(&self, patience: Duration) -> anyhow::Result<Vec<VolumeInfo>> {
