@@ -6,6 +6,7 @@ mod faults;
 mod formats;
 mod full;
 mod holders;
+mod journal;
 mod kills;
 mod mirror;
 mod names;
