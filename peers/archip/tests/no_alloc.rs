@@ -1,4 +1,5 @@
-//! The whole serving process allocates nothing across hits, misses, evictions and write-back.
+//! The whole serving process allocates nothing across hits, misses, evictions, write-back and commits
+//! to a journal.
 //!
 //! The server runs as a library in this process. Its client, the test's thread, is not counted.
 
@@ -78,15 +79,24 @@ fn is_doing_chores() -> bool {
     names.any(|name| ["command", "reclaim"].contains(&name.trim_end()))
 }
 
+/// The cases run in turn, since the count and the signal that stops a server are the whole process's.
 #[test]
 fn serving_allocates_nothing() {
     IS_CLIENT.set(true);
+    assert_eq!(count_allocations(false), 0, "without a journal");
+    assert_eq!(count_allocations(true), 0, "with a journal");
+}
+
+fn count_allocations(has_journal: bool) -> u64 {
     let host = Host::new();
+    let journal =
+        format!("--journal {} --journal-size 1M --journal-lag 20ms", host.path("journal"));
     let line = format!(
         "archip serve --run-dir {} --store {} --volume disk={DISK_BYTES} --threads 2 \
-         --cache-size 2M --max-objects 8 --object-size 512K --dirty-age 20ms",
+         --cache-size 2M --max-objects 8 --object-size 512K --dirty-age 20ms {}",
         host.run_dir().display(),
-        host.store()
+        host.store(),
+        if has_journal { &journal } else { "" }
     );
     let cli = Cli::try_parse_from(line.split_whitespace()).unwrap();
     let server = std::thread::spawn(move || cli.run());
@@ -98,7 +108,7 @@ fn serving_allocates_nothing() {
     host.json(&["volume", "clone", "golden", "guest"]);
     let mut disks = [disk, host.connect("guest"), host.connect("disk")];
     disks.iter_mut().for_each(|disk| disk.flush().unwrap());
-    let before = host.status().cache.unwrap().traffic;
+    let cached::Report { traffic: before, journal: journal_before, .. } = host.cache();
     wait_until("the chores to end", || !is_doing_chores());
 
     let start = ALLOCATIONS.load(SeqCst);
@@ -112,8 +122,14 @@ fn serving_allocates_nothing() {
     // Each is many times the cache's size, so much has been evicted.
     assert!(after.read_miss_bytes > before.read_miss_bytes + 4 * cache.size_bytes, "{after:?}");
     assert!(after.store_write_bytes > before.store_write_bytes + 4 * cache.size_bytes, "{after:?}");
+    assert_eq!(cache.journal.is_some(), has_journal);
+    if let Some((before, after)) = journal_before.zip(cache.journal) {
+        // The ring has gone round, so its log has been shipped and its space given back.
+        assert!(after.written_bytes > before.written_bytes + 2 * after.size_bytes, "{after:?}");
+        assert!(after.commits > before.commits + 50 && after.error.is_none(), "{after:?}");
+    }
     drop(disks);
     kill_process(getpid(), Signal::TERM).unwrap();
     server.join().unwrap().unwrap();
-    assert_eq!(allocations, 0);
+    allocations
 }
