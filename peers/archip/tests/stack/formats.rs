@@ -1,6 +1,7 @@
-//! Stores and pools of every released format open whole.
+//! Stores, pools and journals of every released format open whole.
 
-use crate::support::fixtures::{all, assert_whole, host};
+use crate::support::assert_holds;
+use crate::support::fixtures::{all, assert_whole, host, hosts_with_journals};
 
 const SIZES: [&str; 4] = ["--cache-size", "64K", "--max-objects", "8"];
 const FIRST_WRITE: (u8, usize, usize) = (3, 1024, 1536);
@@ -36,5 +37,32 @@ fn the_pool_of_a_standby() {
         let _standby = host.peer("cached", &[&SIZES[..], &["--standby"]].concat());
         host.run(&["promote"]).success();
         assert_whole(&host.serve(&["--store", "port:blocker"]), &[FIRST_WRITE]);
+    }
+}
+
+/// The journal fixtures' volume, up to the last commit that had reached the store.
+fn shipped_commits() -> Vec<u8> {
+    let mut bytes = vec![1; 64 << 10];
+    bytes[512..1024].fill(2);
+    bytes[16 << 10..20 << 10].fill(3);
+    bytes[16 << 10..][..512].fill(0);
+    bytes
+}
+
+#[test]
+fn a_journal() {
+    for host in hosts_with_journals() {
+        let mut expected = shipped_commits();
+        expected[32 << 10..33 << 10].fill(4);
+        let journal = host.path("journal");
+        let server = host.serve(&["--force", "--journal", &journal, "--journal-size", "128K"]);
+        assert_holds(&mut server.connect("vm"), 0, &expected);
+    }
+}
+
+#[test]
+fn the_stores_copy_of_a_journal() {
+    for host in hosts_with_journals() {
+        assert_holds(&mut host.serve(&["--force"]).connect("vm"), 0, &shipped_commits());
     }
 }

@@ -7,7 +7,22 @@ use super::{Host, Server, assert_holds};
 
 /// One directory for each set of formats.
 pub(crate) fn all() -> Vec<PathBuf> {
-    let entries = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap();
+    all_in("fixtures")
+}
+
+/// For each format of the journal: a host that has a store and its `journal`, as a power cut left them.
+pub(crate) fn hosts_with_journals() -> impl Iterator<Item = Host> {
+    all_in("journal-fixtures").into_iter().map(|fixture| {
+        let host = Host::new();
+        copy(&fixture.join("store"), host.store().as_ref());
+        copy(&fixture.join("journal"), host.path("journal").as_ref());
+        host
+    })
+}
+
+fn all_in(directory: &str) -> Vec<PathBuf> {
+    let entries =
+        fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(directory)).unwrap();
     let found: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
     assert!(!found.is_empty());
     found
