@@ -97,7 +97,8 @@ impl Cached {
                 discard_pool(pool)?;
             }
             let cached = Self::open(port.clone(), blocker, store, pool, config, Instant::now())?;
-            prefault(cached.pool());
+            let journal = cached.report(Instant::now()).journal;
+            prefault(cached.pool(), journal.is_some_and(|it| !it.unrecovered_volumes.is_empty()));
             if plug {
                 port.plug(blocker)?;
             }

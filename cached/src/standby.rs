@@ -70,7 +70,7 @@ impl Standby {
         };
         let opened = Self::open(port, (blocker, store), pool, config, holder, Instant::now());
         let mut this = opened.inspect_err(|_| port.abandon())?;
-        prefault(this.pool());
+        prefault(this.pool(), false);
         this.early = early;
         Ok(Some(this))
     }

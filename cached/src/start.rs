@@ -50,11 +50,11 @@ pub(crate) fn identify_store(
     Ok(None)
 }
 
-/// Maps the pool's pages in, so that first writes are as fast as later ones. A pool with data has
-/// clients waiting, so it is mapped in on a thread of its own while they are served.
-pub(crate) fn prefault(pool: &Pool) {
+/// Maps the pool's pages in, so that first writes are as fast as later ones. A pool with data, or with a
+/// journal to replay, has clients waiting. It is mapped in on a thread of its own while they are served.
+pub(crate) fn prefault(pool: &Pool, has_replay: bool) {
     let pool = pool.clone();
-    if pool.counts().claimed() == 0 {
+    if pool.counts().claimed() == 0 && !has_replay {
         pool.prefault();
     } else if let Err(error) = runtime::spawn("prefault", move || pool.prefault()) {
         tracing::warn!("the pool is mapped in as it is used: {error}");
