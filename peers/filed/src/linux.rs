@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, RawDir};
-use rustix::fs::{RenameFlags, SeekFrom};
+use rustix::fs::{RenameFlags, SeekFrom, StatxFlags};
 use rustix::io::{Errno, Result, retry_on_intr};
 use xseg::Data;
 
@@ -20,17 +20,43 @@ fn errno(error: io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }
 
-fn summarize(stat: fs::Stat) -> Stat {
-    let marked = Mode::from_raw_mode(stat.st_mode).contains(MARK);
-    Stat { id: (stat.st_dev as _, stat.st_ino as _), size: stat.st_size as u64, marked }
+/// What filed needs to know of an inode.
+#[derive(Clone, Copy)]
+struct Inode {
+    kind: FileType,
+    stat: Stat,
 }
 
-fn expect_file(stat: fs::Stat) -> Result<fs::Stat> {
-    match FileType::from_raw_mode(stat.st_mode) {
-        FileType::RegularFile => Ok(stat),
-        FileType::Directory => Err(Errno::ISDIR),
-        FileType::Symlink => Err(Errno::LOOP),
-        _ => Err(Errno::NXIO),
+impl Inode {
+    fn new(mode: fs::RawMode, id: (u64, u64), size: u64) -> Self {
+        let marked = Mode::from_raw_mode(mode).contains(MARK);
+        Self { kind: FileType::from_raw_mode(mode), stat: Stat { id, size, marked } }
+    }
+
+    /// The entry `name` of `node`, or `node` itself if the name is empty.
+    ///
+    /// It does not ask for the times. Since Linux 6.13, a file whose times have been looked at gets new
+    /// ones at its very next write, and so every sync would have an inode to store.
+    fn of(node: &OwnedFd, name: &str) -> Result<Self> {
+        let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
+        let wanted = StatxFlags::TYPE | StatxFlags::MODE | StatxFlags::INO | StatxFlags::SIZE;
+        match fs::statx(node, name, flags, wanted) {
+            Err(Errno::NOSYS) => fs::statat(node, name, flags)
+                .map(|it| Self::new(it.st_mode, (it.st_dev as _, it.st_ino as _), it.st_size as _)),
+            found => found.map(|it| {
+                let device = fs::makedev(it.stx_dev_major, it.stx_dev_minor);
+                Self::new(it.stx_mode.into(), (device, it.stx_ino), it.stx_size)
+            }),
+        }
+    }
+
+    fn expect_file(self) -> Result<Stat> {
+        match self.kind {
+            FileType::RegularFile => Ok(self.stat),
+            FileType::Directory => Err(Errno::ISDIR),
+            FileType::Symlink => Err(Errno::LOOP),
+            _ => Err(Errno::NXIO),
+        }
     }
 }
 
@@ -46,7 +72,7 @@ impl Node for OwnedFd {
         let flags = access | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK;
         let file = retry_on_intr(|| fs::openat(self, name, flags, Mode::RUSR | Mode::WUSR))?;
         if matches!(how, Open::Read | Open::Write) {
-            expect_file(fs::fstat(&file)?)?;
+            Inode::of(&file, "")?.expect_file()?;
             // This turns read-ahead off. Advice that is refused costs only memory.
             let _ = fs::fadvise(&file, 0, None, fs::Advice::Random);
         }
@@ -54,7 +80,7 @@ impl Node for OwnedFd {
     }
 
     fn stat_entry(&self, name: &str) -> Result<Stat> {
-        fs::statat(self, name, AtFlags::SYMLINK_NOFOLLOW).and_then(expect_file).map(summarize)
+        Inode::of(self, name)?.expect_file()
     }
 
     fn list(&self, mut visit: impl FnMut(&str) -> Result<()>) -> Result<()> {
@@ -111,7 +137,7 @@ impl Node for OwnedFd {
     }
 
     fn stat(&self) -> Result<Stat> {
-        fs::fstat(self).map(summarize)
+        Inode::of(self, "").map(|inode| inode.stat)
     }
 
     fn set_mark(&self, marked: bool) -> Result<()> {
