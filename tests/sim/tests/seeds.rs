@@ -30,6 +30,13 @@ fn live(seeds: std::ops::Range<u64>) {
         "the cache's machine reboots in good order",
         "a flush tells of a lost pool",
         "reads of a reclaimed source",
+        "the host is lost with its journal",
+        "the power goes while the journal is written",
+        "a power cut tears a write to the journal",
+        "laps of a journal",
+        "takeovers that go back to an earlier commit",
+        "a volume is refused for want of its journal",
+        "journals that fail",
     ] {
         assert!(coverage.get(event).is_some_and(|&count| count > 0), "no seed reached: {event}");
     }

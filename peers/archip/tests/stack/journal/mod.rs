@@ -1,5 +1,6 @@
 //! A cache whose flushes go to a journal.
 
+mod cancels;
 mod commits;
 mod mirrored;
 mod refusals;
@@ -37,7 +38,6 @@ fn report(host: &Host) -> JournalReport {
 #[track_caller]
 fn connect(host: &Host) -> Client {
     let mut disk = host.connect("disk");
-    // A volume's session begins with its first write.
     disk.write((DISK_BYTES - BLOCK) as u64, &[0; BLOCK]).unwrap();
     wait_until("the journal's session", || report(host).volumes == 1);
     disk
