@@ -128,7 +128,9 @@ impl Config {
         let mut options =
             journal::Options::new(segment, store, self.capacity()?, self.random(b"journal"));
         (options.is_durable, options.is_mirrored) = (self.journal.is_some(), self.mirror.is_some());
-        let in_memory = (self.cache_size / 8).max(1 << 20).min(self.journal_size);
+        // An object is logged in one batch, whose writes take three sixteenths of the ring at most.
+        let room_for_an_object = (6 * self.object_size.min(4 << 20)).max(1 << 20);
+        let in_memory = (self.cache_size / 8).max(room_for_an_object).min(self.journal_size);
         options.size_bytes = if options.is_durable { self.journal_size } else { in_memory };
         (options.lag, options.section_bytes) =
             (self.journal_lag, self.object_size.min(4 << 20) as u32);

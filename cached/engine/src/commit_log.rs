@@ -237,6 +237,8 @@ pub struct JournalReport {
     pub written_bytes: u64,
     /// How long the commits of the last minute or two took, or the last ones that there were.
     pub flush_latency: Percentiles,
+    /// For how many seconds its disk has had work and completed none.
+    pub stalled_seconds: u64,
     /// Why it is not in use, if it has failed.
     pub error: Option<String>,
     /// Why the store refuses the log, while it does.

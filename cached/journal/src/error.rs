@@ -28,7 +28,10 @@ pub enum Problem {
         cause: io::Error,
     },
     /// Another process has it.
-    #[error("is in use; stop the cache that has it, or give each cache a --journal of its own")]
+    #[error(
+        "is in use; stop the cache that has it, or give each cache a --journal of its own, on a \
+         device that is not mounted"
+    )]
     InUse,
     /// It is a directory, a socket or the like.
     #[error("is neither a file nor a block device; give --journal the path of one")]
@@ -48,6 +51,19 @@ pub enum Problem {
     /// The device is smaller than the size that was asked for.
     #[error("has only {}; give a --journal-size that fits", format_size(*.0))]
     TooSmall(u64),
+    /// The file or the device has lost its end.
+    #[error(
+        "has only {} of its {}; give it its size back if it is a device, or else move it away and \
+         start again",
+        format_size(*.size),
+        format_size(*.expected)
+    )]
+    CutShort {
+        /// The bytes that it has.
+        size: u64,
+        /// The bytes that it was made with.
+        expected: u64,
+    },
     /// Something that was durable does not read back.
     #[error(
         "is damaged at byte {0}, before its last commit, so none of it is replayed; move it away, \

@@ -44,7 +44,11 @@ impl Opened {
         match open() {
             // One that is not durable only keeps the store in order, and may be left from before a reboot.
             Err(Error {
-                problem: Problem::Damaged(_) | Problem::Foreign | Problem::OtherStore,
+                problem:
+                    Problem::Damaged(_)
+                    | Problem::CutShort { .. }
+                    | Problem::Foreign
+                    | Problem::OtherStore,
                 ..
             }) if !options.is_durable && std::fs::remove_file(path).is_ok() => open(),
             opened => opened,

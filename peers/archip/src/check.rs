@@ -50,6 +50,7 @@ struct Findings {
     /// `None` if the store cannot list them without taking them.
     leases: Option<Vec<Lease>>,
     pools: Vec<Pool>,
+    logs: Vec<Log>,
     /// `None` without `--journal`, or if that cannot be read.
     journal: Option<Journal>,
 }
@@ -66,6 +67,16 @@ struct Pool {
     path: String,
     #[serde(flatten)]
     report: PoolReport,
+}
+
+/// A commit log that the store has the head of. A clean stop leaves none.
+#[derive(Debug, Serialize)]
+struct Log {
+    volume: String,
+    /// The host and the path of its journal.
+    journal: String,
+    #[serde(skip)]
+    head: Head,
 }
 
 #[derive(Debug, Serialize)]
@@ -101,6 +112,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     }
     drop(meter);
 
+    findings.problems.dedup();
     findings.ok = findings.problems.is_empty();
     args.format.print(&findings, Findings::describe)?;
     match &findings.problems[..] {
@@ -126,6 +138,11 @@ impl Findings {
         let session = Session::open(store, run_dir, IfAbsent::Fail)?;
         let volumes = self.note(session.list(patience));
         self.volumes = volumes.as_ref().map(Vec::len);
+        for VolumeInfo { id, name, .. } in volumes.iter().flatten() {
+            if let Some(head) = self.note(read_head(&session, *id, patience)).flatten() {
+                self.logs.push(Log { volume: name.clone(), journal: head.place().into(), head });
+            }
+        }
         if let (Location::Directory(path), Some(volumes)) = (store, volumes) {
             self.leases = Some(volumes.into_iter().filter_map(|it| lease(path, it)).collect());
         }
@@ -147,6 +164,17 @@ impl Findings {
             }
             self.note(lag_bytes(found, session, patience))
         });
+        for Log { volume, journal, head } in self.logs.iter().filter(|it| it.head.journal != 0) {
+            let problem = match inspection.as_ref().filter(|it| it.identity == head.journal) {
+                Some(found) if found.position < head.journal_position => {
+                    "is an old copy of the one"
+                }
+                None if is_place_of(journal, &path) => "is not the one",
+                _ => continue,
+            };
+            self.problems
+                .push(format!("the journal {path} {problem} that volume {volume:?} needs"));
+        }
         self.journal = Some(Journal { path, inspection, lag_bytes });
     }
 
@@ -173,6 +201,9 @@ impl Findings {
                 if report.dirty_objects > 0 { "; `archip serve` writes it back" } else { "" };
             facts.push(("pool", format!("{path}: {used} cached, {dirty} dirty{advice}")));
         }
+        for Log { volume, journal, .. } in &self.logs {
+            facts.push(("log", format!("{volume} has one, in {}", journal.escape_debug())));
+        }
         facts.extend(self.journal.iter().flat_map(Journal::facts));
         facts.extend(self.problems.iter().map(|problem| ("PROBLEM", problem.clone())));
         facts.extend(self.ok.then(|| ("result", "no problem found".to_owned())));
@@ -193,12 +224,26 @@ impl Journal {
     }
 }
 
+/// Whether the `place` in a log's head is `path` on this host.
+fn is_place_of(place: &str, path: &str) -> bool {
+    let names = rustix::system::uname();
+    let is_here = |(host, there): (&str, &str)| {
+        host.as_bytes() == names.nodename().to_bytes()
+            && std::path::absolute(path).is_ok_and(|path| path == Path::new(there))
+    };
+    place.split_once(':').is_some_and(is_here)
+}
+
+fn read_head(store: &Session, volume: u64, patience: Duration) -> anyhow::Result<Option<Head>> {
+    let object = Head::object(VolumeId::new(volume).context("a volume has no id")?);
+    let head = store.read(&object, patience).and_then(|bytes| Ok(Head::decode(&bytes)?));
+    head.with_context(|| format!("cannot read object {object} of namespace 4"))
+}
+
 /// How much of the journal's logs the store's copies lack.
 fn lag_bytes(journal: &Inspection, store: &Session, patience: Duration) -> anyhow::Result<u64> {
     let lag = |&(volume, session, end): &(u64, u64, u64)| {
-        let object = Head::object(VolumeId::new(volume).expect("a record names a volume"));
-        let head = store.read(&object, patience).and_then(|bytes| Ok(Head::decode(&bytes)?));
-        let head = head.with_context(|| format!("cannot read object {object} of namespace 4"))?;
+        let head = read_head(store, volume, patience)?;
         // A log that the head does not name has ended or been taken over, and is never replayed.
         let head = head.filter(|it| (it.session.get(), it.journal) == (session, journal.identity));
         Ok(head.map_or(0, |head| end.saturating_sub(head.end)))

@@ -82,7 +82,8 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     ensure!(
         !outcomes.is_empty(),
         "the standby has nothing to promote: no volume is open with this standby as its mirror, or \
-         the standby has lost its memory; `archip volume takeover` frees a lease without it"
+         the standby has lost its memory; `archip volume takeover` frees a lease without it, but a \
+         primary that has a journal keeps its commits only with `archip serve --force` there"
     );
     let catalog = catalog(run_dir, CATALOG_TIME).unwrap_or_default();
     let name_of = |id| catalog.iter().find(|info| info.id == id).map(|info| info.name.clone());

@@ -41,7 +41,8 @@ pub enum Error {
     /// Another writer has the volume's lease.
     #[error(
         "volume {name:?} is held by {holder}; close it there or, if that writer is gone for good, \
-         use --force and lose what it had not flushed"
+         use --force and lose what it had not flushed; if it has a journal, start it again instead, \
+         since --force also loses its last commits"
     )]
     Held {
         /// The volume.
@@ -73,8 +74,7 @@ pub enum Error {
     /// The store's copy of a volume's commit log cannot be trusted.
     #[error(
         "the store's copy of the journal is damaged or of a newer version in object {object} of \
-         namespace 4, so it is not replayed; start the volume's last host with its --journal, or \
-         see troubleshooting.md"
+         namespace 4, so it is not replayed; troubleshooting.md has the ways out"
     )]
     LogDamaged {
         /// The head or the section.

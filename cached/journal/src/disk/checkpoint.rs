@@ -101,6 +101,11 @@ impl Checkpoint {
         })
     }
 
+    /// Whether another program has written `block`. No checkpoint reaches past its first sector.
+    pub(super) fn is_overwritten(block: &[u8]) -> bool {
+        block[FRAME_BYTES..].iter().any(|&byte| byte != 0)
+    }
+
     pub(super) fn decode(block: &[u8]) -> Result<Self, frame::Error> {
         let (words, _) = Words::read_from_prefix(FORMAT.decode(&block[..FRAME_BYTES])?)
             .expect("a block has room");

@@ -10,6 +10,11 @@ pub trait Device: Send + Sync {
     /// Its size.
     fn bytes(&self) -> io::Result<u64>;
 
+    /// Whether it is a file, which [`allocate`](Self::allocate) can cut short.
+    fn is_file(&self) -> bool {
+        false
+    }
+
     /// Makes a file `bytes` long, with all of its blocks written. A block device stays as it is.
     fn allocate(&self, bytes: u64) -> io::Result<()>;
 

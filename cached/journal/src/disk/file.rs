@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use rustix::fs::{Advice, OFlags, SeekFrom};
+use rustix::fs::{Advice, AtFlags, OFlags, SeekFrom, StatxFlags};
 use rustix::io::Errno;
 
 use super::blocks::{BLOCK_BYTES, Blocks};
@@ -107,6 +107,10 @@ impl Device for JournalFile {
         Ok(rustix::fs::seek(&self.cached, SeekFrom::End(0))?)
     }
 
+    fn is_file(&self) -> bool {
+        !self.is_block_device
+    }
+
     /// Blocks that are only reserved would each cost their first sync a change of metadata.
     fn allocate(&self, bytes: u64) -> io::Result<()> {
         let former = self.bytes()?;
@@ -130,8 +134,13 @@ impl Device for JournalFile {
         self.direct.write_all_at(bytes, offset)
     }
 
+    /// Fails once the file has been removed or replaced, since no later start could find it.
     fn sync(&self) -> io::Result<()> {
-        self.direct.sync_data()
+        self.direct.sync_data()?;
+        // A look at the times, as by `fstat`, would give the next sync an inode to store.
+        let inode = rustix::fs::statx(&self.direct, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK);
+        let is_removed = self.is_file() && inode.is_ok_and(|inode| inode.stx_nlink == 0);
+        if is_removed { Err(Errno::NOENT.into()) } else { Ok(()) }
     }
 
     fn end_recovery(&self) {

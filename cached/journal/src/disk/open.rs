@@ -21,7 +21,7 @@ use crate::error::{Error, Problem};
 use crate::options::Options;
 
 /// A device counts as unused if this much of it is zeros. Every file system and partition table
-/// has something there.
+/// has something there. A file has to be zeros throughout.
 const BLANK_BYTES: u64 = 64 << 20;
 
 /// The cache's half of an open journal.
@@ -44,6 +44,9 @@ pub struct Inspection {
     pub size_bytes: u64,
     /// How much of that is in use.
     pub used_bytes: u64,
+    /// How much has ever been written to it.
+    #[serde(skip)]
+    pub position: u64,
     /// The records that a replay would apply.
     pub replay_bytes: u64,
     /// How long commits took, as of its last checkpoint.
@@ -66,6 +69,7 @@ pub fn inspect(path: &Path) -> Result<Option<Inspection>, Error> {
             store: checkpoint.store,
             size_bytes: checkpoint.capacity,
             used_bytes: checkpoint.durable - checkpoint.tail,
+            position: checkpoint.durable,
             replay_bytes: backlogs.iter().map(Backlog::live_bytes).sum(),
             flush_latency: checkpoint.latency,
             logs: backlogs
@@ -90,9 +94,17 @@ pub(crate) fn open(
             let backlogs = scan(&*device, &mut checkpoint)?;
             (checkpoint, older_copy, backlogs)
         }
+        // A file that would be cut short is somebody's blank image, and no start has made it.
+        None if device.is_file() && measure(&*device)? > options.size_bytes => {
+            return Err(Problem::Foreign);
+        }
         None => (blank(options, capacity), 0, Vec::new()),
     };
     if backlogs.is_empty() {
+        // A device that has been put to another use may still have one copy of the checkpoint.
+        if read_header(&*device)?.chunks_exact(BLOCK_BYTES).any(Checkpoint::is_overwritten) {
+            return Err(Problem::Foreign);
+        }
         (checkpoint.store, checkpoint.capacity) = (options.store, capacity);
     } else if checkpoint.store != options.store {
         return Err(Problem::OtherStore);
@@ -120,7 +132,7 @@ fn blank(options: &Options, capacity: u64) -> Checkpoint {
 
 /// Gives the device the size of `checkpoint`, and stores that. A file grows before and shrinks after.
 fn store(device: &dyn Device, checkpoint: &mut Checkpoint, older_copy: u64) -> Result<(), Problem> {
-    let size = || device.bytes().map_err(Problem::during("measured"));
+    let size = || measure(device);
     let wanted = checkpoint.capacity + HEADER_BYTES;
     if size()? < wanted {
         device.allocate(wanted).map_err(Problem::during("given its --journal-size"))?;
@@ -134,11 +146,20 @@ fn store(device: &dyn Device, checkpoint: &mut Checkpoint, older_copy: u64) -> R
     stored.and_then(|()| device.allocate(wanted)).map_err(Problem::during("written"))
 }
 
+fn measure(device: &dyn Device) -> Result<u64, Problem> {
+    device.bytes().map_err(Problem::during("measured"))
+}
+
+/// The blocks of both checkpoints, or as much of them as the device has.
+fn read_header(device: &dyn Device) -> Result<Blocks, Problem> {
+    let mut blocks = Blocks::zeroed(measure(device)?.min(HEADER_BYTES) as usize);
+    device.read(0, &mut blocks, true).map_err(Problem::during("read"))?;
+    Ok(blocks)
+}
+
 /// The later checkpoint and the number of the other copy, or `None` if the device is blank.
 fn read_checkpoint(device: &dyn Device) -> Result<Option<(Checkpoint, u64)>, Problem> {
-    let size = device.bytes().map_err(Problem::during("measured"))?;
-    let mut blocks = Blocks::zeroed(size.min(HEADER_BYTES) as usize);
-    device.read(0, &mut blocks, true).map_err(Problem::during("read"))?;
+    let (size, blocks) = (measure(device)?, read_header(device)?);
     let mut latest = None::<(Checkpoint, u64)>;
     for (other, block) in [1, 0].into_iter().zip(blocks.chunks_exact(BLOCK_BYTES)) {
         match Checkpoint::decode(block) {
@@ -150,16 +171,25 @@ fn read_checkpoint(device: &dyn Device) -> Result<Option<(Checkpoint, u64)>, Pro
         }
     }
     match latest {
-        Some((found, _)) if size < found.capacity + HEADER_BYTES => Err(Problem::Damaged(size)),
+        Some((found, _)) if size < found.capacity + HEADER_BYTES => {
+            Err(Problem::CutShort { size, expected: found.capacity + HEADER_BYTES })
+        }
         None if !is_blank(device, size)? => Err(Problem::Foreign),
         latest => Ok(latest),
     }
 }
 
 fn is_blank(device: &dyn Device, size: u64) -> Result<bool, Problem> {
-    let mut bytes = Blocks::zeroed(size.min(BLANK_BYTES) as usize);
-    device.read(0, &mut bytes, true).map_err(Problem::during("read"))?;
-    Ok(bytes.iter().all(|&byte| byte == 0))
+    let end = if device.is_file() { size } else { size.min(BLANK_BYTES) };
+    let mut buffer = Blocks::zeroed(end.min(BLANK_BYTES) as usize);
+    for start in (0..end).step_by(BLANK_BYTES as usize) {
+        let bytes = &mut buffer[..(end - start).min(BLANK_BYTES) as usize];
+        device.read(start, bytes, true).map_err(Problem::during("read"))?;
+        if bytes.iter().fold(0, |all, byte| all | byte) != 0 {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 /// Indexes the ring's records, and moves `checkpoint` on to the end of its last whole batch.

@@ -206,6 +206,7 @@ impl CommitLog for Log {
         report.syncs = progress.syncs;
         report.written_bytes = progress.durable - self.first_position;
         report.flush_latency = self.latencies.percentiles();
+        report.stalled_seconds = self.schedule.stall.map_or(0, |stall| stall.seconds.into());
         report.error = self.failure.map(|failure| failure.to_string());
         report.store_error =
             self.streams.iter().find_map(Stream::store_fault).map(|fault| fault.to_string());

@@ -10,6 +10,8 @@ use crate::output::format_micros;
 
 /// The least that the lag must exceed its limit by to be a problem. One slow request is not.
 const LAG_MARGIN_MS: u64 = 5_000;
+/// How long the journal's disk may take over one request before that is a problem.
+const STALL_SECONDS: u64 = 3;
 
 /// The percentiles, unless no flush has been timed.
 pub(crate) fn describe_latency(latency: Percentiles) -> Option<String> {
@@ -59,7 +61,11 @@ pub(super) fn problems(journal: &JournalReport) -> impl Iterator<Item = String> 
     let lag = is_late.then(|| {
         format!("the store lacks commits from {} s ago, well beyond --journal-lag", lag_ms / 1000)
     });
-    [failure, refusal, lag].into_iter().flatten()
+    let seconds = journal.stalled_seconds;
+    let stall = (seconds >= STALL_SECONDS && failure.is_none())
+        .then(|| format!("the disk of {path} has completed nothing for {seconds} s"));
+    // A disk that hangs keeps commits from the store too, and the store is not to blame.
+    [failure, refusal, stall.or(lag)].into_iter().flatten()
 }
 
 /// The problem of a volume whose commits nobody has asked for. Only a server knows its `name`.
@@ -83,6 +89,14 @@ mod tests {
         };
         assert_eq!([count(0, 1_000), count(5_999, 1_000), count(6_000, 1_000)], [0, 0, 1]);
         assert_eq!([count(119_999, 60_000), count(120_000, 60_000)], [0, 1]);
+    }
+
+    #[test]
+    fn a_disk_that_hangs_is_named_and_the_store_is_not() {
+        let mut journal = JournalReport::default();
+        (journal.path, journal.lag_ms, journal.stalled_seconds) = ("/j".to_owned(), 9_000, 9);
+        let expected = ["the disk of /j has completed nothing for 9 s"];
+        assert_eq!(Vec::from_iter(problems(&journal)), expected);
     }
 
     #[test]

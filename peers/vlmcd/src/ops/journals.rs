@@ -44,12 +44,13 @@ pub(super) async fn request_and_recover(
         if let Answer::Granted(_) = answer {
             return Ok(Claim::Plain(answer));
         }
-        let Some(head) = read_head(context, id).await? else {
-            // The session may have ended since the refusal, and its head gone with it.
-            return Ok(Claim::Plain(request_lease(context, id, holder, Flags::NONE).await?));
-        };
-        let Some(last_holder) = holder_in_session(context, id, head.session).await? else {
-            return Ok(Claim::Plain(request_lease(context, id, holder, Flags::NONE).await?));
+        let Some((head, last_holder)) = live_log(context, id).await? else {
+            // The session may have ended since the refusal. This request may also be granted, begin a
+            // session, and be delivered again after a power cut, to be refused because of that.
+            match request_lease(context, id, holder, Flags::NONE).await? {
+                Answer::InSession if live_log(context, id).await?.is_some() => continue,
+                answer => return Ok(Claim::Plain(answer)),
+            }
         };
         let may_take = match if_held {
             IfHeld::Force => true,
@@ -73,6 +74,12 @@ pub(super) async fn request_and_recover(
         }
     }
     Ok(Claim::Plain(request_lease(context, id, holder, Flags::NONE).await?))
+}
+
+/// The head of volume `id`'s log and the holder of its lease, if that lease names the log's session.
+async fn live_log(context: &Context, id: VolumeId) -> Result<Option<(Head, String)>, Error> {
+    let Some(head) = read_head(context, id).await? else { return Ok(None) };
+    Ok(holder_in_session(context, id, head.session).await?.map(|holder| (head, holder)))
 }
 
 /// Takes the lease from `last_holder`. `None` means that it no longer names the head's session.
@@ -120,25 +127,24 @@ async fn recover(
     let is_over = answer != Recovery::Resumed
         && holder_in_session(context, id, head.session).await?.is_none();
     if !grant.is_resumed() && (answer == Recovery::Resumed || is_over) {
-        context.report_loss(
-            name,
-            "its cache's pool is gone; the journal has brought back all that was flushed",
-        );
+        context.report_loss(name, "its cache's pool is gone, and its journal has been replayed");
     }
     match answer {
         // The cache has dirty data under this grant, as after a kill.
         Recovery::Resumed => return Ok(Some(Grant { previous_epoch: Some(grant.epoch), ..grant })),
         _ if is_over => return Ok(None),
-        Recovery::NothingToAdd if head.journal != 0 => {
-            context
-                .report_loss(name, "its cache's pool is gone; the store has all that was flushed");
-        }
+        // A journal keeps all that is live in the store's log, unless one of the two is a copy.
+        Recovery::NothingToAdd if head.journal != 0 => context.report_loss(
+            name,
+            match head.tail == head.end {
+                true => "its cache's pool is gone, and its journal has nothing to replay",
+                false => "so may its last commits, since its journal does not match the store",
+            },
+        ),
         _ if is_forced || head.journal == 0 => {
             let place = head.place().escape_debug();
-            tracing::warn!(
-                "volume {name:?} goes back to its last commit that reached the store; later ones, which \
-                 only the journal {place} had, are lost"
-            );
+            let why = format!("so may its last commits, which only the journal {place} had");
+            context.report_loss(name, &why);
         }
         _ => {
             let (name, place) = (name.to_owned(), head.place().escape_debug().to_string());

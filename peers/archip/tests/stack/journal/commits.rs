@@ -22,7 +22,7 @@ fn flushed_and_fua_writes_survive_a_power_cut_without_having_been_stored() {
     let mut disk = server.connect("disk");
     assert_holds(&mut disk, 0, &flushed);
     assert_holds(&mut disk, MIB as u64, &forced);
-    server.wait_for_problem("the journal has brought back all that was flushed");
+    server.wait_for_problem("its journal has been replayed");
     drop(disk);
     server.stop();
     assert!(is_in_place(&server, &flushed) && is_in_place(&server, &forced));

@@ -1,6 +1,8 @@
 //! Journals that must not be replayed, and the ways out.
 
-use std::fs;
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::process::Command;
 
 use super::{
     BLOCK, DISK, JOURNAL, LONG_LAG, SHORT_LAG, check, commit, connect, cut_power, damage, find,
@@ -71,6 +73,7 @@ fn an_old_copy_of_the_journal_is_refused() {
     let current = fs::read(&path).unwrap();
     fs::write(&path, old).unwrap();
     run_refused(&server, &flags(&[])).failure(1, "this server has only an older state");
+    check(&server).failure(1, "is an old copy of the one that volume \"disk\" needs");
     fs::write(&path, current).unwrap();
     server.restart();
     assert_holds(&mut server.connect("disk"), 0, &later);
@@ -97,6 +100,7 @@ fn damage_before_the_tail_is_an_error_with_a_way_out() {
 
     fs::rename(&path, server.path("damaged")).unwrap();
     run_refused(&server, &flags(&[])).failure(1, "run `archip volume takeover disk`");
+    check(&server).failure(1, "is not the one that volume \"disk\" needs");
     take_over(&server, &server.store()).success();
     server.restart();
     assert_holds(&mut server.connect("disk"), 0, &[0; 3 * BLOCK]);
@@ -137,6 +141,61 @@ fn a_foreign_file_is_left_untouched() {
         assert!(fs::read(host.path(path)).unwrap() == contents, "the file has been changed");
     }
     run_refused(&host, &["--journal", "."]).failure(1, "neither a file nor a block device");
+}
+
+#[test]
+fn an_image_that_begins_with_zeros_is_left_untouched() {
+    let host = Host::new();
+    let image = File::create(host.path("journal")).unwrap();
+    image.set_len(100 << 20).unwrap();
+    run_refused(&host, &JOURNAL).failure(1, "holds something else");
+    image.write_all_at(b"precious", 90 << 20).unwrap();
+    let larger = ["--journal", "journal", "--journal-size", "128M"];
+    run_refused(&host, &larger).failure(1, "holds something else");
+    assert_eq!(image.metadata().unwrap().len(), 100 << 20);
+}
+
+#[test]
+fn a_former_journal_that_has_been_put_to_another_use_is_left_untouched() {
+    let mut server = Server::start(&flags(&[]));
+    server.stop();
+    // As `mkswap` does, which leaves the second copy of the header alone.
+    let swap_header = [&[0; BLOCK - 10][..], b"SWAPSPACE2"].concat();
+    let file = File::options().write(true).open(server.path("journal")).unwrap();
+    file.write_all_at(&swap_header, 0).unwrap();
+    run_refused(&server, &JOURNAL).failure(1, "holds something else");
+    assert!(fs::read(server.path("journal")).unwrap().starts_with(&swap_header));
+}
+
+#[test]
+fn a_journal_that_is_cut_short_is_replayed_once_it_has_its_size_back() {
+    let (mut server, blocks) = crashed();
+    let file = File::options().write(true).open(server.path("journal")).unwrap();
+    file.set_len(1 << 20).unwrap();
+    run_refused(&server, &flags(&[])).failure(1, "has only 1 MiB of its 4 MiB");
+    file.set_len(4 << 20).unwrap();
+    server.restart();
+    assert_holds(&mut server.connect("disk"), 0, &blocks.concat());
+}
+
+#[test]
+fn a_journal_that_has_been_used_elsewhere_does_not_pass_for_complete() {
+    let mut server = Server::start(&flags(&SHORT_LAG));
+    let mut disk = connect(&server);
+    let shipped = commit(&mut disk, 0, 1);
+    wait_until_shipped(&server);
+    cut_power(&mut server);
+    let (store, original) = (server.store(), server.path("original"));
+    assert!(Command::new("cp").args(["-a", &store, &original]).status().unwrap().success());
+    server.restart();
+    server.stop();
+
+    fs::remove_dir_all(&store).unwrap();
+    fs::rename(original, store).unwrap();
+    server.lose_memory();
+    server.restart();
+    server.wait_for_problem("its journal does not match the store");
+    assert_holds(&mut server.connect("disk"), 0, &shipped);
 }
 
 #[test]

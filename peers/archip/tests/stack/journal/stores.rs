@@ -7,7 +7,7 @@ use super::{
     serve_elsewhere, wait_until_shipped,
 };
 use crate::serve_on_filed;
-use crate::support::{pattern, wait_until};
+use crate::support::{Server, pattern, wait_until};
 
 #[test]
 fn commits_go_on_while_the_store_is_stopped() {
@@ -53,4 +53,17 @@ fn flushes_go_to_the_store_once_the_journal_has_failed() {
     cut_power(&mut server);
     assert!(is_in_place(&server, &pattern(10, BLOCK)));
     assert_eq!(series.last_on(&mut server.host.serve(&flags(&[])).connect("disk")), 10);
+}
+
+#[test]
+fn flushes_go_to_the_store_once_the_journal_has_been_removed() {
+    let mut server = Server::start(&flags(&LONG_LAG));
+    let (mut disk, mut series) = (connect(&server), Series::default());
+    series.extend(&mut disk, 5);
+    std::fs::remove_file(server.path("journal")).unwrap();
+    series.extend(&mut disk, 5);
+    server.wait_for_problem("so flushes go to the store");
+    cut_power(&mut server);
+    server.restart();
+    assert_eq!(series.last_on(&mut server.connect("disk")), 10);
 }
