@@ -21,7 +21,7 @@ use crate::Error;
 use crate::context::Context;
 
 /// How often the session may turn out to have ended or changed while its lease was being taken.
-const ATTEMPTS: usize = 4;
+pub(super) const ATTEMPTS: usize = 4;
 
 /// What has come of asking for a lease.
 #[derive(Debug)]
@@ -45,10 +45,9 @@ pub(super) async fn request_and_recover(
             return Ok(Claim::Plain(answer));
         }
         let Some((head, last_holder)) = live_log(context, id).await? else {
-            // The session may have ended since the refusal. This request may also be granted, begin a
-            // session, and be delivered again after a power cut, to be refused because of that.
+            // The session may have ended since the refusal, and another may begin.
             match request_lease(context, id, holder, Flags::NONE).await? {
-                Answer::InSession if live_log(context, id).await?.is_some() => continue,
+                Answer::InSession if is_journaled(context, id).await? => continue,
                 answer => return Ok(Claim::Plain(answer)),
             }
         };
@@ -80,6 +79,11 @@ pub(super) async fn request_and_recover(
 async fn live_log(context: &Context, id: VolumeId) -> Result<Option<(Head, String)>, Error> {
     let Some(head) = read_head(context, id).await? else { return Ok(None) };
     Ok(holder_in_session(context, id, head.session).await?.map(|holder| (head, holder)))
+}
+
+/// Whether the lease of volume `id` names a session that is a journal's alone.
+pub(super) async fn is_journaled(context: &Context, id: VolumeId) -> Result<bool, Error> {
+    Ok(live_log(context, id).await?.is_some_and(|(head, _)| !head.is_mirrored))
 }
 
 /// Takes the lease from `last_holder`. `None` means that it no longer names the head's session.

@@ -6,7 +6,7 @@
 
 use xseg::{Epoch, Flags, VolumeId};
 
-use super::journals::{Claim, request_and_recover};
+use super::journals::{ATTEMPTS, Claim, is_journaled, request_and_recover};
 use super::lease_requests::{
     ACTION, Answer, Grant, IfHeld, announce_takeover, is_current_epoch, keep_name_for, release,
     request_lease,
@@ -19,6 +19,23 @@ use crate::context::Context;
 
 /// Takes the lease of volume `id`, whose name is `name`. `docs/leases.md` lists the cases.
 pub(super) async fn acquire(
+    context: &Context,
+    name: &str,
+    id: VolumeId,
+    if_held: IfHeld,
+) -> Result<Grant, Error> {
+    for _ in 1..ATTEMPTS {
+        match try_acquire(context, name, id, if_held).await {
+            // Any request below may be granted, begin a journal's session, and be delivered again after
+            // a power cut. It is then refused because of that session, which no standby has.
+            Err(Error::Mirrored(_)) if is_journaled(context, id).await? => {}
+            result => return result,
+        }
+    }
+    try_acquire(context, name, id, if_held).await
+}
+
+async fn try_acquire(
     context: &Context,
     name: &str,
     id: VolumeId,
