@@ -77,6 +77,17 @@ pub(crate) trait Node: Sized + Send + Sync + 'static {
         Err(Errno::OPNOTSUPP)
     }
 
+    /// Opens a `path` of several entries in one call. After `None`, they have to be opened one by one,
+    /// which also tells what is wrong.
+    fn open_path(&self, _path: &str, _how: Open) -> Option<Self> {
+        None
+    }
+
+    /// Like [`write`](Self::write), for the only write before a sync.
+    fn write_alone(&self, from: Data<'_>, offset: u64) -> Result<()> {
+        self.write(from, offset)
+    }
+
     /// Whether it is known that only one entry leads here.
     fn has_one_name(&self) -> Result<bool> {
         Ok(false)

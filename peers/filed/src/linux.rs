@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 
 use rustix::fs::{self, AtFlags, FallocateFlags, FileType, Mode, OFlags, RawDir};
-use rustix::fs::{RenameFlags, SeekFrom, StatxFlags};
+use rustix::fs::{RenameFlags, ResolveFlags, SeekFrom, StatxFlags};
 use rustix::io::{Errno, Result, retry_on_intr};
 use xseg::Data;
 
@@ -15,6 +15,11 @@ use crate::files::{Advice, Lock, Node, Open, Stat, optional};
 
 /// Linux gives the sticky bit no meaning on a file, and none that matters on a private directory.
 const MARK: Mode = Mode::SVTX;
+const SHORT_PATH_BYTES: usize = 256;
+
+/// Memory that is aligned for a direct write.
+#[repr(align(4096))]
+struct Pages([u8; 32 << 10]);
 
 fn errno(error: io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
@@ -60,23 +65,40 @@ impl Inode {
     }
 }
 
+fn flags_for(how: Open) -> OFlags {
+    let access = match how {
+        Open::Directory => OFlags::RDONLY | OFlags::DIRECTORY,
+        Open::Read => OFlags::RDONLY,
+        Open::Write => OFlags::RDWR,
+        Open::Create => OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
+    };
+    // A stray FIFO must not hold the thread. Regular files ignore `NONBLOCK`.
+    access | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK
+}
+
+/// Readies a `node` that has just been opened.
+fn prepare(node: OwnedFd, how: Open) -> Result<OwnedFd> {
+    if matches!(how, Open::Read | Open::Write) {
+        Inode::of(&node, "")?.expect_file()?;
+    }
+    if how == Open::Read {
+        // This turns read-ahead off. Advice that is refused costs only memory.
+        let _ = fs::fadvise(&node, 0, None, fs::Advice::Random);
+    }
+    Ok(node)
+}
+
 impl Node for OwnedFd {
     fn open(&self, name: &str, how: Open) -> Result<Self> {
-        let access = match how {
-            Open::Directory => OFlags::RDONLY | OFlags::DIRECTORY,
-            Open::Read => OFlags::RDONLY,
-            Open::Write => OFlags::RDWR,
-            Open::Create => OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
-        };
-        // A stray FIFO must not hold the thread. Regular files ignore `NONBLOCK`.
-        let flags = access | OFlags::NOFOLLOW | OFlags::CLOEXEC | OFlags::NONBLOCK;
-        let file = retry_on_intr(|| fs::openat(self, name, flags, Mode::RUSR | Mode::WUSR))?;
-        if matches!(how, Open::Read | Open::Write) {
-            Inode::of(&file, "")?.expect_file()?;
-            // This turns read-ahead off. Advice that is refused costs only memory.
-            let _ = fs::fadvise(&file, 0, None, fs::Advice::Random);
-        }
-        Ok(file)
+        let open = || fs::openat(self, name, flags_for(how), Mode::RUSR | Mode::WUSR);
+        prepare(retry_on_intr(open)?, how)
+    }
+
+    fn open_path(&self, path: &str, how: Open) -> Option<Self> {
+        // rustix would allocate to end a longer path with a zero.
+        (path.len() < SHORT_PATH_BYTES).then_some(())?;
+        let resolve = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS;
+        prepare(fs::openat2(self, path, flags_for(how), Mode::empty(), resolve).ok()?, how).ok()
     }
 
     fn stat_entry(&self, name: &str) -> Result<Stat> {
@@ -173,6 +195,23 @@ impl Node for OwnedFd {
 
     fn write_some(&self, from: Data<'_>, offset: u64) -> Result<usize> {
         from.pwrite(self, offset).map_err(errno)
+    }
+
+    /// A few whole pages bypass the page cache. Filling and evicting it would add a quarter to the time.
+    fn write_alone(&self, from: Data<'_>, offset: u64) -> Result<()> {
+        let is_aligned = (offset | from.len() as u64).is_multiple_of(align_of::<Pages>() as u64);
+        if !is_aligned
+            || from.len() > size_of::<Pages>()
+            || fs::fcntl_setfl(self, OFlags::DIRECT).is_err()
+        {
+            return self.write(from, offset);
+        }
+        let pages = &mut Pages([0; _]).0[..from.len()];
+        from.read(pages);
+        let written = self.write(Data::from_slice(pages), offset);
+        fs::fcntl_setfl(self, OFlags::empty())?;
+        // The file system may want a larger alignment.
+        if written == Err(Errno::INVAL) { self.write(from, offset) } else { written }
     }
 
     /// The kernel shares the blocks where the file system can.

@@ -43,6 +43,15 @@ impl<'a> Task<'a> {
         Extents::new(self.data, WriteExtents::of(self.header).map_or(0, WriteExtents::count))
     }
 
+    /// The offset and the bytes of a write that has one range.
+    fn only_extent(&self) -> Option<(u64, Data<'a>)> {
+        if self.header.op == Op::Write {
+            return Some((self.header.offset, self.payload()));
+        }
+        let mut extents = self.extents();
+        extents.next()?.ok().filter(|_| extents.next().is_none())
+    }
+
     fn takes_space(&self) -> bool {
         let empties_object =
             CopyObject::of(self.header).is_some_and(|it| it.source_name_bytes() == 0);
@@ -269,9 +278,14 @@ impl<N: Node> TreeHandle<N> {
             }
         }
         let creates = tasks.iter().any(|task| task.header.op != Op::Zero && task.outcome.is_ok());
+        let is_alone = tasks.len() == 1;
         let mut change = |file: &N| {
             for task in tasks.iter_mut().filter(|task| task.outcome.is_ok()) {
-                task.outcome = apply(file, task).map(|()| 0).map_err(Failure::from);
+                let applied = match task.only_extent().filter(|_| is_alone) {
+                    Some((offset, bytes)) => file.write_alone(bytes, offset),
+                    None => apply(file, task),
+                };
+                task.outcome = applied.map(|()| 0).map_err(Failure::from);
             }
             let synced = file.sync_data();
             // After a failed sync too: the pages then look clean, yet differ from the disk.

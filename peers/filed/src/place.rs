@@ -99,6 +99,10 @@ impl Place {
         (Self::object(&name).0.as_str() == path).then_some(name)
     }
 
+    pub(crate) fn path(&self) -> &str {
+        &self.0
+    }
+
     /// Each directory on the way, from the top: its whole path, and its name.
     pub(crate) fn directories(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.match_indices('/').map(|(end, _)| (&self.0[..end], last_part(&self.0[..end])))

@@ -36,6 +36,8 @@ struct State {
     /// A change waits here, not on a worker, while its file is busy. That is how batches form.
     changes: VecDeque<(Key, Request)>,
     assignments: [Option<Assignment>; WORKERS],
+    /// The workers that sleep. The last is woken first: its stack is still in the processor's caches.
+    idle: ArrayVec<usize, WORKERS>,
     /// The most workers that reads, or changes, may take. The rest stay free for the other kind.
     share: usize,
     /// The two kinds alternate when both wait.
@@ -55,7 +57,8 @@ pub(crate) struct Load {
 #[derive(Debug)]
 pub(crate) struct Queue {
     state: Mutex<State>,
-    work: Condvar,
+    /// One for each worker.
+    work: [Condvar; WORKERS],
 }
 
 impl Queue {
@@ -65,11 +68,12 @@ impl Queue {
             reads: VecDeque::with_capacity(capacity),
             changes: VecDeque::with_capacity(capacity),
             assignments: [None; _],
+            idle: ArrayVec::new(),
             share: workers() * 3 / 4,
             reads_first: true,
             closed: false,
         };
-        Self { state: Mutex::new(state), work: Condvar::new() }
+        Self { state: Mutex::new(state), work: [const { Condvar::new() }; _] }
     }
 
     pub(crate) fn push(&self, request: Request) {
@@ -85,9 +89,14 @@ impl Queue {
             Some(key) => push_compactly(&mut state.changes, (key, request)),
         }
         let runnable = state.has_room(file.is_some()) && file.is_none_or(|key| state.is_free(key));
+        let sleeper = runnable.then(|| state.idle.pop()).flatten();
         drop(state);
-        if runnable {
-            self.work.notify_one();
+        self.wake(sleeper);
+    }
+
+    fn wake(&self, sleeper: Option<usize>) {
+        if let Some(worker) = sleeper {
+            self.work[worker].notify_one();
         }
     }
 
@@ -101,7 +110,9 @@ impl Queue {
                 Some(index) => (Some(state.changes[index].0), state.take_changes(index)),
                 None if read => (None, state.reads.pop_front().into_iter().collect()),
                 None => {
-                    self.work.wait(&mut state);
+                    // parking_lot never wakes a thread by itself, so only its waker takes it off.
+                    state.idle.push(worker);
+                    self.work[worker].wait(&mut state);
                     continue;
                 }
             };
@@ -109,7 +120,7 @@ impl Queue {
             state.assignments[worker] = Some(Assignment { file, since: Instant::now() });
             // The assignment that just ended may have made way for more than this worker takes.
             if state.can_read() || state.next_change().is_some() {
-                self.work.notify_one();
+                self.wake(state.idle.pop());
             }
             return Some(batch);
         }
@@ -122,7 +133,7 @@ impl Queue {
         state.closed = true;
         state.reads.clear();
         state.changes.clear();
-        self.work.notify_all();
+        state.idle.drain(..).for_each(|worker| self.wake(Some(worker)));
     }
 
     pub(crate) fn load(&self, now: Instant) -> Load {

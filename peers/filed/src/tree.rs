@@ -113,6 +113,9 @@ impl<N: Node> TreeHandle<N> {
     }
 
     pub(crate) fn find(&self, place: &Place, how: Open) -> Result<Option<N>> {
+        if let Some(file) = self.tree.root.open_path(place.path(), how) {
+            return Ok(Some(file));
+        }
         let Some(directory) = self.find_directory(place)? else { return Ok(None) };
         optional(directory.open(place.leaf(), how))
     }
