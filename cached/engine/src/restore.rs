@@ -47,7 +47,7 @@ pub(crate) fn restore_object(shared: &Shared, record: ObjectRecord, now: Instant
         shared.dirty().update(|list| list.written(entry.index().get(), slot.index(), now, hold));
         // The pool does not say which sectors have been logged, so the next flush logs them all.
         if let Some(link) = shared.log() {
-            object.log.note_write();
+            object.log.note_write(MAX_OBJECT_BYTES as u32);
             link.unlogged().mark(entry.index().get(), &(0..MAX_OBJECT_BYTES as u32));
             let handle = entry.clone().detach();
             link.update_commits(|list| list.written(entry.index().get(), slot.index(), handle));

@@ -9,7 +9,7 @@ use bucketpool::{MAX_POSITIONS, Owner, Sectors};
 use commitlog::{Change, Record};
 use records::Grid;
 use writeback::{Logged, Urgency};
-use xseg::{MAX_OBJECT_BYTES, Request};
+use xseg::Request;
 
 use super::context::ObjectContext;
 use crate::commit_log::{Goal, LoggedObject, Stored, Verdict};
@@ -27,7 +27,7 @@ fn logged_object<'a>(cx: &ObjectContext<'a>) -> Option<LoggedObject<'a>> {
 #[inline]
 pub(super) fn note_unlogged(cx: &mut ObjectContext<'_>, link: &LogLink, bytes: Range<u32>) {
     link.unlogged().mark(cx.node(), &bytes);
-    if cx.object.log.note_write() {
+    if cx.object.log.note_write(bytes.end) {
         let handle = cx.entry().clone().detach();
         link.update_commits(|list| list.written(cx.node(), cx.slot().index(), handle));
     }
@@ -60,8 +60,8 @@ fn append(cx: &ObjectContext<'_>, link: &LogLink, may_defer: bool) -> Logged {
     let Some(object) = logged_object(cx).filter(is_active) else { return Logged::Refused };
     let source = cx.object.contents.pending_source().filter(|_| !cx.object.log.has_copy_up());
     let buckets = cx.object.contents.buckets();
-    let writes =
-        || buckets.into_iter().flat_map(|it| unlogged_data(it, link, cx.node(), cx.grid()));
+    let runs = || link.unlogged().runs(cx.node(), cx.object.log.unlogged_end());
+    let writes = || buckets.into_iter().flat_map(|it| dirty_data(it, runs(), cx.grid()));
 
     // A record from before a direct change completes would be replayed over that change.
     let meets_direct_change = cx.has_in_flight(Purpose::is_direct)
@@ -82,14 +82,13 @@ fn append(cx: &ObjectContext<'_>, link: &LogLink, may_defer: bool) -> Logged {
     cx.shared().copy_link().with_log(|log| log.append(object, &mut changes, cx.worker.now()))
 }
 
-/// The offset and bytes of the dirty sectors that are unlogged, in pieces that fit in a record.
-fn unlogged_data<'a>(
-    buckets: &'a Owner,
-    link: &'a LogLink,
-    node: usize,
+/// The offset and bytes of the dirty sectors within `runs`, in pieces that fit in a record.
+fn dirty_data(
+    buckets: &Owner,
+    runs: impl Iterator<Item = Range<u32>>,
     grid: Grid,
-) -> impl Iterator<Item = (u32, &'a [u8])> {
-    link.unlogged().runs(node, MAX_OBJECT_BYTES as u32).flat_map(move |run| {
+) -> impl Iterator<Item = (u32, &[u8])> {
+    runs.flat_map(move |run| {
         buckets.iter(grid.positions(&run)).flat_map(move |(position, bucket)| {
             let sectors = bucket.masks().dirty & Sectors::touching(grid.part(position, &run));
             sectors.runs().flat_map(move |part| {

@@ -4,6 +4,8 @@
 pub(crate) struct LogState {
     /// The object is in the commit list.
     is_unlogged: bool,
+    /// No unlogged byte is at this offset or beyond.
+    unlogged_end: u32,
     /// The log has records of the object, and so its copy-up if that is pending. A second record of
     /// the copy-up would undo the writes between the two.
     has_copy_up: bool,
@@ -15,6 +17,10 @@ pub(crate) struct LogState {
 impl LogState {
     pub(crate) fn is_unlogged(&self) -> bool {
         self.is_unlogged
+    }
+
+    pub(crate) fn unlogged_end(&self) -> u32 {
+        self.unlogged_end
     }
 
     pub(crate) fn has_copy_up(&self) -> bool {
@@ -33,15 +39,16 @@ impl LogState {
         self.lacks_cancel = lacks_cancel;
     }
 
-    /// Notes a write, and returns whether the commit list has to be told of it.
+    /// Notes a write that ends at `end`, and returns whether the commit list has to be told of it.
     #[inline]
-    pub(crate) fn note_write(&mut self) -> bool {
+    pub(crate) fn note_write(&mut self, end: u32) -> bool {
+        self.unlogged_end = self.unlogged_end.max(end);
         !std::mem::replace(&mut self.is_unlogged, true)
     }
 
     /// The log has been given all of the object's writes.
     pub(crate) fn note_logged(&mut self) {
-        self.is_unlogged = false;
+        (self.is_unlogged, self.unlogged_end) = (false, 0);
         self.note_records();
     }
 
