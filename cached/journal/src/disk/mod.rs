@@ -7,6 +7,7 @@ mod device;
 mod file;
 mod io;
 mod open;
+mod recent;
 mod ring;
 mod window;
 

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use engine::Percentiles;
+use parking_lot::Mutex;
 use runtime::format_size;
 use serde::Serialize;
 
@@ -14,6 +15,7 @@ use super::checkpoint::{Checkpoint, HEADER_BYTES};
 use super::device::Device;
 use super::file::JournalFile;
 use super::io::DeviceIo;
+use super::recent::Recent;
 use super::ring::{Ring, ring};
 use super::window::{Window, windows};
 use crate::backlog::{Backlog, BacklogBuilder};
@@ -115,8 +117,9 @@ pub(crate) fn open(
         );
     }
     store(&*device, &mut checkpoint, older_copy)?;
-    let (ring, writer) = ring(device.clone(), checkpoint);
-    let ([shipping_window, recovery_window], reader) = windows(device, checkpoint);
+    let recent = Arc::new(Mutex::new(Recent::new(checkpoint.capacity, checkpoint.durable)));
+    let (ring, writer) = ring(device.clone(), recent.clone(), checkpoint);
+    let ([shipping_window, recovery_window], reader) = windows(device, recent, checkpoint);
     Ok((
         Disk { ring, shipping_window, recovery_window, backlogs },
         DeviceIo::new(name, writer, reader),

@@ -15,6 +15,7 @@ use super::batch::{self, HEADER_BYTES};
 use super::blocks::{BLOCK_BYTES, Blocks};
 use super::checkpoint::Checkpoint;
 use super::device::Device;
+use super::recent::Recent;
 
 /// Why a journal is no longer used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -89,6 +90,7 @@ pub(crate) struct Ring {
 pub(super) struct Writer {
     shared: Arc<Shared>,
     device: Arc<dyn Device>,
+    recent: Arc<Mutex<Recent>>,
     checkpoint: Checkpoint,
     block: Blocks,
     buffer: Blocks,
@@ -97,7 +99,11 @@ pub(super) struct Writer {
 }
 
 /// The two ends of a ring whose `checkpoint` has just been stored.
-pub(super) fn ring(device: Arc<dyn Device>, checkpoint: Checkpoint) -> (Ring, Writer) {
+pub(super) fn ring(
+    device: Arc<dyn Device>,
+    recent: Arc<Mutex<Recent>>,
+    checkpoint: Checkpoint,
+) -> (Ring, Writer) {
     let Checkpoint { identity, capacity, tail, durable, latency, .. } = checkpoint;
     let buffer = || Blocks::zeroed(checkpoint.max_batch_bytes());
     let state = State {
@@ -115,8 +121,15 @@ pub(super) fn ring(device: Arc<dyn Device>, checkpoint: Checkpoint) -> (Ring, Wr
     };
     let shared = Arc::new(Shared { state: Mutex::new(state), has_work: Condvar::new() });
     let (block, buffer) = (Blocks::zeroed(BLOCK_BYTES), buffer());
-    let writer =
-        Writer { shared: shared.clone(), device, checkpoint, block, buffer, unsynced_end: None };
+    let writer = Writer {
+        shared: shared.clone(),
+        device,
+        recent,
+        checkpoint,
+        block,
+        buffer,
+        unsynced_end: None,
+    };
     (Ring { shared, identity, capacity }, writer)
 }
 
@@ -293,6 +306,7 @@ impl Writer {
         for (offset, part) in self.checkpoint.pieces(position, batch::padded(filled)) {
             self.device.write(offset, &self.buffer[part])?;
         }
+        self.recent.lock().push(&self.buffer[..batch::padded(filled)]);
         self.unsynced_end = Some(end);
         Ok(false)
     }

@@ -10,7 +10,11 @@ use super::batch::Batch;
 use super::blocks::Blocks;
 use super::checkpoint::Checkpoint;
 use super::device::Device;
+use super::recent::Recent;
 use super::ring::Failure;
+
+/// The most that is read at once. A commit may have to wait for that, at the device or at the lock.
+const PIECE_BYTES: usize = 256 << 10;
 
 /// What passes between a window and the reader.
 #[derive(Default)]
@@ -47,19 +51,24 @@ pub(crate) struct Window {
 pub(super) struct Reader {
     shared: Arc<Shared>,
     device: Arc<dyn Device>,
+    recent: Arc<Mutex<Recent>>,
     ring: Checkpoint,
     is_recovering: bool,
 }
 
 /// The window for shipping, the one for recovery, and their reader. Each has its own, because a replay
 /// may be waiting for a write-back that waits for shipping.
-pub(super) fn windows(device: Arc<dyn Device>, ring: Checkpoint) -> ([Window; 2], Reader) {
+pub(super) fn windows(
+    device: Arc<dyn Device>,
+    recent: Arc<Mutex<Recent>>,
+    ring: Checkpoint,
+) -> ([Window; 2], Reader) {
     let shared = Arc::<Shared>::default();
     let window = |index| {
         let buffer = Some(Blocks::zeroed(ring.max_batch_bytes()));
         Window { shared: shared.clone(), index, buffer, positions: 0..0 }
     };
-    ([SHIPPING, RECOVERY].map(window), Reader { shared, device, ring, is_recovering: true })
+    ([SHIPPING, RECOVERY].map(window), Reader { shared, device, recent, ring, is_recovering: true })
 }
 
 impl Window {
@@ -182,8 +191,12 @@ impl Reader {
 
     /// A batch that is cut off by the buffer's end, or is damaged, is left for the next read.
     fn read(&self, start: u64, bytes: &mut [u8], is_recovery: bool) -> Result<Range<u64>, Failure> {
-        let read = self.ring.read_ring(&*self.device, start, bytes, is_recovery);
-        read.map_err(|error| Failure::Read(error.raw_os_error()))?;
+        for (position, piece) in (start..).step_by(PIECE_BYTES).zip(bytes.chunks_mut(PIECE_BYTES)) {
+            if !self.recent.lock().read(position, piece) {
+                let read = self.ring.read_ring(&*self.device, position, piece, is_recovery);
+                read.map_err(|error| Failure::Read(error.raw_os_error()))?;
+            }
+        }
         let mut sound = 0;
         while let Some(batch) =
             Batch::verify(&bytes[sound..], self.ring.identity, start + sound as u64)
