@@ -18,7 +18,7 @@ pub(crate) struct Cluster {
 
 impl Cluster {
     pub(crate) fn start(lab: &Lab) -> Result<Self> {
-        let dir = lab.disk_dir()?;
+        let dir = if lab.args.cluster_in_memory { lab.memory_dir() } else { lab.disk_dir() }?;
         let cluster = Self { conf: dir.path().join("ceph.conf"), dir };
         Process::run(lab, &mut cluster.script("start"))?;
         Ok(cluster)

@@ -145,10 +145,15 @@ pub(crate) fn prepare(lab: &Lab, store: Store<'_>, volumes: &[(&str, u64)]) -> R
 /// The sentences of a method that describe the servers.
 pub(crate) fn setting(lab: &Lab, store: Store<'_>) -> String {
     format!(
-        "The store is {}, the cache has {}, and the journal is a file of {} on the OSD's disk.",
+        "The store is {}, the cache has {}, and the journal is a file of {} on {}.",
         store.name(),
         format_size(lab.data_bytes()),
-        format_size(lab.scaled(JOURNAL_BYTES))
+        format_size(lab.scaled(JOURNAL_BYTES)),
+        if lab.args.cluster_in_memory {
+            "a disk, while the OSD is in memory"
+        } else {
+            "the OSD's disk"
+        }
     )
 }
 

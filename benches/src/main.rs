@@ -55,6 +55,9 @@ struct Args {
     /// A directory on a disk, in which stores are made and removed again
     #[arg(long, value_name = "DIR", default_value = "/var/tmp")]
     stores: PathBuf,
+    /// Keep the Ceph cluster in /dev/shm, so that it shares no disk with a journal
+    #[arg(long)]
+    cluster_in_memory: bool,
     /// The Cargo profile to build and measure
     #[arg(long, value_name = "NAME", default_value = "release")]
     profile: String,
@@ -66,7 +69,10 @@ const PUBLISHED_DIR: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/results");
 impl Args {
     /// Where the results go. Without `--out`, only a full run replaces the published ones.
     fn output_dir(&self, programs: &Path) -> PathBuf {
-        let is_full_run = !self.quick && self.only.is_empty() && self.profile == "release";
+        let is_full_run = !self.quick
+            && !self.cluster_in_memory
+            && self.only.is_empty()
+            && self.profile == "release";
         match &self.out {
             Some(out) => out.clone(),
             None if is_full_run => PUBLISHED_DIR.into(),
@@ -162,6 +168,7 @@ fn command(args: &Args) -> String {
         (!args.only.is_empty()).then(|| format!("--only {}", args.only.join(","))),
         args.rounds.map(|rounds| format!("--rounds {rounds}")),
         trace.map(|name| format!("--trace {}", name.display())),
+        args.cluster_in_memory.then(|| "--cluster-in-memory".to_owned()),
         (args.profile != "release").then(|| format!("--profile {}", args.profile)),
     ];
     Vec::from_iter(words.into_iter().flatten()).join(" ")
@@ -186,7 +193,7 @@ fn only_a_full_run_replaces_the_published_results() {
     };
     assert!(output_dir("--rounds 5").join("results.md").is_file());
     assert_eq!(output_dir("--out elsewhere"), Path::new("elsewhere"));
-    for flags in ["--quick", "--only hits", "--profile dev"] {
+    for flags in ["--quick", "--only hits", "--profile dev", "--cluster-in-memory"] {
         assert_eq!(output_dir(flags), Path::new("target/evaluation"), "{flags}");
     }
 }

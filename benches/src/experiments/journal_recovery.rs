@@ -33,6 +33,10 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     let mut contents = Table::new("The journal at the power cut", "what", "MiB");
     lab.turns(3, &mut [()], |()| {
         let cluster = Cluster::start(lab)?;
+        let start = Instant::now();
+        let plain = Subject::sized(lab, cluster.store(), 2 * bytes, None, "")?;
+        times.add("a start with no journal", TIME, start.elapsed().as_secs_f64() * 1e3);
+        plain.stop()?;
         let mut subject = Subject::sized(lab, cluster.store(), 2 * bytes, Some(bytes), "")?;
         let path = subject.journal_path().context("the server has no journal")?;
         subject.write_volume(DISK, bytes)?;

@@ -227,3 +227,32 @@ fn a_full_pool_fails_flushes_and_lets_a_server_restart_and_remove_a_volume() {
     server.stop();
     server.run(&["check", "--store", &store]).success();
 }
+
+#[test]
+fn commits_outlast_a_killed_osd_a_power_cut_and_a_lost_host() {
+    let (store, _turn) = store();
+    let journal = ["--journal", "journal", "--journal-size", "4M", "--journal-lag", "50ms"];
+    let flags = [&["--store", &store, "--volume", "disk=8M"][..], &journal].concat();
+    let mut server = Host::new().serve(&flags);
+    let mut disk = server.connect("disk");
+    let report = |host: &Host| host.cache().journal.expect("the cache has a journal");
+    write_and_flush(&mut disk, 1);
+    wait_until("the journal's session", || report(&server).volumes == 1);
+
+    micro_ceph("kill-osd");
+    write_and_flush(&mut disk, 2);
+    server.kill();
+    server.lose_memory();
+    micro_ceph("start-osd");
+    server.restart();
+    let mut disk = server.connect("disk");
+    assert_holds(&mut disk, 0, &pattern(2, 4096));
+
+    write_and_flush(&mut disk, 3);
+    wait_until("the store to have the log", || report(&server).lag_bytes == 0);
+    server.kill();
+    let other = Host::new();
+    other.run(&["volume", "takeover", "disk", "--store", &store]).success();
+    let other = other.serve(&["--store", &store]);
+    assert_holds(&mut other.connect("disk"), 0, &pattern(3, 4096));
+}
