@@ -338,8 +338,8 @@ impl Header {
         Self { arg, ..self }
     }
 
-    /// With `token` in the field that the operation leaves free: `offset` for a copy, and `arg` for
-    /// a read, write, zero, delete or flush. Other operations carry none.
+    /// With `token` in the field that the operation leaves free: `offset` for a copy or a recover, and
+    /// `arg` for a read, write, zero, delete or flush. Other operations carry none.
     #[must_use]
     #[inline]
     pub fn with_cache_token(mut self, token: CacheToken) -> Self {
@@ -357,7 +357,7 @@ impl Header {
     pub(crate) fn cache_token_field(&mut self) -> Option<&mut u64> {
         match self.op {
             Op::Read | Op::Write | Op::Zero | Op::Delete | Op::Flush => Some(&mut self.arg),
-            Op::Copy => Some(&mut self.offset),
+            Op::Copy | Op::Recover => Some(&mut self.offset),
             _ => None,
         }
     }

@@ -32,7 +32,9 @@ pub(crate) fn request(worker: &mut WorkerContext<'_>, request: Request) {
         }
         _ if shared.mode() == Mode::Bypassing => pass_on(worker, task),
         Op::Configure => configure(worker, task),
-        Op::Flush if shared.token().refuses(&header) => worker.finish(task, Err(Fault::Conflict)),
+        Op::Flush | Op::Recover if shared.token().refuses(&header) => {
+            worker.finish(task, Err(Fault::Conflict));
+        }
         Op::Flush => flush::flush_volume(worker, task),
         Op::Acquire | Op::Release => change_lease(worker, task),
         Op::Recover => recovery::recover(worker, task),

@@ -12,7 +12,7 @@ use crate::context::WorkerContext;
 use crate::in_flight::Tag;
 use crate::index::Entry;
 use crate::job::Job;
-use crate::log_link::{Held, LogLink};
+use crate::log_link::{Held, LogLink, for_store};
 use crate::second_copy::CacheView;
 use crate::{copy_driver, flush, jobs, recovery};
 
@@ -88,7 +88,7 @@ fn release_held(worker: &mut WorkerContext<'_>, link: &LogLink) {
             Some((Held::Answer(task), Verdict::Failed(fault))) => worker.finish(task, Err(fault)),
             Some((Held::Answer(task), _)) => worker.wait_for(Resource::SessionEnd, task),
             Some((Held::Request(request), Verdict::Passed)) => {
-                worker.send_to_store(request, Tag::ObjectToStore);
+                worker.send_to_store(for_store(request), Tag::ObjectToStore);
             }
             Some((Held::Request(request), verdict)) => {
                 let entry = shared.object_of(&request).expect("a held request counts as in flight");

@@ -24,6 +24,17 @@ pub(crate) enum Held {
     Request(Request),
 }
 
+/// Readies a change that is about to go to the store. The peer below may be a cache too, and must not
+/// acknowledge it from its own pool.
+///
+/// A change that is still held must keep its token. After a power cut it is delivered again, and the new
+/// cache would otherwise store it, and then replay older records over it.
+pub(crate) fn for_store(mut request: Request) -> Request {
+    request.require_durability();
+    request.remove_cache_token();
+    request
+}
+
 /// Tells the workers that the log has to be polled.
 #[derive(Debug, Default)]
 pub(crate) struct LogSignal {

@@ -225,7 +225,8 @@ impl Host {
         // An operator restarts a cache whose journal has failed in the middle of a replay.
         if env.order_was_lost
             && env.one_in(500)
-            && cache.report(env).journal.is_some_and(|it| it.error.is_some())
+            && let report = cache.report(env)
+            && report.journal.is_some_and(|it| it.error.is_some() && !report.pool_removed)
         {
             self.kill_cache(env);
             return false;

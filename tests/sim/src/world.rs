@@ -333,7 +333,8 @@ impl World {
             self.hosts[0].device.heal();
             self.kill_server();
             self.lose_cache();
-            if self.env.one_in(4) {
+            // The other host's power may have gone just as it handed the volumes over.
+            if self.env.one_in(4) || self.hosts[1].device.has_lost_power() {
                 self.hosts[0].renames += 1
             } else {
                 self.hosts.reverse()

@@ -77,7 +77,7 @@ fn overwrite(
 
 /// Passes a change on to the store, once nothing that is under way is in conflict with it.
 #[inline(never)]
-pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
+pub(super) fn serve(cx: &mut ObjectContext<'_>, task: Task) {
     let header = *task.header();
     let mut bytes = if replaces_object(header.op) { WHOLE_OBJECT } else { 0..0 };
     for_each_part(&task.request, |part| bytes = span(bytes.clone(), whole_sectors(part.bytes)));
@@ -118,9 +118,6 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
     }
     for_each_part(&task.request, |part| drop_clean_sectors(cx, &part.bytes));
     let keep = cx.policy(&header) != WritePolicy::WriteAround;
-    // The peer below may be a cache too, and must not acknowledge this from its own pool.
-    task.request.require_durability();
-    task.request.remove_cache_token();
     log::send_in_order(cx, task.request, (Purpose::Direct { keep }, Goal::Store), bytes);
 }
 

@@ -14,7 +14,7 @@ use xseg::Request;
 use super::context::ObjectContext;
 use crate::commit_log::{Goal, LoggedObject, Stored, Verdict};
 use crate::in_flight::Purpose;
-use crate::log_link::{Held, LogLink};
+use crate::log_link::{Held, LogLink, for_store};
 use crate::second_copy::CopyState;
 
 /// The object as the log knows it. One under no lease is never logged.
@@ -134,7 +134,7 @@ pub(super) fn send_in_order(
     let (shared, header) = (cx.shared(), *request.header());
     let volume = header.volume_id().filter(|_| header.lease_epoch().is_some());
     let Some((link, volume)) = shared.log().zip(volume) else {
-        return cx.send(request, purpose, range);
+        return cx.send(for_store(request), purpose, range);
     };
     let unheld = shared.copy_link().with_log(|log| {
         let barrier = log.barrier(Some(volume), goal, cx.worker.now());
@@ -146,7 +146,7 @@ pub(super) fn send_in_order(
         link.signal().raise();
         None
     });
-    unheld.into_iter().for_each(|(request, range)| cx.send(request, purpose, range));
+    unheld.into_iter().for_each(|(request, range)| cx.send(for_store(request), purpose, range));
 }
 
 pub(super) fn write_back_began(cx: &mut ObjectContext<'_>) {

@@ -58,6 +58,10 @@ impl Stream {
         while let Some(object) = around.pins.next_to_expedite(&mut self.pins, pass.reclaim_before) {
             sender.host().expedite(object);
         }
+        // The age of a predecessor's commits is not known, and counts from now.
+        if let Some(position) = self.last_commit.filter(|_| self.lag.is_empty()) {
+            self.lag.committed(position, sender.now());
+        }
         if !self.is_shipping() {
             return Lack::Nothing;
         }
@@ -91,10 +95,6 @@ impl Stream {
             }
         };
         let mut lag = std::mem::take(&mut self.lag);
-        // The age of a predecessor's commits is not known, and counts from now.
-        if let Some(position) = self.last_commit.filter(|_| lag.is_empty()) {
-            lag.committed(position, sender.now());
-        }
         lag.shipped(|position| self.is_shipped(position));
         self.lag = lag;
         lack

@@ -138,7 +138,12 @@ impl Stream {
 
     /// How much of the log the store lacks, and since when.
     pub(crate) fn lag(&self, now: Instant) -> (u64, Duration) {
-        if !self.is_shipping() {
+        // Until the head has been read, the store may lack all that the journal has.
+        if let Some(backlog) = &self.backlog {
+            let bytes = self.end - backlog.records()[0].mark.offset;
+            return (bytes, self.lag.at(now).max(Duration::from_millis(1)));
+        }
+        if !self.is_shipping() && self.stage != Stage::Probing {
             return (0, Duration::ZERO);
         }
         (self.end - self.shipper.stored().end.offset, self.lag.at(now))

@@ -12,6 +12,7 @@ use super::lease_requests::{Grant, IfHeld, holder_of, release};
 use super::leases::acquire;
 use super::notices::{RollCall, shares_site, withdraw};
 use super::objects::{build_map, write_back_all};
+use super::recover::still_has_pool;
 use crate::clients::Binding;
 use crate::context::{Context, PORT, UNTRACKED_TAG};
 use crate::volume::{Closing, State, Volume};
@@ -117,6 +118,9 @@ async fn load_volume(
     }
     if let Some(token) = grant.and_then(|grant| grant.cache_token) {
         state.pool.note_cached_write(token, state.writes_completed);
+        if grant.is_some_and(Grant::is_resumed) && !still_has_pool(context, token).await? {
+            state.pool.note_refused_token();
+        }
     }
     let holder = grant.map(|grant| grant.holder.clone()).unwrap_or_default();
     Ok(Volume::new(id, epoch, holder, record.object_bytes, state))

@@ -10,7 +10,7 @@ use std::time::Duration;
 use executor::wait_until;
 use lease::Notice;
 use xseg::payload::CacheToken;
-use xseg::{Fault, Flags};
+use xseg::{Fault, Flags, Header, Op};
 
 use super::journals::{Claim, request_and_recover};
 use super::lease_requests::{Answer, Grant, IfHeld, release, request_lease};
@@ -82,6 +82,11 @@ async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error>
         // The map may list top-layer objects that only the lost pool had. A write to one of those
         // would skip the copy-up, and so hide all of the inherited object's data.
         rebuild_map_locked(context, volume).await?;
+        if let Some(token) = new_token
+            && !still_has_pool(context, token).await?
+        {
+            return Err(Error::Store { action: "reach the cache", fault: Fault::Unreachable });
+        }
     }
     let mut state = volume.state.lock();
     if !has_drained && state.has_writes_only_in_pool() {
@@ -93,6 +98,20 @@ async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error>
     state.pool.finish_recovery(new_token);
     context.wake_drivers();
     Ok(())
+}
+
+/// Whether the cache still has the pool of `token`. Ask this when a map has been built.
+///
+/// A scan carries no token, and a new pool lacks the objects that only a journal has. The map would
+/// then answer reads of those with zeros, and no request would reach the cache to be refused.
+pub(super) async fn still_has_pool(context: &Context, token: CacheToken) -> Result<bool, Error> {
+    let header = Header::new(Op::Recover).with_cache_token(token);
+    match context.call("reach the cache", header, None).await {
+        Err(Error::Store { fault: Fault::Conflict, .. }) => Ok(false),
+        Err(error @ Error::Store { fault: Fault::Unreachable, .. }) => Err(error),
+        // A peer that does not know the operation has no journal.
+        _ => Ok(true),
+    }
 }
 
 /// Whether the cache of `token` has left a notice that the store has all that it acknowledged under
