@@ -240,6 +240,16 @@ impl World {
             assert!(world.env.now < deadline, "the cache keeps dirty data in a pool that is gone");
             world.hosts[0].cache.iter().all(|cache| cache.report(&world.env).dirty_objects == 0)
         });
+        // Until its sessions have ended, a replay of the journal could undo writes that no flush covers.
+        let journal = |world: &Self| world.hosts[0].cache.as_ref()?.report(&world.env).journal;
+        self.until("the journal's sessions to end", |world| {
+            journal(world).is_none_or(|it| {
+                it.used_bytes == 0 || it.error.is_some() || !it.unrecovered_volumes.is_empty()
+            })
+        });
+        if journal(self).is_some_and(|it| it.used_bytes > 0) {
+            return;
+        }
         let step = self.env.step;
         self.clients.volumes.values_mut().for_each(|volume| volume.checker.flushed(step, step));
     }
