@@ -58,3 +58,11 @@ fn a_seed_repeats_exactly() {
         assert_eq!(sim::live(seed, false), sim::live(seed, false), "seed {seed}");
     }
 }
+
+/// In these, a power cut behind a live server meets a change that waits for the log, or a scan.
+#[test]
+fn rare_seeds_beyond_the_first() {
+    for seed in [14_226, 33_647, 40_492, 47_273] {
+        sim::live(seed, false);
+    }
+}
