@@ -161,6 +161,10 @@ impl Disk {
         if offset >= end {
             return Extent { len: max_len, allocated: false };
         }
+        // The map may lack what a journal has yet to bring back, and a backup would skip that.
+        if state.pool.needs_recovery() {
+            return Extent { len: end - offset, allocated: true };
+        }
         let (first, last) = (volume.split(offset).0, volume.split(end - 1).0);
         let run_end = u64::from(state.map.run_end(first, last + 1)) * volume.object_bytes;
         Extent { len: run_end.min(end) - offset, allocated: state.map.slot(first).has_data() }

@@ -59,10 +59,11 @@ fn a_seed_repeats_exactly() {
     }
 }
 
-/// In these, a power cut behind a live server meets a change that waits for the log, or a scan.
+/// In these, a power cut behind a live server meets a change that waits for the log, a scan or a
+/// request for a lease.
 #[test]
 fn rare_seeds_beyond_the_first() {
-    for seed in [14_226, 33_647, 40_492, 47_273] {
+    for seed in [14_226, 33_647, 40_492, 47_273, 80_561, 82_984] {
         sim::live(seed, false);
     }
 }

@@ -85,7 +85,8 @@ async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error>
         if let Some(token) = new_token
             && !still_has_pool(context, token).await?
         {
-            return Err(Error::Store { action: "reach the cache", fault: Fault::Unreachable });
+            // The volume still needs recovery, so the next attempt follows.
+            return Ok(());
         }
     }
     let mut state = volume.state.lock();
@@ -130,17 +131,18 @@ async fn has_drained(context: &Context, token: CacheToken) -> Result<bool, Error
 /// fenced instead. A journal brings the flushed writes back.
 async fn renew_lease(context: &Context, volume: &Volume) -> Result<Option<CacheToken>, Error> {
     let (id, holder, old_epoch) = (volume.id, &volume.holder, volume.epoch());
-    let mut answer = request_lease(context, id, holder, Flags::NONE).await?;
-    if let Answer::InSession = answer {
-        answer = recover_from_journal(context, volume).await?;
-    }
+    let request = async || match request_lease(context, id, holder, Flags::NONE).await? {
+        Answer::InSession => recover_from_journal(context, volume).await,
+        answer => Ok(answer),
+    };
+    let mut answer = request().await?;
     if let Answer::Granted(grant) = &answer
         && Some(grant.epoch) == old_epoch
     {
         // This server still has the old lease.
         volume.state.lock().pool.is_renewing_lease = true;
         release(context, id, holder, grant.epoch).await?;
-        answer = request_lease(context, id, holder, Flags::NONE).await?;
+        answer = request().await?;
     }
     match answer {
         Answer::Granted(grant) => {
