@@ -75,8 +75,6 @@ pub struct Journal {
     mirror: Box<dyn SecondCopy>,
     /// A volume that the engine has made `Starting`, and that gets no session.
     turned_away: Option<VolumeId>,
-    /// One of the mirror's sessions may be waiting for its log.
-    is_mirror_waiting: bool,
 }
 
 impl Journal {
@@ -99,7 +97,7 @@ impl Journal {
             }
         }
         log.forget_unrecovered_if_volatile();
-        Some(Self { log, mirror: mirror(mirrored)?, turned_away: None, is_mirror_waiting: false })
+        Some(Self { log, mirror: mirror(mirrored)?, turned_away: None })
     }
 
     fn own_stream(&self, volume: VolumeId) -> Option<&Stream> {
@@ -118,7 +116,6 @@ impl Journal {
             None if self.log.has_failed() => return true,
             None => _ = self.log.begin(lease, Some(session)),
         }
-        self.is_mirror_waiting = true;
         false
     }
 }
@@ -158,15 +155,12 @@ impl SecondCopy for Journal {
         if let Some(volume) = self.turned_away.take() {
             return Some(Action::SetState(volume, CopyState::Absent));
         }
-        let Self { log, mirror, is_mirror_waiting, .. } = self;
+        let Self { log, mirror, .. } = self;
         let update = log.next_news(|stream| {
-            if stream.take_news_for_mirror() {
+            if stream.take_end_for_mirror() {
                 mirror.handle(Event::LeaseChanging(stream.volume()), now);
             }
-            if stream.is_open()
-                && stream.owner() == Owner::Mirror
-                && std::mem::take(is_mirror_waiting)
-            {
+            if stream.take_opening_for_mirror() {
                 mirror.handle(Event::CacheChanged, now);
             }
             stream.next_update()

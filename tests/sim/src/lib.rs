@@ -26,9 +26,14 @@ mod takeover;
 mod world;
 
 use std::ops::Range;
-use std::panic;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
 
 pub use env::Coverage;
+
+/// A life takes milliseconds. One that takes this long has a peer that loops within a single step.
+const DEADLINE: Duration = Duration::from_secs(120);
 
 /// Lives one life, and says what happened in it. With `tracing`, it prints each event.
 ///
@@ -38,11 +43,20 @@ pub fn live(seed: u64, tracing: bool) -> Coverage {
     world::World::new(seed, tracing).live()
 }
 
-/// Lives one life for each seed. The error is the first seed that failed.
+/// Lives one life for each seed. The error is the first seed that failed, or that did not end.
 pub fn live_all(seeds: Range<u64>) -> Result<Coverage, u64> {
+    let (sender, lives) = mpsc::channel();
+    let mut to_live = seeds.clone();
+    thread::spawn(move || to_live.try_for_each(|seed| sender.send(live(seed, false))));
     let mut total = Coverage::new();
     for seed in seeds {
-        for (event, count) in panic::catch_unwind(|| live(seed, false)).map_err(|_| seed)? {
+        let life = lives.recv_timeout(DEADLINE).map_err(|error| {
+            if error == RecvTimeoutError::Timeout {
+                eprintln!("seed {seed} has not ended after {DEADLINE:?}");
+            }
+            seed
+        });
+        for (event, count) in life? {
             *total.entry(event).or_default() += count;
         }
     }

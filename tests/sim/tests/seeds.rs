@@ -64,6 +64,6 @@ fn a_seed_repeats_exactly() {
 #[test]
 fn rare_seeds_beyond_the_first() {
     for seed in [14_226, 33_647, 40_492, 47_273, 80_561, 82_984] {
-        sim::live(seed, false);
+        sim::live_all(seed..seed + 1).expect("no seed fails");
     }
 }

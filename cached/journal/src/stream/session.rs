@@ -39,6 +39,7 @@ impl Stream {
             is_order_lost: false,
             is_fenced: false,
             has_unpublished_fence: false,
+            has_announced_opening: false,
             published: CopyState::Starting,
         }
     }
@@ -141,9 +142,19 @@ impl Stream {
     }
 
     /// Whether the mirror has to be told to end its session. It is told once.
-    pub(crate) fn take_news_for_mirror(&mut self) -> bool {
+    pub(crate) fn take_end_for_mirror(&mut self) -> bool {
         let is_due = self.owner == Owner::Mirror && self.is_ending && self.stage == Stage::Open;
         is_due && std::mem::replace(&mut self.published, CopyState::Draining) == CopyState::Starting
+    }
+
+    /// Whether the mirror has yet to be told that its session has a log, and so may be registered.
+    ///
+    /// This is true only once. Each telling starts a pass of the mirror, and a pass that a shortage of
+    /// requests holds up must not lead to another.
+    pub(crate) fn take_opening_for_mirror(&mut self) -> bool {
+        self.owner == Owner::Mirror
+            && self.is_open()
+            && !std::mem::replace(&mut self.has_announced_opening, true)
     }
 
     /// What the engine has yet to be told.

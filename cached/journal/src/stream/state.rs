@@ -95,6 +95,8 @@ pub(crate) struct Stream {
     /// Write-backs no longer reach the volume, and so cancel nothing.
     pub(super) is_fenced: bool,
     pub(super) has_unpublished_fence: bool,
+    /// The mirror has been told that the log is open.
+    pub(super) has_announced_opening: bool,
     /// The state that the engine was last given, or for a mirror's stream, whether it was told to end.
     pub(super) published: CopyState,
 }
