@@ -19,9 +19,10 @@ pub(crate) struct CopyLink {
     port: OnceLock<PortId>,
     /// The state machine has yet to be told that the cache has changed.
     cache_changed: AtomicBool,
-    /// How many volumes are not `Absent`, and how many of those are `Draining`.
+    /// How many volumes are not `Absent`, and how many of those are `Draining` and `Recovering`.
     sessions: AtomicUsize,
     draining_sessions: AtomicUsize,
+    recovering_sessions: AtomicUsize,
     max_sessions: usize,
     /// The pages of the requests at the copy's port. A dead link keeps those for a long time, so
     /// they may take only half of the memory that loads need too.
@@ -41,6 +42,7 @@ impl CopyLink {
             cache_changed: AtomicBool::new(true),
             sessions: AtomicUsize::new(0),
             draining_sessions: AtomicUsize::new(0),
+            recovering_sessions: AtomicUsize::new(0),
             max_sessions: options.capacity.sessions(),
             pages_out: AtomicUsize::new(0),
             max_pages,
@@ -88,6 +90,10 @@ impl CopyLink {
         self.sessions.load(SeqCst) > 0
     }
 
+    pub(crate) fn has_recovering_sessions(&self) -> bool {
+        self.recovering_sessions.load(SeqCst) > 0
+    }
+
     /// Pins the slot of an `Absent` volume, and makes it `Starting`. Returns `None` if there is no
     /// room for another session. The caller holds the [lock](Self::lock).
     pub(crate) fn open_session(&self, volumes: &Volumes, volume: VolumeId) -> Option<VolumeSlot> {
@@ -106,8 +112,9 @@ impl CopyLink {
         let former = volumes.get(slot).copy_state();
         assert_ne!(former, CopyState::Absent, "only the engine opens a session");
         volumes.get(slot).set_copy_state(state);
-        let draining = |state| usize::from(state == CopyState::Draining);
-        self.draining_sessions.fetch_add(draining(state).wrapping_sub(draining(former)), SeqCst);
+        let change = |kind| usize::from(state == kind).wrapping_sub(usize::from(former == kind));
+        self.draining_sessions.fetch_add(change(CopyState::Draining), SeqCst);
+        self.recovering_sessions.fetch_add(change(CopyState::Recovering), SeqCst);
         if state == CopyState::Absent {
             self.sessions.fetch_sub(1, SeqCst);
             volumes.unpin(slot);

@@ -28,13 +28,21 @@ use crate::task::Task;
 pub(crate) fn flush_volume(worker: &mut WorkerContext<'_>, task: Task) {
     let (shared, volumes, header) = (worker.shared(), worker.shared().volumes(), *task.header());
     shared.log().inspect(|link| link.note_arrival(task.id(), worker.now()));
+    // A recovery lists objects as dirty so that their write-backs cancel their records. A flush that
+    // began before that would not wait for them, and a replay could undo what it has stored.
     if header.volume_id().is_none() {
-        return await_write_backs(worker, task, Scope::All);
+        return match shared.copy_link().has_recovering_sessions() {
+            true => worker.wait_for(Resource::SessionEnd, task),
+            false => await_write_backs(worker, task, Scope::All),
+        };
     }
     let Some(slot) = volumes.find(header.volume_id()) else { return proceed(worker, task) };
+    let state = volumes.get(slot).copy_state();
+    if state == CopyState::Recovering {
+        return worker.wait_for(Resource::SessionEnd, task);
+    }
     // With FUA, the sender needs the data in the store itself, as a snapshot does.
     let is_plain_flush = header.op == Op::Flush && !header.flags.contains(Flags::FUA);
-    let state = volumes.get(slot).copy_state();
     let is_active =
         matches!(state, CopyState::Active { epoch, .. } if Some(epoch) == header.lease_epoch());
     match shared.log().filter(|_| is_plain_flush) {
@@ -43,7 +51,6 @@ pub(crate) fn flush_volume(worker: &mut WorkerContext<'_>, task: Task) {
             shared.waiting_tasks().put(id, task);
             link.update_commits(|list| list.flush(id, slot.index(), None));
         }
-        Some(_) if state == CopyState::Recovering => worker.wait_for(Resource::SessionEnd, task),
         None if is_plain_flush && is_active && shared.options().copy_completes_flushes => {
             proceed(worker, task);
         }

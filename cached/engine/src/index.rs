@@ -122,10 +122,11 @@ impl Accounts {
         }
     }
 
-    /// An evicted object is back in the LRU order. While it was out, its clean buckets were beyond the
-    /// reach of eviction, and somebody may have begun to wait for want of them.
+    /// An evicted object is back in the LRU order. While it was out, its buckets were beyond the reach
+    /// of eviction, and somebody may have begun to wait for them. That goes for dirty ones too: a new
+    /// write can keep them dirty, and only another eviction has them written back soon.
     pub(crate) fn object_reinserted(&self, counts: Counts) {
-        if evictable(counts) > 0 {
+        if counts.claimed() > 0 {
             self.waits.released(Resource::Buckets);
         }
     }

@@ -59,11 +59,16 @@ fn a_seed_repeats_exactly() {
     }
 }
 
-/// In these, a power cut behind a live server meets a change that waits for the log, a scan or a
-/// request for a lease.
 #[test]
 fn rare_seeds_beyond_the_first() {
-    for seed in [14_226, 33_647, 40_492, 47_273, 80_561, 82_984] {
+    // A power cut behind a live server meets a change that waits for the log, a scan or a request
+    // for a lease.
+    let power_cuts = [14_226, 33_647, 40_492, 47_273, 80_561, 82_984];
+    // A snapshot's flush meets the recovery after a kill.
+    let early_flush = 17_635;
+    // A write takes the only object that no quota protects back from eviction.
+    let rewritten_victim = 19_770;
+    for seed in power_cuts.into_iter().chain([early_flush, rewritten_victim]) {
         sim::live_all(seed..seed + 1).expect("no seed fails");
     }
 }
