@@ -1,9 +1,14 @@
 //! A record that write-back has overtaken must never be replayed over a later commit.
 
+use std::thread;
+use std::time::{Duration, Instant};
+
+use runtime::Client;
 use rustix::process::Signal;
+use xseg::{Header, Namespace, ObjectName, Op, Segment};
 
 use super::{BLOCK, DISK, JOURNAL, LONG_LAG, commit, connect, cut_power, report};
-use crate::support::{Host, Process, assert_holds, pattern, wait_until};
+use crate::support::{Host, assert_holds, pattern, wait_until};
 use crate::{MIB, serve_on_filed};
 
 #[test]
@@ -26,6 +31,15 @@ fn a_cancel_that_a_kill_has_lost_is_made_again() {
     assert_holds(&mut server.connect("disk"), 0, &newer);
 }
 
+/// Has each dirty object written back once. `archip cache flush` would go on to a second write-back.
+fn flush_once(segment: &Segment) {
+    let (cache, no_object) = (segment.find("cached").unwrap(), ObjectName::empty(Namespace::DATA));
+    let (mut client, deadline) =
+        (Client::new(segment, "test").unwrap(), Instant::now() + Duration::from_secs(60));
+    let answer = client.call(cache, Header::new(Op::Flush), &no_object, &[], deadline).unwrap();
+    assert_eq!(answer.outcome, Ok(0));
+}
+
 #[test]
 fn a_sector_that_is_logged_and_written_again_during_its_write_back_is_logged_again() {
     let disk_flags = ["--volume", "disk=8M", "--object-size", "8M", "--dirty-age", "1h"];
@@ -40,13 +54,14 @@ fn a_sector_that_is_logged_and_written_again_during_its_write_back_is_logged_aga
         disk.flush().unwrap();
     }
     filed.signal(Signal::STOP);
-    let mut flush = Process::spawn(server.archip(&["cache", "flush"]));
+    let segment = Segment::open(server.host.run_dir()).unwrap();
+    let flush = thread::spawn(move || flush_once(&segment));
     wait_until("the write-back to begin", || server.cache().oldest_store_request_ms > 200);
     commit(&mut disk, offset, 10);
     let newest = pattern(11, BLOCK);
     disk.write(offset, &newest).unwrap();
     filed.signal(Signal::CONT);
-    flush.wait().success();
+    flush.join().unwrap();
     assert_eq!(report(&server).error, None);
 
     disk.flush().unwrap();
