@@ -35,6 +35,20 @@ fn a_fence_outlasts_the_reuse_of_its_slot_and_a_kill() {
 }
 
 #[test]
+fn with_a_journal_a_read_of_what_was_set_aside_fails() {
+    let (mut rig, mut config) = (Rig::new(&mut Rng::with_seed(0)), Config::default());
+    (config.cache_size, config.journal_size) = (1 << 20, 1 << 20);
+    config.journal = Some(rig.pool("cached").with_extension("journal"));
+    rig.open_cache(&config).unwrap();
+    let (lost, object) = (rig.acquire(1), name("object"));
+    let (write, flush) = (Call::write(&object, 0, &[1; 512]), Call::bare(Op::Flush));
+    assert_eq!(rig.call("cached", write.under(lost)), Ok(0));
+    rig.call("blocker", Call::acquire(1, "other host").flags(Flags::FORCE)).unwrap();
+    assert_eq!(rig.call("cached", flush.flags(Flags::FUA).under(lost)), Err(Fault::Fenced));
+    assert_eq!(rig.call("cached", Call::read(&object, 0, 512).under(lost)), Err(Fault::Fenced));
+}
+
+#[test]
 fn a_stop_long_after_the_pool_was_removed_waits_for_its_notice() {
     let mut rig = Rig::new(&mut Rng::with_seed(0));
     let mut config = Config::default();

@@ -135,6 +135,9 @@ impl Round<'_> {
         let mut shared = volume.lock();
         shared.excuses = Excuses { reads: true, changes: true, flushes: true, disconnection: true };
         shared.model.doubt_pool();
+        if self.plan.flushes == Flushes::Journal {
+            shared.model.doubt_journal();
+        }
         drop(shared);
         self.cluster.run(Host::Second, &format!("volume takeover {name}"))?.success()?;
         self.volumes[index].end_client(Order::Leave)?;

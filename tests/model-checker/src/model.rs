@@ -76,6 +76,8 @@ pub(crate) struct Model {
     is_frozen: bool,
     /// The pool may be lost at any moment, so reads may return replaced values.
     is_pool_in_doubt: bool,
+    /// The volume may be taken over without its journal at any moment, and so go back in time.
+    is_journal_in_doubt: bool,
 }
 
 impl Model {
@@ -180,8 +182,15 @@ impl Model {
         }
     }
 
+    /// Lets reads also return what [`lose_host`](Self::lose_host) would allow. A host that has yet to
+    /// hear of a takeover loads from a store in which the other host has replayed the log.
+    pub(crate) fn doubt_journal(&mut self) {
+        self.is_journal_in_doubt = true;
+    }
+
+    /// Ends both doubts.
     pub(crate) fn trust_pool(&mut self) {
-        self.is_pool_in_doubt = false;
+        (self.is_pool_in_doubt, self.is_journal_in_doubt) = (false, false);
     }
 
     /// Begins a read or a snapshot, which the result identifies.
@@ -207,8 +216,12 @@ impl Model {
         for ((index, allowed), bytes) in sectors.zip(allowed).zip(data.chunks(sector::BYTES)) {
             let found = sector::decode(index, bytes)?;
             let sector = &mut self.sectors[index];
+            let may_have_gone_back = || {
+                self.is_journal_in_doubt
+                    && sector.history.first_moment(found, self.shipped).is_some()
+            };
             ensure!(
-                allowed.contains(&found),
+                allowed.contains(&found) || may_have_gone_back(),
                 "sector {index} holds write {found}, but may only hold one of {allowed:?} (0 is \
                  zeros); since the last flush it has also held {:?}",
                 sector.replaced_values().collect::<Vec<_>>()

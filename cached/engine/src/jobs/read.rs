@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use bucketpool::Sectors;
-use xseg::Op;
+use xseg::{Fault, Flags, Op};
 
 use super::context::ObjectContext;
 use super::{load, read_ahead};
@@ -81,6 +81,9 @@ fn copy_out(cx: &ObjectContext<'_>, task: &mut Task, end: u32) {
 #[inline(never)]
 fn miss(cx: &mut ObjectContext<'_>, mut task: Task, end: u32) {
     let is_at_own_object = task.parent_read.is_none();
+    if is_at_own_object && may_miss_a_commit(cx, &task) {
+        return cx.worker.finish(task, Err(Fault::Fenced));
+    }
     if is_at_own_object && task.is_source_gone {
         cx.object.contents.detach_from_source();
     }
@@ -92,6 +95,14 @@ fn miss(cx: &mut ObjectContext<'_>, mut task: Task, end: u32) {
     task.parent_read = Some(ParentRead { end, epoch: source.epoch });
     (task.awaits, task.precedes_write_backs) = (Awaits::Nothing, false);
     route(&mut cx.worker, &source.name, task);
+}
+
+/// Whether the store may lack what a flush has covered. Once the lease is lost, the commits that only
+/// the log had are set aside.
+fn may_miss_a_commit(cx: &ObjectContext<'_>, read: &Task) -> bool {
+    cx.shared().log().is_some()
+        && !read.header().flags.contains(Flags::FROZEN)
+        && cx.volume().is_fenced(read.header().lease_epoch())
 }
 
 /// Where the invalid sectors at the start of `bytes` end.

@@ -54,7 +54,7 @@ impl History {
     }
 
     /// The first moment from `earliest` on at which a power cut could have left `value`.
-    fn first_moment(&self, value: Value, earliest: Tick) -> Option<Tick> {
+    pub(super) fn first_moment(&self, value: Value, earliest: Tick) -> Option<Tick> {
         let spans = self.spans(value).filter(|span| span.until > earliest);
         spans.map(|span| span.from.max(earliest)).min()
     }
