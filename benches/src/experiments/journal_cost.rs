@@ -1,8 +1,8 @@
 //! What a journal costs the loads that gain nothing from it.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use nbd_client::Request;
 use runtime::format_size;
 
@@ -49,13 +49,15 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     Ok(Findings { method, tables: vec![bandwidths, flushes, hits], targets })
 }
 
-/// The journal has no work with a volume that has never been flushed.
-fn commit_once(subject: &Subject<'_>, volume: &str) -> Result<()> {
+/// The journal has no work with a volume that has never been flushed. Until the volume's session has
+/// begun, its flushes go to the store.
+fn put_journal_to_use(lab: &Lab, subject: &Subject<'_>, volume: &str) -> Result<()> {
     let mut guest = Guest::new(&subject.host().uri(volume), Pattern::Append)?;
-    guest.commit()?;
-    let is_in_use = subject.journal_path().is_none() || subject.journal()?.volumes > 0;
-    ensure!(is_in_use, "the journal does not take the flushes of {volume}");
-    Ok(())
+    if subject.journal_path().is_some() {
+        let has_session = || Ok((subject.journal()?.volumes > 0).then_some(()));
+        lab.wait_for("the journal's session", Duration::from_millis(10), has_session)?;
+    }
+    guest.commit().map(drop)
 }
 
 fn sequential(lab: &Lab, cluster: &Cluster) -> Result<[Table; 2]> {
@@ -66,7 +68,7 @@ fn sequential(lab: &Lab, cluster: &Cluster) -> Result<[Table; 2]> {
     lab.turns(3, &mut [JOURNAL, NO_JOURNAL], |&mut name| {
         let subject = Subject::start(lab, cluster.store(), name, "")?;
         let mut client = connect(&subject.host().uri(DISK))?;
-        commit_once(&subject, DISK)?;
+        put_journal_to_use(lab, &subject, DISK)?;
         let start = Instant::now();
         let rate = || (PASSES * disk_mib) as f64 / start.elapsed().as_secs_f64();
         for index in 0..PASSES * disk_mib {
@@ -96,7 +98,7 @@ fn hits(lab: &Lab, cluster: &Cluster, bytes: u64) -> Result<Table> {
         subject.write_volume(volume, bytes)?;
         let fio = Fio { bytes, ..Fio::new(lab, &subject.host().uri(volume)) };
         let connection = connect(&fio.uri)?;
-        commit_once(&subject, volume)?;
+        put_journal_to_use(lab, &subject, volume)?;
         subjects.push((name, fio, connection, subject));
     }
     let mut rates = Table::new("Unflushed hits by fio", "server", IOPS);
