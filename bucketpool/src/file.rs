@@ -9,6 +9,7 @@ use rustix::fs::{CWD, FallocateFlags, RenameFlags};
 
 use crate::error::failed;
 use crate::layout::{MAGIC, VERSION, header};
+use crate::mapping::{HUGE_PAGE_BYTES, Mapping};
 use crate::{Error, Geometry};
 
 pub(crate) type Tag = [u64; header::TAG_WORDS];
@@ -82,9 +83,28 @@ fn reserve(file: &File, geometry: Geometry) -> io::Result<()> {
     if room.f_blocks > 0 && room.f_bavail.saturating_mul(room.f_frsize) < missing {
         return Err(rustix::io::Errno::NOSPC.into());
     }
-    Ok(rustix::io::retry_on_intr(|| {
-        rustix::fs::fallocate(file, FallocateFlags::empty(), 0, bytes)
-    })?)
+    file.set_len(bytes)?;
+    reserve_huge_pages(file, geometry.total_bytes())?;
+    allocate(file, 0, geometry.total_bytes())
+}
+
+/// Backs the file with huge pages, up to the first that the system refuses. That is several times as
+/// quick as reserving small pages, which a prefault would have to copy into huge ones.
+fn reserve_huge_pages(file: &File, bytes: usize) -> io::Result<()> {
+    let mapping = Mapping::new(bytes, Some(file))?;
+    for at in (0..bytes).step_by(HUGE_PAGE_BYTES) {
+        // The kernel makes a huge page only where the file has a small one.
+        allocate(file, at, 1)?;
+        if !mapping.collapse(at) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+fn allocate(file: &File, offset: usize, bytes: usize) -> io::Result<()> {
+    let call = || rustix::fs::fallocate(file, FallocateFlags::empty(), offset as u64, bytes as u64);
+    Ok(rustix::io::retry_on_intr(call)?)
 }
 
 pub(crate) fn open(path: &Path) -> Result<Option<(Locked, Geometry, Tag)>, Error> {

@@ -6,7 +6,7 @@ use std::io;
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 
-const HUGE_PAGE_BYTES: usize = 2 << 20;
+pub(crate) const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// From `linux/mman.h`, since Linux 6.1. The libc crate has it only for glibc.
 const MADV_COLLAPSE: libc::c_int = 25;
 
@@ -42,14 +42,21 @@ impl Mapping {
         self.whole.as_mut_ptr().wrapping_add(self.start)
     }
 
+    /// Asks for one huge page at offset `at`, and returns whether it was granted. Shared memory has no
+    /// huge pages by default, but gets them when it asks in this way.
+    pub(crate) fn collapse(&self, at: usize) -> bool {
+        assert!(at < self.len, "the page is within the mapping");
+        let len = HUGE_PAGE_BYTES.min(self.len - at);
+        // SAFETY: the range is within the mapping, and keeps its contents and its address.
+        unsafe { libc::madvise(self.as_ptr().add(at).cast(), len, MADV_COLLAPSE) == 0 }
+    }
+
     /// Maps every page in. It goes in steps, since each holds a lock that other page faults need.
     pub(crate) fn prefault(&self) {
         for at in (0..self.len).step_by(HUGE_PAGE_BYTES) {
-            let len = HUGE_PAGE_BYTES.min(self.len - at);
-            // Shared memory has no huge pages by default, but gets them when it asks in this way.
-            // SAFETY: the range is within the mapping, and keeps its contents and its address.
-            unsafe { libc::madvise(self.as_ptr().add(at).cast(), len, MADV_COLLAPSE) };
+            self.collapse(at);
             // Kernels before 5.14 refuse this too, and fault each page in at its first use.
+            let len = HUGE_PAGE_BYTES.min(self.len - at);
             let _ = self.whole.advise_range(Advice::PopulateWrite, self.start + at, len);
         }
     }
