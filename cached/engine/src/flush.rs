@@ -43,6 +43,9 @@ pub(crate) fn flush_volume(worker: &mut WorkerContext<'_>, task: Task) {
     }
     // With FUA, the sender needs the data in the store itself, as a snapshot does.
     let is_plain_flush = header.op == Op::Flush && !header.flags.contains(Flags::FUA);
+    if is_plain_flush {
+        volumes.get(slot).flush_forecast().note_flush();
+    }
     let is_active =
         matches!(state, CopyState::Active { epoch, .. } if Some(epoch) == header.lease_epoch());
     match shared.log().filter(|_| is_plain_flush) {

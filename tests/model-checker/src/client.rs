@@ -96,6 +96,8 @@ pub(crate) struct Guest {
     pub(crate) rng: Rng,
     /// Of a thousand requests, how many are flushes, and likewise FUA writes, zeroes and trims.
     pub(crate) syncs: u32,
+    /// So many more requests are a write and a flush in turn, which the cache learns to expect.
+    pub(crate) alternations_left: u32,
     /// How often a burst of [`DEPTH`] requests may be sent.
     pub(crate) burst_interval: Duration,
     pub(crate) deadline: Duration,
@@ -161,10 +163,21 @@ impl Guest {
     fn choose(&mut self, shared: &mut Shared) -> (Kind, Range<usize>) {
         let roll = self.rng.u32(..1000);
         let syncs = if shared.works_like_a_database { 40 } else { self.syncs };
-        if std::mem::take(&mut shared.wants_flush) || roll < syncs {
+        self.alternations_left = match self.alternations_left {
+            0 if syncs >= 20 && roll >= 995 => 80,
+            left => left.saturating_sub(1),
+        };
+        let is_flush = match self.alternations_left {
+            0 => roll < syncs,
+            left => !left.is_multiple_of(2),
+        };
+        if std::mem::take(&mut shared.wants_flush) || is_flush {
             return (Kind::Flush, 0..0);
         }
         let (kind, most) = match roll {
+            _ if self.alternations_left > 0 => {
+                (Kind::Write { value: sector::new_value(), fua: false }, 16)
+            }
             _ if roll < 2 * syncs => (Kind::Write { value: sector::new_value(), fua: true }, 16),
             ..600 if shared.works_like_a_database => {
                 (Kind::Write { value: sector::new_value(), fua: false }, 8)

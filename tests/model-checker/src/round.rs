@@ -161,6 +161,7 @@ impl<'a> Round<'a> {
             shared: volume.shared.clone(),
             rng: self.rng.fork(),
             syncs: [0, 2, 20][self.rng.usize(..3)],
+            alternations_left: 0,
             burst_interval: self.args.rate.map_or(Duration::ZERO, burst),
             deadline: self.args.deadline,
         };

@@ -72,6 +72,15 @@ impl Checker {
         self.cells[cells].iter_mut().for_each(|cell| cell.push(version));
     }
 
+    /// The change that has just begun writes to the cell what the one before it did. Returns that.
+    pub(crate) fn repeat_previous_value(&mut self, index: usize) -> u32 {
+        let [.., previous, latest] = &mut self.cells[index][..] else {
+            unreachable!("a cell has a value before any change begins")
+        };
+        latest.value = previous.value;
+        latest.value
+    }
+
     /// A change that is not acknowledged may have been made or not.
     pub(crate) fn end(
         &mut self,

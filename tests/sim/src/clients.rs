@@ -57,6 +57,15 @@ enum Kind {
     Abandoned,
 }
 
+#[derive(Debug, Default)]
+pub(crate) struct Write {
+    pub(crate) fua: bool,
+    /// Whether it must survive a power cut once it is acknowledged.
+    pub(crate) durable: bool,
+    /// If there are such cells, all others get the value that was last written to them.
+    pub(crate) changed: Option<Range<usize>>,
+}
+
 #[derive(Debug)]
 struct Io {
     volume: u64,
@@ -87,6 +96,10 @@ fn bytes(cells: &Range<usize>) -> (u64, u64) {
 impl Clients {
     pub(crate) fn is_idle(&self, volume: Option<u64>) -> bool {
         !self.in_flight.values().any(|io| volume.is_none_or(|id| id == io.volume))
+    }
+
+    pub(crate) fn has_room(&self, env: &Env) -> bool {
+        self.in_flight.len() < env.plan.depth
     }
 
     pub(crate) fn lose_server(&mut self) {
@@ -194,9 +207,7 @@ impl Clients {
     /// Starts one random operation, if there is room for it.
     pub(crate) fn act(&mut self, env: &mut Env, server: &mut Server) {
         let Some(&id) = env.rng.choice(self.volumes.keys()) else { return };
-        let Some(disk) =
-            self.open(env, server, id).filter(|_| self.in_flight.len() < env.plan.depth)
-        else {
+        let Some(disk) = self.open(env, server, id).filter(|_| self.has_room(env)) else {
             return;
         };
         let volume = self.volumes.get_mut(&id).expect("it was just chosen");
@@ -217,7 +228,8 @@ impl Clients {
                     .settings
                     .policy
                     .map_or(default, |policy| policy != WritePolicy::WriteBack);
-                self.transfer(env, server, &disk, id, cells, Some((fua, fua || through)));
+                let write = Write { fua, durable: fua || through, changed: None };
+                self.transfer(env, server, &disk, id, cells, Some(write));
             }
             // Each zero has its object written back, so many would keep a journal short.
             40..48 if writable && (env.plan.flushes < 10 || env.one_in(8)) => {
@@ -244,7 +256,7 @@ impl Clients {
         }
     }
 
-    /// Reads, or writes with `(fua, durable)`, the first piece of `cells`. Returns where it ends.
+    /// Reads or writes the first piece of `cells`. Returns where it ends.
     pub(crate) fn transfer(
         &mut self,
         env: &mut Env,
@@ -252,7 +264,7 @@ impl Clients {
         disk: &Disk,
         id: u64,
         cells: Range<usize>,
-        write: Option<(bool, bool)>,
+        write: Option<Write>,
     ) -> usize {
         let index = env.rng.usize(..server.drivers.len());
         let (driver, (offset, len)) = (&mut server.drivers[index], bytes(&cells));
@@ -262,12 +274,15 @@ impl Clients {
         }
         let Some(piece) = driver.piece(disk, offset, len) else { return cells.start };
         let cells = cells.start..cells.start + piece.len() / CELL_BYTES;
-        let kind = write.map_or(Kind::Read, |(_, durable)| Kind::Change { durable });
+        let kind = write.as_ref().map_or(Kind::Read, |it| Kind::Change { durable: it.durable });
         let tag = self.begin(env, id, kind, cells.clone(), None);
         match write {
-            Some((fua, _)) => {
+            Some(Write { fua, changed, .. }) => {
+                let checker = &mut self.volumes.get_mut(&id).expect("it is open").checker;
                 for (at, cell) in (0..).step_by(CELL_BYTES).zip(cells.clone()) {
-                    piece.data().slice(at..).write(&pattern(tag, cell));
+                    let is_new = changed.as_ref().is_none_or(|changed| changed.contains(&cell));
+                    let value = if is_new { tag } else { checker.repeat_previous_value(cell) };
+                    piece.data().slice(at..).write(&pattern(value, cell));
                 }
                 driver.write(piece, fua, tag.into());
             }
@@ -276,7 +291,7 @@ impl Clients {
         cells.end
     }
 
-    fn command(
+    pub(crate) fn command(
         &mut self,
         env: &mut Env,
         server: &mut Server,

@@ -64,6 +64,8 @@ pub(crate) struct Plan {
     /// The share of flushes among the clients' operations, in percent.
     pub(crate) flushes: u8,
     pub(crate) commits_often: bool,
+    /// Most operations come from a [`WalWriter`](crate::wal::WalWriter).
+    pub(crate) has_database: bool,
     /// The cache plugs in and out, rather than being the server's target.
     pub(crate) plugs: bool,
     pub(crate) two_hosts: bool,
@@ -80,7 +82,8 @@ pub(crate) struct Plan {
 impl Env {
     pub(crate) fn new(seed: u64, tracing: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
-        let plan = Plan::new(&mut rng);
+        // No number is drawn for this choice, so that other seeds keep the faults that they have found.
+        let plan = Plan { has_database: seed % 8 == 6, ..Plan::new(&mut rng) };
         // Later than any real clock that a peer reads while it is built.
         let now = Instant::now() + Duration::from_secs(1 << 20);
         Self {
@@ -211,6 +214,7 @@ impl Plan {
             store_faults: pick(rng, &[NEVER, NEVER, 50, 8]),
             store_delay: pick(rng, &[1, 10, 60]),
             commits_often: false,
+            has_database: false,
         };
         if plan.has_log() && rng.u8(..3) > 0 {
             plan.favour_commits(rng);

@@ -10,6 +10,7 @@ use xseg::Fault;
 use crate::admin::Verb;
 use crate::blocker::{self, Blocker};
 use crate::checker::CELL_BYTES;
+use crate::clients::Write;
 use crate::env::Layout;
 use crate::host::Server;
 use crate::world::World;
@@ -279,11 +280,11 @@ impl World {
     /// Reads whose object's source has been reclaimed find that out once each.
     fn read_after_a_backup(&mut self, id: u64) {
         let before: Vec<_> = self.clients.volumes.keys().copied().collect();
-        self.transfer(id, 0..4, Some((false, false)));
+        self.transfer(id, 0..4, Some(Write::default()));
         self.command(Verb::Snapshot, id);
         let snapshot = self.clients.volumes.keys().copied().find(|id| !before.contains(id));
         let Some(snapshot) = snapshot else { return };
-        self.transfer(id, 0..4, Some((false, false)));
+        self.transfer(id, 0..4, Some(Write::default()));
         self.command(Verb::Remove, snapshot);
         let cells = self.env.plan.cache.object_size as usize / CELL_BYTES;
         let cells = cells.min(self.clients.volumes[&id].checker.len());
@@ -299,7 +300,7 @@ impl World {
     }
 
     /// Returns whether the server had room to start it.
-    fn transfer(&mut self, id: u64, cells: Range<usize>, write: Option<(bool, bool)>) -> bool {
+    fn transfer(&mut self, id: u64, cells: Range<usize>, write: Option<Write>) -> bool {
         let disk = self.open(id);
         let cells = cells.start..cells.end.min(self.clients.volumes[&id].checker.len());
         let server = self.server.as_mut().expect("no server dies in the calm");

@@ -23,6 +23,7 @@ mod host;
 mod remote;
 mod store;
 mod takeover;
+mod wal;
 mod world;
 
 use std::ops::Range;

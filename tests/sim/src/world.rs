@@ -11,6 +11,7 @@ use crate::env::{Coverage, Env, Layout};
 use crate::host::{Host, Server};
 use crate::remote::Remote;
 use crate::store::Store;
+use crate::wal::WalWriter;
 
 /// Far more steps than any wait in the calm takes; reaching it is a deadlock.
 const PATIENCE: u64 = 200_000;
@@ -20,6 +21,7 @@ pub(crate) struct World {
     pub(crate) store: Store,
     pub(crate) admin: Admin,
     pub(crate) clients: Clients,
+    wal: WalWriter,
     /// It runs on `hosts[0]`.
     pub(crate) server: Option<Server>,
     pub(crate) hosts: Vec<Host>,
@@ -49,6 +51,7 @@ impl World {
         Self {
             env,
             store,
+            wal: WalWriter::default(),
             admin,
             clients,
             server: None,
@@ -162,7 +165,9 @@ impl World {
             if self.clients.volumes.is_empty() || env.one_in(env.plan.commands) {
                 self.admin.act(env, &mut self.clients);
             }
-            if env.rng.bool() {
+            if env.plan.has_database && !env.one_in(64) {
+                self.wal.act(&mut self.clients, env, server);
+            } else if env.rng.bool() {
                 self.clients.act(env, server);
             }
         }

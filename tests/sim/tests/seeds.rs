@@ -37,6 +37,7 @@ fn live(seeds: std::ops::Range<u64>) {
         "takeovers that go back to an earlier commit",
         "a volume is refused for want of its journal",
         "journals that fail",
+        "pages that a database rewrites",
     ] {
         assert!(coverage.get(event).is_some_and(|&count| count > 0), "no seed reached: {event}");
     }

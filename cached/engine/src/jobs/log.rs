@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use bucketpool::{MAX_POSITIONS, Owner, Sectors};
+use bucketpool::{MAX_POSITIONS, Owner, SECTOR_BYTES, Sectors};
 use commitlog::{Change, Record};
 use records::Grid;
 use writeback::{Logged, Urgency};
@@ -16,11 +16,51 @@ use crate::commit_log::{Goal, LoggedObject, Stored, Verdict};
 use crate::in_flight::Purpose;
 use crate::log_link::{Held, LogLink, for_store};
 use crate::second_copy::CopyState;
+use crate::task::Task;
 
 /// The object as the log knows it. One under no lease is never logged.
 fn logged_object<'a>(cx: &ObjectContext<'a>) -> Option<LoggedObject<'a>> {
     let (volume, epoch) = cx.volume().id().zip(cx.object.contents.epoch())?;
     Some(LoggedObject { index: cx.node(), name: cx.entry().name(), volume, epoch })
+}
+
+/// The bytes that the rest of `write` gives the log to do. Call it before they are copied in.
+///
+/// A database rewrites the last page of its own log at each commit, and changes little of it. A dirty
+/// sector is in the log or is marked as unlogged, so one that stays as it is needs no new mark. Only
+/// writes that look like such commits are compared, since that costs as much as the copy.
+#[inline]
+pub(super) fn new_bytes(cx: &ObjectContext<'_>, write: &Task) -> Range<u32> {
+    let bytes = write.cursor..write.range().end;
+    match cx.volume().flush_forecast().expects_flush() {
+        true => trim_unchanged_sectors(cx, write, bytes),
+        false => bytes,
+    }
+}
+
+#[inline(never)]
+fn trim_unchanged_sectors(cx: &ObjectContext<'_>, write: &Task, bytes: Range<u32>) -> Range<u32> {
+    const SECTOR: u32 = SECTOR_BYTES as u32;
+    let (grid, buckets) = (cx.grid(), cx.object.contents.buckets());
+    let is_unchanged = |start: u32| {
+        let (position, sector) = (grid.position(start), start..start + SECTOR);
+        let part = grid.part(position, &sector);
+        let written = write.request.data().slice((start - write.range().start) as usize..);
+        buckets.and_then(|it| it.get(position)).is_some_and(|bucket| {
+            bucket.masks().dirty.contains(Sectors::touching(part.clone()))
+                && bucket.data()[part] == written.read_array::<SECTOR_BYTES>()
+        })
+    };
+    let Range { mut start, mut end } = bytes;
+    if (start | end).is_multiple_of(SECTOR) {
+        while start < end && is_unchanged(start) {
+            start += SECTOR;
+        }
+        while start < end && is_unchanged(end - SECTOR) {
+            end -= SECTOR;
+        }
+    }
+    start..end
 }
 
 /// Makes sure that every flush from now on logs `bytes`, and the object's copy-up if that is pending.
@@ -35,12 +75,32 @@ pub(super) fn note_unlogged(cx: &mut ObjectContext<'_>, link: &LogLink, bytes: R
 
 /// Logs what a flush is waiting for, or has it written back instead.
 pub(super) fn log_object(cx: &mut ObjectContext<'_>, may_defer: bool) {
-    let (shared, link) = (cx.shared(), cx.shared().log().expect("only a log asks for this"));
+    let link = cx.shared().log().expect("only a log asks for this");
     // A write-back may have stored everything since this job was submitted.
     if !cx.object.log.is_unlogged() {
         return;
     }
     let result = append(cx, link, may_defer);
+    report(cx, link, result);
+}
+
+/// Logs the object before any flush asks for that, and starts the sync, as a write with FUA would.
+/// If the log cannot take it at once, it is left to the flush.
+pub(super) fn log_early(cx: &mut ObjectContext<'_>, link: &LogLink) {
+    let (copy_link, volume, now) = (cx.shared().copy_link(), cx.volume().id(), cx.worker.now());
+    if cx.object.log.is_unlogged()
+        && copy_link.with_log(|log| log.has_room(now))
+        && append(cx, link, false) == Logged::Done
+    {
+        copy_link.with_log(|log| log.barrier(volume, Goal::Commit, now));
+        report(cx, link, Logged::Done);
+    }
+    link.signal().raise();
+}
+
+/// Tells the object and the commit list what came of an [`append`].
+fn report(cx: &mut ObjectContext<'_>, link: &LogLink, result: Logged) {
+    let shared = cx.shared();
     match result {
         Logged::Done => {
             link.unlogged().clear(cx.node());

@@ -48,12 +48,13 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
         Path::Park => return cx.park(task),
         Path::Transfer => return acknowledge_when_transferred(cx, task),
     }
+    let news = cx.shared().log().map(|link| (link, log::new_bytes(cx, &task)));
     let result = copy_in(cx, &mut task);
     cx.prefetch.after_copies();
     if task.cursor > start {
         enter_dirty_list(cx);
-        if let Some(link) = cx.shared().log() {
-            log::note_unlogged(cx, link, start..task.cursor);
+        if let Some((link, bytes)) = news {
+            log::note_unlogged(cx, link, bytes.start.min(task.cursor)..bytes.end.min(task.cursor));
         }
     }
     match result {
@@ -152,8 +153,25 @@ fn acknowledge(cx: &mut ObjectContext<'_>, task: Task) {
     if header.flags.contains(Flags::FUA) {
         return commit(cx, task);
     }
+    let forecast = cx.volume().flush_forecast();
+    if forecast.expects_flush() {
+        prepare_for_flush(cx);
+    }
+    forecast.note_write();
     let receipt = cx.shared().token().receipt(header);
     cx.worker.finish(task, receipt);
+}
+
+/// Begins to make the object durable, because a flush is likely to ask for that next.
+#[inline(never)]
+fn prepare_for_flush(cx: &mut ObjectContext<'_>) {
+    let shared = cx.shared();
+    match shared.log() {
+        _ if shared.options().copy_completes_flushes => {}
+        Some(link) => log::log_early(cx, link),
+        // No request waits yet, so an object that the store has just failed goes on backing off.
+        None => shared.dirty().update(|list| list.expedite(cx.node(), Urgency::Evicted)),
+    }
 }
 
 /// Has a write with FUA answered like a flush of its object.

@@ -5,6 +5,7 @@
 //! volume's objects and by its session. One that is not pinned may go to another volume.
 
 mod copy_state;
+mod flush_forecast;
 mod lease_table;
 mod quota;
 
@@ -19,6 +20,7 @@ use xhash::{Shape, Table};
 use xseg::{Epoch, VolumeId};
 
 use self::copy_state::AtomicCopyState;
+use self::flush_forecast::FlushForecast;
 use self::lease_table::LeaseTable;
 pub(crate) use self::quota::{Quota, QuotaLimits};
 use crate::error::Error;
@@ -48,6 +50,7 @@ pub(crate) struct Volume {
     /// A copy of the lease history's fenced epoch.
     fenced_epoch: AtomicU64,
     copy_state: AtomicCopyState,
+    flush_forecast: FlushForecast,
     quota: Quota,
     meter: CachePadded<Meter>,
 }
@@ -72,6 +75,11 @@ impl Volume {
     /// Only the holder of the second copy's lock may call this.
     pub(crate) fn set_copy_state(&self, state: CopyState) {
         self.copy_state.store(state);
+    }
+
+    #[inline]
+    pub(crate) fn flush_forecast(&self) -> &FlushForecast {
+        &self.flush_forecast
     }
 
     #[inline]

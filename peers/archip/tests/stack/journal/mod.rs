@@ -2,6 +2,7 @@
 
 mod cancels;
 mod commits;
+mod forecasts;
 mod mirrored;
 mod refusals;
 mod reports;
