@@ -15,6 +15,7 @@ use super::context::ObjectContext;
 use crate::commit_log::{Goal, LoggedObject, Stored, Verdict};
 use crate::in_flight::Purpose;
 use crate::log_link::{Held, LogLink, for_store};
+use crate::object::Phase;
 use crate::second_copy::CopyState;
 use crate::task::Task;
 
@@ -26,13 +27,14 @@ fn logged_object<'a>(cx: &ObjectContext<'a>) -> Option<LoggedObject<'a>> {
 
 /// The bytes that the rest of `write` gives the log to do. Call it before they are copied in.
 ///
-/// A database rewrites the last page of its own log at each commit, and changes little of it. A dirty
-/// sector is in the log or is marked as unlogged, so one that stays as it is needs no new mark. Only
-/// writes that look like such commits are compared, since that costs as much as the copy.
+/// A database rewrites the last page of its own log at each commit, and changes little of it. Until an
+/// object's first write-back, each dirty sector is in a live record or is marked as unlogged, so one
+/// that stays as it is needs no new mark. Only writes that look like such commits are compared, since
+/// that costs as much as the copy.
 #[inline]
 pub(super) fn new_bytes(cx: &ObjectContext<'_>, write: &Task) -> Range<u32> {
     let bytes = write.cursor..write.range().end;
-    match cx.volume().flush_forecast().expects_flush() {
+    match cx.volume().flush_forecast().expects_flush() && !cx.object.log.has_had_write_back() {
         true => trim_unchanged_sectors(cx, write, bytes),
         false => bytes,
     }
@@ -86,9 +88,14 @@ pub(super) fn log_object(cx: &mut ObjectContext<'_>, may_defer: bool) {
 
 /// Logs the object before any flush asks for that, and starts the sync, as a write with FUA would.
 /// If the log cannot take it at once, it is left to the flush.
+///
+/// So is an object that is being written back. Parked writes run after its sectors have become clean
+/// and before their cancel is appended. Logging it then would let another thread answer a flush that
+/// needs the cancel.
 pub(super) fn log_early(cx: &mut ObjectContext<'_>, link: &LogLink) {
     let (copy_link, volume, now) = (cx.shared().copy_link(), cx.volume().id(), cx.worker.now());
     if cx.object.log.is_unlogged()
+        && cx.object.write_back.phase() == Phase::Idle
         && copy_link.with_log(|log| log.has_room(now))
         && append(cx, link, false) == Logged::Done
     {

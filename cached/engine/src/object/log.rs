@@ -10,6 +10,8 @@ pub(crate) struct LogState {
     /// the copy-up would undo the writes between the two.
     has_copy_up: bool,
     was_logged_during_write_back: bool,
+    /// A write-back has begun, so a sector may be dirty though its record has been cancelled.
+    has_had_write_back: bool,
     /// The log has a live record of something that has been stored since.
     lacks_cancel: bool,
 }
@@ -29,6 +31,10 @@ impl LogState {
 
     pub(crate) fn was_logged_during_write_back(&self) -> bool {
         self.was_logged_during_write_back
+    }
+
+    pub(crate) fn has_had_write_back(&self) -> bool {
+        self.has_had_write_back
     }
 
     pub(crate) fn lacks_cancel(&self) -> bool {
@@ -58,6 +64,6 @@ impl LogState {
     }
 
     pub(crate) fn begin_write_back(&mut self) {
-        self.was_logged_during_write_back = false;
+        (self.was_logged_during_write_back, self.has_had_write_back) = (false, true);
     }
 }

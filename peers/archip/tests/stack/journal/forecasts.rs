@@ -1,8 +1,12 @@
 //! A guest that flushes after each write, as a database does with its log.
 
 use nbd_client::Client;
+use rustix::process::Signal;
 
-use super::{BLOCK, DISK, LONG_LAG, commit, connect, cut_power, flags, is_in_place, report};
+use super::{
+    BLOCK, DISK, JOURNAL, LONG_LAG, commit, connect, cut_power, flags, is_in_place, report,
+};
+use crate::serve_on_filed;
 use crate::support::{Server, assert_holds, pattern, wait_until};
 
 /// Enough commits of one write for the cache to expect more.
@@ -69,4 +73,25 @@ fn without_a_journal_the_write_back_begins_before_the_flush_comes() {
     let block = pattern(100, BLOCK);
     disk.write(0, &block).unwrap();
     wait_until("the early write-back", || is_in_place(&server, &block));
+}
+
+#[test]
+fn an_object_that_is_being_written_back_is_logged_by_the_flush_and_in_full() {
+    let at_once = [&DISK[..4], &["--dirty-age", "0"], &JOURNAL, &LONG_LAG].concat();
+    let (server, mut filed) = serve_on_filed(&at_once);
+    let mut disk = connect(&server);
+    show_the_habit(&mut disk);
+    server.json(&["cache", "flush"]);
+    filed.signal(Signal::STOP);
+    let block = commit(&mut disk, 0, 100);
+    // The store takes nothing, so the lag grows with each record.
+    let logged_bytes = report(&server).lag_bytes;
+    disk.write(BLOCK as u64, &block).unwrap();
+    assert_eq!(report(&server).lag_bytes, logged_bytes, "the write was logged early");
+    disk.flush().unwrap();
+
+    // The write-back's cancel may leave such a sector with no record.
+    let logged_bytes = report(&server).lag_bytes;
+    commit(&mut disk, 0, 100);
+    assert!(report(&server).lag_bytes > logged_bytes + BLOCK as u64, "the sectors were left out");
 }
