@@ -118,7 +118,7 @@ impl Round<'_> {
             if shared.has_flush_failed {
                 shared.model.lose_pool();
             }
-            shared.model.trust_pool();
+            shared.model.end_doubts();
             (shared.is_loss_expected, shared.excuses) = Default::default();
             shared.wants_flush = true;
         });
@@ -143,7 +143,7 @@ impl Round<'_> {
         self.volumes[index].end_client(Order::Leave)?;
         let mut shared = self.volumes[index].lock();
         shared.model.lose_pool();
-        shared.model.trust_pool();
+        shared.model.end_doubts();
         drop(shared);
         if self.plan.flushes == Flushes::Journal {
             self.check_moment(Host::Second, index)?;

@@ -188,8 +188,8 @@ impl Model {
         self.is_journal_in_doubt = true;
     }
 
-    /// Ends both doubts.
-    pub(crate) fn trust_pool(&mut self) {
+    /// The pool and the journal are trusted again.
+    pub(crate) fn end_doubts(&mut self) {
         (self.is_pool_in_doubt, self.is_journal_in_doubt) = (false, false);
     }
 
