@@ -8,7 +8,7 @@ use std::path::PathBuf;
 #[non_exhaustive]
 pub enum Error {
     /// A system call failed.
-    #[error("cannot {action} {}: {cause}", path.display())]
+    #[error("cannot {action} {}: {cause}{}", path.display(), way_out(cause))]
     Io {
         /// What was being done.
         action: &'static str,
@@ -54,4 +54,11 @@ pub enum Error {
     /// Another port already stands in front of the target.
     #[error("another peer is already plugged in front of port {0}; unplug it first")]
     AlreadyPlugged(String),
+}
+
+fn way_out(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        io::ErrorKind::StorageFull => "; make room there, or use a run directory that has more",
+        _ => "",
+    }
 }

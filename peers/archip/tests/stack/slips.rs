@@ -70,6 +70,17 @@ fn a_store_where_a_disk_should_be_mounted_gets_a_warning_at_each_start() {
 }
 
 #[test]
+fn a_run_directory_that_is_too_small_is_refused_with_the_way_out() {
+    let script = "mkdir -p small && mount -t tmpfs -o size=\"$1\",mode=700 none small \
+                  && exec \"$0\" serve --run-dir small --store store --cache-size 96M";
+    for (size, way_out) in [("64M", "a smaller --cache-size"), ("150M", "make room there")] {
+        let (host, words) =
+            (Host::new(), ["-rm", "sh", "-c", script, env!("CARGO_BIN_EXE_archip"), size]);
+        Process::spawn(host.command("unshare", &words)).wait().failure(1, way_out);
+    }
+}
+
+#[test]
 fn on_a_terminal_a_takeover_asks_before_it_costs_this_hosts_dirty_data() {
     for (flags, answer, code, kept) in [
         ("", "\n", 1, b"unflushed"),
