@@ -175,6 +175,15 @@ impl Findings {
             self.problems
                 .push(format!("the journal {path} {problem} that volume {volume:?} needs"));
         }
+        let sessions = inspection.iter().flat_map(|found| &found.logs).map(|log| log.1);
+        for Log { volume, head, .. } in self.logs.iter().filter(|it| it.head.journal == 0) {
+            if sessions.clone().any(|session| session == head.session.get()) {
+                self.problems.push(format!(
+                    "a takeover of volume {volume:?} has begun, so the journal {path} is never \
+                     replayed into it; finish that with `archip volume takeover {volume}`"
+                ));
+            }
+        }
         self.journal = Some(Journal { path, inspection, lag_bytes });
     }
 

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use runtime::format_size;
 use serde::{Deserialize, Serialize};
 use vlmcd::{Error, VolumeInfo, Volumes};
@@ -166,7 +166,7 @@ impl Action {
                     | Error::OpenElsewhere { name, .. }
                     | Error::NameInUse { name, .. },
                 ) if force && !forced.contains(name) => {
-                    job.wait(volumes.take_over(name))?;
+                    job.wait(volumes.take_over(name)).map_err(advise_another_takeover)?;
                     forced.push(name.clone());
                 }
                 Some(Error::InUse(_) | Error::OpenElsewhere { .. } | Error::NameInUse { .. })
@@ -202,10 +202,19 @@ impl Action {
                 {
                     return Err(error.into());
                 }
-                job.wait(volumes.take_over(name))?;
+                job.wait(volumes.take_over(name)).map_err(advise_another_takeover)?;
                 volumes.info(name)
             }
         };
         job.wait(pending).map(Outcome::One)
+    }
+}
+
+/// A takeover that the store has failed may have the lease already, and then nobody else can open
+/// the volume.
+fn advise_another_takeover(error: anyhow::Error) -> anyhow::Error {
+    match error.downcast_ref() {
+        Some(Error::Store { .. }) => anyhow!("{error:#}; mend the store, and run this again"),
+        _ => error,
     }
 }

@@ -3,11 +3,11 @@
 use rustix::process::Signal;
 
 use super::{
-    BLOCK, LONG_LAG, SHORT_LAG, Series, connect, cut_power, flags, is_in_place, report,
-    serve_elsewhere, wait_until_shipped,
+    BLOCK, LONG_LAG, SHORT_LAG, Series, check, connect, cut_power, flags, is_in_place, report,
+    serve_elsewhere, take_over, wait_until_shipped,
 };
 use crate::serve_on_filed;
-use crate::support::{Server, pattern, wait_until};
+use crate::support::{Host, Server, pattern, wait_until};
 
 #[test]
 fn commits_go_on_while_the_store_is_stopped() {
@@ -66,4 +66,22 @@ fn flushes_go_to_the_store_once_the_journal_has_been_removed() {
     cut_power(&mut server);
     server.restart();
     assert_eq!(series.last_on(&mut server.connect("disk")), 10);
+}
+
+#[test]
+fn a_takeover_that_a_full_store_cuts_short_is_reported_and_can_be_finished() {
+    let mut server = Server::start(&flags(&SHORT_LAG));
+    let (mut disk, mut series) = (connect(&server), Series::default());
+    series.extend(&mut disk, 20);
+    wait_until_shipped(&server);
+    cut_power(&mut server);
+
+    let other = Host::new();
+    let filed = other.peer("filed", &["--store", &server.store()]);
+    filed.limit_file_size(Some(16 << 10));
+    take_over(&other, "port:blocker").failure(1, "the store is full; mend the store, and run this");
+    drop(filed);
+    check(&server).failure(1, "a takeover of volume \"disk\" has begun");
+    assert_eq!(series.last_on(&mut serve_elsewhere(&server.store()).connect("disk")), 20);
+    check(&server).success();
 }
