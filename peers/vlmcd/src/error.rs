@@ -71,6 +71,12 @@ pub enum Error {
         /// The cache has that journal, but it lacks records that it once had.
         is_outdated: bool,
     },
+    /// A stop came before a crashed server's journal could be replayed.
+    #[error(
+        "the last commits to volume {0:?} are still only in the journal; keep that, and start again \
+         with it"
+    )]
+    Unreplayed(String),
     /// The store's copy of a volume's commit log cannot be trusted.
     #[error(
         "the store's copy of the journal is damaged or of a newer version in object {object} of \

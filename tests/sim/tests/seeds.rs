@@ -67,7 +67,9 @@ fn rare_seeds_beyond_the_first() {
     let power_cuts = [14_226, 33_647, 40_492, 47_273, 80_561, 82_984];
     // A snapshot's flush meets the recovery after a kill.
     let early_flush = 17_635;
-    for seed in power_cuts.into_iter().chain([early_flush]) {
+    // A server is stopped after a power cut, before it may replay the journal.
+    let early_stops = [49_638, 57_566];
+    for seed in power_cuts.into_iter().chain([early_flush]).chain(early_stops) {
         sim::live_all(seed..seed + 1).expect("no seed fails");
     }
 }

@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use runtime::format_size;
+use vlmcd::Error;
 
 use super::Service;
 use crate::job::{Job, TICK};
@@ -43,6 +44,9 @@ pub(super) fn stop(
         tracing::warn!("{} lost its lease, and is set aside in the store", format_size(set_aside));
     }
     closed.map_err(|why| {
+        if let Some(Error::Unreplayed(_)) = why.downcast_ref() {
+            return why;
+        }
         let left = match reports.dirty_bytes() {
             0 if service.probe.cache.is_some() || reports.silent.is_empty() => {
                 "the leases are still held".to_owned()
@@ -102,7 +106,9 @@ fn close_volumes(service: &Service, patience: Duration) -> anyhow::Result<()> {
     loop {
         let Err(error) = job.answer(service.volumes.shut_down())? else { return Ok(()) };
         let left = service.probe.reports().dirty_bytes();
-        if left < dirty {
+        if let Error::Unreplayed(_) = error {
+            return Err(error.into());
+        } else if left < dirty {
             (dirty, since) = (left, Instant::now());
         } else if since.elapsed() >= patience {
             return Err(error.into());

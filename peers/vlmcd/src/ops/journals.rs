@@ -197,7 +197,7 @@ pub(crate) async fn find_journaled(context: &Context) -> Result<Vec<String>, Err
 }
 
 /// The volumes that the cache's journal has commits of, and that nobody has recovered.
-async fn unrecovered_volumes(context: &Context) -> Vec<VolumeId> {
+pub(super) async fn unrecovered_volumes(context: &Context) -> Vec<VolumeId> {
     let mut volumes = Vec::new();
     loop {
         let after = VolumeId::encode(volumes.last().copied());

@@ -8,6 +8,7 @@ use xseg::{Fault, Namespace, ObjectName, VolumeId};
 
 use super::catalog_io::{load, rewrite};
 use super::flush::flush_volume_locked;
+use super::journals::unrecovered_volumes;
 use super::lease_requests::{Grant, IfHeld, holder_of, release};
 use super::leases::acquire;
 use super::notices::{RollCall, shares_site, withdraw};
@@ -216,11 +217,16 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
     write_back_all(context).await?;
     let catalog = load(context).await?;
     let writable = catalog.volumes.iter().filter(|(_, record)| !catalog.is_snapshot(record));
+    let mut outcome = Ok(());
     for (name, record) in writable {
         let _guard = context.lock_name(name).await;
         let open = context.open.lock().get(name).filter(|open| open.id == record.id).cloned();
         let Some(volume) = open else {
-            release_leftover(context, name, record.id).await?;
+            match release_leftover(context, name, record.id).await {
+                // The other volumes are still given up.
+                Err(error @ Error::Unreplayed(_)) => outcome = Err(error),
+                released => released?,
+            }
             continue;
         };
         flush_for_close(context, &volume).await?;
@@ -236,7 +242,7 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
         store_client_records(context).await;
     }
     withdraw(context).await;
-    Ok(())
+    outcome
 }
 
 /// Gives up a lease that a crashed predecessor left on a volume that nobody has opened since. The
@@ -255,6 +261,10 @@ async fn release_leftover(context: &Context, name: &str, id: VolumeId) -> Result
         ) => {
             tracing::warn!("{error}");
             Ok(())
+        }
+        // Such a stop must not pass for a clean one, after which the journal may be removed.
+        Err(Error::Held { .. }) if unrecovered_volumes(context).await.contains(&id) => {
+            Err(Error::Unreplayed(name.to_owned()))
         }
         Err(Error::Held { .. }) => Ok(()),
         Err(error) => Err(error),
