@@ -61,11 +61,6 @@ impl Worker {
                 deadline = now + REMINDER_INTERVAL;
             }
         }
-        let journal = self.engine.report(Instant::now()).journal;
-        if let Some(journal) = journal.filter(|it| !it.unrecovered_volumes.is_empty()) {
-            let path = journal.path;
-            tracing::warn!("the journal {path} has commits that were never replayed; keep it");
-        }
         Ok(())
     }
 

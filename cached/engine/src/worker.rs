@@ -52,7 +52,13 @@ impl Worker {
     pub fn wind_down(&mut self) -> Result<bool, Error> {
         let shared = &*self.shared;
         match shared.mode() {
-            Mode::Serving => shared.advance_mode(Mode::Stopping),
+            Mode::Serving => {
+                let unreplayed = |_| shared.copy_link().with_log(|log| log.next_to_recover(None));
+                if shared.log().and_then(unreplayed).is_some() {
+                    tracing::warn!("the journal has commits that were never replayed; keep it");
+                }
+                shared.advance_mode(Mode::Stopping);
+            }
             Mode::Stopping => {
                 let worker = &mut WorkerContext::new(shared, &mut self.state);
                 if !shared.is_drained() || !announce_clean_stop(worker) {

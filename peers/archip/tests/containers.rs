@@ -86,6 +86,7 @@ fn a_stop_before_the_journal_may_be_replayed_is_not_a_clean_one() {
     let mut second = Process::spawn(journaled().0);
     wait_until("the roll call", || second.stderr().contains("for a sign of life"));
     second.terminate().failure(1, "are still only in the journal");
+    assert!(second.stderr().contains("commits that were never replayed"));
     let _third = Process::start(journaled().0);
     assert_holds(&mut Client::connect(&uri).unwrap(), 0, COMMIT);
 }
