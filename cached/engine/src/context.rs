@@ -12,6 +12,7 @@ use crate::job::{Job, Waiter};
 use crate::shared::Shared;
 use crate::task::{Origin, Task};
 use crate::traffic::{Amounts, Count};
+use crate::uptime::Uptime;
 use crate::volumes::VolumeSlot;
 
 const REMEMBERED_SLOTS: usize = 64;
@@ -40,7 +41,9 @@ pub(crate) struct Timers {
 pub(crate) struct WorkerState {
     endpoint: Endpoint,
     submit_job: SubmitJob,
+    opened: Instant,
     now: Instant,
+    uptime: Uptime,
     timers: Timers,
     /// Traffic of one volume that the shared meters have yet to get. They get it once a poll rather
     /// than once a request, since they are on cache lines that all threads write to.
@@ -51,11 +54,18 @@ pub(crate) struct WorkerState {
 }
 
 impl WorkerState {
-    pub(crate) fn new(endpoint: Endpoint, submit_job: SubmitJob, now: Instant) -> Self {
+    pub(crate) fn new(
+        endpoint: Endpoint,
+        submit_job: SubmitJob,
+        opened: Instant,
+        now: Instant,
+    ) -> Self {
         Self {
             endpoint,
             submit_job,
+            opened,
             now,
+            uptime: Uptime::at(now, opened),
             timers: Timers::default(),
             unpublished: Amounts::default(),
             unpublished_volume: None,
@@ -69,7 +79,7 @@ impl WorkerState {
 
     #[inline]
     pub(crate) fn set_now(&mut self, now: Instant) {
-        self.now = now;
+        (self.now, self.uptime) = (now, Uptime::at(now, self.opened));
     }
 
     pub(crate) fn deadline(&self) -> Option<Instant> {
@@ -142,6 +152,12 @@ impl<'a> WorkerContext<'a> {
     #[inline]
     pub(crate) fn now(&self) -> Instant {
         self.state.now
+    }
+
+    /// The same time, in another form.
+    #[inline]
+    pub(crate) fn uptime(&self) -> Uptime {
+        self.state.uptime
     }
 
     #[inline]
@@ -258,6 +274,7 @@ impl<'a> WorkerContext<'a> {
             slot.filter(|&slot| volumes.get(slot).id() == volume).or_else(|| volumes.open(volume));
         if let Some(slot) = *slot {
             volumes.get(slot).meter().add(&amounts);
+            volumes.get(slot).last_used().set(self.state.uptime);
         }
     }
 }

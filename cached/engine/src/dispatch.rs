@@ -181,6 +181,7 @@ fn configure(worker: &mut WorkerContext<'_>, task: Task) {
     );
     if let Some(slot) = shared.volumes().open(task.header().volume_id()) {
         shared.volumes().set_limits(slot, limits);
+        shared.volumes().get(slot).last_used().set(worker.uptime());
         evict::enforce_quota(worker, slot);
         shared.rules_changed();
     }

@@ -50,6 +50,8 @@ impl Engine {
     ) -> Result<Self, Error> {
         let limits = Limits::new(&options, port.segment())?;
         let recovered = Recovered::open(path, options.capacity, store, Role::Cache)?;
+        let options =
+            Options { capacity: recovered.earlier_capacity.unwrap_or(options.capacity), ..options };
         let volumes = Volumes::new(options.capacity.volumes(), recovered.has_records())?;
         let Recovered { pool, file, token, leases, sessions, objects, .. } = recovered;
         let damaged = || file.damaged("its records disagree, or exceed its limits");
@@ -59,8 +61,18 @@ impl Engine {
             sessions.iter().map(|it| (it.volume(), !it.is(SessionPhase::Following))).collect();
         let second_copy = second_copy(&pool, token.current(), sessions).ok_or_else(damaged)?;
         let pool_file = file.clone();
-        let parts =
-            Parts { options, limits, port, blocker, pool, pool_file, token, volumes, second_copy };
+        let parts = Parts {
+            options,
+            limits,
+            port,
+            blocker,
+            pool,
+            pool_file,
+            token,
+            volumes,
+            second_copy,
+            opened: now,
+        };
         let shared = Shared::new(parts)?;
 
         let restore = || {

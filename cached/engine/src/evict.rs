@@ -1,9 +1,18 @@
 //! Choosing which object gives way: the least recently used one, as far as the quotas allow.
+//!
+//! If even that one was used a moment ago, some volume is flooding the cache. A small volume's objects
+//! then go round the LRU order again, so that the large volumes pay for the flood.
+
+use std::time::Duration;
 
 use crate::context::WorkerContext;
 use crate::index::Entry;
 use crate::job::Job;
-use crate::volumes::VolumeSlot;
+use crate::second_copy::CopyState;
+use crate::volumes::{Shortage, Volume, VolumeSlot};
+
+/// For how long after its last use a small volume's object is spared.
+const RECENT: Duration = Duration::from_secs(120);
 
 /// Evicts until `volume` may claim `buckets` more, or nothing is left to evict. Returns how many it
 /// may claim. A dirty victim gives up its clean buckets now, and the rest after its write-back.
@@ -22,7 +31,7 @@ pub(crate) fn make_room(
         room = quota.room();
     }
     let mut free = pool.free_buckets();
-    while free < wanted.min(room) && evict_any(worker) {
+    while free < wanted.min(room) && evict_any(worker, Shortage::Buckets, Some(volume)) {
         free = pool.free_buckets();
     }
     buckets.min(room).min(free)
@@ -34,22 +43,54 @@ pub(crate) fn enforce_quota(worker: &mut WorkerContext<'_>, volume: VolumeSlot) 
     while quota.is_exceeded() && evict_from_volume(worker, volume) {}
 }
 
-/// Evicts an object that no quota protects. Like the others here, returns whether there was one.
-pub(crate) fn evict_any(worker: &mut WorkerContext<'_>) -> bool {
-    let (index, accounts) = (worker.shared().index(), worker.shared().accounts());
-    let volumes = accounts.volumes();
-    if !volumes.has_quotas() {
-        return evict(worker, index.peek_lru());
-    }
-    let is_unprotected = |node| {
-        accounts.volume_of(node).is_none_or(|slot| !volumes.get(slot).quota().is_protected())
+/// Evicts an object that no quota protects, to relieve `requester`'s `shortage`. Like the others here,
+/// returns whether there was one.
+pub(crate) fn evict_any(
+    worker: &mut WorkerContext<'_>,
+    shortage: Shortage,
+    requester: Option<VolumeSlot>,
+) -> bool {
+    let (shared, now) = (worker.shared(), worker.uptime());
+    let small_use = shared.fair_shares().small_use(shared.volumes(), shortage, requester, now);
+    let deserves_another_lap = |entry: &Entry<'_>| {
+        let is_small = |slot| shortage.use_of(shared.volumes().get(slot)) < small_use;
+        entry.last_used().get().is_within(RECENT, now)
+            && shared.accounts().volume_of(entry.index()).is_some_and(is_small)
     };
-    if let Some(victim) = index.peek_lru_where(is_unprotected) {
-        return evict(worker, Some(victim));
+    let mut victim = oldest_unprotected(worker);
+    for _ in 0..shared.index().len() {
+        let Some(spared) = victim.take_if(|entry| deserves_another_lap(entry)) else { break };
+        drop(shared.index().lookup(spared.name()));
+        victim = oldest_unprotected(worker);
     }
+    evict(worker, victim)
+}
+
+fn oldest_unprotected<'a>(worker: &WorkerContext<'a>) -> Option<Entry<'a>> {
+    let (index, accounts) = (worker.shared().index(), worker.shared().accounts());
+    let (volumes, now) = (accounts.volumes(), worker.uptime());
+    if !volumes.has_quotas() {
+        return index.peek_lru();
+    }
+    let is_unprotected =
+        |node| accounts.volume_of(node).is_none_or(|slot| !volumes.get(slot).is_protected(now));
     // Unprotected buckets that are left belong to earlier victims, and will be free after their
     // write-back. If there are none, the quotas add up to the whole cache, and one must give way.
-    !volumes.has_unprotected_buckets() && evict(worker, index.peek_lru())
+    let last_resort = || index.peek_lru().filter(|_| !volumes.has_unprotected_buckets(now));
+    index.peek_lru_where(is_unprotected).or_else(last_resort)
+}
+
+/// Evicts all objects of the least recently used volume, so that its slot can go to another. A volume
+/// with dirty data is chosen only if all have some.
+pub(crate) fn evict_least_used_volume(worker: &mut WorkerContext<'_>) {
+    let volumes = worker.shared().volumes();
+    let has_no_session = |volume: &Volume| volume.copy_state() == CopyState::Absent;
+    let is_clean =
+        |_, volume: &Volume| has_no_session(volume) && volume.quota().dirty_objects() == 0;
+    let victim = volumes.least_recently_used(is_clean);
+    if let Some(slot) = victim.or_else(|| volumes.least_recently_used(|_, it| has_no_session(it))) {
+        while evict_from_volume(worker, slot) {}
+    }
 }
 
 /// Evicts an object whose record has a long label.

@@ -5,6 +5,8 @@ use std::time::Instant;
 
 use xcache::Handle;
 
+use crate::store_queue::{Charge, Flow};
+
 /// A request that is at the store or the second copy on behalf of an object.
 #[derive(Debug)]
 pub(crate) struct InFlight {
@@ -14,6 +16,8 @@ pub(crate) struct InFlight {
     /// The bytes of the object that it concerns, in whole sectors.
     pub(crate) range: Range<u32>,
     pub(crate) sent: Instant,
+    /// Its part of the store's queue, unless it goes to the second copy.
+    pub(crate) charge: Option<Charge>,
     /// Its session has ended, and a job to stop waiting for it has been submitted.
     pub(crate) is_abandoned: bool,
 }
@@ -39,6 +43,15 @@ pub(crate) enum Purpose {
 impl Purpose {
     pub(crate) fn is_direct(self) -> bool {
         matches!(self, Self::Direct { .. })
+    }
+
+    pub(crate) fn flow(self) -> Option<Flow> {
+        match self {
+            Self::Load => Some(Flow::Loads),
+            Self::Direct { .. } => Some(Flow::DirectChanges),
+            Self::CopyUp | Self::WriteBack | Self::SetAside => Some(Flow::WriteBacks),
+            Self::Transfer | Self::Forget => None,
+        }
     }
 
     pub(crate) fn is_for_second_copy(self) -> bool {

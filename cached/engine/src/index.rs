@@ -1,7 +1,7 @@
 //! The index of objects, and the accounts that follow each object's life.
 
-use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU16};
+use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize};
 
 use bucketpool::{Counts, PrefetchHint, State};
 use records::ObjectRecord;
@@ -13,6 +13,7 @@ use xworkq::WorkQueue;
 use crate::dirty::SharedDirtyList;
 use crate::job::Waiter;
 use crate::object::Object;
+use crate::uptime::AtomicUptime;
 use crate::volumes::{VolumeSlot, Volumes};
 
 const NO_VOLUME: u16 = u16::MAX;
@@ -34,6 +35,7 @@ pub(crate) struct Node {
     is_release_queued: AtomicBool,
     was_reinserted: AtomicBool,
     prefetch_hint: PrefetchHint,
+    last_used: AtomicUptime,
 }
 
 impl Node {
@@ -46,6 +48,12 @@ impl Node {
     #[inline]
     pub(crate) fn prefetch_hint(&self) -> &PrefetchHint {
         &self.prefetch_hint
+    }
+
+    /// When a request last came for the object. It is "never" once a scan has passed it.
+    #[inline]
+    pub(crate) fn last_used(&self) -> &AtomicUptime {
+        &self.last_used
     }
 
     /// Returns whether the caller may submit a job to release the object's clean buckets. One such
@@ -76,6 +84,9 @@ pub(crate) struct Accounts {
     node_volumes: Box<[AtomicU16]>,
     /// Likewise, whether the last record that each node took has a long label.
     node_has_long_label: Box<[AtomicBool]>,
+    /// How many objects are in the dirty list, and of how many volumes. These need no lock.
+    dirty_objects: AtomicUsize,
+    dirty_volumes: AtomicUsize,
 }
 
 impl Accounts {
@@ -87,7 +98,16 @@ impl Accounts {
     ) -> Self {
         let node_volumes = (0..nodes).map(|_| AtomicU16::new(NO_VOLUME)).collect();
         let node_has_long_label = (0..nodes).map(|_| AtomicBool::new(false)).collect();
-        Self { volumes, dirty, waits, node_volumes, node_has_long_label }
+        let (dirty_objects, dirty_volumes) = Default::default();
+        Self {
+            volumes,
+            dirty,
+            waits,
+            node_volumes,
+            node_has_long_label,
+            dirty_objects,
+            dirty_volumes,
+        }
     }
 
     #[inline]
@@ -131,8 +151,28 @@ impl Accounts {
         }
     }
 
-    /// An object has become clean, so evicting it would free its record at once.
-    pub(crate) fn object_cleaned(&self, node: NodeIndex) {
+    pub(crate) fn dirty_objects(&self) -> usize {
+        self.dirty_objects.load(SeqCst)
+    }
+
+    pub(crate) fn dirty_volumes(&self) -> usize {
+        self.dirty_volumes.load(Relaxed)
+    }
+
+    /// One of `volume`'s objects has entered the dirty list. The caller has that list locked.
+    pub(crate) fn object_dirtied(&self, volume: VolumeSlot) {
+        let is_first = self.volumes.get(volume).quota().add_dirty_object();
+        self.dirty_volumes.fetch_add(is_first.into(), Relaxed);
+        self.dirty_objects.fetch_add(1, SeqCst);
+    }
+
+    /// An object has left the dirty list, which the caller has locked. Evicting it would now free its
+    /// record at once.
+    pub(crate) fn object_cleaned(&self, volume: VolumeSlot, node: NodeIndex) {
+        let was_last = self.volumes.get(volume).quota().remove_dirty_object();
+        self.dirty_volumes.fetch_sub(was_last.into(), Relaxed);
+        self.dirty_objects.fetch_sub(1, SeqCst);
+        self.waits.released(Resource::DirtyRoom);
         if self.has_long_label(node) {
             self.waits.released(Resource::Buckets);
         }

@@ -12,9 +12,11 @@ mod object;
 mod options;
 mod second_copy;
 mod slots;
+mod store_queue;
 mod task;
 mod traffic;
 mod unlogged;
+mod uptime;
 mod volumes;
 
 // What the threads share.

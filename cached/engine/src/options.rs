@@ -77,6 +77,8 @@ pub(crate) struct Limits {
     pub(crate) dirty_buckets: usize,
     /// The port's memory that is not reserved for write-back.
     pub(crate) ordinary_buffer_bytes: usize,
+    /// The rest of the port's memory.
+    pub(crate) reserved_buffer_bytes: usize,
     /// The largest buffer of one load.
     pub(crate) load_bytes: usize,
     /// The largest buffer of one request of a write-back.
@@ -98,6 +100,7 @@ impl Limits {
         Ok(Self {
             dirty_buckets: dirty_buckets.max(1),
             ordinary_buffer_bytes,
+            reserved_buffer_bytes: reserved_bytes,
             load_bytes: (ordinary_buffer_bytes / 8).clamp(geometry.bucket_bytes(), 1 << 20),
             write_back_bytes: reserved_bytes.min(xseg::MAX_DATA_BYTES),
             own_requests: segment.geometry().requests_per_port(),

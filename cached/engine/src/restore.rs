@@ -43,7 +43,10 @@ pub(crate) fn restore_object(shared: &Shared, record: ObjectRecord, now: Instant
         // The store would refuse for ever to write a volume's data back under no lease.
         (epoch.is_some() || volume.is_none()).then_some(())?;
         object.write_back.note_write();
-        let hold = || DirtyObject { handle: entry.clone().detach(), epoch };
+        let hold = || {
+            shared.accounts().object_dirtied(slot);
+            DirtyObject { handle: entry.clone().detach(), epoch }
+        };
         shared.dirty().update(|list| list.written(entry.index().get(), slot.index(), now, hold));
         // The pool does not say which sectors have been logged, so the next flush logs them all.
         if let Some(link) = shared.log() {

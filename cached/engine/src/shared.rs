@@ -2,12 +2,13 @@
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicUsize};
+use std::time::Instant;
 
 use bucketpool::Pool;
 use crossbeam_utils::CachePadded;
 use records::{Capacity, Grid, LeaseEvent, PoolFile};
 use waiting::{Resource, Waits};
-use writeback::{DirtyLevel, DirtyList, MAX_WRITE_BACKS, Throttle};
+use writeback::{DirtyLevel, DirtyList, MAX_WRITE_BACKS};
 use xseg::{Epoch, Port, PortId, Request, VolumeId};
 use xworkq::JobPool;
 
@@ -21,10 +22,11 @@ use crate::log_link::LogLink;
 use crate::options::{Limits, Options};
 use crate::second_copy::{CacheView, CopyState, SecondCopy};
 use crate::slots::Slots;
+use crate::store_queue::StoreQueue;
 use crate::task::Task;
 use crate::token::Token;
 use crate::traffic::Meter;
-use crate::volumes::{VolumeSlot, Volumes};
+use crate::volumes::{DirtyTotals, FairShares, VolumeSlot, Volumes};
 
 /// Room for the jobs of evictions and of logging. Each busy object has few, and few are busy at a time.
 const EVICTION_JOBS: usize = 1024;
@@ -50,6 +52,7 @@ pub(crate) struct Parts {
     pub(crate) token: Token,
     pub(crate) volumes: Volumes,
     pub(crate) second_copy: Box<dyn SecondCopy>,
+    pub(crate) opened: Instant,
 }
 
 /// The parts of a cache. Each guards its own state, with its own lock or atomics, and this type only
@@ -69,7 +72,9 @@ pub(crate) struct Shared {
     in_flight: Slots<InFlight>,
     copy_link: CopyLink,
     log: Option<LogLink>,
-    throttle: Throttle,
+    store_queue: StoreQueue,
+    fair_shares: FairShares,
+    opened: Instant,
     meter: CachePadded<Meter>,
     log_throttle: runtime::Throttle,
     read_aheads: CachePadded<AtomicUsize>,
@@ -104,6 +109,7 @@ impl Shared {
             token,
             volumes,
             mut second_copy,
+            opened,
         } = parts;
         // Each request may have one job. One at the second copy may have another, that abandons it.
         let jobs = limits.all_requests + limits.own_requests + MAX_WRITE_BACKS + EVICTION_JOBS;
@@ -115,7 +121,9 @@ impl Shared {
             in_flight: Slots::new(limits.all_requests),
             copy_link: CopyLink::new(second_copy, &options, &limits),
             log,
-            throttle: Throttle::default(),
+            store_queue: StoreQueue::new(&limits),
+            fair_shares: FairShares::new(pool.geometry().buckets(), options.capacity.max_objects()),
+            opened,
             meter: CachePadded::default(),
             log_throttle: runtime::Throttle::default(),
             read_aheads: CachePadded::default(),
@@ -241,9 +249,17 @@ impl Shared {
         self.in_flight.with(request.id() as u32, |in_flight| self.index.get(&in_flight.object))
     }
 
-    /// Paces all writers near the cache's dirty limit.
-    pub(crate) fn throttle(&self) -> &Throttle {
-        &self.throttle
+    pub(crate) fn store_queue(&self) -> &StoreQueue {
+        &self.store_queue
+    }
+
+    pub(crate) fn fair_shares(&self) -> &FairShares {
+        &self.fair_shares
+    }
+
+    /// When the cache was opened.
+    pub(crate) fn opened(&self) -> Instant {
+        self.opened
     }
 
     pub(crate) fn meter(&self) -> &Meter {
@@ -318,15 +334,29 @@ impl Shared {
         DirtyLevel { dirty: self.pool.counts().unstored(), limit: self.limits.dirty_buckets }
     }
 
-    /// Whether a volume has a reason of its own to be written back, whatever its data's age.
-    pub(crate) fn is_volume_under_pressure(&self, slot: VolumeSlot) -> bool {
+    /// How many objects are dirty, and how many the index can hold, evicted ones included.
+    pub(crate) fn dirty_object_level(&self) -> DirtyLevel {
+        DirtyLevel { dirty: self.accounts().dirty_objects(), limit: self.index.nodes() }
+    }
+
+    /// How much of the cache is dirty now, for [`is_volume_under_pressure`](Self::is_volume_under_pressure).
+    pub(crate) fn dirty_totals(&self) -> DirtyTotals {
+        DirtyTotals {
+            buckets: self.dirty_level(),
+            objects: self.dirty_object_level(),
+            volumes: self.accounts().dirty_volumes(),
+        }
+    }
+
+    /// Whether a volume has to be written back, whatever its data's age.
+    pub(crate) fn is_volume_under_pressure(&self, slot: VolumeSlot, totals: DirtyTotals) -> bool {
         let volume = self.volumes().get(slot);
         let lacks_second_copy = match volume.copy_state() {
             CopyState::Absent | CopyState::Starting => self.copy_link.is_required(),
             CopyState::Active { .. } | CopyState::Recovering => false,
             CopyState::Draining => true,
         };
-        lacks_second_copy || volume.quota().dirty_level().is_some_and(DirtyLevel::is_under_pressure)
+        lacks_second_copy || volume.quota().is_under_pressure(totals)
     }
 
     /// Whether any of `resource` is to be had now. These are the conditions of the wait queues.

@@ -35,7 +35,7 @@ impl Worker {
         replay: Arc<Replay>,
         now: Instant,
     ) -> Result<Self, Error> {
-        let state = WorkerState::new(shared.port().endpoint()?, jobs::submit, now);
+        let state = WorkerState::new(shared.port().endpoint()?, jobs::submit, shared.opened(), now);
         // A worker that has stopped has taken its timers with it. These polls set them again.
         shared.dirty().request_poll();
         shared.copy_link().note_cache_changed();
@@ -137,8 +137,8 @@ fn poll_dirty_list(worker: &mut WorkerContext<'_>) -> bool {
 #[inline(never)]
 fn run_dirty_list(worker: &mut WorkerContext<'_>) -> bool {
     let (shared, now) = (worker.shared(), worker.now());
-    let all_are_due = shared.mode() != Mode::Serving || shared.dirty_level().is_under_pressure();
-    let is_under_pressure = |volume| all_are_due || shared.is_volume_under_pressure(volume);
+    let (all_are_due, totals) = (shared.mode() != Mode::Serving, shared.dirty_totals());
+    let is_under_pressure = |volume| all_are_due || shared.is_volume_under_pressure(volume, totals);
     let mut worked = false;
     loop {
         let step = shared.dirty().poll(now, is_under_pressure, |action| match action {

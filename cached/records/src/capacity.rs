@@ -2,8 +2,11 @@
 
 use bucketpool::Geometry;
 
-/// The most volumes that can have objects in one cache at once.
-const MAX_VOLUMES: usize = 1024;
+/// The most volumes that can have objects in one cache at once: 4,096, and one more that stands for
+/// the objects of no volume.
+const MAX_VOLUMES: usize = 4097;
+/// The same, in a pool that an earlier release has made.
+const EARLIER_MAX_VOLUMES: usize = 1024;
 /// One record in this many has room for a long label. No volume's objects need one.
 const RECORDS_PER_LONG_LABEL: usize = 16;
 const MIN_LONG_LABELS: usize = 1024;
@@ -26,8 +29,23 @@ impl Capacity {
         buckets: usize,
         max_objects: usize,
     ) -> Result<Self, bucketpool::Error> {
+        Self::with_max_volumes(bucket_bytes, buckets, max_objects, MAX_VOLUMES)
+    }
+
+    /// The capacity that the same flags gave in earlier releases.
+    pub(crate) fn earlier(&self) -> Option<Self> {
+        let (bucket_bytes, buckets) = (self.geometry.bucket_bytes(), self.geometry.buckets());
+        Self::with_max_volumes(bucket_bytes, buckets, self.max_objects, EARLIER_MAX_VOLUMES).ok()
+    }
+
+    fn with_max_volumes(
+        bucket_bytes: usize,
+        buckets: usize,
+        max_objects: usize,
+        max_volumes: usize,
+    ) -> Result<Self, bucketpool::Error> {
         let object_records = max_objects + Self::SPARE_OBJECTS;
-        let volumes = MAX_VOLUMES.min(object_records);
+        let volumes = max_volumes.min(object_records);
         // A volume has one record for its leases and one for its session. A cache has one session
         // fewer than it has volumes, which leaves a record for the pool's token.
         let records = object_records + 2 * volumes;

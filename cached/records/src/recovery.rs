@@ -76,6 +76,9 @@ pub struct Recovered {
     pub pool: Pool,
     /// Its file.
     pub file: PoolFile,
+    /// The pool's capacity, if it has room for fewer volumes than was asked. An earlier release has
+    /// then made it, from the same flags.
+    pub earlier_capacity: Option<Capacity>,
     /// Whose it is. A standby's pool keeps the incarnation that it was made with.
     pub role: Role,
     /// The pool's token, if it has one.
@@ -93,16 +96,24 @@ impl Recovered {
     ///
     /// A pool of another store, role or capacity is replaced if it is clean, and is an error if not.
     pub fn open(path: &Path, capacity: Capacity, store: u64, role: Role) -> Result<Self, Error> {
-        match Self::find(path)?.map(Self::without_unfinished_replays) {
-            Some(found) => match found.mismatch(capacity, store, role) {
-                Some(problem) => found.discard(problem)?,
-                None => {
-                    let PoolReport { used_bytes, dirty_bytes, .. } = found.report();
-                    let (used, dirty) = (format_size(used_bytes), format_size(dirty_bytes));
-                    tracing::info!("resuming with {used} cached, of which {dirty} dirty");
-                    return Ok(found);
+        let adopt_capacity = |found: Self| {
+            let has_max_objects = found.pool.tag()[MAX_OBJECTS] == capacity.max_objects() as u64;
+            let fits = |it: &Capacity| has_max_objects && it.geometry() == found.pool.geometry();
+            let earlier = capacity.earlier().filter(|it| it.volumes() < capacity.volumes());
+            Self { earlier_capacity: earlier.filter(fits), ..found }
+        };
+        match Self::find(path)?.map(Self::without_unfinished_replays).map(adopt_capacity) {
+            Some(found) => {
+                match found.mismatch(found.earlier_capacity.unwrap_or(capacity), store, role) {
+                    Some(problem) => found.discard(problem)?,
+                    None => {
+                        let PoolReport { used_bytes, dirty_bytes, .. } = found.report();
+                        let (used, dirty) = (format_size(used_bytes), format_size(dirty_bytes));
+                        tracing::info!("resuming with {used} cached, of which {dirty} dirty");
+                        return Ok(found);
+                    }
                 }
-            },
+            }
             None if path.exists() => pool_file::remove(path)?,
             None => {}
         }
@@ -128,6 +139,7 @@ impl Recovered {
             file: PoolFile::at(path)?,
             role: Role::of(&pool),
             pool,
+            earlier_capacity: None,
             token: None,
             leases: Vec::new(),
             sessions: Vec::new(),

@@ -16,6 +16,12 @@ pub const MAX_WRITE_BACKS: usize = 64;
 /// The most write-backs of one volume, and the most that start with nobody waiting for them. The
 /// rest are kept free, so that one volume's flood of writes does not delay another's flush.
 const SHARED_WRITE_BACKS: usize = MAX_WRITE_BACKS * 3 / 4;
+/// While that many are under way, a volume may have this many that somebody waits for. So a second
+/// flood does not take the rest for long.
+const CONTENDED_WRITE_BACKS: usize = MAX_WRITE_BACKS - SHARED_WRITE_BACKS;
+/// Up to this many in all, a volume with no write-back may start one that nobody waits for. Its dirty
+/// data then drains even while another volume's write-backs hang.
+const FIRST_WRITE_BACKS: usize = MAX_WRITE_BACKS * 7 / 8;
 /// How long an object backs off after the store has failed it.
 const BACK_OFF: Duration = Duration::from_millis(500);
 /// The time between two retries while the store keeps failing, however many objects wait for one.
@@ -256,10 +262,12 @@ impl<H> DirtyList<H> {
         if self.queues.writing() >= MAX_WRITE_BACKS {
             return Action::Wait(None);
         }
-        let object = match self.queues.next_urgent(SHARED_WRITE_BACKS) {
+        let is_contended = self.queues.writing() >= SHARED_WRITE_BACKS;
+        let limit = if is_contended { CONTENDED_WRITE_BACKS } else { SHARED_WRITE_BACKS };
+        let object = match self.queues.next_urgent(limit) {
             Some(object) => object,
-            None if self.queues.writing() >= SHARED_WRITE_BACKS => return Action::Wait(None),
-            None => match self.next_due(is_under_pressure) {
+            None if self.queues.writing() >= FIRST_WRITE_BACKS => return Action::Wait(None),
+            None => match self.next_due(now, is_contended, is_under_pressure) {
                 Some((due, object)) if due <= now => object,
                 later => return Action::Wait(later.map(|(due, _)| due)),
             },
@@ -272,8 +280,14 @@ impl<H> DirtyList<H> {
         Action::WriteBack(&entry.handle)
     }
 
-    /// Among the objects that nobody waits for, the one that is due first, and when.
-    fn next_due(&self, is_under_pressure: impl Fn(usize) -> bool) -> Option<(Instant, usize)> {
+    /// Among the objects that nobody waits for, the next to go, and when it is due. Of those that are
+    /// due `now`, that is one of the volume with the fewest write-backs under way.
+    fn next_due(
+        &self,
+        now: Instant,
+        is_contended: bool,
+        is_under_pressure: impl Fn(usize) -> bool,
+    ) -> Option<(Instant, usize)> {
         let due_in = |volume, queue| {
             let object = self.queues.front(volume, queue)?;
             let since = self.entries[object].as_ref()?.waiting_since;
@@ -282,12 +296,14 @@ impl<H> DirtyList<H> {
                 _ if is_under_pressure(volume) => since,
                 _ => since + self.max_age,
             };
-            Some((due, object))
+            Some((due.max(now), self.queues.writing_of(volume), due, object))
         };
-        let volumes = self.queues.dirty_volumes().iter();
+        let may_start = |&&volume: &&usize| !is_contended || self.queues.writing_of(volume) == 0;
+        let volumes = self.queues.dirty_volumes().iter().filter(may_start);
         let fronts = volumes
             .flat_map(|&volume| [Queue::Aging, Queue::BackingOff].map(|it| due_in(volume, it)));
-        fronts.flatten().min_by_key(|&(due, _)| due)
+        let first = fronts.flatten().min_by_key(|&(start, writing, due, _)| (start, writing, due));
+        first.map(|(_, _, due, object)| (due, object))
     }
 
     /// Whether `volume` has no dirty object.

@@ -146,6 +146,10 @@ impl Queues {
         self.volumes[volume].objects
     }
 
+    pub(crate) fn writing_of(&self, volume: usize) -> usize {
+        self.volumes[volume].writing
+    }
+
     /// How many objects are being written back.
     pub(crate) fn writing(&self) -> usize {
         self.writing

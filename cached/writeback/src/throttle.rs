@@ -1,4 +1,4 @@
-//! Slowing writers as dirty data nears a limit: the cache's, or a volume's own.
+//! Slowing writers as dirty data nears a limit: a volume's share of the cache's, or its own.
 //!
 //! In the last eighth below the limit, each newly dirty bucket costs its writer time. The cost starts
 //! at nothing and rises without bound. So writers settle where it matches the store's speed, whatever

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::{bench, cache, check, manual, promote, serve, status, top, volume};
+use crate::{bench, cache, check, export, manual, promote, serve, status, top, volume};
 
 /// Serves the disks of virtual machines through a write-back cache in RAM
 #[derive(Debug, clap::Parser)]
@@ -26,6 +26,8 @@ enum Command {
     Serve(Box<serve::Args>),
     /// Create, inspect and change volumes
     Volume(volume::Args),
+    /// Offer single volumes on sockets of their own
+    Export(export::Args),
     /// Flush or warm the cache
     Cache(cache::Args),
     /// Show the peers, the store, the cache and the volumes
@@ -59,6 +61,7 @@ impl Cli {
         match self.command {
             Command::Serve(args) => serve::run(&args, run_dir),
             Command::Volume(args) => volume::run(args, run_dir),
+            Command::Export(args) => export::run(args, run_dir),
             Command::Cache(args) => cache::run(args, run_dir),
             Command::Check(args) => check::run(&args, run_dir),
             Command::Promote(args) => promote::run(&args, run_dir),

@@ -1,5 +1,6 @@
 //! Waiting for a long command: for as long as the store gets work done, and no longer.
 
+use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
 
 use anyhow::bail;
@@ -84,6 +85,23 @@ impl<'a> Job<'a> {
             bail!("the store has got nothing done for {:?}{why}", self.patience);
         }
         Ok(())
+    }
+
+    /// Runs `work`, which must bound its own waits, and shows signs of life meanwhile.
+    pub(crate) fn beside<T: Send>(&mut self, work: impl FnOnce() -> T + Send) -> T {
+        let (done, is_done) = std::sync::mpsc::channel::<()>();
+        let (observer, progress) = (&mut *self.observer, self.progress);
+        std::thread::scope(|scope| {
+            let worker = scope.spawn(move || {
+                let _done = done;
+                work()
+            });
+            while is_done.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
+                // A client that has left does not stop the work.
+                let _ = observer(progress);
+            }
+            worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
     }
 
     /// The outer error says that the wait was given up; the command may still take effect.

@@ -6,6 +6,8 @@ mod cache;
 mod check;
 mod cli;
 mod control;
+mod export;
+mod exports;
 mod job;
 mod manual;
 mod metrics;

@@ -16,7 +16,7 @@ pub(crate) const PORT: &str = "control";
 /// A peer answers for itself without waiting for its store.
 const ANSWER_TIME: Duration = Duration::from_secs(3);
 /// Room for the report of a cache that holds as many volumes as it can.
-const LONG_REPORT_BYTES: usize = 1 << 20;
+const LONG_REPORT_BYTES: usize = 4 << 20;
 
 /// What the peers below the volumes say of themselves.
 #[derive(Debug, Default)]

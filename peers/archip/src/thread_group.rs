@@ -1,15 +1,46 @@
 //! Threads that run peers until they are told to stop.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Context;
+use parking_lot::Mutex;
 use runtime::Shutdown;
-use xseg::{Peer, Runner};
+use xseg::{Peer, Runner, Waker};
 
 /// The peers of one thread, in the order in which it polls them.
 pub(crate) type PeerList = Vec<Box<dyn Peer + Send>>;
+
+/// The way to give a running thread one more peer.
+#[derive(Clone)]
+pub(crate) struct PeerInbox {
+    peers: Arc<Mutex<PeerList>>,
+    has_peers: Arc<AtomicBool>,
+    waker: Waker,
+}
+
+impl PeerInbox {
+    /// The thread polls `peer` before those that it has.
+    pub(crate) fn add(&self, peer: Box<dyn Peer + Send>) {
+        self.peers.lock().push(peer);
+        self.has_peers.store(true, SeqCst);
+        self.waker.wake();
+    }
+
+    #[inline]
+    fn has_peers(&self) -> bool {
+        self.has_peers.load(SeqCst)
+    }
+
+    fn take(&self) -> PeerList {
+        self.has_peers.store(false, SeqCst);
+        std::mem::take(&mut self.peers.lock())
+    }
+}
 
 /// Threads that stop together. Dropping the group stops them, and drops their peers.
 #[derive(Default)]
@@ -32,13 +63,22 @@ impl ThreadGroup {
         name: &str,
         spin: Duration,
         mut peers: PeerList,
-    ) -> anyhow::Result<()> {
+    ) -> anyhow::Result<PeerInbox> {
         let shutdown = self.shutdown.clone();
         peers.iter_mut().for_each(|peer| shutdown.register(peer.endpoint().waker()));
+        let waker = peers.first_mut().expect("a thread has a peer").endpoint().waker();
+        let inbox = PeerInbox { peers: Arc::default(), has_peers: Arc::default(), waker };
+        let own_inbox = inbox.clone();
         let work = move || {
-            let mut borrowed: Vec<_> = peers.iter_mut().map(|peer| &mut **peer as _).collect();
-            let run =
-                || Runner::default().spin(spin).run(&mut borrowed, || shutdown.is_requested());
+            let run = || {
+                while !shutdown.is_requested() {
+                    peers.splice(..0, own_inbox.take());
+                    let mut borrowed: Vec<_> =
+                        peers.iter_mut().map(|peer| &mut **peer as _).collect();
+                    let is_done = || shutdown.is_requested() || own_inbox.has_peers();
+                    Runner::default().spin(spin).run(&mut borrowed, is_done);
+                }
+            };
             // Abort on a panic. Unwinding would drop the peers and so answer their requests, but
             // the next server expects the segment as a kill leaves it.
             if catch_unwind(AssertUnwindSafe(run)).is_err() {
@@ -46,7 +86,7 @@ impl ThreadGroup {
             }
         };
         self.threads.push(runtime::spawn(name, work).context("cannot start a thread")?);
-        Ok(())
+        Ok(inbox)
     }
 }
 

@@ -56,11 +56,11 @@ fn the_protocol_is_versioned_and_bounded() {
 #[test]
 fn silent_clients_are_limited_and_then_dropped() {
     let server = Server::start(&["--volume", "disk=1M"]);
-    let silent: Vec<_> = (0..200).map(|_| connect(&server)).collect();
+    let silent: Vec<_> = (0..70).map(|_| connect(&server)).collect();
     server.connect("disk").write(0, b"unmoved").unwrap();
     let errors: Vec<_> = silent.iter().map(|socket| result(socket)["error"].to_string()).collect();
-    assert!(errors[0].contains("nothing came"), "{}", errors[0]);
-    assert!(errors.iter().any(|error| error.contains("busy with 64 commands")));
+    // The last few have waited in the backlog until the first 64 were dropped.
+    assert!(errors.iter().all(|error| error.contains("nothing came")), "{errors:?}");
     wait_until("a free seat", || server.run(&["status"]).code == Some(0));
 }
 

@@ -5,6 +5,10 @@ use std::ops::Range;
 use rustix::io::{Errno, Result};
 use xseg::Data;
 
+/// A long write offers the processor to others after this much. Copying a whole object takes
+/// milliseconds, for which a thread that has a guest's flush or miss would otherwise wait.
+const BYTES_PER_WRITE: usize = 256 << 10;
+
 /// How much passes through the stack at a time when the file system cannot punch or copy.
 const CHUNK_BYTES: usize = 64 << 10;
 
@@ -125,7 +129,11 @@ pub(crate) trait Node: Sized + Send + Sync + 'static {
     fn write(&self, from: Data<'_>, offset: u64) -> Result<()> {
         let mut done = 0;
         while done < from.len() {
-            match self.write_some(from.slice(done..), offset + done as u64)? {
+            if done > 0 {
+                std::thread::yield_now();
+            }
+            let end = from.len().min(done + BYTES_PER_WRITE);
+            match self.write_some(from.slice(done..end), offset + done as u64)? {
                 0 => return Err(Errno::IO),
                 count => done += count,
             }

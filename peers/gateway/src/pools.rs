@@ -125,7 +125,9 @@ impl Pools {
             Sharing::Pooled => 1 << 20,
         };
         let objects = match command {
-            Command::Zero { offset, len } | Command::Prefetch { offset, len } => {
+            Command::Zero { offset, len }
+            | Command::ZeroAllocated { offset, len }
+            | Command::Prefetch { offset, len } => {
                 len.saturating_add(offset % object_bytes).div_ceil(object_bytes)
             }
             _ => 1,

@@ -1,14 +1,10 @@
 //! Accepting new clients from the listeners.
 
-use std::io;
-use std::os::fd::OwnedFd;
 use std::time::{Duration, Instant};
 
-use rustix::event::epoll::{self, EventData, EventFlags};
 use rustix::io::Errno;
 
 use crate::control::Control;
-use crate::listener::Listener;
 
 /// How many clients are accepted from one listener in one poll.
 const ACCEPTS_PER_POLL: usize = 16;
@@ -18,12 +14,10 @@ const SHORTAGE_BACKOFF: Duration = Duration::from_millis(100);
 const REFUSAL_BACKOFF: Duration = Duration::from_millis(10);
 
 /// Accepts clients, and assigns each to a gateway.
-///
-/// The listeners are edge-triggered, so a backlog that cannot be emptied does not keep the thread
-/// awake. A timer brings the acceptor back to it.
 #[derive(Debug, Default)]
 pub(crate) struct Acceptor {
-    listeners: Vec<Listener>,
+    /// The indexes of the listeners whose backlogs may hold clients.
+    ready: Vec<usize>,
     /// When to accept next. `None` while the backlogs are known to be empty.
     accept_at: Option<Instant>,
     /// Whether the last attempt failed, so that a shortage is logged only once.
@@ -31,19 +25,11 @@ pub(crate) struct Acceptor {
 }
 
 impl Acceptor {
-    /// The epoll token of every listener. No connection has this id.
-    pub(crate) const TOKEN: u64 = u64::MAX;
-
-    pub(crate) fn new(listeners: Vec<Listener>, epoll: &OwnedFd) -> io::Result<Self> {
-        for listener in &listeners {
-            let events = EventFlags::IN | EventFlags::ET;
-            epoll::add(epoll, listener.fd(), EventData::new_u64(Self::TOKEN), events)?;
+    /// Records that epoll has reported listener `index`.
+    pub(crate) fn mark_ready(&mut self, index: usize, now: Instant) {
+        if !self.ready.contains(&index) {
+            self.ready.push(index);
         }
-        Ok(Self { listeners, accept_at: None, is_failing: false })
-    }
-
-    /// Records that epoll has reported a listener.
-    pub(crate) fn mark_ready(&mut self, now: Instant) {
         self.accept_at.get_or_insert(now);
     }
 
@@ -55,17 +41,20 @@ impl Acceptor {
         if self.accept_at.take_if(|time| *time <= now).is_none() {
             return;
         }
-        let mut shortage = None;
-        for listener in &self.listeners {
+        let (listeners, mut shortage) = (control.listeners(), None);
+        self.ready.retain(|&index| {
+            let Some(listener) = listeners.get(index) else { return false };
             let mut attempts =
                 (0..ACCEPTS_PER_POLL).take_while(|_| !control.should_pause_accepting());
-            match attempts.try_for_each(|_| listener.accept().map(|fd| control.assign(fd))) {
-                Err(Errno::AGAIN) => {}
+            let accept = |_| listener.accept().map(|fd| control.assign(fd, listener.scope()));
+            match attempts.try_for_each(accept) {
+                Err(Errno::AGAIN) => return false,
                 // The backlog may hold more clients.
                 Ok(()) | Err(Errno::CONNABORTED | Errno::INTR) => self.accept_at = Some(now),
                 Err(error) => shortage = Some(error),
             }
-        }
+            true
+        });
         if self.accept_at.is_some() && control.should_pause_accepting() {
             self.accept_at = Some(now + REFUSAL_BACKOFF);
         }

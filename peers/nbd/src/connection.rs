@@ -27,7 +27,7 @@ enum Phase {
 pub(crate) struct Connection {
     id: ConnectionId,
     phase: Phase,
-    _permit: Permit,
+    permit: Permit,
     socket: Socket,
     /// When the socket became too full to take a whole frame, if it still is.
     full_since: Option<Instant>,
@@ -43,8 +43,14 @@ impl Connection {
         now: Instant,
     ) -> io::Result<Self> {
         let socket = Socket::new(fd, epoll, id)?;
-        let phase = Phase::Negotiation(Negotiation::new(permit.refusal(), now));
-        Ok(Self { id, phase, _permit: permit, socket, full_since: None })
+        let phase =
+            Phase::Negotiation(Negotiation::new(permit.refusal(), permit.scope().cloned(), now));
+        Ok(Self { id, phase, permit, socket, full_since: None })
+    }
+
+    /// Whether the export that the client came through has been removed.
+    pub(crate) fn is_revoked(&self) -> bool {
+        self.permit.scope().is_some_and(|scope| scope.is_revoked())
     }
 
     /// The handshake, unless it has ended.

@@ -1,18 +1,28 @@
-//! What the gateways of one server share: the count of connections, and the order to stop.
+//! What the gateways of one server share: the listeners, the count of connections, and the order
+//! to stop.
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crossbeam_queue::SegQueue;
+use parking_lot::{Mutex, MutexGuard};
 use runtime::{ClientDescriptors, DescriptorUse, Throttle};
 use rustix::process::{Resource, getrlimit};
 use xseg::Waker;
 
+use crate::address::Address;
+use crate::error::Error;
 use crate::limits;
+use crate::listener::Listener;
+use crate::listeners::Listeners;
 use crate::protocol::refusal::{Reason, Refusal};
+use crate::scope::Scope;
+
+/// How often a removal looks whether the gateways have closed its connections.
+const CLOSE_CHECK_INTERVAL: Duration = Duration::from_millis(1);
 
 /// The part of a gateway that other threads use: to hand it clients, and to see its state.
 #[derive(Debug)]
@@ -22,12 +32,15 @@ struct Mailbox {
     accepted: SegQueue<(OwnedFd, Permit)>,
     /// How many connections the gateway has, including those in `accepted`.
     connections: Arc<AtomicUsize>,
+    /// An export has been removed since the gateway last looked, and may have had clients.
+    has_revocation: AtomicBool,
     stopped: AtomicBool,
 }
 
 #[derive(Debug)]
 struct Shared {
     gateways: Box<[Mailbox]>,
+    listeners: Mutex<Listeners>,
     max_connections: usize,
     /// How many connections are open only to be told that the server is full.
     refused: Arc<AtomicUsize>,
@@ -42,12 +55,24 @@ pub(crate) struct Permit {
     count: Arc<AtomicUsize>,
     /// The reservation for the socket's file descriptor, or the reason why the client is refused.
     descriptor: Result<ClientDescriptors, String>,
+    /// The one export that the client may reach, if it is served and is limited to one.
+    scope: Option<Arc<Scope>>,
 }
 
 impl Permit {
-    fn new(count: &Arc<AtomicUsize>, descriptor: Result<ClientDescriptors, String>) -> Self {
+    fn new(
+        count: &Arc<AtomicUsize>,
+        descriptor: Result<ClientDescriptors, String>,
+        scope: Option<&Arc<Scope>>,
+    ) -> Self {
         count.fetch_add(1, SeqCst);
-        Self { count: count.clone(), descriptor }
+        let scope = scope.filter(|_| descriptor.is_ok()).cloned();
+        scope.iter().for_each(|scope| _ = scope.connections.fetch_add(1, SeqCst));
+        Self { count: count.clone(), descriptor, scope }
+    }
+
+    pub(crate) fn scope(&self) -> Option<&Arc<Scope>> {
+        self.scope.as_ref()
     }
 
     /// The error for the client's options, if the server has no room for it.
@@ -59,6 +84,7 @@ impl Permit {
 impl Drop for Permit {
     fn drop(&mut self) {
         self.count.fetch_sub(1, SeqCst);
+        self.scope.iter().for_each(|scope| _ = scope.connections.fetch_sub(1, SeqCst));
     }
 }
 
@@ -67,16 +93,18 @@ impl Drop for Permit {
 pub struct Control(Arc<Shared>);
 
 impl Control {
-    pub(crate) fn new(wakers: impl Iterator<Item = Waker>) -> Self {
+    pub(crate) fn new(wakers: impl Iterator<Item = Waker>, listeners: Listeners) -> Self {
         let gateways = wakers.map(|waker| Mailbox {
             waker,
             accepted: SegQueue::new(),
             connections: Arc::default(),
+            has_revocation: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
         });
         let half_of_limit = getrlimit(Resource::Nofile).current.map_or(u64::MAX, |limit| limit / 2);
         Self(Arc::new(Shared {
             gateways: gateways.collect(),
+            listeners: Mutex::new(listeners),
             max_connections: half_of_limit.min(limits::CONNECTIONS as u64) as usize,
             refused: Arc::default(),
             max_refused: DescriptorUse::Refusals.max().min(limits::REFUSALS),
@@ -88,6 +116,52 @@ impl Control {
     /// How many clients are connected, in their handshake or past it.
     pub fn connections(&self) -> usize {
         self.0.gateways.iter().map(|gateway| gateway.connections.load(SeqCst)).sum()
+    }
+
+    /// Has the running gateways serve one more listener.
+    pub fn add(&self, listener: Listener) -> Result<(), Error> {
+        self.listeners().insert(listener).map_err(Error::Watch)
+    }
+
+    /// How many clients the [export](Listener::bind_export) at `address` has.
+    pub fn connections_to(&self, address: &Address) -> usize {
+        let mut listeners = self.listeners();
+        let scope = listeners.find(address).and_then(|slot| slot.as_ref()?.scope());
+        scope.map_or(0, |scope| scope.connections.load(SeqCst))
+    }
+
+    /// Closes the listener at `address`, if there is one. If it is an export's and has clients, this
+    /// does nothing and returns false, unless `force` is set. It then waits until the gateways, which
+    /// must be running, have dropped them.
+    pub fn remove(&self, address: &Address, force: bool) -> bool {
+        let mut listeners = self.listeners();
+        let Some(slot) = listeners.find(address) else { return true };
+        let scope = slot.as_ref().and_then(Listener::scope).cloned();
+        let has_clients = || scope.as_ref().is_some_and(|it| it.connections.load(SeqCst) > 0);
+        // Clients are accepted under the same lock, so none can come after this check.
+        if has_clients() && !force {
+            return false;
+        }
+        *slot = None;
+        drop(listeners);
+        scope.iter().for_each(|scope| scope.revoke());
+        self.0.gateways.iter().for_each(|gateway| gateway.has_revocation.store(true, SeqCst));
+        self.wake_all();
+        while has_clients() && !self.is_stopped() {
+            std::thread::sleep(CLOSE_CHECK_INTERVAL);
+        }
+        true
+    }
+
+    pub(crate) fn listeners(&self) -> MutexGuard<'_, Listeners> {
+        self.0.listeners.lock()
+    }
+
+    /// Whether `gateway` has to look for connections whose export has been removed.
+    #[inline]
+    pub(crate) fn take_revocation(&self, gateway: usize) -> bool {
+        let flag = &self.0.gateways[gateway].has_revocation;
+        flag.load(SeqCst) && flag.swap(false, SeqCst)
     }
 
     /// How many clients may be connected: 1024, or half of the limit on open files when the
@@ -140,9 +214,12 @@ impl Control {
     }
 
     /// Reserves a file descriptor for one more client, or says why there is no room for the client.
-    fn reserve_descriptor(&self) -> Result<ClientDescriptors, String> {
+    fn reserve_descriptor(&self, scope: Option<&Arc<Scope>>) -> Result<ClientDescriptors, String> {
         let (count, mut descriptor) = (self.connections(), ClientDescriptors::default());
-        if count >= limits::CONNECTIONS {
+        let most = limits::CONNECTIONS_PER_EXPORT;
+        if scope.is_some_and(|scope| scope.connections.load(SeqCst) >= most) {
+            Err(format!("the export has reached its limit of {most} connections"))
+        } else if count >= limits::CONNECTIONS {
             Err(format!("the server has reached its limit of {count} connections"))
         } else if count >= self.0.max_connections || !descriptor.resize(1) {
             Err(format!(
@@ -158,13 +235,13 @@ impl Control {
     /// many clients are being refused already, closes the socket instead.
     ///
     /// Only one thread calls this, so no count can grow between its check and its use.
-    pub(crate) fn assign(&self, socket: OwnedFd) {
+    pub(crate) fn assign(&self, socket: OwnedFd, scope: Option<&Arc<Scope>>) {
         let Shared { gateways, refused, max_refused, log, .. } = &*self.0;
         let running = gateways.iter().filter(|gateway| !gateway.stopped.load(SeqCst));
         let Some(gateway) = running.min_by_key(|gateway| gateway.connections.load(SeqCst)) else {
             return;
         };
-        let descriptor = self.reserve_descriptor();
+        let descriptor = self.reserve_descriptor(scope);
         if let Err(cause) = &descriptor {
             if let Some(suppressed) = log.admit(Instant::now()) {
                 tracing::warn!(suppressed, "refused an NBD client: {cause}");
@@ -174,7 +251,7 @@ impl Control {
             }
         }
         let count = if descriptor.is_ok() { &gateway.connections } else { refused };
-        let permit = Permit::new(count, descriptor);
+        let permit = Permit::new(count, descriptor, scope);
         gateway.accepted.push((socket, permit));
         gateway.waker.wake();
     }

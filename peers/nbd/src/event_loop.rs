@@ -3,6 +3,7 @@
 use std::fmt;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use gateway::{ClientQueue, Sharing};
@@ -13,19 +14,17 @@ use xseg::{Endpoint, Peer};
 
 use crate::acceptor::Acceptor;
 use crate::connection::Connection;
+use crate::connections::{CONNECTION_IDS, Connections};
 use crate::control::Control;
 use crate::driver::{ConnectionId, Driver};
 use crate::error::Error;
 use crate::exports::Exports;
 use crate::limits;
 use crate::listener::Listener;
+use crate::listeners::{self, Listeners};
 use crate::poll_policy::{Check, PollPolicy};
 use crate::progress::Progress;
-use crate::socket::Socket;
-use crate::transmission::Transmission;
 
-/// The size of a gateway's table. One gateway may get all the connections, refused ones included.
-const CONNECTION_IDS: usize = limits::CONNECTIONS + limits::REFUSALS;
 /// The server warns at its start if the limit on open files leaves room for fewer clients.
 const FEW_CLIENTS: usize = 64;
 const EVENTS_PER_POLL: usize = 64;
@@ -38,7 +37,7 @@ const POLLS_PER_LOOKUP_CHECK: u64 = 64;
 /// only slow the thread's other peers.
 const IDLE_EPOLL_INTERVAL: Duration = Duration::from_micros(50);
 
-/// Makes one gateway for each of `threads`, to export every volume on `listeners`. The first
+/// Makes one gateway for each of `threads`, to serve the clients of `listeners`. The first
 /// gateway accepts the clients, and gives each to the gateway that has the fewest.
 pub fn gateways(
     listeners: impl IntoIterator<Item = Listener>,
@@ -47,59 +46,21 @@ pub fn gateways(
 ) -> Result<(Vec<Gateway>, Control), Error> {
     let drivers = (0..threads).map(|_| Driver::new(volumes, CONNECTION_IDS, Sharing::Partitioned));
     let mut drivers = drivers.collect::<Result<Vec<_>, _>>()?;
-    let control = Control::new(drivers.iter_mut().map(|driver| driver.endpoint().waker()));
-    let gateways = drivers.into_iter().enumerate();
-    let gateways = gateways.map(|(index, driver)| Gateway::new(index, driver, volumes, &control));
-    let mut gateways = gateways.collect::<Result<Vec<_>, _>>()?;
-    let first = gateways.first_mut().ok_or(Error::NoThreads)?;
-    let listeners = listeners.into_iter().collect();
-    first.acceptor = Acceptor::new(listeners, &first.epoll).map_err(Error::Watch)?;
+    let epolls = (0..threads).map(|_| epoll::create(epoll::CreateFlags::CLOEXEC).map(Arc::new));
+    let epolls =
+        epolls.collect::<Result<Vec<_>, _>>().map_err(|errno| Error::Watch(errno.into()))?;
+    let table = Listeners::new(epolls.first().ok_or(Error::NoThreads)?.clone());
+    let control = Control::new(drivers.iter_mut().map(|driver| driver.endpoint().waker()), table);
+    let parts = drivers.into_iter().zip(epolls).enumerate();
+    let gateways = Vec::from_iter(
+        parts.map(|(index, (driver, epoll))| Gateway::new(index, driver, epoll, volumes, &control)),
+    );
+    listeners.into_iter().try_for_each(|listener| control.add(listener))?;
     let room = ClientDescriptors::survey();
     if room < control.max_connections().min(FEW_CLIENTS) {
         tracing::warn!("the limit on open files leaves room for {room} clients; raise `ulimit -n`");
     }
     Ok((gateways, control))
-}
-
-/// The open connections, by id.
-struct Connections {
-    by_id: Box<[Option<Box<Connection>>]>,
-    count: usize,
-}
-
-impl Connections {
-    fn new() -> Self {
-        Self { by_id: (0..CONNECTION_IDS).map(|_| None).collect(), count: 0 }
-    }
-
-    fn unused_id(&self) -> Option<ConnectionId> {
-        self.by_id.iter().position(Option::is_none)
-    }
-
-    fn insert(&mut self, id: ConnectionId, connection: Connection) {
-        self.by_id[id] = Some(Box::new(connection));
-        self.count += 1;
-    }
-
-    /// Closes the connection, and returns whether there was one.
-    fn remove(&mut self, id: ConnectionId) -> bool {
-        let was_open = self.by_id[id].take().is_some();
-        self.count -= usize::from(was_open);
-        was_open
-    }
-
-    fn get(&mut self, id: ConnectionId) -> Option<&mut Connection> {
-        self.by_id[id].as_deref_mut()
-    }
-
-    fn transmission(&mut self, id: ConnectionId) -> Option<(&mut Transmission, &mut Socket)> {
-        self.get(id)?.transmission()
-    }
-
-    fn iter(&mut self) -> impl Iterator<Item = (ConnectionId, &mut Connection)> {
-        let entries = self.by_id.iter_mut().enumerate();
-        entries.filter_map(|(id, connection)| Some((id, connection.as_deref_mut()?)))
-    }
 }
 
 /// A peer that serves NBD connections. Run it before a cache worker on the same thread: a hit is
@@ -108,8 +69,8 @@ pub struct Gateway {
     /// This gateway's number among those of its server.
     index: usize,
     control: Control,
-    epoll: OwnedFd,
-    /// Only the first gateway's acceptor has listeners.
+    epoll: Arc<OwnedFd>,
+    /// Only the first gateway's acceptor hears of the listeners.
     acceptor: Acceptor,
     connections: Connections,
     driver: Driver,
@@ -143,14 +104,14 @@ impl Gateway {
     fn new(
         index: usize,
         mut driver: Driver,
+        epoll: Arc<OwnedFd>,
         volumes: &Volumes,
         control: &Control,
-    ) -> Result<Self, Error> {
-        let epoll = epoll::create(epoll::CreateFlags::CLOEXEC);
-        Ok(Self {
+    ) -> Self {
+        Self {
             index,
             control: control.clone(),
-            epoll: epoll.map_err(|errno| Error::Watch(errno.into()))?,
+            epoll,
             acceptor: Acceptor::default(),
             connections: Connections::new(),
             exports: Exports::new(volumes, driver.endpoint().waker()),
@@ -166,7 +127,7 @@ impl Gateway {
             polls: 0,
             polled_at: Instant::now(),
             epoll_asked_at: None,
-        })
+        }
     }
 
     /// Takes all completed jobs, and then sends each connection's replies together. Returns whether
@@ -193,7 +154,7 @@ impl Gateway {
     fn check_for_input(&mut self, has_replied: bool, now: Instant) {
         let check = self.poll_policy.next_check(has_replied);
         let is_too_soon = |asked_at| now < asked_at + IDLE_EPOLL_INTERVAL;
-        if self.connections.count == 0 && self.epoll_asked_at.is_some_and(is_too_soon) {
+        if self.connections.count() == 0 && self.epoll_asked_at.is_some_and(is_too_soon) {
             return;
         }
         match check {
@@ -221,8 +182,8 @@ impl Gateway {
         };
         for event in events {
             let token = event.data.u64();
-            if token == Acceptor::TOKEN {
-                self.acceptor.mark_ready(now);
+            if let Some(index) = token.checked_sub(listeners::FIRST_TOKEN) {
+                self.acceptor.mark_ready(index as usize, now);
                 continue;
             }
             let id = token as ConnectionId;
@@ -338,6 +299,15 @@ impl Gateway {
         }
     }
 
+    /// Closes the connections whose export has been removed.
+    fn close_revoked(&mut self) {
+        for id in 0..CONNECTION_IDS {
+            if self.connections.get(id).is_some_and(|connection| connection.is_revoked()) {
+                self.close(id);
+            }
+        }
+    }
+
     /// If some connection waits for pieces, takes them from those whose clients are not reading.
     /// Once is enough for each, since a connection gets no new pieces while its socket is full.
     fn reclaim_pieces(&mut self, now: Instant) {
@@ -362,7 +332,7 @@ impl Gateway {
 
     fn begin_shutdown(&mut self, now: Instant) {
         self.stop_by = Some(now + limits::SHUTDOWN_TIME);
-        self.acceptor = Acceptor::default();
+        self.control.listeners().close();
         for (id, connection) in self.connections.iter() {
             connection.shut_down(now);
             self.runnable.push(id);
@@ -372,7 +342,7 @@ impl Gateway {
     /// During shutdown, stops the gateway once it has nothing left to do, or no time left.
     fn finish_shutdown(&mut self, now: Instant) {
         let Some(stop_by) = self.stop_by else { return };
-        let is_drained = self.connections.count == 0 && self.driver.is_idle();
+        let is_drained = self.connections.count() == 0 && self.driver.is_idle();
         if is_drained || now >= stop_by {
             self.close_all();
         }
@@ -397,7 +367,12 @@ impl Peer for Gateway {
         let has_replied = self.send_replies(now);
         self.check_for_input(has_replied, now);
         self.acceptor.poll(&self.control, now);
+        // The flag is taken first, so that every client that came before the removal is seen.
+        let has_revocation = self.control.take_revocation(self.index);
         self.add_new_connections(now);
+        if has_revocation {
+            self.close_revoked();
+        }
         self.check_inquiries();
         self.check_deadlines(now);
         if self.runnable.is_empty() || self.polls.is_multiple_of(POLLS_PER_LOOKUP_CHECK) {
@@ -422,6 +397,9 @@ impl Peer for Gateway {
 
 impl Drop for Gateway {
     fn drop(&mut self) {
+        if self.index == 0 {
+            self.control.listeners().close();
+        }
         self.close_all();
         while self.control.next_accepted(self.index).is_some() {}
     }
@@ -429,7 +407,7 @@ impl Drop for Gateway {
 
 impl fmt::Debug for Gateway {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let connections = self.connections.count;
+        let connections = self.connections.count();
         f.debug_struct("Gateway").field("connections", &connections).finish_non_exhaustive()
     }
 }

@@ -1,10 +1,11 @@
 //! Answering a handshake's questions about exports, by asking vlmcd about its volumes.
 
-use vlmcd::{Attachment, Disk, Error, Inquiries, Pending, VolumeInfo, Volumes};
+use vlmcd::{Attachment, Disk, Error, Inquiries, Pending, VolumeInfo, Volumes, name_of_id};
 use xseg::Waker;
 
 use crate::protocol::handshake::{Found, Lookup};
 use crate::protocol::refusal::{Reason, Refusal};
+use crate::scope::Export;
 
 /// The answer to a lookup. One that opened a volume also gives the attachment to that volume.
 pub(crate) type LookupResult = Result<(Found, Option<Attachment>), Refusal>;
@@ -14,6 +15,8 @@ pub(crate) type LookupResult = Result<(Found, Option<Attachment>), Refusal>;
 pub(crate) enum PendingLookup {
     List(Pending<Vec<VolumeInfo>>),
     Describe(Pending<VolumeInfo>),
+    /// The client may reach one volume only, whose present name decides the lookup.
+    Identify(Pending<VolumeInfo>, Lookup),
     Open(Pending<Disk>),
     /// The volume is open, and the new client waits for the clients that are leaving it.
     AwaitAdmission(Option<Attachment>),
@@ -51,15 +54,30 @@ impl Exports {
         self.inquiries.take()
     }
 
-    /// Starts a lookup. vlmcd resolves the empty name to the default volume.
-    pub(crate) fn start(&self, lookup: &Lookup) -> PendingLookup {
+    /// Starts a lookup, for a client that may reach `only` one export, or else every volume. vlmcd
+    /// resolves the empty name to the default volume.
+    pub(crate) fn start(&self, lookup: &Lookup, only: Option<&Export>) -> PendingLookup {
+        let Some(export) = only else {
+            return match lookup {
+                Lookup::List => PendingLookup::List(self.wake_when_done(self.volumes.list())),
+                Lookup::Describe(name) => {
+                    PendingLookup::Describe(self.wake_when_done(self.volumes.info(name)))
+                }
+                Lookup::Open(name) => self.open(name),
+            };
+        };
+        let volume = name_of_id(export.id);
         match lookup {
-            Lookup::List => PendingLookup::List(self.wake_when_done(self.volumes.list())),
-            Lookup::Describe(name) => {
-                PendingLookup::Describe(self.wake_when_done(self.volumes.info(name)))
-            }
-            Lookup::Open(name) => PendingLookup::Open(self.wake_when_done(self.volumes.open(name))),
+            Lookup::Open(name) if is_alias(name, export) => self.open(&volume),
+            _ => PendingLookup::Identify(
+                self.wake_when_done(self.volumes.info(&volume)),
+                lookup.clone(),
+            ),
         }
+    }
+
+    fn open(&self, name: &str) -> PendingLookup {
+        PendingLookup::Open(self.wake_when_done(self.volumes.open(name)))
     }
 
     fn wake_when_done<T>(&self, pending: Pending<T>) -> Pending<T> {
@@ -67,22 +85,44 @@ impl Exports {
         pending
     }
 
-    /// Advances a lookup, and returns its result once it has completed.
-    pub(crate) fn poll(&self, pending: &mut PendingLookup) -> Option<LookupResult> {
+    /// Advances a lookup, and returns its result once it has completed. `only` is as at its start.
+    pub(crate) fn poll(
+        &self,
+        pending: &mut PendingLookup,
+        only: Option<&Export>,
+    ) -> Option<LookupResult> {
+        let is_kept_from_writing = only.is_some_and(|export| export.read_only);
+        let describe = |VolumeInfo { name, size_bytes, read_only, .. }| {
+            (Found::Export { name, size_bytes, read_only: read_only || is_kept_from_writing }, None)
+        };
         Some(match pending {
             PendingLookup::List(list) => take_result(list)?.map(|list| {
                 (Found::Names(list.into_iter().map(|volume| volume.name).collect()), None)
             }),
-            PendingLookup::Describe(info) => {
-                take_result(info)?.map(|VolumeInfo { name, size_bytes, read_only, .. }| {
-                    (Found::Export { name, size_bytes, read_only }, None)
-                })
-            }
+            PendingLookup::Describe(info) => take_result(info)?.map(describe),
+            PendingLookup::Identify(info, lookup) => match (take_result(info)?, lookup) {
+                (Err(refusal), _) => Err(refusal),
+                (Ok(volume), Lookup::List) => Ok((Found::Names(vec![volume.name]), None)),
+                (Ok(volume), Lookup::Describe(name) | Lookup::Open(name))
+                    if *name != volume.name && !only.is_some_and(|it| is_alias(name, it)) =>
+                {
+                    let message = format!("this socket has only the export {:?}", volume.name);
+                    Err(Refusal::new(Reason::Unknown, message))
+                }
+                (Ok(volume), Lookup::Describe(_)) => Ok(describe(volume)),
+                (Ok(volume), Lookup::Open(_)) => {
+                    *pending = self.open(&name_of_id(volume.id));
+                    return self.poll(pending, only);
+                }
+            },
             PendingLookup::Open(disk) => match take_result(disk)? {
                 Ok(disk) => {
+                    if is_kept_from_writing {
+                        disk.forbid_changes();
+                    }
                     *pending =
                         PendingLookup::AwaitAdmission(Some(Attachment::new(disk, &self.inquiries)));
-                    return self.poll(pending);
+                    return self.poll(pending, only);
                 }
                 Err(refusal) => Err(refusal),
             },
@@ -96,11 +136,18 @@ impl Exports {
     }
 }
 
+/// Whether `name` leads to `export` whatever its volume is called now.
+fn is_alias(name: &str, export: &Export) -> bool {
+    name.is_empty() || name == export.name
+}
+
 fn take_result<T>(pending: &Pending<T>) -> Option<Result<T, Refusal>> {
     Some(pending.try_take()?.map_err(|error| match error {
-        Error::NotFound(_) | Error::BadName(_) | Error::NoDefault(_) | Error::DefaultRemoved => {
-            Refusal::new(Reason::Unknown, error.to_string())
-        }
+        Error::NotFound(_)
+        | Error::Removed
+        | Error::BadName(_)
+        | Error::NoDefault(_)
+        | Error::DefaultRemoved => Refusal::new(Reason::Unknown, error.to_string()),
         Error::Stopping => Refusal::new(Reason::Shutdown, error.to_string()),
         _ => refuse_and_log(&error.to_string()),
     }))

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 /// The most connections over all gateways, provided that the process may open twice as many files.
 pub(crate) const CONNECTIONS: usize = 1024;
+/// The most connections to one export, so that its clients cannot lock the others out.
+pub(crate) const CONNECTIONS_PER_EXPORT: usize = 64;
 /// The most clients that are being told that the server is full. Further ones are just closed.
 pub(crate) const REFUSALS: usize = 32;
 

@@ -3,14 +3,16 @@
 use std::net::TcpListener;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
+use std::sync::Arc;
 
-use runtime::{HostPort, ListenError, UnixSocket};
+use runtime::{HostPort, ListenError, SocketAccess, UnixSocket};
 use rustix::io::Errno;
 use rustix::net::{self, SocketFlags, sockopt};
 
 use crate::address::Address;
 use crate::error::Error;
 use crate::limits;
+use crate::scope::{Export, Scope};
 
 /// The send buffer of a Unix socket, which unlike TCP's does not grow by itself. The kernel doubles
 /// this figure.
@@ -28,22 +30,46 @@ enum Socket {
 pub struct Listener {
     socket: Socket,
     address: Address,
+    /// `None` if every volume is offered.
+    scope: Option<Arc<Scope>>,
 }
 
 impl Listener {
     /// Listens on `address`. A Unix socket that a dead server left is replaced; a live server's,
     /// and any other kind of file, is left alone. Dropping the listener removes its socket.
     pub fn bind(address: &Address) -> Result<Self, Error> {
+        Self::bind_with(address, SocketAccess::default(), None)
+    }
+
+    /// Like [`bind`](Self::bind), for clients that may reach only `export`. `access` applies to a Unix
+    /// socket.
+    pub fn bind_export(
+        address: &Address,
+        access: SocketAccess,
+        export: Export,
+    ) -> Result<Self, Error> {
+        Self::bind_with(address, access, Some(Arc::new(Scope::new(export))))
+    }
+
+    fn bind_with(
+        address: &Address,
+        access: SocketAccess,
+        scope: Option<Arc<Scope>>,
+    ) -> Result<Self, Error> {
         let failed = |cause| ListenError::Io { address: address.to_string(), cause };
         let this = match address {
             Address::Unix(path) => {
-                let socket = UnixSocket::bind(path)?;
-                Self { address: Address::Unix(socket.path().into()), socket: Socket::Unix(socket) }
+                let socket = UnixSocket::reserve_for(path, access)?;
+                Self {
+                    address: Address::Unix(socket.path().into()),
+                    socket: Socket::Unix(socket),
+                    scope,
+                }
             }
             Address::Tcp(address) => {
                 let socket = runtime::listen_tcp(address)?;
                 let address = Address::Tcp(socket.local_addr().map_err(failed)?.into());
-                Self { address, socket: Socket::Tcp(socket) }
+                Self { address, socket: Socket::Tcp(socket), scope }
             }
         };
         rustix::io::ioctl_fionbio(this.fd(), true)
@@ -55,6 +81,16 @@ impl Listener {
     /// Where it listens, with the port that the system chose.
     pub fn address(&self) -> &Address {
         &self.address
+    }
+
+    /// Whether other hosts may be able to connect: it is a TCP port beyond loopback.
+    pub fn is_open_to_network(&self) -> bool {
+        let Socket::Tcp(socket) = &self.socket else { return false };
+        !socket.local_addr().is_ok_and(|address| address.ip().to_canonical().is_loopback())
+    }
+
+    pub(crate) fn scope(&self) -> Option<&Arc<Scope>> {
+        self.scope.as_ref()
     }
 
     /// The URI by which a client on this host reaches `export`.

@@ -1,6 +1,7 @@
 //! NBD's handshake phase: connects the protocol's state machine to a socket, the volumes and the
 //! time.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use vlmcd::Attachment;
@@ -12,6 +13,7 @@ use crate::progress::Progress;
 use crate::protocol::Negotiated;
 use crate::protocol::handshake::{Handshake, Next};
 use crate::protocol::refusal::{Reason, Refusal};
+use crate::scope::Scope;
 use crate::socket::Socket;
 
 /// How many steps a handshake takes each time that it is served. A step handles one message or
@@ -21,6 +23,8 @@ const STEPS_PER_SERVE: usize = 16;
 #[derive(Debug)]
 pub(crate) struct Negotiation {
     handshake: Handshake,
+    /// The one export that the client may reach, if it is limited to one.
+    scope: Option<Arc<Scope>>,
     /// The replies to send. No option is read until they have all gone, so they cannot pile up.
     output: Vec<u8>,
     sent_bytes: usize,
@@ -36,15 +40,17 @@ pub(crate) struct Negotiation {
 
 impl Negotiation {
     /// With a `refusal`, the server is full, and gives that error to every option.
-    pub(crate) fn new(refusal: Option<Refusal>, now: Instant) -> Self {
+    pub(crate) fn new(refusal: Option<Refusal>, scope: Option<Arc<Scope>>, now: Instant) -> Self {
         let mut output = Vec::new();
         let mut handshake = Handshake::new(&mut output);
         if let Some(refusal) = refusal {
             handshake.refuse_all_options(refusal);
         }
+        handshake.set_description(scope.as_ref().and_then(|it| it.export.description.clone()));
         let deadline = now + limits::HANDSHAKE_TIME;
         Self {
             handshake,
+            scope,
             output,
             sent_bytes: 0,
             next: Next::Receive,
@@ -93,7 +99,9 @@ impl Negotiation {
                 Next::Transmit(_) => return Progress::Runnable,
                 Next::LookUp(question) => {
                     if self.lookup.is_none() {
-                        self.lookup = Some((exports.start(question), self.deadline - now));
+                        let lookup =
+                            exports.start(question, self.scope.as_ref().map(|it| &it.export));
+                        self.lookup = Some((lookup, self.deadline - now));
                         self.deadline = now + limits::LOOKUP_TIME;
                     }
                     if !self.poll_lookup(exports, now) {
@@ -139,7 +147,8 @@ impl Negotiation {
 
     /// Checks on the lookup in progress, and returns whether it has just completed.
     pub(crate) fn poll_lookup(&mut self, exports: &Exports, now: Instant) -> bool {
-        let result = self.lookup.as_mut().and_then(|(lookup, _)| exports.poll(lookup));
+        let only = self.scope.as_ref().map(|scope| &scope.export);
+        let result = self.lookup.as_mut().and_then(|(lookup, _)| exports.poll(lookup, only));
         result.map(|result| self.resume(result, now)).is_some()
     }
 

@@ -25,7 +25,7 @@ pub use delay::Delay;
 pub use descriptors::{ClientDescriptors, DescriptorUse};
 pub use flags::{Common, default_run_dir, default_store_dir, with_variables};
 pub use lease::{LeaseRecord, Notice, holder_name, instance_name};
-pub use listen::{ListenError, UnixSocket, listen_tcp};
+pub use listen::{ListenError, SocketAccess, UnixSocket, listen_tcp};
 pub use notify::{notify_ready, notify_stopping};
 pub use policy::WritePolicy;
 pub use ports::{bind, wait_for_port};

@@ -4,11 +4,13 @@ use std::fmt::Display;
 use std::fs;
 use std::io::{self, ErrorKind};
 use std::net::TcpListener;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
@@ -35,6 +37,17 @@ pub enum ListenError {
          shorter one", .0.display()
     )]
     PathTooLong(PathBuf),
+    /// The socket's file could not be given its owner or mode.
+    #[error(
+        "cannot set the owner and mode of {}: {cause}; unless the server runs as root, it can only \
+         choose one of its own groups", path.display()
+    )]
+    Access {
+        /// The socket.
+        path: PathBuf,
+        /// The system's answer.
+        cause: io::Error,
+    },
     /// The system refused the address.
     #[error("cannot listen on {address}: {cause}; choose another address")]
     Io {
@@ -49,6 +62,18 @@ pub enum ListenError {
 /// predecessor half a second to be gone.
 pub fn listen_tcp(address: &HostPort) -> Result<TcpListener, ListenError> {
     patiently(address, || TcpListener::bind(address))
+}
+
+/// Who may connect to a Unix socket. What is `None` stays as the process's user and umask make it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SocketAccess {
+    /// The id of the file's owner.
+    pub user: Option<u32>,
+    /// The id of its group.
+    pub group: Option<u32>,
+    /// Its permission bits.
+    pub mode: Option<u32>,
 }
 
 /// A bound Unix socket, whose file is removed when this is dropped.
@@ -94,6 +119,34 @@ impl UnixSocket {
             let listener = socket.into();
             Ok(Self { listener, given: path.into(), absolute, identity: identity(path)? })
         })
+    }
+
+    /// Like [`reserve`](Self::reserve), and gives the file its owner and mode. Since the socket does
+    /// not listen yet, nobody can have connected before.
+    pub fn reserve_for(path: impl AsRef<Path>, access: SocketAccess) -> Result<Self, ListenError> {
+        let this = Self::reserve(path)?;
+        if access != SocketAccess::default() {
+            let path = this.absolute.clone();
+            this.set_access(access).map_err(|cause| ListenError::Access { path, cause })?;
+        }
+        Ok(this)
+    }
+
+    /// Works through a descriptor of the file: whoever may write to the directory could put a link
+    /// to another file in its place.
+    fn set_access(&self, SocketAccess { user, group, mode }: SocketAccess) -> io::Result<()> {
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let file = fs::File::from(rustix::fs::open(&self.absolute, flags, Mode::empty())?);
+        let status = file.metadata()?;
+        if !status.file_type().is_socket() || (status.dev(), status.ino()) != self.identity {
+            return Err(io::Error::other("it has been replaced"));
+        }
+        // `fchmod` refuses a descriptor that was opened with `O_PATH`.
+        let link = format!("/proc/self/fd/{}", file.as_raw_fd());
+        if let Some(mode) = mode {
+            fs::set_permissions(&link, fs::Permissions::from_mode(mode))?;
+        }
+        std::os::unix::fs::chown(&link, user, group)
     }
 
     /// The socket itself.

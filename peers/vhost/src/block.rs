@@ -62,8 +62,8 @@ pub(crate) struct BlockDevice {
 }
 
 impl BlockDevice {
-    pub(crate) fn new(disk: Disk) -> Self {
-        Self { id: serial_number(&disk.name()), disk, features: 0 }
+    pub(crate) fn new(disk: Disk, serial: Option<&str>) -> Self {
+        Self { id: serial_number(serial.unwrap_or(&disk.name())), disk, features: 0 }
     }
 
     /// The feature bits to offer. `CONFIG_WCE` is not among them, since a restarted server would
@@ -125,7 +125,7 @@ impl BlockDevice {
             _ => is_change && data_in_len > 0,
         };
         match kind {
-            _ if is_change && self.disk.is_read_only() => Err("it would change a snapshot"),
+            _ if is_change && self.disk.is_read_only() => Err("it would change a read-only disk"),
             _ if has_data_in_wrong_direction => Err("its data goes the wrong way"),
             VIRTIO_BLK_T_IN => transfer(Work::Read, output, data_in_len),
             VIRTIO_BLK_T_OUT => transfer(Work::Write, input, data_out_len),
@@ -146,7 +146,7 @@ impl BlockDevice {
     }
 }
 
-/// The disk's serial number, which is the start of its volume's name. Guests find their disks by
+/// The disk's serial number, which is the start of its volume's name unless the export has one. Guests find their disks by
 /// it, so this rule must never change.
 pub(crate) fn serial_number(name: &str) -> [u8; VIRTIO_BLK_ID_BYTES as usize] {
     let mut id = [0; _];

@@ -46,9 +46,9 @@ impl ConnectionThread {
         let (device, volumes, kicks) = (device.clone(), volumes.clone(), kicks.clone());
         let (mut descriptors, log) = (ClientDescriptors::default(), Throttle::default());
         let reserved = if descriptors.resize(reserved) { reserved } else { 0 };
-        let watched = device.clone();
+        let (watched, watched_name) = (device.clone(), device.export.lookup_name());
         let watcher = Arc::new(move |name: &str, exists| {
-            if name == watched.export.volume() {
+            if name == watched_name {
                 watched.socket.set_volume_exists(exists);
             }
         });
@@ -77,7 +77,7 @@ impl ConnectionThread {
         let Device { socket: device_socket, export, .. } = &*self.device;
         let mut last_cause = None;
         while !device_socket.is_closed() {
-            let opening = self.volumes.keep_open(export.volume(), RECONNECT_WINDOW);
+            let opening = self.volumes.keep_open(&export.lookup_name(), RECONNECT_WINDOW);
             let opened = loop {
                 match opening.wait_for(CHECK_INTERVAL) {
                     Some(opened) => break opened,
@@ -143,7 +143,8 @@ impl ConnectionThread {
     /// The volume may have closed since the socket began to listen, and may now fail to open. The
     /// front end is then kept waiting, since it might never reconnect if it were dropped.
     fn open_volume(&self, connection: &UnixStream) -> io::Result<Option<Disk>> {
-        let (name, mut opening, mut next_try) = (self.device.export.volume(), None, Instant::now());
+        let (name, mut opening, mut next_try) =
+            (&self.device.export.lookup_name(), None, Instant::now());
         while !self.device.is_closed() {
             let answer = if Instant::now() < next_try {
                 std::thread::sleep(CHECK_INTERVAL);
@@ -157,7 +158,7 @@ impl ConnectionThread {
                 Some(Ok(disk)) => return Ok(Some(disk)),
                 // Another host has removed or renamed the volume, so no guest can have been using
                 // it.
-                Some(Err(error @ Error::NotFound(_))) => {
+                Some(Err(error @ (Error::NotFound(_) | Error::Removed))) => {
                     self.device.socket.set_volume_exists(false);
                     return Err(io::Error::other(error));
                 }
@@ -180,6 +181,9 @@ impl ConnectionThread {
         disk: Disk,
         listener: &UnixListener,
     ) -> io::Result<()> {
+        if self.device.export.is_read_only() {
+            disk.forbid_changes();
+        }
         self.device.join_volume(disk.clone());
         let session = Session::new(disk, self.device.clone(), self.kicks.clone());
         let mut message_loop = MessageLoop::new(&self.device, connection, session)?;

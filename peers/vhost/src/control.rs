@@ -1,33 +1,153 @@
-//! The handle by which other threads watch and stop the gateways.
+//! Making the gateways, and the handle by which other threads change, watch and stop them.
 
+use std::collections::HashMap;
+use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
+use runtime::ClientDescriptors;
+use vlmcd::Volumes;
+
+use crate::block::serial_number;
 use crate::device::Device;
+use crate::error::Error;
+use crate::event_loop::Gateway;
+use crate::group::Groups;
+use crate::listener::Listener;
 
-/// Watches and stops a server's [`Gateway`](crate::Gateway)s, from any thread.
+/// The file descriptors that QEMU needs for a disk of four queues. Each device reserves this many,
+/// unless all devices together would then take more than half of what clients may use.
+const DESCRIPTORS_PER_DEVICE: usize = 16;
+/// How many devices a gateway has room for, beside those that it may start with.
+const ADDED_DEVICES: usize = 1024;
+
+/// Divides `listeners` among one gateway for each of `threads`, and starts a connection thread for
+/// each listener.
+///
+/// A socket accepts front ends once its volume has been opened, for which vlmcd's manager must be
+/// running. Each gateway takes a port's memory, so there are never more gateways than listeners.
+pub fn gateways(
+    listeners: impl IntoIterator<Item = Listener>,
+    volumes: &Volumes,
+    threads: usize,
+) -> Result<(Vec<Gateway>, Control), Error> {
+    if threads == 0 {
+        return Err(Error::NoThreads);
+    }
+    let listeners = Vec::from_iter(listeners);
+    warn_of_equal_serial_numbers(&listeners);
+    let reservable = ClientDescriptors::survey() / 2;
+    let reserved = reservable.checked_div(listeners.len()).unwrap_or(0).min(DESCRIPTORS_PER_DEVICE);
+    let control = Control {
+        groups: Arc::default(),
+        is_stopping: Arc::default(),
+        threads,
+        devices_per_gateway: listeners.len() + ADDED_DEVICES,
+        reservable,
+    };
+    let mut gateways = Vec::new();
+    for listener in listeners {
+        gateways.extend(control.add_reserving(listener, volumes, |_| reserved)?);
+    }
+    Ok((gateways, control))
+}
+
+fn warn_of_equal_serial_numbers(listeners: &[Listener]) {
+    let mut names = HashMap::new();
+    for name in listeners.iter().map(|listener| listener.export().volume()) {
+        let serial = serial_number(name);
+        let first = *names.entry(serial).or_insert(name);
+        if first != name {
+            tracing::warn!(
+                "volumes {first:?} and {name:?} have the same serial number, {:?}, so a guest with \
+                 both cannot tell them apart by it; let the names differ in their first 20 bytes",
+                String::from_utf8_lossy(&serial).trim_end_matches('\0')
+            );
+        }
+    }
+}
+
+/// Changes, watches and stops a server's [`Gateway`]s, from any thread.
 #[derive(Clone, Debug)]
-pub struct Control(Arc<[Arc<Device>]>);
+pub struct Control {
+    groups: Arc<Groups>,
+    is_stopping: Arc<AtomicBool>,
+    threads: usize,
+    devices_per_gateway: usize,
+    /// How many file descriptors the devices may keep for front ends that have yet to come.
+    reservable: usize,
+}
 
 impl Control {
-    pub(crate) fn new(devices: Arc<[Arc<Device>]>) -> Self {
-        Self(devices)
+    /// Gives one more device to the gateway that has the fewest. If every gateway has one, and there
+    /// is a thread with none, this makes another gateway. The caller must run that.
+    pub fn add(&self, listener: Listener, volumes: &Volumes) -> Result<Option<Gateway>, Error> {
+        self.add_reserving(listener, volumes, |devices| {
+            let is_affordable = (devices + 1) * DESCRIPTORS_PER_DEVICE <= self.reservable;
+            if is_affordable { DESCRIPTORS_PER_DEVICE } else { 0 }
+        })
+    }
+
+    /// `reserved` is given the number of devices so far.
+    fn add_reserving(
+        &self,
+        listener: Listener,
+        volumes: &Volumes,
+        reserved: impl FnOnce(usize) -> usize,
+    ) -> Result<Option<Gateway>, Error> {
+        // A gateway locks the list when it is dropped, so this one must outlive the guard.
+        let mut gateway = None;
+        let mut groups = self.groups.list.lock();
+        if self.is_stopping.load(SeqCst) {
+            return Err(vlmcd::Error::Stopping.into());
+        }
+        let loads = Vec::from_iter(groups.iter().map(|it| (it.devices().len(), it.clone())));
+        let reserved = reserved(loads.iter().map(|(devices, _)| devices).sum());
+        match loads.iter().min_by_key(|(devices, _)| devices) {
+            Some((devices, group)) if *devices == 0 || groups.len() == self.threads => {
+                group.add(listener, volumes, reserved)?;
+            }
+            _ => {
+                let new =
+                    gateway.insert(Gateway::new(volumes, self.devices_per_gateway, &self.groups)?);
+                new.group().add(listener, volumes, reserved)?;
+                groups.push(new.group().clone());
+            }
+        }
+        Ok(gateway)
+    }
+
+    /// Closes the device at `path`, if there is one, and removes its socket. If a front end is
+    /// connected, this does nothing and returns false, unless `force` is set.
+    pub fn remove(&self, path: &Path, force: bool) -> bool {
+        self.groups.all().iter().all(|group| group.remove(path, force))
+    }
+
+    fn devices(&self) -> impl Iterator<Item = Arc<Device>> {
+        self.groups.all().into_iter().flat_map(|group| group.devices())
     }
 
     /// How many front ends are connected.
     pub fn connections(&self) -> usize {
-        self.0.iter().filter(|device| device.is_connected()).count()
+        self.devices().filter(|device| device.is_connected()).count()
+    }
+
+    /// Whether a front end is connected to the device at `path`.
+    pub fn is_connected(&self, path: &Path) -> bool {
+        self.devices().any(|device| device.export.path() == path && device.is_connected())
     }
 
     /// The current problems that an operator should know of, one line each: a guest whose volume
     /// has another writer, or cannot be opened.
     pub fn problems(&self) -> Vec<String> {
-        self.0.iter().filter_map(|device| device.problem()).collect()
+        self.devices().filter_map(|device| device.problem()).collect()
     }
 
     /// Whether every device has tried to open its volume once. Those that succeeded now accept
     /// front ends.
     pub fn has_started(&self) -> bool {
-        self.0.iter().all(|device| device.has_started())
+        self.devices().all(|device| device.has_started())
     }
 
     /// Makes the gateways refuse new front ends, finish the handshakes and the requests that have
@@ -36,16 +156,13 @@ impl Control {
     ///
     /// This returns at once. Keep the gateways running until [`is_stopped`](Self::is_stopped).
     pub fn shut_down(&self) {
-        self.0.iter().for_each(|device| device.begin_closing());
+        self.is_stopping.store(true, SeqCst);
+        self.groups.all().iter().for_each(|group| group.begin_closing());
     }
 
     /// Whether every gateway has shut down or been dropped. They are all woken when this turns
     /// true, so it can end their runners.
     pub fn is_stopped(&self) -> bool {
-        self.0.iter().all(|device| device.is_closed())
-    }
-
-    pub(crate) fn wake_all(&self) {
-        self.0.iter().for_each(|device| device.wake_gateway());
+        self.groups.list.lock().iter().all(|group| group.is_closed())
     }
 }

@@ -15,10 +15,10 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use vlmcd::{Attachment, Disk, Inquiries};
-use xseg::Waker;
 
 use crate::block::MAX_QUEUES;
 use crate::device_socket::DeviceSocket;
+use crate::doorbell::Doorbell;
 use crate::listener::{Export, Listener};
 use crate::memory::Memory;
 use crate::queue::{Driver, JobContext, Queue, QueueId};
@@ -78,11 +78,14 @@ impl State {
 
 #[derive(Debug)]
 pub(crate) struct Device {
+    /// Its place in its gateway's group.
+    pub(crate) index: usize,
     pub(crate) export: Export,
     pub(crate) socket: DeviceSocket,
     state: Mutex<State>,
-    /// Wakes the gateway.
-    waker: Waker,
+    doorbell: Doorbell,
+    /// Whether the gateway has to look at the device, even if that is parked.
+    has_changed: AtomicBool,
     inquiries: Inquiries,
     /// Signalled when the gateway has made progress with requests, or has closed the device.
     progress: Condvar,
@@ -96,12 +99,19 @@ pub(crate) struct Device {
 
 /// For any thread.
 impl Device {
-    pub(crate) fn new(listener: Listener, waker: Waker, inquiries: &Inquiries) -> Self {
+    pub(crate) fn new(
+        index: usize,
+        listener: Listener,
+        doorbell: &Doorbell,
+        inquiries: &Inquiries,
+    ) -> Self {
         Self {
+            index,
             export: listener.export().clone(),
-            socket: DeviceSocket::new(listener.into_socket()),
+            socket: DeviceSocket::new(listener.export().access(), listener.into_socket()),
             state: Mutex::new(State { queues: Vec::with_capacity(MAX_QUEUES), ..State::default() }),
-            waker,
+            doorbell: doorbell.clone(),
+            has_changed: AtomicBool::new(false),
             inquiries: inquiries.clone(),
             progress: Condvar::new(),
             started: AtomicBool::new(false),
@@ -111,7 +121,8 @@ impl Device {
     }
 
     pub(crate) fn wake_gateway(&self) {
-        self.waker.wake();
+        self.has_changed.store(true, SeqCst);
+        self.doorbell.ring();
     }
 
     pub(crate) fn has_started(&self) -> bool {
@@ -147,7 +158,19 @@ impl Device {
         self.closing.store(true, SeqCst);
         drop(state);
         self.socket.close();
-        self.waker.wake();
+        self.wake_gateway();
+    }
+
+    /// Closes the device for good, and returns true, unless it has a front end and `force` is not set.
+    pub(crate) fn withdraw(&self, force: bool) -> bool {
+        let state = self.state.lock();
+        if state.connection.is_some() && !force {
+            return false;
+        }
+        self.closing.store(true, SeqCst);
+        self.socket.close();
+        self.close_locked(state);
+        true
     }
 
     pub(crate) fn is_closing(&self) -> bool {
@@ -171,16 +194,15 @@ impl Device {
 
     /// Serves a batch from each queue, and returns whether there was work.
     ///
-    /// `device` is this device's index in its gateway. `rotation` picks the queue that goes first.
+    /// `rotation` picks the queue that goes first.
     /// `has_completions` says whether any job has completed since the last call.
     pub(crate) fn serve(
         &self,
-        device: usize,
         rotation: usize,
         has_completions: bool,
         driver: &mut Driver,
     ) -> bool {
-        let state = &mut *self.state.lock();
+        let (state, device) = (&mut *self.state.lock(), self.index);
         let classes = state.permitted_classes();
         let (memory, is_closing) = (&state.memory, self.is_closing());
         let count = state.queues.len();
@@ -228,6 +250,17 @@ impl Device {
         })
     }
 
+    /// Whether another thread has changed the device since the last call.
+    pub(crate) fn take_change(&self) -> bool {
+        self.has_changed.swap(false, SeqCst)
+    }
+
+    /// If the device has no request, asks its guest to kick for the next one, and returns true.
+    pub(crate) fn try_to_park(&self) -> bool {
+        let is_busy = |state: &State| state.has_jobs || !state.queues().all(Queue::is_idle);
+        !is_busy(&self.state.lock()) && !self.enable_kicks()
+    }
+
     pub(crate) fn disable_kicks(&self) {
         self.state.lock().queues().for_each(|queue| queue.ring.disable_kicks());
     }
@@ -241,7 +274,10 @@ impl Device {
     /// Stops using the rings, and then hangs up. The order matters, since a front end takes its
     /// rings back as soon as it sees the hang-up.
     pub(crate) fn close(&self) {
-        let mut state = self.state.lock();
+        self.close_locked(self.state.lock());
+    }
+
+    fn close_locked(&self, mut state: MutexGuard<'_, State>) {
         state.queues.clear();
         state.attachment = None;
         if let Some(connection) = state.connection.take() {
@@ -269,7 +305,9 @@ impl Device {
         // before the attachment is stored here, and would never answer it.
         let mut state = self.state.lock();
         let attachment = Attachment::new(disk, &self.inquiries);
-        attachment.mark_as_writer();
+        if !attachment.disk().is_read_only() {
+            attachment.mark_as_writer();
+        }
         (state.attachment, state.may_read, state.open_problem) = (Some(attachment), false, None);
     }
 
@@ -289,7 +327,7 @@ impl Device {
     /// Lets a shutdown close the device, once the requests that were taken have completed.
     pub(crate) fn allow_hang_up(&self) {
         self.state.lock().may_hang_up = true;
-        self.waker.wake();
+        self.wake_gateway();
     }
 
     /// Forgets the front end. Nothing touches the guest's memory after this, and the jobs that have
@@ -304,7 +342,7 @@ impl Device {
         // These keep the volume open, so the front end counts as connected until they are dropped.
         MutexGuard::unlocked(&mut state, || drop((attachment, queues, memory)));
         (state.connection, state.open_problem, state.may_hang_up) = (None, None, false);
-        self.waker.wake();
+        self.wake_gateway();
     }
 
     pub(crate) fn set_memory(&self, memory: Memory) {
@@ -323,7 +361,7 @@ impl Device {
             state.queues.resize_with(count, || None);
             state.queues[index] = Some(queue);
         }
-        self.waker.wake();
+        self.wake_gateway();
     }
 
     /// Applies `change` to queue `index`, if it is running.
@@ -331,7 +369,7 @@ impl Device {
         if let Some((queue, _)) = self.state.lock().queue(index) {
             change(queue);
         }
-        self.waker.wake();
+        self.wake_gateway();
     }
 
     /// Takes a ring back from the gateway, once its requests have completed. Returns `None` if the
@@ -339,6 +377,7 @@ impl Device {
     pub(crate) fn stop_queue(&self, index: usize) -> Option<Box<Queue>> {
         let mut state = self.state.lock();
         state.queue(index)?.0.enabled = false;
+        self.wake_gateway();
         while !state.queue(index)?.0.is_idle() {
             let connection = state.connection.clone()?;
             if MutexGuard::unlocked(&mut state, || has_hung_up(&connection)) {

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
-use runtime::UnixSocket;
+use runtime::{SocketAccess, UnixSocket};
 use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 
 /// How long a front end's `connect` may be kept blocked while the volume is being opened.
@@ -44,6 +44,7 @@ struct State {
 #[derive(Debug)]
 pub(crate) struct DeviceSocket {
     path: PathBuf,
+    access: SocketAccess,
     state: Mutex<State>,
     changed: Condvar,
 }
@@ -80,12 +81,12 @@ impl State {
 /// For any thread.
 impl DeviceSocket {
     /// `socket` does not listen yet, and its volume is about to be opened.
-    pub(crate) fn new(socket: UnixSocket) -> Self {
+    pub(crate) fn new(access: SocketAccess, socket: UnixSocket) -> Self {
         let (path, socket) = (socket.path().into(), Some(Arc::new(socket)));
         let mut state =
             State { socket, mode: Mode::Refusing, volume_appeared: false, closed: false };
         state.delay();
-        Self { path, state: Mutex::new(state), changed: Condvar::new() }
+        Self { path, access, state: Mutex::new(state), changed: Condvar::new() }
     }
 
     /// Records that the volume has been created, or removed.
@@ -165,6 +166,6 @@ impl DeviceSocket {
     }
 
     fn bind_path(&self) -> io::Result<Arc<UnixSocket>> {
-        UnixSocket::reserve(&self.path).map(Arc::new).map_err(io::Error::other)
+        UnixSocket::reserve_for(&self.path, self.access).map(Arc::new).map_err(io::Error::other)
     }
 }

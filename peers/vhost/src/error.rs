@@ -15,6 +15,9 @@ pub enum Error {
     /// There would be no gateway.
     #[error("the vhost-user gateway needs at least one thread")]
     NoThreads,
+    /// Every gateway is full.
+    #[error("there is no room for another vhost-user device; remove one")]
+    TooManyDevices,
     /// The system refused a thread or an epoll instance.
     #[error("cannot watch the vhost-user sockets: {0}")]
     Watch(io::Error),

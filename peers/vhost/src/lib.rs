@@ -8,8 +8,10 @@ mod connection_thread;
 mod control;
 mod device;
 mod device_socket;
+mod doorbell;
 mod error;
 mod event_loop;
+mod group;
 mod inflight;
 mod listener;
 mod mapping;
@@ -19,9 +21,9 @@ mod queue;
 mod ring;
 mod session;
 
-pub use control::Control;
+pub use control::{Control, gateways};
 pub use error::Error;
-pub use event_loop::{Gateway, gateways};
+pub use event_loop::Gateway;
 pub use listener::{Export, Listener};
 
 static_assertions::assert_impl_all!(Gateway: Send);

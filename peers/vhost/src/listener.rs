@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use runtime::UnixSocket;
+use runtime::{SocketAccess, UnixSocket};
 
 use crate::error::Error;
 
@@ -12,13 +12,65 @@ use crate::error::Error;
 pub struct Export {
     volume: String,
     path: PathBuf,
+    id: Option<u64>,
+    is_read_only: bool,
+    serial: Option<String>,
+    access: SocketAccess,
 }
 
 impl Export {
     /// Checks the form of the name. The volume need not exist yet.
     pub fn new(volume: &str, path: impl Into<PathBuf>) -> Result<Self, Error> {
         vlmcd::check_name(volume)?;
-        Ok(Self { volume: volume.to_owned(), path: path.into() })
+        Ok(Self {
+            volume: volume.to_owned(),
+            path: path.into(),
+            id: None,
+            is_read_only: false,
+            serial: None,
+            access: SocketAccess::default(),
+        })
+    }
+
+    /// Follows the volume with `id`, whatever it is called. The name is then only for messages.
+    #[must_use]
+    pub fn with_id(self, id: u64) -> Self {
+        Self { id: Some(id), ..self }
+    }
+
+    /// Whether the guest is kept from changing the volume.
+    #[must_use]
+    pub fn with_read_only(self, is_read_only: bool) -> Self {
+        Self { is_read_only, ..self }
+    }
+
+    /// Gives the disk a serial number, of which the guest sees 20 bytes, in place of the volume's name.
+    #[must_use]
+    pub fn with_serial(self, serial: &str) -> Self {
+        Self { serial: Some(serial.to_owned()), ..self }
+    }
+
+    /// Gives the socket an owner and a mode.
+    #[must_use]
+    pub fn with_access(self, access: SocketAccess) -> Self {
+        Self { access, ..self }
+    }
+
+    /// The name to open the volume by.
+    pub(crate) fn lookup_name(&self) -> String {
+        self.id.map_or_else(|| self.volume.clone(), vlmcd::name_of_id)
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.is_read_only
+    }
+
+    pub(crate) fn serial(&self) -> Option<&str> {
+        self.serial.as_deref()
+    }
+
+    pub(crate) fn access(&self) -> SocketAccess {
+        self.access
     }
 
     /// The volume's name.
@@ -55,7 +107,7 @@ impl Listener {
     /// replaced; a live server's, and any other kind of file, is left alone. Dropping the listener
     /// removes its socket.
     pub fn bind(export: &Export) -> Result<Self, Error> {
-        let socket = UnixSocket::reserve(export.path())?;
+        let socket = UnixSocket::reserve_for(export.path(), export.access)?;
         Ok(Self { export: Export { path: socket.path().into(), ..export.clone() }, socket })
     }
 

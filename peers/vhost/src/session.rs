@@ -81,7 +81,7 @@ fn check_size(size: u32) -> Result<u16> {
 
 impl Session {
     pub(crate) fn new(disk: Disk, device: Arc<Device>, kicks: Arc<OwnedFd>) -> Self {
-        let (block, memory) = (BlockDevice::new(disk), Memory::default());
+        let (block, memory) = (BlockDevice::new(disk, device.export.serial()), Memory::default());
         let vrings = (0..MAX_QUEUES).map(|_| Vring::default()).collect();
         Self { block, device, kicks, memory, inflight: None, vrings, known_sectors: None }
     }
@@ -143,7 +143,11 @@ impl Session {
     /// Stops a ring once its requests have completed, and returns the base to start it from again.
     fn stop_ring(&mut self, index: u32) -> Result<u16> {
         if self.vring(index)?.kick.take().is_some() {
-            let queue = self.device.stop_queue(index as usize).ok_or(Error::Disconnected)?;
+            // QEMU's main loop waits for this answer, so the rate limits must not delay it.
+            self.block.disk.set_draining(true);
+            let queue = self.device.stop_queue(index as usize);
+            self.block.disk.set_draining(false);
+            let queue = queue.ok_or(Error::Disconnected)?;
             self.vring(index)?.layout.base = queue.ring.stop();
         }
         Ok(self.vring(index)?.layout.base)
@@ -281,8 +285,13 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn set_vring_kick(&mut self, index: u8, eventfd: Option<File>) -> Result<()> {
         let Some(eventfd) = eventfd else { return unsupported("a queue with no kick descriptor") };
         let edge_triggered = EventFlags::IN | EventFlags::ET;
-        epoll::add(&self.kicks, &eventfd, EventData::new_u64(0), edge_triggered)
-            .map_err(io_error)?;
+        epoll::add(
+            &self.kicks,
+            &eventfd,
+            EventData::new_u64(self.device.index as u64),
+            edge_triggered,
+        )
+        .map_err(io_error)?;
         let kick = Kick { eventfd, epoll: self.kicks.clone() };
         if self.vring(index.into())?.kick.replace(kick).is_none() {
             self.start_ring(index.into())?;

@@ -132,6 +132,17 @@ pub fn check_name(name: &str) -> Result<(), Error> {
     }
 }
 
+/// A name that leads to the volume with `id`, whatever that is called then. It can be given to
+/// [`Volumes::open`](crate::Volumes::open), `keep_open` and `info`. No volume can have such a name.
+pub fn name_of_id(id: u64) -> String {
+    format!("/{id}")
+}
+
+/// The inverse of [`name_of_id`].
+pub(crate) fn id_of_name(name: &str) -> Option<VolumeId> {
+    VolumeId::new(name.strip_prefix('/')?.parse().ok()?)
+}
+
 pub(crate) fn check_sizes(size: u64, object_bytes: u64) -> Result<(), Error> {
     if !object_bytes.is_power_of_two() || !(4096..=xseg::MAX_OBJECT_BYTES).contains(&object_bytes) {
         return Err(Error::BadObjectSize(object_bytes));

@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 
 use xseg::VolumeId;
 
-use crate::catalog::{Catalog, ClientRecord};
+use crate::catalog::{Catalog, ClientRecord, id_of_name};
 use crate::{Config, Error};
 
 /// How long after its start a server waits for a predecessor's clients of snapshots and of the
@@ -46,6 +46,11 @@ impl Binding {
         Self { name: name.to_owned(), volume: Some(volume) }
     }
 
+    /// Whether the client asked for the volume's id, which needs no name kept for it.
+    fn is_by_id(&self) -> bool {
+        id_of_name(&self.name).is_some()
+    }
+
     /// Whether `catalog` lists the volume under the name that the client asked for.
     fn is_listed_in(&self, catalog: &Catalog) -> bool {
         catalog.volumes.get(&self.name).is_some_and(|record| Some(record.id) == self.volume)
@@ -54,6 +59,10 @@ impl Binding {
     /// Whether the binding must be recorded even while its server is running. If not, the volume is
     /// writable and has that name, and its lease shows that it is in use.
     fn always_needs_record(&self, catalog: &Catalog) -> bool {
+        if self.is_by_id() {
+            let volume = self.volume.and_then(|id| catalog.by_id(id));
+            return volume.is_some_and(|(_, record)| catalog.is_snapshot(record));
+        }
         !self.is_listed_in(catalog) || catalog.is_snapshot(&catalog.volumes[&self.name])
     }
 }
@@ -209,7 +218,8 @@ impl Clients {
                 continue;
             }
             let is_default_export = record.name.is_empty();
-            let is_renamed = volume.is_some_and(|(name, _)| name != record.name);
+            let is_renamed = id_of_name(&record.name).is_none()
+                && volume.is_some_and(|(name, _)| name != record.name);
             let expires = is_default_export || (is_snapshot && !is_renamed);
             if record.writes_lost {
                 self.unreported_losses.insert(record.volume);
@@ -259,12 +269,14 @@ impl Clients {
         for (binding, expiry) in &mut self.expected {
             // After a rename, only this record leads the client to its volume, so it must not
             // expire.
-            let is_renamed = !binding.name.is_empty() && !binding.is_listed_in(catalog);
+            let is_renamed =
+                !binding.name.is_empty() && !binding.is_by_id() && !binding.is_listed_in(catalog);
             if is_renamed {
                 *expiry = None;
             }
         }
-        let needs_record = |it: &&Binding| self.is_stopping || it.always_needs_record(catalog);
+        let needs_record =
+            |it: &&Binding| (self.is_stopping && !it.is_by_id()) || it.always_needs_record(catalog);
         let wanted = self.connected.keys().filter(needs_record).chain(self.expected.keys());
         self.recorded = wanted.filter(|it| is_relevant(&it.name, it.volume)).cloned().collect();
 

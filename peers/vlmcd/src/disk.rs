@@ -30,6 +30,9 @@ struct Client {
     /// The name that the client asked for, and the table that lists it. A command's disk has none.
     binding: Option<(Binding, Arc<Mutex<Clients>>)>,
     is_abandoned: AtomicBool,
+    /// These two may be used without the lock.
+    is_read_only: AtomicBool,
+    is_draining: AtomicBool,
     changes_in_flight: AtomicU32,
     /// How many of the volume's losses of unflushed writes this client need not be told of. It has
     /// been told already, or another client had been before this one connected.
@@ -80,6 +83,8 @@ impl Disk {
             manager_waker: context.manager_waker.clone(),
             binding,
             is_abandoned: AtomicBool::new(false),
+            is_read_only: volume.is_read_only().into(),
+            is_draining: AtomicBool::new(false),
             changes_in_flight: AtomicU32::new(0),
             losses_reported: state.pool.losses_reported.into(),
         }))
@@ -147,9 +152,26 @@ impl Disk {
         self.volume().state.lock().size_bytes
     }
 
-    /// Whether it is a snapshot.
+    /// Whether it is a snapshot, or changes are [forbidden](Self::forbid_changes).
+    #[inline]
     pub fn is_read_only(&self) -> bool {
-        self.volume().is_read_only()
+        self.0.is_read_only.load(Relaxed)
+    }
+
+    /// Makes this disk and its clones read-only. The volume's other disks are not affected.
+    pub fn forbid_changes(&self) {
+        self.0.is_read_only.store(true, Relaxed);
+    }
+
+    /// While this is set, the disk's requests do not wait for the volume's rate limits. They still
+    /// count against them, so later requests make up for it. It is for a client that can do nothing
+    /// else until its requests have completed. The caller must then have its driver polled.
+    pub fn set_draining(&self, is_draining: bool) {
+        self.0.is_draining.store(is_draining, Relaxed);
+    }
+
+    pub(crate) fn is_draining(&self) -> bool {
+        self.0.is_draining.load(Relaxed)
     }
 
     /// The extent that begins at `offset`, cut off after `max_len` bytes. Data that is only in the

@@ -26,6 +26,9 @@ pub enum Error {
     /// There is no such volume.
     #[error("there is no volume {0:?}; `archip volume list` shows those that exist")]
     NotFound(String),
+    /// There is no volume of the [id](crate::name_of_id) that was asked for.
+    #[error("the volume has been removed")]
+    Removed,
     /// The name is taken.
     #[error("volume {0:?} exists already; choose another name")]
     Exists(String),

@@ -17,6 +17,7 @@ mod monitor;
 mod ops;
 mod pending;
 mod pool;
+mod reads;
 mod settings;
 mod stall;
 mod volume;
@@ -24,7 +25,7 @@ mod volumes;
 
 pub use admission::Inquiries;
 pub use attachment::Attachment;
-pub use catalog::{VolumeInfo, check_name};
+pub use catalog::{VolumeInfo, check_name, name_of_id};
 pub use config::Config;
 pub use disk::{Disk, Extent};
 pub use driver::{Command, Done, Driver, MAX_PIECE_BYTES, Piece};

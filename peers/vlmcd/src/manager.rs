@@ -98,9 +98,9 @@ impl Manager {
         for volume in context.open.lock().values() {
             let mut state = volume.state.lock();
             if state.settings.has_share() {
-                if are_shares_due {
-                    ops::send_share(context, volume.id, &state.settings);
-                }
+                // Those that find no request now are sent when the others' replies come.
+                state.is_share_due = (state.is_share_due || are_shares_due)
+                    && !ops::send_share(context, volume.id, &state.settings);
                 context.manager_state.lock().wake_at(self.shares_due.unwrap_or(now));
             }
             if state.lease_lost && !state.is_lease_loss_logged {

@@ -45,9 +45,21 @@ impl Settings {
 #[derive(Debug, Default)]
 pub(crate) struct RateLimiter {
     reserved_until: Option<Instant>,
+    version: u64,
 }
 
 impl RateLimiter {
+    /// Changes with the limits. A request that waits under an earlier version must reserve again.
+    #[inline]
+    pub(crate) fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// Drops every reservation, because the limits have changed.
+    pub(crate) fn reset(&mut self) {
+        *self = Self { reserved_until: None, version: self.version.wrapping_add(1) };
+    }
+
     /// Reserves time for a request of `bytes`. Returns when it may start, or `None` if it may start
     /// now.
     pub(crate) fn reserve(

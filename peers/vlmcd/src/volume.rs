@@ -13,6 +13,7 @@ use crate::Settings;
 use crate::admission::AttachedClient;
 use crate::map::Map;
 use crate::pool::PoolState;
+use crate::reads::ReadsInFlight;
 use crate::settings::RateLimiter;
 use crate::stall::StallDetector;
 
@@ -63,11 +64,14 @@ pub(crate) struct State {
     pub(crate) map: Map,
     pub(crate) settings: Settings,
     pub(crate) rate_limiter: RateLimiter,
+    /// The cache should be told of the volume's quota and dirty limit again.
+    pub(crate) is_share_due: bool,
     pub(crate) activity: Activity,
     /// How many requests the drivers have in flight. The manager changes the map's layers or size
-    /// only while this is 0.
+    /// only while they are all [current](ReadsInFlight::current) reads.
     pub(crate) in_flight: u32,
-    /// The manager is about to change the map, so drivers must not submit requests.
+    pub(crate) reads: ReadsInFlight,
+    /// The manager is about to change the map, so drivers must submit nothing but reads.
     pub(crate) is_paused: bool,
     /// A driver has a job that waits for a change in flight. The next change to complete clears
     /// this and wakes the drivers.
@@ -195,8 +199,10 @@ impl State {
             map,
             settings,
             rate_limiter: RateLimiter::default(),
+            is_share_due: false,
             activity: Activity::default(),
             in_flight: 0,
+            reads: ReadsInFlight::default(),
             is_paused: false,
             has_blocked_jobs: false,
             map_in_doubt: false,
@@ -219,6 +225,11 @@ impl State {
     #[inline]
     pub(crate) fn is_fenced(&self) -> bool {
         self.is_self_fenced || self.lease_lost
+    }
+
+    /// Whether the manager may change the map's layers or size.
+    pub(crate) fn has_only_current_reads(&self) -> bool {
+        self.in_flight == self.reads.current()
     }
 
     /// Notes that a flush has succeeded which was submitted when `writes_completed` was `count`.

@@ -17,6 +17,7 @@ use crate::object::{Object, Phase, overlap};
 use crate::prefetch::{JobPrefetch, Prefetch};
 use crate::second_copy::CopyState;
 use crate::shared::{Mode, Shared};
+use crate::store_queue::Flow;
 use crate::task::{Awaits, Task, data_name};
 use crate::volumes::{Volume, VolumeSlot};
 
@@ -152,12 +153,44 @@ impl<'a> ObjectContext<'a> {
     /// Counts `request` as in flight, though the caller may send it later.
     pub(super) fn add_in_flight(&mut self, request: &Request, purpose: Purpose, range: Range<u32>) {
         let (object, sent) = (self.entry.clone().detach(), self.worker.now());
-        let in_flight = InFlight { object, purpose, range, sent, is_abandoned: false };
+        let (queue, now) = (self.shared().store_queue(), self.worker.uptime());
+        let charge = purpose
+            .flow()
+            .map(|flow| queue.charge(self.volume().flows(), flow, request.data().len(), now));
+        let in_flight = InFlight { object, purpose, range, sent, charge, is_abandoned: false };
         self.object.backlog.add_in_flight(
             self.shared().in_flight(),
             request.id() as u32,
             in_flight,
         );
+    }
+
+    /// Whether the volume's `flow` may send a request of `bytes` to the store now. If not, the caller
+    /// waits for [`Resource::Request`].
+    pub(super) fn has_room_at_store(&self, flow: Flow, bytes: usize) -> bool {
+        self.shared().store_queue().has_room(
+            self.volume().flows(),
+            flow,
+            bytes,
+            self.worker.uptime(),
+        )
+    }
+
+    /// The most bytes that one request of `flow` should have now: `limit`, or less while the flow has to
+    /// give way to others.
+    pub(super) fn max_request_bytes(&self, flow: Flow, limit: usize) -> usize {
+        let bytes = self.shared().store_queue().max_request_bytes(flow, self.worker.uptime());
+        bytes.max(2 * self.grid().bucket_bytes()).min(limit)
+    }
+
+    /// Gives back a request's part of the store's queue. `is_timed` says that its time tells how long
+    /// that queue is.
+    pub(super) fn leave_store_queue(&self, request: &InFlight, is_timed: bool) {
+        let Some(charge) = request.charge else { return };
+        let time = is_timed.then(|| self.worker.now().saturating_duration_since(request.sent));
+        let shared = self.shared();
+        shared.store_queue().complete(self.volume().flows(), charge, time, self.worker.uptime());
+        shared.waits().released(Resource::Request);
     }
 
     /// Whether a standby has a copy of the volume's dirty sectors.

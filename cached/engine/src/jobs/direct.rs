@@ -14,10 +14,11 @@ use xseg::view::WriteExtents;
 use xseg::{Data, MAX_OBJECT_BYTES, Op, Outcome, Request};
 
 use super::context::ObjectContext;
-use super::{buckets, log, transfer};
+use super::{buckets, log, scans, transfer};
 use crate::commit_log::Goal;
 use crate::in_flight::Purpose;
 use crate::object::{Phase, span};
+use crate::store_queue::Flow;
 use crate::task::{Task, bytes_of};
 use crate::traffic::Count;
 
@@ -79,6 +80,11 @@ fn overwrite(
 #[inline(never)]
 pub(super) fn serve(cx: &mut ObjectContext<'_>, task: Task) {
     let header = *task.header();
+    // A change that has waited for a write-back must not lose its place to later writes again.
+    let may_wait = header.op != Op::Delete && !task.precedes_write_backs;
+    if may_wait && !cx.has_room_at_store(Flow::DirectChanges, task.request.data().len()) {
+        return cx.worker.wait_for(Resource::Request, task);
+    }
     let mut bytes = if replaces_object(header.op) { WHOLE_OBJECT } else { 0..0 };
     for_each_part(&task.request, |part| bytes = span(bytes.clone(), whole_sectors(part.bytes)));
 
@@ -149,6 +155,7 @@ pub(super) fn complete(cx: &mut ObjectContext<'_>, request: Request, outcome: Ou
             written += part.bytes.len() as u64;
             apply(cx, &part, keep);
         });
+        scans::follow_writes(cx, written as u32);
         let volume = request.header().volume_id();
         cx.worker.count(volume, [(Count::Writes, 1), (Count::WriteBytes, written)]);
         cx.worker.count(volume, [(Count::StoreWrites, 1), (Count::StoreWriteBytes, written)]);

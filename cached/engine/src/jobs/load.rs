@@ -16,6 +16,7 @@ use super::context::ObjectContext;
 use crate::context::OwnRequest;
 use crate::in_flight::Purpose;
 use crate::routing::route_again;
+use crate::store_queue::Flow;
 use crate::task::{Awaits, Task};
 use crate::traffic::Count;
 
@@ -27,6 +28,10 @@ pub(super) fn start(cx: &mut ObjectContext<'_>, mut task: Task, end: u32) {
         // The write-back finds out.
         return cx.await_write_back(task);
     }
+    // Each pass of a reader would otherwise ask for the object after its volume's end again.
+    if is_speculative(cx, &task) && cx.object.contents.was_not_found() {
+        return cx.worker.finish(task, Err(Fault::NotFound));
+    }
     let (shared, grid, wanted) = (cx.shared(), cx.grid(), task.cursor..end);
     let mut positions = positions_to_load(cx, &wanted);
     if positions.is_empty() {
@@ -36,6 +41,9 @@ pub(super) fn start(cx: &mut ObjectContext<'_>, mut task: Task, end: u32) {
         return probe(cx, task);
     }
 
+    if !cx.has_room_at_store(Flow::Loads, grid.bytes(&positions).len()) {
+        return cx.worker.wait_for(Resource::Request, task);
+    }
     // Get the request before the buckets. Buckets that were claimed for a load that then has to wait
     // would be evicted for the next waiter, and neither would get anywhere.
     let mut request = cx.worker.alloc(grid.bytes(&positions).len());
@@ -60,7 +68,8 @@ pub(super) fn start(cx: &mut ObjectContext<'_>, mut task: Task, end: u32) {
 fn positions_to_load(cx: &ObjectContext<'_>, wanted: &Range<u32>) -> Range<u32> {
     let grid = cx.grid();
     let Range { start, mut end } = grid.positions(wanted);
-    end = end.min(start + grid.position(cx.shared().limits().load_bytes as u32));
+    let max_bytes = cx.max_request_bytes(Flow::Loads, cx.shared().limits().load_bytes);
+    end = end.min(start + grid.position(max_bytes as u32));
     if let Some(conflict) = cx.first_conflict(&grid.bytes(&(start..end))) {
         end = grid.position(conflict);
     }
@@ -162,6 +171,7 @@ pub(super) fn complete(
     result: Result<(), Fault>,
 ) {
     let grid = cx.grid();
+    cx.object.contents.set_not_found(result == Err(Fault::NotFound));
     let Some(buckets) = cx.object.contents.buckets_mut() else { return };
     buckets.for_each_mut(grid.positions(&bytes), |position, mut bucket| {
         let loading = bucket.masks().loading;

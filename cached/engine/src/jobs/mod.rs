@@ -16,6 +16,7 @@ mod load;
 mod log;
 mod read;
 mod read_ahead;
+mod scans;
 mod transfer;
 mod validate;
 mod write;
@@ -61,12 +62,16 @@ pub(crate) fn submit_with_prefetch(
 #[inline]
 fn run(cx: &mut ObjectContext<'_>, job: Job) {
     match job {
-        Job::Serve(task) => serve(cx, task),
+        Job::Serve(task) => {
+            cx.entry().last_used().set(cx.worker.uptime());
+            serve(cx, task);
+        }
         Job::ServeReinserted(task) => serve_reinserted(cx, task),
         Job::StoreReplied(request, outcome) => store_replied(cx, request, outcome),
         Job::RecallDirectChange(request) => {
             let held = cx.remove_in_flight(request.id() as u32).expect("it counts as in flight");
             assert!(held.purpose.is_direct(), "a write-back never starts over at a barrier");
+            cx.leave_store_queue(&held, false);
             drop(cx.shared().index().attach(held.object));
             cx.worker.wait_for(Resource::SessionEnd, Task::new(request));
             resume_object(cx, None);
@@ -116,6 +121,7 @@ fn serve(cx: &mut ObjectContext<'_>, task: Task) {
 
 #[inline(never)]
 fn serve_reinserted(cx: &mut ObjectContext<'_>, task: Task) {
+    cx.entry().last_used().set(cx.worker.uptime());
     cx.shared().accounts().object_reinserted(cx.object.contents.counts());
     serve(cx, task);
 }
@@ -125,8 +131,16 @@ type Ended = (Awaits, Result<(), Fault>);
 
 fn store_replied(cx: &mut ObjectContext<'_>, request: Request, outcome: Outcome) {
     let id = request.id() as u32;
-    let InFlight { object, purpose, range, .. } =
+    let in_flight =
         cx.remove_in_flight(id).expect("a request to the store stays listed until its reply");
+    // With a log, a change may have waited at a barrier before it reached the store.
+    let is_timed = match request.header().op {
+        Op::Read => true,
+        Op::Write | Op::WriteExtents => cx.shared().log().is_none(),
+        _ => false,
+    };
+    cx.leave_store_queue(&in_flight, is_timed && outcome.is_ok());
+    let InFlight { object, purpose, range, .. } = in_flight;
     drop(cx.shared().index().attach(object));
     let result = outcome.map(drop);
     match result {

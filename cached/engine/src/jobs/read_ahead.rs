@@ -8,7 +8,8 @@ use std::ops::Range;
 use xseg::{Flags, Header, MAX_OBJECT_BYTES, Namespace, ObjectName, Op};
 
 use super::context::ObjectContext;
-use crate::object::{ReadAhead, StreamLimits};
+use super::scans;
+use crate::object::ReadAhead;
 use crate::routing::route;
 use crate::shared::Mode;
 use crate::task::{Origin, Task};
@@ -29,17 +30,9 @@ pub(super) fn follow_stream(cx: &mut ObjectContext<'_>, task: &Task) -> Option<R
 }
 
 fn continue_stream(cx: &mut ObjectContext<'_>) -> Option<ReadAhead> {
-    let options = cx.shared().options();
-    let all_buckets = options.capacity.geometry().buckets();
-    let share = cx.volume().quota().size_limit().map_or(all_buckets, |it| it.min(all_buckets));
-    let limits = StreamLimits {
-        object_bytes: options.object_bytes,
-        read_ahead_bytes: options.read_ahead_bytes,
-        share_bytes: (share * cx.grid().bucket_bytes()) as u64,
-    };
-    // What a scan has passed is evicted first, so that the scan leaves the working set alone.
+    let limits = scans::stream_limits(cx);
     if cx.object.streams.has_scan_passed(limits) {
-        cx.shared().index().demote(cx.entry());
+        scans::demote(cx);
     }
     cx.object.streams.top_up(limits)
 }

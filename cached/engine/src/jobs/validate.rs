@@ -5,7 +5,7 @@ use waiting::Resource;
 use xseg::{Epoch, Fault, Flags, Op};
 
 use super::context::ObjectContext;
-use crate::evict::evict_any;
+use crate::evict::evict_least_used_volume;
 use crate::task::Task;
 
 /// Returns the task if it can be served now. Otherwise it has been refused, or made to wait.
@@ -71,9 +71,9 @@ fn join_volume(
     let slot = volumes.pin(task.header().volume_id());
     cx.shared().accounts().note_volume(cx.entry().index(), slot);
     let Some(slot) = slot else {
-        // Every slot is pinned by another volume's objects. Evicting one more object with each try
-        // frees a slot in the end. An entry is most often available, so the next try comes at once.
-        evict_any(&mut cx.worker);
+        // Every slot is pinned by another volume's objects. An entry is most often available, so
+        // the next try comes at once.
+        evict_least_used_volume(&mut cx.worker);
         cx.worker.wait_for(Resource::Entry, task);
         return None;
     };

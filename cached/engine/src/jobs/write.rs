@@ -6,12 +6,12 @@ use bucketpool::{SECTOR_BYTES, Sectors};
 use records::{CopyUpSource, whole_sectors};
 use runtime::WritePolicy;
 use waiting::Resource;
-use writeback::{Allowance, DirtyLevel, Throttle, Urgency};
+use writeback::{Allowance, Urgency};
 use xseg::view::CopyObject;
 use xseg::{ExtendedFlags, Fault, Flags, Header, Op};
 
 use super::context::ObjectContext;
-use super::{buckets, direct, load, log, transfer};
+use super::{buckets, direct, load, log, scans, transfer};
 use crate::copy_driver::request_session;
 use crate::dirty::DirtyObject;
 use crate::in_flight::Purpose;
@@ -48,6 +48,9 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
         Path::Park => return cx.park(task),
         Path::Transfer => return acknowledge_when_transferred(cx, task),
     }
+    if !may_become_dirty(cx) {
+        return cx.worker.wait_for(Resource::DirtyRoom, task);
+    }
     let news = cx.shared().log().map(|link| (link, log::new_bytes(cx, &task)));
     let result = copy_in(cx, &mut task);
     cx.prefetch.after_copies();
@@ -66,6 +69,18 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, mut task: Task) {
         }
         Err(Stop::ShortOf(resource)) => cx.worker.wait_for(resource, task),
     }
+}
+
+/// Whether the object is dirty already, or its volume is below its share of dirty objects.
+#[inline]
+fn may_become_dirty(cx: &ObjectContext<'_>) -> bool {
+    if cx.object.write_back.is_listed()
+        || cx.volume().quota().may_dirty_an_object(cx.shared().dirty_object_level())
+    {
+        return true;
+    }
+    cx.shared().dirty().request_poll();
+    false
 }
 
 /// Whether a change may be acknowledged before the store has it.
@@ -150,6 +165,7 @@ fn acknowledge(cx: &mut ObjectContext<'_>, task: Task) {
     let header = task.header();
     cx.worker
         .count(header.volume_id(), [(Count::Writes, 1), (Count::WriteBytes, header.len.into())]);
+    scans::follow_writes(cx, header.len);
     if header.flags.contains(Flags::FUA) {
         return commit(cx, task);
     }
@@ -187,7 +203,7 @@ fn commit(cx: &mut ObjectContext<'_>, task: Task) {
 #[inline]
 fn copy_in(cx: &mut ObjectContext<'_>, task: &mut Task) -> Result<(), Stop> {
     let (grid, range) = (cx.grid(), task.range());
-    // `admit` has claimed the buckets before this position and charged the throttles for them, so
+    // `admit` has claimed the buckets before this position and charged the throttle for them, so
     // the write may make them dirty.
     let mut admitted_end = 0;
     cx.prefetch.before_copies(task.cursor..range.end);
@@ -220,55 +236,35 @@ fn copy_in(cx: &mut ObjectContext<'_>, task: &mut Task) -> Result<(), Stop> {
     Ok(())
 }
 
-/// Gets room below the dirty limits, and buckets, for the first of `positions` and as many more as
+/// Gets room below the volume's dirty limit, and buckets, for the first of `positions` and as many more as
 /// it can. Returns where those end, or what the write is short of.
 #[inline(never)]
 fn admit(cx: &mut ObjectContext<'_>, positions: Range<u32>) -> Result<u32, Resource> {
     cx.update_accounts();
     let (shared, quota, now) = (cx.shared(), cx.volume().quota(), cx.worker.now());
     let cache_level = shared.dirty_level();
-    let volume_limit = quota.dirty_level().map(|level| (quota.throttle(), level));
-    let limits = [(shared.throttle(), cache_level)].into_iter().chain(volume_limit);
-
-    let admitted = allowed_buckets(cx, limits.clone(), positions.len()).and_then(|count| {
-        let end = buckets::claim(cx, positions.start..positions.start + count as u32);
-        if end > positions.start { Ok(end) } else { Err(Resource::Buckets) }
-    });
+    let level = quota.dirty_level(cache_level);
+    let admitted = match quota.throttle().allowance(level, now) {
+        Allowance::Buckets(room) => {
+            let count = room.min(positions.len()) as u32;
+            let end = buckets::claim(cx, positions.start..positions.start + count);
+            if end > positions.start { Ok(end) } else { Err(Resource::Buckets) }
+        }
+        Allowance::WaitForWriteBack => Err(Resource::DirtyRoom),
+        Allowance::WaitUntil(time) => {
+            let timer = &mut cx.worker.timers().throttle;
+            *timer = Some(timer.map_or(time, |earlier| earlier.min(time)));
+            Err(Resource::DirtyRoom)
+        }
+    };
     cx.prefetch.after_claim();
-
     let added = admitted.map_or(0, |end| (end - positions.start) as usize);
-    for (throttle, level) in limits {
-        throttle.charge(level.plus(added), added, shared.grid().bucket_bytes(), now);
-    }
-    // Whether a volume is near a limit of its own is found out by the dirty list's poll.
-    let may_be_under_pressure =
-        cache_level.plus(added).is_under_pressure() || volume_limit.is_some();
-    if may_be_under_pressure {
+    quota.throttle().charge(level.plus(added), added, shared.grid().bucket_bytes(), now);
+    // Which volumes are under pressure is found out by the dirty list's poll.
+    if cache_level.plus(added).is_under_pressure() || quota.own_dirty_level().is_some() {
         shared.dirty().request_poll();
     }
     admitted
-}
-
-/// How many of `wanted` buckets all of the `limits` let the write make dirty now.
-#[inline]
-fn allowed_buckets<'a>(
-    cx: &mut ObjectContext<'_>,
-    limits: impl Iterator<Item = (&'a Throttle, DirtyLevel)>,
-    wanted: usize,
-) -> Result<usize, Resource> {
-    let mut allowed = wanted;
-    for (throttle, level) in limits {
-        match throttle.allowance(level, cx.worker.now()) {
-            Allowance::Buckets(room) => allowed = allowed.min(room),
-            Allowance::WaitForWriteBack => return Err(Resource::DirtyRoom),
-            Allowance::WaitUntil(time) => {
-                let timer = &mut cx.worker.timers().throttle;
-                *timer = Some(timer.map_or(time, |earlier| earlier.min(time)));
-                return Err(Resource::DirtyRoom);
-            }
-        }
-    }
-    Ok(allowed)
 }
 
 /// Makes sure that every flush from now on covers the object. It must precede the acknowledgement.
@@ -279,7 +275,10 @@ fn enter_dirty_list(cx: &mut ObjectContext<'_>) {
     }
     let (entry, epoch) = (cx.entry(), cx.object.contents.epoch());
     cx.shared().dirty().update(|list| {
-        let hold = || DirtyObject { handle: entry.clone().detach(), epoch };
+        let hold = || {
+            cx.shared().accounts().object_dirtied(cx.slot());
+            DirtyObject { handle: entry.clone().detach(), epoch }
+        };
         list.written(cx.node(), cx.slot().index(), cx.worker.now(), hold);
         // The object was evicted while the write was on its way, so somebody wants its buckets.
         if entry.is_evicted() {
@@ -308,6 +307,9 @@ pub(super) fn serve_copy_up(cx: &mut ObjectContext<'_>, task: Task) {
     if cx.object.backlog.has_in_flight() {
         cx.object.backlog.reserve_all();
         return cx.park(task);
+    }
+    if !may_become_dirty(cx) {
+        return cx.worker.wait_for(Resource::DirtyRoom, task);
     }
     cx.drop_contents();
     if buckets::create_record(cx, Some(&source)).is_none() {

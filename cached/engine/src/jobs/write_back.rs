@@ -19,6 +19,7 @@ use crate::commit_log::{Goal, Stored};
 use crate::context::OwnRequest;
 use crate::in_flight::Purpose;
 use crate::object::Phase;
+use crate::store_queue::Flow;
 use crate::traffic::Count;
 
 pub(super) fn begin(cx: &mut ObjectContext<'_>) {
@@ -68,8 +69,9 @@ fn is_fenced(cx: &ObjectContext<'_>) -> bool {
 /// not: it could be held until the log has been shipped, which needs that memory.
 fn alloc<'a>(cx: &mut ObjectContext<'a>, bytes: usize) -> Option<OwnRequest<'a>> {
     let is_small = bytes <= cx.shared().limits().load_bytes / 4;
-    let mut request = cx.worker.alloc_reserved(bytes);
-    if request.is_none() && is_small && cx.shared().log().is_none() {
+    let has_room = cx.has_room_at_store(Flow::WriteBacks, bytes);
+    let mut request = has_room.then(|| cx.worker.alloc_reserved(bytes)).flatten();
+    if request.is_none() && has_room && is_small && cx.shared().log().is_none() {
         request = cx.worker.alloc(bytes);
     }
     if request.is_none() {
@@ -116,7 +118,7 @@ fn send_sectors(cx: &mut ObjectContext<'_>) {
     if dirty_buckets == 0 {
         return succeed(cx);
     }
-    let max_bytes = cx.shared().limits().write_back_bytes;
+    let max_bytes = cx.max_request_bytes(Flow::WriteBacks, cx.shared().limits().write_back_bytes);
     let (table_bytes, data_bytes) = buffer_sizes(dirty_buckets, grid.bucket_bytes(), max_bytes);
     let Some(mut request) = alloc(cx, table_bytes + data_bytes) else { return };
 
@@ -262,14 +264,15 @@ fn end(cx: &mut ObjectContext<'_>, result: Result<(), Fault>) {
         };
         log::write_back_ended(cx, link, stored);
     }
-    let now_clean =
-        shared.dirty().update(|list| list.write_back_ended(cx.node(), result, cx.worker.now()));
+    let now_clean = shared.dirty().update(|list| {
+        let now_clean = list.write_back_ended(cx.node(), result, cx.worker.now());
+        now_clean.inspect(|_| shared.accounts().object_cleaned(cx.slot(), cx.entry().index()))
+    });
     assert_eq!(now_clean.is_some(), !cx.object.write_back.is_listed(), "the dirty list agrees");
     if let Some(object) = now_clean {
         // A flush is about to be told that the store has this object's writes.
         assert_eq!(cx.object.contents.counts().unstored(), 0, "dirty data is always listed");
         drop(shared.index().attach(object.handle));
-        shared.accounts().object_cleaned(cx.entry().index());
     }
     shared.copy_link().note_cache_changed();
     if result.is_err() {

@@ -17,6 +17,8 @@ pub(crate) struct Contents {
     stamp: Stamp,
     /// The store is known to have an object of this name.
     exists_in_store: bool,
+    /// The store's last answer to a load was that it has no such object. This is only a hint.
+    was_not_found: bool,
 }
 
 impl Contents {
@@ -108,6 +110,14 @@ impl Contents {
 
     pub(crate) fn exists_in_store(&self) -> bool {
         self.exists_in_store
+    }
+
+    pub(crate) fn was_not_found(&self) -> bool {
+        self.was_not_found
+    }
+
+    pub(crate) fn set_not_found(&mut self, was_not_found: bool) {
+        self.was_not_found = was_not_found;
     }
 
     pub(crate) fn mark_in_store(&mut self) {

@@ -28,6 +28,13 @@ pub(crate) struct StreamLimits {
     pub(crate) share_bytes: u64,
 }
 
+impl StreamLimits {
+    /// Whether a run of reads or writes of this length is a scan.
+    pub(crate) fn is_scan(self, bytes: u64) -> bool {
+        bytes >= SCAN_BYTES.min(self.share_bytes / 8)
+    }
+}
+
 /// What is worth reading ahead now.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct ReadAhead {
@@ -42,6 +49,8 @@ pub(crate) struct Streams {
     streams: [Stream; 3],
     /// The object was brought in by a stream's read-ahead, and nobody else has read it.
     is_only_streamed: bool,
+    /// The bytes written since the object was last found to be overwritten.
+    written_bytes: u32,
 }
 
 impl Streams {
@@ -68,11 +77,22 @@ impl Streams {
         true
     }
 
+    /// Notes a write, and returns whether a whole object's worth has now been written to one that
+    /// nobody has read.
+    #[inline]
+    pub(crate) fn note_write(&mut self, bytes: u32, object_bytes: u32) -> bool {
+        self.written_bytes = self.written_bytes.saturating_add(bytes);
+        if self.written_bytes < object_bytes {
+            return false;
+        }
+        self.written_bytes = 0;
+        self.streams[0].length == 0
+    }
+
     /// Whether the last read took a long scan to the end of an object that nobody else wanted.
     pub(crate) fn has_scan_passed(&self, limits: StreamLimits) -> bool {
         let Stream { next, length, .. } = self.streams[0];
-        let is_scan = u64::from(length) >= SCAN_BYTES.min(limits.share_bytes / 8);
-        is_scan && self.is_only_streamed && next == limits.object_bytes
+        limits.is_scan(length.into()) && self.is_only_streamed && next == limits.object_bytes
     }
 
     /// Extends the read-ahead of the stream that the last read continued, if it is running low.

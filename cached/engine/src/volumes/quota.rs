@@ -39,6 +39,31 @@ impl QuotaLimits {
     }
 }
 
+/// How much of the whole cache is dirty.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct DirtyTotals {
+    pub(crate) buckets: DirtyLevel,
+    pub(crate) objects: DirtyLevel,
+    /// How many volumes have a dirty object.
+    pub(crate) volumes: usize,
+}
+
+/// A volume's `own` dirty buckets or objects, against what the other volumes leave of the `cache`'s
+/// limit.
+#[inline]
+fn against_rest(own: usize, cache: DirtyLevel) -> DirtyLevel {
+    let others = cache.dirty.saturating_sub(own);
+    DirtyLevel { dirty: own, limit: cache.limit.saturating_sub(others) }
+}
+
+/// The same, against the volume's share: seven eighths of what the others leave. So there is room
+/// beside a volume whose data the store refuses, and writers that all want more end with equal shares.
+#[inline]
+fn against_share(own: usize, cache: DirtyLevel) -> DirtyLevel {
+    let rest = against_rest(own, cache);
+    DirtyLevel { limit: rest.limit - rest.limit / 8, ..rest }
+}
+
 /// A volume's limits and its use. Every thread reads these without a lock.
 #[derive(Debug, Default)]
 pub(crate) struct Quota {
@@ -48,6 +73,7 @@ pub(crate) struct Quota {
     throttle: Throttle,
     used: CachePadded<AtomicU32>,
     dirty: CachePadded<AtomicU32>,
+    dirty_objects: AtomicU32,
 }
 
 impl Quota {
@@ -82,8 +108,8 @@ impl Quota {
         self.size_limit().map_or(usize::MAX, |limit| limit.saturating_sub(self.used()))
     }
 
-    /// Whether the volume has a quota and is within it. Other volumes then leave its objects alone.
-    pub(crate) fn is_protected(&self) -> bool {
+    /// Whether the volume has a quota and is within it.
+    pub(super) fn is_kept(&self) -> bool {
         self.size_limit().is_some_and(|limit| self.used() <= limit)
     }
 
@@ -92,13 +118,54 @@ impl Quota {
         self.size_limit().is_some_and(|limit| self.used() > limit)
     }
 
+    pub(crate) fn dirty_objects(&self) -> usize {
+        self.dirty_objects.load(Relaxed) as usize
+    }
+
+    /// Returns whether it is the volume's first.
+    pub(crate) fn add_dirty_object(&self) -> bool {
+        self.dirty_objects.fetch_add(1, Relaxed) == 0
+    }
+
+    /// Returns whether it was the volume's last.
+    pub(crate) fn remove_dirty_object(&self) -> bool {
+        self.dirty_objects.fetch_sub(1, Relaxed) == 1
+    }
+
+    /// The volume's dirty buckets, against its share of the `cache`'s dirty limit or its own limit,
+    /// whichever is lower.
+    #[inline]
+    pub(crate) fn dirty_level(&self, cache: DirtyLevel) -> DirtyLevel {
+        let share = against_share(self.dirty(), cache);
+        self.own_dirty_level().filter(|own| own.limit < share.limit).unwrap_or(share)
+    }
+
+    /// Whether one more object may become dirty. A dirty object cannot leave the index, so these are
+    /// shared like dirty buckets.
+    #[inline]
+    pub(crate) fn may_dirty_an_object(&self, cache: DirtyLevel) -> bool {
+        against_share(self.dirty_objects(), cache).room() > 0
+    }
+
+    /// Whether the volume has so much dirty that it should be written back, whatever its data's age.
+    /// One that has far less than the average is not hurried for the others' sake.
+    pub(crate) fn is_under_pressure(&self, totals: DirtyTotals) -> bool {
+        let is_large_part = 2 * self.dirty() * totals.volumes >= totals.buckets.dirty;
+        let objects = against_share(self.dirty_objects(), totals.objects);
+        (totals.buckets.is_under_pressure() && is_large_part)
+            || against_rest(self.dirty(), totals.buckets).is_under_pressure()
+            || self.own_dirty_level().is_some_and(DirtyLevel::is_under_pressure)
+            || objects.room() <= objects.limit / 8
+    }
+
     /// `None` if the volume has no dirty limit of its own.
-    pub(crate) fn dirty_level(&self) -> Option<DirtyLevel> {
+    #[inline]
+    pub(crate) fn own_dirty_level(&self) -> Option<DirtyLevel> {
         let limit = self.dirty_limit.load(Relaxed) as usize;
         (limit != 0).then(|| DirtyLevel { dirty: self.dirty(), limit })
     }
 
-    /// Paces the volume's writers near its own dirty limit.
+    /// Paces the volume's writers near its [dirty limit](Self::dirty_level).
     pub(crate) fn throttle(&self) -> &Throttle {
         &self.throttle
     }

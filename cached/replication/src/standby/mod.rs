@@ -62,8 +62,10 @@ impl Standby {
     /// Takes up the pool at `path` where the last process left it, or makes one.
     pub fn open(path: &Path, options: StandbyOptions, now: Instant) -> Result<Self, Error> {
         let StandbyOptions { capacity, store, incarnation, .. } = options;
-        let Recovered { pool, file, role, token, leases, sessions, objects, .. } =
-            Recovered::open(path, capacity, store, Role::Standby { incarnation })?;
+        let Recovered {
+            pool, file, role, token, leases, sessions, objects, earlier_capacity, ..
+        } = Recovered::open(path, capacity, store, Role::Standby { incarnation })?;
+        let capacity = earlier_capacity.unwrap_or(capacity);
         let damaged = || file.damaged("its records repeat, or exceed its limits");
         if token.is_some() || !leases.is_empty() {
             return Err(damaged().into());

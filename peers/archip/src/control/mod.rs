@@ -4,6 +4,7 @@
 //! whose field `archip` holds the protocol's version.
 
 mod client;
+mod seats;
 mod server;
 
 use std::fs::File;
@@ -21,6 +22,7 @@ use serde_json::Value;
 pub(crate) use client::{Connection, no_server};
 pub(crate) use server::Socket;
 
+use crate::exports;
 use crate::job::Progress;
 use crate::volume::Action;
 
@@ -41,6 +43,17 @@ pub(crate) enum Command {
         action: Action,
         force: bool,
     },
+    Export {
+        request: exports::Request,
+    },
+}
+
+impl Command {
+    /// Whether it may wait for the store for as long as that hangs.
+    fn may_take_long(&self) -> bool {
+        use exports::Request::List;
+        !matches!(self, Self::Status | Self::Store | Self::Export { request: List })
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -49,6 +62,9 @@ struct Request {
     command: Command,
     /// How long to wait for a store that gets nothing done.
     timeout_ms: Option<u64>,
+    /// The client understands [`Response::Busy`].
+    #[serde(default)]
+    comes_back: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -59,6 +75,9 @@ enum Response {
     Error(String),
     /// An error in what the user typed.
     Usage(String),
+    /// The command was not started, and should be sent again. The number changes whenever another
+    /// command ends.
+    Busy(u64),
 }
 
 #[derive(Serialize)]

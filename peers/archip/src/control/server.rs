@@ -6,14 +6,17 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use rustix::net::{self, sockopt};
-use serde_json::Value;
 
+use super::seats::Seats;
 use super::{Lines, Request, Response, SOCKET, at_socket, send};
+use crate::job::{Progress, TICK};
 use crate::serve::Service;
 use crate::volume;
 
@@ -32,6 +35,7 @@ pub(crate) struct Socket {
     listener: UnixListener,
     path: PathBuf,
     acceptor: Option<JoinHandle<()>>,
+    is_closed: Arc<AtomicBool>,
     lock: File,
 }
 
@@ -47,13 +51,14 @@ impl Socket {
         };
         let listener = at_socket(run_dir, bind)
             .with_context(|| format!("cannot listen on {}", path.display()))?;
-        Ok(Self { listener, path, acceptor: None, lock })
+        Ok(Self { listener, path, acceptor: None, is_closed: Arc::default(), lock })
     }
 
     /// Answers commands, each on a thread of its own, until this is dropped.
     pub(crate) fn serve(&mut self, service: Arc<Service>) -> io::Result<()> {
-        let listener = self.listener.try_clone()?;
-        self.acceptor = Some(runtime::spawn("control", move || accept(&listener, &service))?);
+        let (listener, is_closed) = (self.listener.try_clone()?, self.is_closed.clone());
+        self.acceptor =
+            Some(runtime::spawn("control", move || accept(&listener, &service, &is_closed))?);
         Ok(())
     }
 }
@@ -66,6 +71,7 @@ impl Drop for Socket {
             // A socket that stays is replaced at the next start.
             let _ = fs::remove_file(&self.path);
         }
+        self.is_closed.store(true, SeqCst);
         if net::shutdown(&self.listener, net::Shutdown::Both).is_ok() {
             self.acceptor.take().map(JoinHandle::join);
         }
@@ -90,12 +96,15 @@ fn lock(run_dir: &Path) -> anyhow::Result<File> {
     }
 }
 
-fn accept(listener: &UnixListener, service: &Arc<Service>) {
-    // Each connection holds a clone.
-    let (seats, most) = (Arc::new(()), runtime::DescriptorUse::Commands.max());
-    for socket in listener.incoming() {
-        let socket = match socket {
-            Ok(socket) => socket,
+/// Takes connections until `is_closed`. Those that there is no descriptor for wait in the backlog.
+fn accept(listener: &UnixListener, service: &Arc<Service>, is_closed: &AtomicBool) {
+    let most = runtime::DescriptorUse::Commands.max();
+    // A quarter of the connections is kept from long commands, so that `status` gets through.
+    let (connections, long_commands) = (Seats::new(most), Seats::new(most - most.div_ceil(4)));
+    while !is_closed.load(SeqCst) {
+        let Ok(seat) = connections.take(TICK) else { continue };
+        let socket = match listener.accept() {
+            Ok((socket, _)) => socket,
             // The listener has been shut down.
             Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
             Err(_short_of_descriptors) => {
@@ -103,16 +112,12 @@ fn accept(listener: &UnixListener, service: &Arc<Service>) {
                 continue;
             }
         };
-        if Arc::strong_count(&seats) > most {
-            let full = format!("the server is busy with {most} commands; try again");
-            let _ = send(&socket, Response::Error(full));
-            continue;
-        }
-        let (seat, service) = (seats.clone(), service.clone());
+        let (service, long_commands) = (service.clone(), long_commands.clone());
         let work = move || {
             // A client that has left needs no answer.
-            let _ = send(&socket, respond(converse(&socket, &service)));
-            drop(seat);
+            let _ =
+                send(&socket, converse(&socket, &service, &long_commands).unwrap_or_else(refusal));
+            drop((socket, seat));
         };
         if let Err(error) = runtime::spawn("command", work) {
             tracing::warn!("cannot start a thread for a command: {error}");
@@ -120,22 +125,32 @@ fn accept(listener: &UnixListener, service: &Arc<Service>) {
     }
 }
 
-fn converse(socket: &UnixStream, service: &Service) -> anyhow::Result<Value> {
+fn converse(
+    socket: &UnixStream,
+    service: &Service,
+    long_commands: &Arc<Seats>,
+) -> anyhow::Result<Response> {
     socket.set_write_timeout(Some(CLIENT_TIME))?;
     // The socket's mode was wider for an instant after it was bound.
     let user = sockopt::socket_peercred(socket)?.uid;
     ensure!(user.is_root() || user == rustix::process::geteuid(), "the server is another user's");
     let request = Lines::new(socket).receive(MAX_REQUEST_BYTES, CLIENT_TIME);
-    let Request { command, timeout_ms } = request.context("bad request")?;
+    let Request { command, timeout_ms, comes_back } = request.context("bad request")?;
     let patience = timeout_ms.map_or(DEFAULT_PATIENCE, Duration::from_millis);
-    service
-        .execute(command, patience, &mut |progress| Ok(send(socket, Response::Progress(progress))?))
+    let mut observer = |progress| Ok(send(socket, Response::Progress(progress))?);
+    let mut seat = None;
+    while command.may_take_long() && seat.is_none() {
+        // A client that comes back waits without a connection.
+        match long_commands.take(if comes_back { Duration::ZERO } else { TICK }) {
+            Ok(taken) => seat = Some(taken),
+            Err(ended) if comes_back => return Ok(Response::Busy(ended)),
+            Err(_) => observer(Progress::default())?,
+        }
+    }
+    service.execute(command, patience, &mut observer).map(Response::Done)
 }
 
-fn respond(result: anyhow::Result<Value>) -> Response {
-    match result {
-        Ok(value) => Response::Done(value),
-        Err(error) if volume::is_bad_usage(&error) => Response::Usage(format!("{error:#}")),
-        Err(error) => Response::Error(format!("{error:#}")),
-    }
+fn refusal(error: anyhow::Error) -> Response {
+    let kind = if volume::is_bad_usage(&error) { Response::Usage } else { Response::Error };
+    kind(format!("{error:#}"))
 }

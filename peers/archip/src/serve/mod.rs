@@ -20,6 +20,7 @@ use xseg::Segment;
 pub(crate) use args::Args;
 pub(crate) use service::Service;
 
+use crate::exports::{Exports, Gateways, StoredList, network_warning};
 use crate::job::Job;
 use crate::store::Location;
 use crate::thread_group::{PeerList, ThreadGroup};
@@ -29,6 +30,7 @@ use crate::{control, metrics, volume};
 const NBD_SOCKET: &str = "nbd.sock";
 /// How long a start waits for its vhost-user volumes to open. A slower one is offered later.
 const DEVICE_TIME: Duration = Duration::from_secs(30);
+const EXPORT_RETRY: Duration = Duration::from_secs(1);
 /// How often the server looks whether its run directory is still there.
 const RUN_DIR_CHECK: Duration = Duration::from_millis(250);
 
@@ -60,8 +62,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
         store,
         holder,
         addresses: listeners.iter().map(|listener| listener.address().to_string()).collect(),
-        nbd: Default::default(),
-        vhost: Default::default(),
+        exports: Default::default(),
         started,
         roll: Default::default(),
         warmer: Default::default(),
@@ -110,8 +111,12 @@ fn watch_run_dir(service: &Service, run_dir: &Path, is_there: impl Fn() -> bool)
 
 fn listen(args: &Args, run_dir: &Path) -> anyhow::Result<Vec<Listener>> {
     let default = [Address::Unix(run_dir.join(NBD_SOCKET))];
-    let addresses = if args.nbd.is_empty() { &default[..] } else { &args.nbd };
-    Ok(addresses.iter().map(Listener::bind).collect::<Result<_, _>>()?)
+    let addresses = if args.nbd.is_empty() && !args.no_nbd { &default[..] } else { &args.nbd };
+    let listeners = addresses.iter().map(Listener::bind).collect::<Result<Vec<_>, _>>()?;
+    let warnings =
+        listeners.iter().filter_map(|it| network_warning(it, "read and write every volume"));
+    warnings.for_each(|warning| tracing::warn!("{warning}"));
+    Ok(listeners)
 }
 
 /// Gets the volumes ready, lets clients in, and says so.
@@ -136,28 +141,36 @@ fn open(
         gateways.into_iter().map(|it| vec![Box::new(it) as _]).collect();
     announce(&devices, &names);
     let (gateways, vhost) = vhost::gateways(devices, &service.volumes, peer_lists.len())?;
+    let vhost_gateways = gateways.len();
     peer_lists.iter_mut().zip(gateways).for_each(|(peers, gateway)| peers.push(Box::new(gateway)));
+    let stored = StoredList::new(&service.probe.segment, service.probe.target(), &service.holder)?;
     *threads = ThreadGroup::default();
+    let mut inboxes = Vec::new();
     for (number, mut peers) in peer_lists.drain(..).enumerate() {
         // Polled last, so that a hit is served right after a gateway has sent it.
         if let Some(cache) = &service.probe.cache {
             peers.push(Box::new(cache.worker()?));
         }
-        threads.spawn(&format!("serve.{number}"), args.cache.spin, peers)?;
+        inboxes.push(threads.spawn(&format!("serve.{number}"), args.cache.spin, peers)?);
     }
-    service.nbd.get_or_init(|| nbd);
-    let vhost = service.vhost.get_or_init(|| vhost);
+    let free_threads = inboxes.split_off(vhost_gateways).into();
+    let gateways = Gateways { nbd, vhost, volumes: service.volumes.clone(), free_threads };
+    let exports = service.exports.get_or_init(|| Exports::new(stored, gateways));
     // The threads have opened their own descriptors by now.
     runtime::ClientDescriptors::survey();
+    exports.maintain(|| service.shutdown.is_requested());
     control.serve(service.clone()).context("cannot serve the control socket")?;
-    wait_for_devices(vhost, &service.shutdown)?;
+    wait_for_devices(&exports.gateways().vhost, &service.shutdown)?;
     reclaim(&service.volumes)?;
+    maintain_exports(service)?;
 
     if names.is_empty() {
         tracing::info!("there is no volume yet; try `archip volume create NAME --size SIZE`");
     }
     uris.iter().try_for_each(runtime::print_line).context("cannot print the exports")?;
-    tracing::info!("ready: serving {} on {}", service.store, service.addresses.join(" and "));
+    let places =
+        if args.no_nbd { "its exports only".to_owned() } else { service.addresses.join(" and ") };
+    tracing::info!("ready: serving {} on {places}", service.store);
     runtime::notify_ready();
     Ok(())
 }
@@ -230,6 +243,20 @@ fn recover_journaled(volumes: &Volumes, job: &mut Job<'_>) -> anyhow::Result<()>
         }
     }
     Ok(())
+}
+
+/// Retries, in the background, whatever of the exports has failed: a socket whose directory is made
+/// after the server starts, or a change that the store has not taken.
+fn maintain_exports(service: &Arc<Service>) -> anyhow::Result<()> {
+    let (service, shutdown) = (Arc::downgrade(service), service.shutdown.clone());
+    let work = move || {
+        while !shutdown.wait_for(EXPORT_RETRY)
+            && let Some(service) = service.upgrade()
+        {
+            service.exports.get().inspect(|it| it.maintain(|| shutdown.is_requested()));
+        }
+    };
+    runtime::spawn("exports", work).map(drop).context("cannot start a thread")
 }
 
 /// Finishes, in the background, any removal that a crash cut short.

@@ -1,5 +1,6 @@
 //! What a running server does for the commands that reach it.
 
+use std::collections::BTreeMap;
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
@@ -10,10 +11,14 @@ use vlmcd::Volumes;
 
 use crate::cache::{self, Warmer};
 use crate::control::Command;
+use crate::exports::{Export, Exports, Request};
 use crate::job::{Job, Observer};
 use crate::probe::Probe;
 use crate::status::{Roll, ServerStatus, Status};
 use crate::store::Location;
+use crate::volume::{Action, parse_name};
+
+const GLANCE: Duration = Duration::from_millis(2);
 
 pub(crate) struct Service {
     pub(super) volumes: Volumes,
@@ -23,8 +28,7 @@ pub(crate) struct Service {
     pub(super) holder: String,
     pub(super) addresses: Vec<String>,
     /// Set once the gateways run.
-    pub(super) nbd: OnceLock<nbd::Control>,
-    pub(super) vhost: OnceLock<vhost::Control>,
+    pub(super) exports: OnceLock<Exports>,
     pub(super) started: Instant,
     pub(super) roll: Mutex<Roll>,
     pub(super) warmer: Warmer,
@@ -37,7 +41,9 @@ impl Service {
         let mut status = Status::of_peers(&self.probe);
         status.add_volumes(&self.volumes, &mut self.roll.lock());
         status.problems.extend(self.problems.lock().iter().cloned());
-        status.problems.extend(self.vhost.get().into_iter().flat_map(vhost::Control::problems));
+        let gateways = self.exports.get().map(Exports::gateways);
+        status.problems.extend(gateways.into_iter().flat_map(|it| it.vhost.problems()));
+        status.problems.extend(self.exports.get().into_iter().flat_map(Exports::problems));
         status.server = Some(ServerStatus {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             pid: std::process::id(),
@@ -45,8 +51,7 @@ impl Service {
             store: self.store.canonical(),
             holder: self.holder.clone(),
             nbd: self.addresses.clone(),
-            connections: self.nbd.get().map_or(0, nbd::Control::connections)
-                + self.vhost.get().map_or(0, vhost::Control::connections),
+            connections: gateways.map_or(0, |it| it.nbd.connections() + it.vhost.connections()),
             stopping: self.shutdown.is_requested(),
         });
         status
@@ -65,8 +70,62 @@ impl Service {
             _ if self.shutdown.is_requested() => Err(vlmcd::Error::Stopping)?,
             Command::Flush => to_value(cache::flush(&self.volumes, job)?)?,
             Command::Warm { name } => to_value(self.warmer.warm(&self.volumes, &name, job)?)?,
-            Command::Volume { action, force } => {
-                to_value(action.perform(&self.volumes, force, job)?)?
+            Command::Volume { action, force } => self.change_volumes(&action, force, job)?,
+            Command::Export { request } => self.change_exports(request, job)?,
+        })
+    }
+
+    fn exports(&self) -> &Exports {
+        self.exports.get().expect("commands are taken once the gateways run")
+    }
+
+    /// A volume that is removed takes its exports with it.
+    fn change_volumes(
+        &self,
+        action: &Action,
+        force: bool,
+        job: &mut Job<'_>,
+    ) -> anyhow::Result<Value> {
+        let removed = match action {
+            Action::Remove { name } if !self.exports().is_empty() => {
+                job.answer(self.volumes.info(name))?.ok()
+            }
+            _ => None,
+        };
+        let outcome = to_value(action.perform(&self.volumes, force, job)?)?;
+        if let Some(volume) = removed {
+            let patience = job.patience;
+            job.beside(|| self.exports().remove_all_of(volume.id, patience))?;
+        }
+        Ok(outcome)
+    }
+
+    fn change_exports(&self, request: Request, job: &mut Job<'_>) -> anyhow::Result<Value> {
+        let (exports, patience) = (self.exports(), job.patience);
+        Ok(match request {
+            Request::Add(export) => {
+                // The empty name would stand for the default volume.
+                parse_name(&export.name)?;
+                let volume = job.answer(self.volumes.info(&export.name))??;
+                let export = Export {
+                    name: volume.name,
+                    read_only: export.read_only || volume.read_only,
+                    ..export
+                };
+                let added = job.beside(|| exports.add(volume.id, export, patience))?;
+                // A vhost-user socket takes a guest only once its volume is open.
+                while !exports.gateways().vhost.has_started() && job.tick().is_ok() {
+                    std::thread::sleep(GLANCE);
+                }
+                to_value(added)?
+            }
+            Request::Remove { socket, force } => {
+                to_value(job.beside(|| exports.remove(&socket, force, patience))?)?
+            }
+            Request::List => {
+                let volumes = self.status().volumes;
+                let names = BTreeMap::from_iter(volumes.iter().map(|it| (it.id, it.name.as_str())));
+                to_value(exports.list(|id| names.get(&id).copied())?)?
             }
         })
     }

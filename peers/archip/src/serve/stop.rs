@@ -7,6 +7,7 @@ use runtime::format_size;
 use vlmcd::Error;
 
 use super::Service;
+use crate::exports::{Exports, Gateways};
 use crate::job::{Job, TICK};
 use crate::output::Meter;
 use crate::thread_group::ThreadGroup;
@@ -84,9 +85,12 @@ fn wait_for_store(service: &Service) {
 }
 
 fn close_gateways(service: &Service) {
-    let nbd = service.nbd.get().inspect(|nbd| nbd.shut_down());
-    let vhost = service.vhost.get().inspect(|vhost| vhost.shut_down());
-    let stopped = || nbd.is_none_or(|it| it.is_stopped()) && vhost.is_none_or(|it| it.is_stopped());
+    let Some(Gateways { nbd, vhost, .. }) = service.exports.get().map(Exports::gateways) else {
+        return;
+    };
+    nbd.shut_down();
+    vhost.shut_down();
+    let stopped = || nbd.is_stopped() && vhost.is_stopped();
     let deadline = Instant::now() + GATEWAY_TIME;
     while !stopped() && Instant::now() < deadline {
         std::thread::sleep(GLANCE);

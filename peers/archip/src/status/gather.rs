@@ -57,9 +57,10 @@ impl Status {
         // The cache or the blocker may have said that the store hangs.
         self.problems.extend(problem.filter(|it| !(it.starts_with(STALLED) && self.is_stalled())));
         self.problems.extend(volumes.problems());
+        let shares = self.cache.iter().flat_map(|cache| &cache.volumes);
+        let shares = BTreeMap::from_iter(shares.map(|share| (share.id, share)));
         let entry = |name: &str, id| {
-            let mut shares = self.cache.iter().flat_map(|cache| &cache.volumes);
-            let cache = shares.find(|share| share.id == id).cloned();
+            let cache = shares.get(&id).copied().cloned();
             VolumeStatus { name: name.to_owned(), id, size_bytes: None, activity: None, cache }
         };
         let mut by_id = BTreeMap::new();

@@ -19,8 +19,10 @@ const FLAG_SEND_FLUSH: u16 = 1 << 2;
 const FLAG_SEND_FUA: u16 = 1 << 3;
 const FLAG_SEND_TRIM: u16 = 1 << 5;
 const FLAG_SEND_WRITE_ZEROES: u16 = 1 << 6;
+const FLAG_SEND_DF: u16 = 1 << 7;
 const FLAG_CAN_MULTI_CONN: u16 = 1 << 8;
 const FLAG_SEND_CACHE: u16 = 1 << 10;
+const FLAG_SEND_FAST_ZERO: u16 = 1 << 11;
 
 const REP_ACK: u32 = 1;
 const REP_SERVER: u32 = 2;
@@ -29,6 +31,7 @@ const REP_META_CONTEXT: u32 = 4;
 const REP_ERROR: u32 = 1 << 31;
 
 const INFO_EXPORT: u16 = 0;
+const INFO_DESCRIPTION: u16 = 2;
 const INFO_BLOCK_SIZE: u16 = 3;
 
 /// A question about the exports. The empty name stands for the default one.
@@ -77,6 +80,7 @@ pub(crate) struct Handshake {
     allocation_export: Option<String>,
     /// The error that every option gets, if the server is full or shutting down.
     blanket_refusal: Option<Refusal>,
+    description: Option<String>,
 }
 
 impl Handshake {
@@ -94,7 +98,13 @@ impl Handshake {
             structured_replies: false,
             allocation_export: None,
             blanket_refusal: None,
+            description: None,
         }
+    }
+
+    /// Sets what `NBD_INFO_DESCRIPTION` says of every export.
+    pub(crate) fn set_description(&mut self, description: Option<String>) {
+        self.description = description;
     }
 
     /// Gives `refusal` to every later option except `NBD_OPT_ABORT`.
@@ -216,9 +226,10 @@ impl Handshake {
 
     fn describe(&self, name: &str, size_bytes: u64, read_only: bool, out: &mut Vec<u8>) {
         let always = FLAG_HAS_FLAGS | FLAG_SEND_FLUSH | FLAG_SEND_FUA;
-        let changes = FLAG_SEND_TRIM | FLAG_SEND_WRITE_ZEROES;
+        let changes = FLAG_SEND_TRIM | FLAG_SEND_WRITE_ZEROES | FLAG_SEND_FAST_ZERO;
         let access = if read_only { FLAG_READ_ONLY } else { changes };
-        let flags = always | FLAG_CAN_MULTI_CONN | FLAG_SEND_CACHE | access;
+        let chunks = if self.structured_replies { FLAG_SEND_DF } else { 0 };
+        let flags = always | FLAG_CAN_MULTI_CONN | FLAG_SEND_CACHE | access | chunks;
         let export = [&size_bytes.to_be_bytes()[..], &flags.to_be_bytes()].concat();
         if self.option == option::EXPORT_NAME {
             let padded =
@@ -230,6 +241,9 @@ impl Handshake {
         self.reply(REP_INFO, &[&INFO_EXPORT.to_be_bytes(), &export], out);
         let sizes = [1, limits::PREFERRED_BLOCK_BYTES, limits::PAYLOAD_BYTES].map(u32::to_be_bytes);
         self.reply(REP_INFO, &[&INFO_BLOCK_SIZE.to_be_bytes(), sizes.as_flattened()], out);
+        if let Some(text) = &self.description {
+            self.reply(REP_INFO, &[&INFO_DESCRIPTION.to_be_bytes(), text.as_bytes()], out);
+        }
         if self.wants_name {
             self.reply(REP_INFO, &[&option::INFO_NAME.to_be_bytes(), name.as_bytes()], out);
         }

@@ -8,6 +8,7 @@ const FLAG_DONE: u16 = 1;
 
 const TYPE_NONE: u16 = 0;
 const TYPE_OFFSET_DATA: u16 = 1;
+const TYPE_OFFSET_HOLE: u16 = 2;
 const TYPE_BLOCK_STATUS: u16 = 5;
 const TYPE_ERROR: u16 = (1 << 15) + 1;
 
@@ -23,6 +24,7 @@ pub(crate) enum Code {
     Io = 5,
     Invalid = 22,
     NoSpace = 28,
+    NotSupported = 95,
 }
 
 /// An error value, and the message that goes with it in a structured reply.
@@ -37,7 +39,7 @@ impl Failure {
 /// message may follow it. The default header is empty.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct ReplyHeader {
-    bytes: [u8; 28],
+    bytes: [u8; 32],
     len: u8,
 }
 
@@ -57,6 +59,11 @@ impl ReplyHeader {
         Self::chunk(cookie, TYPE_OFFSET_DATA, is_last, 8 + len).with(offset.to_be_bytes())
     }
 
+    pub(crate) fn hole(cookie: u64, offset: u64, len: usize, is_last: bool) -> Self {
+        let header = Self::chunk(cookie, TYPE_OFFSET_HOLE, is_last, 12).with(offset.to_be_bytes());
+        header.with(u32::try_from(len).expect("a hole lies within its request").to_be_bytes())
+    }
+
     pub(crate) fn block_status(cookie: u64, extent_bytes: usize) -> Self {
         let header = Self::chunk(cookie, TYPE_BLOCK_STATUS, true, 4 + extent_bytes);
         header.with(ALLOCATION_ID.to_be_bytes())
@@ -69,7 +76,7 @@ impl ReplyHeader {
     }
 
     fn chunk(cookie: u64, kind: u16, is_last: bool, len: usize) -> Self {
-        let len = u32::try_from(len).expect("a chunk holds one piece at most");
+        let len = u32::try_from(len).expect("a chunk holds one read at most");
         Self::default()
             .with(STRUCTURED_MAGIC.to_be_bytes())
             .with(if is_last { FLAG_DONE } else { 0 }.to_be_bytes())

@@ -18,7 +18,9 @@ const CMD_BLOCK_STATUS: u16 = 7;
 
 const FLAG_FUA: u16 = 1 << 0;
 const FLAG_NO_HOLE: u16 = 1 << 1;
+const FLAG_DF: u16 = 1 << 2;
 const FLAG_REQ_ONE: u16 = 1 << 3;
+const FLAG_FAST_ZERO: u16 = 1 << 4;
 
 /// What a valid request asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,8 +29,7 @@ pub(crate) enum Action {
     Write {
         fua: bool,
     },
-    /// `NBD_CMD_WRITE_ZEROES` with `NO_HOLE`: the zeros must take up space, so they are written
-    /// like any data.
+    /// `NBD_CMD_WRITE_ZEROES` with `NO_HOLE`.
     WriteZeroes {
         fua: bool,
     },
@@ -102,6 +103,16 @@ impl Request {
         self.command == CMD_READ
     }
 
+    /// Whether a read must be answered in one chunk.
+    pub(crate) fn forbids_fragments(&self) -> bool {
+        self.flags & FLAG_DF != 0
+    }
+
+    /// Whether zeroes must fail unless they are quicker than a write.
+    pub(crate) fn must_be_fast(&self) -> bool {
+        self.flags & FLAG_FAST_ZERO != 0
+    }
+
     /// Whether it would change the export's data.
     pub(crate) fn is_change(&self) -> bool {
         matches!(self.command, CMD_WRITE | CMD_TRIM | CMD_WRITE_ZEROES)
@@ -131,6 +142,9 @@ impl Request {
             Action::Read | Action::Write { .. } if self.len > limits::PAYLOAD_BYTES => {
                 invalid("a read or write moves at most 32 MiB")
             }
+            Action::Read if self.forbids_fragments() && !negotiated.structured_replies => {
+                invalid("DF needs structured replies")
+            }
             Action::BlockStatus { .. } if !negotiated.base_allocation => {
                 invalid("no metadata context was selected for this export")
             }
@@ -142,8 +156,13 @@ impl Request {
 
     fn action(&self) -> Result<Action, Failure> {
         let fua = self.flags & FLAG_FUA != 0;
-        // Every command accepts FUA.
-        Ok(match (self.command, self.flags & !FLAG_FUA) {
+        // Every command accepts FUA. The other flags here do not change the action.
+        let accepted = match self.command {
+            CMD_READ => FLAG_FUA | FLAG_DF,
+            CMD_WRITE_ZEROES => FLAG_FUA | FLAG_FAST_ZERO,
+            _ => FLAG_FUA,
+        };
+        Ok(match (self.command, self.flags & !accepted) {
             (CMD_READ, 0) => Action::Read,
             (CMD_WRITE, 0) => Action::Write { fua },
             (CMD_FLUSH, 0) => Action::Flush,

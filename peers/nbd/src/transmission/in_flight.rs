@@ -85,7 +85,7 @@ impl InFlight {
         let mut has_sent = false;
         self.send_queue.send(socket, |Frame { slot, is_last, body, .. }| {
             has_sent = true;
-            if let Body::Piece(piece) = body {
+            if let Body::Piece(piece) | Body::Hole(piece) = body {
                 driver.release(self.connection, piece);
             }
             if is_last {

@@ -3,7 +3,8 @@
 //! A structured reply sends each piece as a chunk, as soon as the pieces before it have gone. A
 //! simple reply is one header and then all the data, and cannot report an error after the header.
 //! So it normally waits until all its pieces are here. One that is long, or runs short of pieces,
-//! is *streamed* instead: it starts early, and has the socket to itself until it ends.
+//! is *streamed* instead: it starts early, and has the socket to itself until it ends. A read with
+//! `DF` is answered like a simple reply, under the header of one chunk.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
@@ -16,6 +17,7 @@ use super::send_queue::{Body, Frame, READ_PIECE_BYTES};
 use super::slots::Slot;
 use crate::driver::{Driver, piece_len};
 use crate::limits::REQUESTS_IN_FLIGHT;
+use crate::protocol::Negotiated;
 use crate::protocol::reply::{Code, Failure, ReplyHeader};
 use crate::socket::Socket;
 
@@ -93,10 +95,10 @@ impl Reads {
     /// Starts a simple reply with the data that is here, if that is possible now.
     fn try_start_streaming(&mut self, index: usize, in_flight: &mut InFlight) {
         let slots = &in_flight.slots;
-        let is_simple_reply = !in_flight.negotiated().structured_replies;
+        let has_one_header = !is_chunked(&slots[index], in_flight.negotiated());
         let is_socket_free = in_flight.send_queue.streaming_slot().is_none();
         let has_data = slots[index].submitted_to > slots[index].queued_to;
-        if !(is_simple_reply && is_socket_free && has_data) {
+        if !(has_one_header && is_socket_free && has_data) {
             return;
         }
         // An earlier read that completed later would keep its pieces behind this reply, which may
@@ -126,11 +128,11 @@ impl Reads {
             driver.release(in_flight.connection(), piece);
             return self.fail(index, failure, in_flight, driver);
         }
-        let is_structured = in_flight.negotiated().structured_replies;
+        let is_chunked = is_chunked(&in_flight.slots[index], in_flight.negotiated());
         let slot = &mut in_flight.slots[index];
         slot.pending_parts -= 1;
         let has_all_data = slot.pending_parts == 0 && slot.submitted_to == slot.end();
-        let may_send = has_all_data || is_structured || is_streaming;
+        let may_send = has_all_data || is_chunked || is_streaming;
         if may_send && piece.offset() == slot.queued_to {
             queue_piece(index, piece, in_flight);
         } else {
@@ -173,7 +175,7 @@ impl Reads {
     /// then, which NBD allows: a read that is still in flight may see any write made meanwhile.
     pub(super) fn release_pieces(&mut self, in_flight: &mut InFlight, driver: &mut Driver) {
         let connection = in_flight.connection();
-        let is_structured = in_flight.negotiated().structured_replies;
+        let negotiated = in_flight.negotiated();
         let InFlight { slots, send_queue, .. } = in_flight;
         send_queue.take_pieces(|piece, unsent_slot| {
             if let Some(index) = unsent_slot {
@@ -184,7 +186,8 @@ impl Reads {
         self.held_pieces.drain(..).for_each(|(_, piece)| driver.release(connection, piece));
 
         // A simple reply that is partly sent must be finished first. The others go oldest first.
-        let is_partly_sent = |slot: &Slot| !is_structured && slot.queued_to > slot.request.offset;
+        let is_partly_sent =
+            |slot: &Slot| !is_chunked(slot, negotiated) && slot.queued_to > slot.request.offset;
         self.unsubmitted.clear();
         self.unsubmitted.extend(slots.unfinished_reads());
         let order = |&index: &usize| (!is_partly_sent(&slots[index]), Reverse(slots.age(index)));
@@ -198,17 +201,31 @@ impl Reads {
     }
 }
 
+/// Whether each piece of the read in `slot` is sent as a chunk of its own.
+fn is_chunked(slot: &Slot, negotiated: Negotiated) -> bool {
+    negotiated.structured_replies && !slot.request.forbids_fragments()
+}
+
 /// Gives the next piece of the read in slot `index` to the send queue.
 fn queue_piece(index: usize, piece: Piece, in_flight: &mut InFlight) {
+    let negotiated = in_flight.negotiated();
     let slot = &mut in_flight.slots[index];
     slot.queued_to += piece.len() as u64;
     let (request, is_last) = (slot.request, slot.queued_to == slot.end());
-    let header = if in_flight.negotiated().structured_replies {
-        ReplyHeader::data(request.cookie, piece.offset(), piece.len(), is_last)
-    } else if piece.offset() == request.offset {
-        ReplyHeader::simple(request.cookie, None)
-    } else {
+    let (cookie, offset, is_chunked) =
+        (request.cookie, piece.offset(), is_chunked(slot, negotiated));
+    let is_hole_chunk = is_chunked && piece.is_hole();
+    let header = if is_hole_chunk {
+        ReplyHeader::hole(cookie, offset, piece.len(), is_last)
+    } else if is_chunked {
+        ReplyHeader::data(cookie, offset, piece.len(), is_last)
+    } else if offset != request.offset {
         ReplyHeader::default()
+    } else if negotiated.structured_replies {
+        ReplyHeader::data(cookie, offset, request.len as usize, true)
+    } else {
+        ReplyHeader::simple(cookie, None)
     };
-    in_flight.send_queue.push(Frame { slot: index, is_last, header, body: Body::Piece(piece) });
+    let body = if is_hole_chunk { Body::Hole(piece) } else { Body::Piece(piece) };
+    in_flight.send_queue.push(Frame { slot: index, is_last, header, body });
 }

@@ -26,6 +26,12 @@ const LONG_WRITE_BYTES: u64 = INPUT_BYTES as u64 / 2;
 /// it has and receiving straight into the piece.
 const DIRECT_RECEIVE_BYTES: u64 = 16 << 10;
 
+/// Allocated zeroes that are shorter than this are written like any data, so that they need not wait
+/// for the store.
+const SHORT_ZEROES_BYTES: u64 = 64 << 10;
+/// Zeroing data waits for the store. It beats a write, which the cache absorbs, from about this length.
+const FAST_ZEROES_BYTES: u64 = 1 << 20;
+
 /// The other parts of a connection that receiving a request acts on.
 pub(super) struct Context<'a> {
     pub(super) socket: &'a mut Socket,
@@ -83,7 +89,7 @@ type Step = Result<u64, Stall>;
 #[derive(Debug)]
 pub(super) struct Receiver {
     state: State,
-    /// Flushes, trims and prefetches that have not been submitted, each with its slot.
+    /// Flushes, trims, zeroes and prefetches that have not been submitted, each with its slot.
     commands: VecDeque<(usize, Command)>,
     /// Whether the last request was a long write, so that the next is likely to be one too.
     expects_long_write: bool,
@@ -245,11 +251,20 @@ impl Receiver {
             Action::Flush => self.commands.push_back((slot, Command::Flush)),
             _ if len == 0 => return cx.in_flight.answer(slot),
             Action::Read => return cx.reads.push(slot),
+            _ if request.must_be_fast() && !is_fast(action, offset, len, cx.client.disk()) => {
+                let failure = Failure(Code::NotSupported, "a write of this range is as quick");
+                return self.refuse(slot, failure, cx.in_flight);
+            }
             // Punching a hole is always durable, so the FUA flag adds nothing.
             Action::PunchHole => self.commands.push_back((slot, Command::Zero { offset, len })),
             Action::Cache => self.commands.push_back((slot, Command::Prefetch { offset, len })),
             Action::Write { fua } => self.state = write(fua, true),
-            Action::WriteZeroes { fua } => self.state = write(fua, false),
+            Action::WriteZeroes { fua } if len < SHORT_ZEROES_BYTES => {
+                self.state = write(fua, false)
+            }
+            Action::WriteZeroes { .. } => {
+                self.commands.push_back((slot, Command::ZeroAllocated { offset, len }));
+            }
             Action::BlockStatus { max_extents } => {
                 self.state = State::BlockStatus { slot, max_extents };
             }
@@ -347,6 +362,15 @@ impl Receiver {
         // Searching the volume's map is about as much work as copying a page.
         Ok(PAGE_BYTES + len as u64)
     }
+}
+
+/// Whether zeroing a range is quicker than writing it.
+fn is_fast(action: Action, offset: u64, len: u64, disk: &Disk) -> bool {
+    let is_hole_already = || {
+        let extent = disk.extent(offset, len);
+        extent.len == len && !extent.allocated
+    };
+    len >= FAST_ZEROES_BYTES || (action == Action::PunchHole && is_hole_already())
 }
 
 /// How many of the `wanted` payload bytes for `offset` have arrived. `None` if they are too few to

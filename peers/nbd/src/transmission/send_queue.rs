@@ -24,6 +24,9 @@ pub(super) enum Body {
     Text(&'static str),
     /// Data of a read, which is sent straight from the segment.
     Piece(Piece),
+    /// Nothing: the header says that this piece is a hole. The frame keeps the piece, so that the
+    /// queue never has more frames than there are pieces.
+    Hole(Piece),
     /// The next so many bytes of the queue's extent buffer.
     Extents(usize),
     /// The first so many bytes of the queue's bounce buffer.
@@ -47,6 +50,7 @@ impl Frame {
         let body = match &self.body {
             Body::Text(text) => text.len(),
             Body::Piece(piece) => piece.len(),
+            Body::Hole(_) => 0,
             Body::Extents(len) | Body::Bounced(len) => *len,
         };
         self.header.as_bytes().len() + body
@@ -157,7 +161,7 @@ impl SendQueue {
             }
             let from = std::mem::take(&mut already_sent).saturating_sub(header.len());
             match &frame.body {
-                Body::Text("") => true,
+                Body::Text("") | Body::Hole(_) => true,
                 Body::Text(text) => iovecs.push_bytes(&text.as_bytes()[from..]),
                 Body::Piece(piece) => iovecs.push_data(piece.data().slice(from..)),
                 Body::Bounced(len) => iovecs.push_bytes(&self.bounce_buffer[from..*len]),
@@ -187,7 +191,8 @@ impl SendQueue {
                     frame.body = Body::Bounced(piece.len());
                     on_taken(piece, None);
                 }
-                Body::Piece(piece) => {
+                Body::Hole(piece) if is_partly_sent => on_taken(piece, None),
+                Body::Piece(piece) | Body::Hole(piece) => {
                     on_taken(piece, Some(frame.slot));
                     return false;
                 }

@@ -17,7 +17,7 @@ const MAX_RESTARTS: u8 = 100;
 #[inline]
 pub(super) fn complete(context: &Context, disk: &Disk, job: &mut Job, reply: Reply) {
     let Reply { request, mut outcome, tag, .. } = reply;
-    let RequestTag { purpose, object: number, .. } = RequestTag::unpack(tag);
+    let RequestTag { purpose, object: number, map_version, .. } = RequestTag::unpack(tag);
     let mut state = disk.volume().state.lock();
 
     // A conflict means that the request's cache token was refused: the pool with the volume's
@@ -26,7 +26,13 @@ pub(super) fn complete(context: &Context, disk: &Disk, job: &mut Job, reply: Rep
     if must_restart {
         state.pool.note_refused_token();
     }
+    let is_outdated = purpose.is_read() && state.reads.end(map_version);
+    if is_outdated && !state.reads.has_outdated() {
+        context.wake_drivers();
+    }
     match (purpose, outcome) {
+        // A shrink has cut the range off, and may have deleted its data. The restart fails the job.
+        _ if is_outdated && job.end > state.size_bytes => must_restart = true,
         (Purpose::Read, Err(Fault::NotFound)) => {
             must_restart = prepare_to_read_again(job, &state, &request, number);
         }
@@ -51,8 +57,9 @@ pub(super) fn complete(context: &Context, disk: &Disk, job: &mut Job, reply: Rep
     }
     state.lease_lost |= outcome == Err(Fault::Fenced);
     state.in_flight -= 1;
-    let manager_waits_for_idle = state.is_paused || state.pool.needs_recovery();
-    if manager_waits_for_idle && state.in_flight == 0 {
+    let ends_wait_for_pause =
+        state.is_paused && (is_outdated || !purpose.is_read()) && state.has_only_current_reads();
+    if ends_wait_for_pause || (state.pool.needs_recovery() && state.in_flight == 0) {
         context.notify_manager();
     }
     drop(state);

@@ -6,6 +6,7 @@ use std::time::Instant;
 use xseg::Request;
 
 use crate::IoError;
+use crate::reads::MapVersion;
 use crate::stall::Period;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,8 +19,19 @@ pub(super) enum Kind {
         fua: bool,
     },
     Flush,
-    Zero,
+    /// With `allocate`, every object of the range is left with data in the top layer.
+    Zero {
+        allocate: bool,
+    },
     Prefetch,
+}
+
+impl Kind {
+    /// Whether the job submits nothing but reads and prefetches.
+    #[inline]
+    pub(super) fn only_reads(self) -> bool {
+        matches!(self, Self::Read { copy_first: false } | Self::Prefetch)
+    }
 }
 
 /// The work on one piece or one command. A job covers a range of a volume, and submits requests for
@@ -42,8 +54,12 @@ pub(super) struct Job {
     pub(super) result: Result<(), IoError>,
     pub(super) started_at: Instant,
     /// The earliest time at which the volume's rate limits let the job submit. It is `None` until
-    /// the job has been charged to those limits, which happens once.
+    /// the job has been charged to those limits, which happens once unless they change.
     pub(super) not_before: Option<Instant>,
+    /// The [version](crate::settings::RateLimiter::version) of the limits that gave `not_before`.
+    pub(super) limits_version: u64,
+    /// For a read: its object was a hole, so the buffer has been filled with zeros.
+    pub(super) is_hole: bool,
     /// How often the job has gone back to `start`.
     pub(super) restarts: u8,
     /// While the job waits: the stall detector's period in which it last made progress.
@@ -69,6 +85,8 @@ impl Job {
             result: Ok(()),
             started_at: now,
             not_before: None,
+            limits_version: 0,
+            is_hole: false,
             restarts: 0,
             waiting_since: None,
         }
@@ -104,6 +122,11 @@ impl Purpose {
         [Read, Prefetch, Flush, Write, Zero, CopyUp, Hide, Delete]
     };
 
+    #[inline]
+    pub(super) fn is_read(self) -> bool {
+        matches!(self, Self::Read | Self::Prefetch)
+    }
+
     /// Whether the request modifies an object.
     #[inline]
     pub(super) fn is_change(self) -> bool {
@@ -119,17 +142,26 @@ pub(super) struct RequestTag {
     pub(super) job: u16,
     /// The object's number in the volume.
     pub(super) object: u32,
+    pub(super) map_version: MapVersion,
 }
 
 impl RequestTag {
     #[inline]
     pub(super) fn pack(self) -> u64 {
-        (self.purpose as u64) << 48 | u64::from(self.job) << 32 | u64::from(self.object)
+        u64::from(self.map_version.0) << 56
+            | (self.purpose as u64) << 48
+            | u64::from(self.job) << 32
+            | u64::from(self.object)
     }
 
     #[inline]
     pub(super) fn unpack(bits: u64) -> Self {
-        let purpose = Purpose::ALL[(bits >> 48) as usize];
-        Self { purpose, job: (bits >> 32) as u16, object: bits as u32 }
+        let purpose = Purpose::ALL[usize::from((bits >> 48) as u8)];
+        Self {
+            purpose,
+            job: (bits >> 32) as u16,
+            object: bits as u32,
+            map_version: MapVersion(bits >> 56 == 1),
+        }
     }
 }

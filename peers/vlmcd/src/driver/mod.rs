@@ -30,6 +30,7 @@ pub struct Piece {
     request: Request,
     disk: Disk,
     offset: u64,
+    is_hole: bool,
 }
 
 impl Piece {
@@ -48,6 +49,11 @@ impl Piece {
         self.len() == 0
     }
 
+    /// After a read: whether the piece lies in a hole. Its buffer then has only zeros.
+    pub fn is_hole(&self) -> bool {
+        self.is_hole
+    }
+
     /// The buffer: fill it before a write, or take the data from it after a read.
     pub fn data(&self) -> Data<'_> {
         self.request.data()
@@ -62,6 +68,14 @@ pub enum Command {
     Flush,
     /// Makes a range read as zeros, durably, and gives its space back.
     Zero {
+        /// Its start in the volume.
+        offset: u64,
+        /// Its length in bytes.
+        len: u64,
+    },
+    /// Makes a range read as zeros, durably, and leaves no hole in it. The store gets one sector for
+    /// each object that was a hole, so this reserves no space there.
+    ZeroAllocated {
         /// Its start in the volume.
         offset: u64,
         /// Its length in bytes.
@@ -169,7 +183,7 @@ impl Driver {
         let rest_of_object = volume.object_bytes - volume.split(offset).1;
         let len = remaining.min(rest_of_object).min(MAX_PIECE_BYTES as u64);
         let request = self.endpoint.alloc(len as usize)?;
-        Some(Piece { request, disk: disk.clone(), offset })
+        Some(Piece { request, disk: disk.clone(), offset, is_hole: false })
     }
 
     /// Starts filling `piece` from the volume.
@@ -197,7 +211,8 @@ impl Driver {
         let (kind, offset, len) = match command {
             // A flush has no range. Giving it one byte makes its job submit exactly one request.
             Command::Flush => (Kind::Flush, 0, 1),
-            Command::Zero { offset, len } => (Kind::Zero, offset, len),
+            Command::Zero { offset, len } => (Kind::Zero { allocate: false }, offset, len),
+            Command::ZeroAllocated { offset, len } => (Kind::Zero { allocate: true }, offset, len),
             Command::Prefetch { offset, len } => (Kind::Prefetch, offset, len),
         };
         self.begin(kind, disk.clone(), offset..offset.saturating_add(len), None, tag);
@@ -223,7 +238,12 @@ impl Driver {
         self.free.push(index);
         let is_command = job.buffer.is_none();
         self.commands -= usize::from(is_command);
-        let piece = job.buffer.map(|request| Piece { request, disk, offset: job.start });
+        let piece = job.buffer.map(|request| Piece {
+            request,
+            disk,
+            offset: job.start,
+            is_hole: job.is_hole,
+        });
         Some(Done { tag, result: job.result, piece })
     }
 

@@ -10,8 +10,9 @@ use xseg::{
 use super::job::{Job, Kind, Purpose, RequestTag};
 use crate::map::{MAX_WRITERS, Slot};
 use crate::volume::{Activity, State, Volume};
-use crate::{Disk, IoError};
+use crate::{Disk, IoError, WritePolicy};
 
+const SECTOR_BYTES: u32 = 512;
 /// The most requests that one command has in flight. A command can span any number of objects.
 const MAX_IN_FLIGHT: u32 = 16;
 
@@ -82,10 +83,10 @@ impl Submitter<'_> {
         if self.disk.is_abandoned(state) {
             return Err(Obstacle::Failed(IoError::Abandoned));
         }
-        if state.is_paused {
+        if !job.kind.only_reads() && (state.is_paused || state.reads.has_outdated()) {
             return Err(Obstacle::Blocked);
         }
-        if self.volume.is_read_only() && matches!(job.kind, Kind::Write { .. } | Kind::Zero) {
+        if matches!(job.kind, Kind::Write { .. } | Kind::Zero { .. }) && self.disk.is_read_only() {
             return Err(Obstacle::Failed(IoError::ReadOnly));
         }
         if job.end > state.size_bytes {
@@ -101,7 +102,11 @@ impl Submitter<'_> {
                 _ => Obstacle::Blocked,
             });
         }
-        if job.not_before.is_none() {
+        let limits_version = state.rate_limiter.version();
+        if job.not_before.is_none()
+            || (job.is_throttled(now) && job.limits_version != limits_version)
+        {
+            job.limits_version = limits_version;
             // Only reads and writes count against the rate limits.
             let delayed_until = match job.buffer {
                 Some(_) => state.rate_limiter.reserve(&state.settings, job.end - job.cursor, now),
@@ -109,7 +114,13 @@ impl Submitter<'_> {
             };
             job.not_before = Some(delayed_until.unwrap_or(now));
         }
-        if job.is_throttled(now) { Err(Obstacle::Blocked) } else { Ok(()) }
+        if job.is_throttled(now) {
+            if !self.disk.is_draining() {
+                return Err(Obstacle::Blocked);
+            }
+            job.not_before = Some(now);
+        }
+        Ok(())
     }
 
     /// Moves the job's cursor on, one object at a time. After an obstacle the cursor stays at the
@@ -128,7 +139,7 @@ impl Submitter<'_> {
                     self.read(number, offset, len);
                 }
                 Kind::Write { fua } => self.write(number, offset, len, fua)?,
-                Kind::Zero => self.zero(number, offset, len)?,
+                Kind::Zero { allocate } => self.zero(number, offset, len, allocate)?,
                 Kind::Prefetch => self.prefetch(number, offset, len)?,
                 Kind::Flush => self.flush()?,
             }
@@ -140,6 +151,7 @@ impl Submitter<'_> {
     /// Reads from the layer that has the object. A hole is filled with zeros here, with no request.
     fn read(&mut self, number: u32, offset: u64, len: u32) {
         let has_data = self.state.map.slot(number).has_data();
+        self.job.is_hole = !has_data;
         match self.job.buffer.take_if(|_| has_data) {
             Some(request) => {
                 let (header, object) = self.volume.locate(&self.state.map, Op::Read, number);
@@ -159,8 +171,9 @@ impl Submitter<'_> {
     }
 
     fn flush(&mut self) -> Result<(), Obstacle> {
-        // A client learns that a cache has lost its unflushed writes by one failed flush.
-        if self.disk.take_unreported_loss(self.state) {
+        // A client learns that a cache has lost its unflushed writes by one failed flush. One that
+        // cannot write must not use that report up.
+        if !self.disk.is_read_only() && self.disk.take_unreported_loss(self.state) {
             return Err(Obstacle::Failed(Fault::Io.into()));
         }
         self.job.writes_covered = self.state.writes_completed;
@@ -184,18 +197,20 @@ impl Submitter<'_> {
         Ok(())
     }
 
-    /// Zeroes a range of an object. If that is the whole object, its space is given back.
-    fn zero(&mut self, number: u32, offset: u64, len: u32) -> Result<(), Obstacle> {
+    /// Zeroes a range of an object. If that is the whole object, it becomes a hole, unless
+    /// `allocate` is set.
+    fn zero(&mut self, number: u32, offset: u64, len: u32, allocate: bool) -> Result<(), Obstacle> {
         let slot = self.changeable_slot(number)?;
         if !slot.has_data() {
-            return Ok(());
+            return if allocate { self.fill_hole(number, offset, len) } else { Ok(()) };
         }
         let reaches_object_end = offset + u64::from(len) == self.volume.object_bytes;
         let reaches_volume_end = self.job.cursor + u64::from(len) == self.state.size_bytes;
         let is_whole_object = offset == 0 && (reaches_object_end || reaches_volume_end);
         // An object with a write in flight is zeroed in place too. If it were deleted, that write
         // could create it again after the map had recorded a hole.
-        if !is_whole_object || slot.writers > 0 {
+        let stays_allocated = allocate && !self.state.map.is_inherited(slot);
+        if !is_whole_object || slot.writers > 0 || stays_allocated {
             self.copy_up_if_inherited(number)?;
             let request = self.alloc_request(0)?;
             let header = self.volume.header(Op::Zero).range(offset, len);
@@ -211,6 +226,18 @@ impl Submitter<'_> {
         };
         let request = self.alloc_request(0)?;
         self.submit_replacement(request, self.volume.under_lease(header), purpose, number);
+        // The next attempt finds a hole here, and fills it.
+        if allocate { Err(Obstacle::Blocked) } else { Ok(()) }
+    }
+
+    /// Gives a hole its object, by writing at most a sector of zeros around the cache.
+    fn fill_hole(&mut self, number: u32, offset: u64, len: u32) -> Result<(), Obstacle> {
+        let len = len.min(SECTOR_BYTES);
+        let request = self.alloc_request(len as usize)?;
+        request.data().fill(0);
+        let header = self.volume.header(Op::Write).range(offset, len);
+        let header = header.flags(WritePolicy::WriteAround.flags());
+        self.submit_partial_change(request, header, Purpose::Zero, number);
         Ok(())
     }
 
@@ -306,8 +333,16 @@ impl Submitter<'_> {
             false => header.with_cache_token(self.state.pool.token),
         };
         request.set(header, object);
-        let tag = RequestTag { purpose, job: self.index, object: number };
+        let tag = RequestTag {
+            purpose,
+            job: self.index,
+            object: number,
+            map_version: self.state.reads.version(),
+        };
         self.endpoint.submit(request, self.target, tag.pack());
+        if purpose.is_read() {
+            self.state.reads.begin();
+        }
         self.state.in_flight += 1;
         self.job.in_flight += 1;
     }
@@ -328,7 +363,7 @@ fn count_job(activity: &mut Activity, kind: Kind, succeeded: bool, bytes: u64, n
             activity.write_nanos = activity.write_nanos.wrapping_add(nanos);
         }
         Kind::Flush => activity.flushes += 1,
-        Kind::Zero | Kind::Prefetch => {}
+        Kind::Zero { .. } | Kind::Prefetch => {}
     }
 }
 

@@ -11,12 +11,11 @@ use super::commit_log::delete_leftovers;
 use super::lease_requests::is_current_epoch;
 use super::notices::{RollCall, is_dead};
 use super::objects::write_back;
-use super::open::{close_locked, open_as_locked, open_locked, send_share};
+use super::open::{close_locked, open_as_locked, open_locked, share_header};
 use super::reclaim::{make_room, reclaim};
-use crate::catalog::{Catalog, ClientRecord, VolumeRecord, check_name, check_sizes};
+use crate::catalog::{Catalog, ClientRecord, VolumeRecord, check_name, check_sizes, id_of_name};
 use crate::clients::Binding;
 use crate::context::Context;
-use crate::settings::RateLimiter;
 use crate::volume::Volume;
 use crate::{Error, Settings, VolumeInfo};
 
@@ -104,10 +103,22 @@ pub(crate) async fn configure(
     // Apply the settings that the store has, even if the update reported an error. A volume that is
     // listed as write-through must really be so.
     let settings = catalog_after_update(context, &result).await?.volume_mut(name, id)?.settings;
-    send_share(context, id, &settings);
-    let mut state = disk.volume().state.lock();
-    (state.settings, state.rate_limiter) = (settings, RateLimiter::default());
+    apply_settings(context, disk.volume(), settings).await;
     result?.info(name)
+}
+
+/// Gives an open volume new settings, which its waiting requests follow too.
+async fn apply_settings(context: &Context, volume: &Volume, settings: Settings) {
+    let had_share = {
+        let mut state = volume.state.lock();
+        state.rate_limiter.reset();
+        std::mem::replace(&mut state.settings, settings).has_share()
+    };
+    context.wake_drivers();
+    if had_share || settings.has_share() {
+        // A cache that fails this has no share to forget, and the manager repeats a new one.
+        let _ = context.call("reach the cache", share_header(volume.id, &settings), None).await;
+    }
 }
 
 pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
@@ -135,6 +146,7 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
         context.open.lock().insert(name.to_owned(), volume);
         return Err(error);
     }
+    give_up_share(context, &volume).await;
     // The objects are deleted before the volume is closed. Deleting drops any dirty data that a
     // full store has refused, and that would make the close fail.
     let reclaimed = match wait_for_orphaned_changes(context, &volume).await {
@@ -149,6 +161,16 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
     drop(guard);
     delete_leftovers(context, volume.id).await;
     reclaimed.and(closed)
+}
+
+/// Gives a removed volume's part of the cache back. A clone's quota holds the shared objects that it has
+/// read, which no delete drops. So the quota is first shrunk, to have those evicted.
+async fn give_up_share(context: &Context, volume: &Volume) {
+    if volume.state.lock().settings.cache_quota_bytes.is_some() {
+        let least = Settings { cache_quota_bytes: Some(1), ..Settings::default() };
+        apply_settings(context, volume, least).await;
+    }
+    apply_settings(context, volume, Settings::default()).await;
 }
 
 /// Whether any client of this server is still using the volume.
@@ -178,7 +200,10 @@ async fn remove_from_catalog(context: &Context, name: &str, id: VolumeId) -> Res
                 let (name, holder) = (name.to_owned(), reader.holder.clone());
                 return Err(Error::OpenElsewhere { name, holder });
             }
-            for client_name in clients().map(|client| &client.name).collect::<BTreeSet<_>>() {
+            let client_names = clients().map(|client| &client.name);
+            for client_name in
+                client_names.filter(|it| id_of_name(it).is_none()).collect::<BTreeSet<_>>()
+            {
                 let asked = if client_name.is_empty() { name } else { client_name };
                 tracing::warn!(
                     "a client had {asked:?} open when its server ended or lost the lease; if it \

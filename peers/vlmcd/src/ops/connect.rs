@@ -7,7 +7,7 @@ use xseg::VolumeId;
 use super::catalog_io::{load, rewrite, update};
 use super::notices::announce;
 use super::open::{already_open, open_as_locked, wait_for_predecessors};
-use crate::catalog::Catalog;
+use crate::catalog::{Catalog, id_of_name};
 use crate::clients::Binding;
 use crate::context::{Context, Resource};
 use crate::{Disk, Error, VolumeInfo};
@@ -18,6 +18,9 @@ const RECORD_RETRY_INTERVAL: Duration = Duration::from_secs(5);
 
 pub(crate) async fn info(context: &Context, name: &str) -> Result<VolumeInfo, Error> {
     let catalog = load(context).await?;
+    if let Some(id) = id_of_name(name) {
+        return catalog.info(catalog.by_id(id).ok_or(Error::Removed)?.0);
+    }
     let name = if name.is_empty() { context.clients.lock().resolve(&catalog, name)? } else { name };
     catalog.info(name)
 }
@@ -51,6 +54,9 @@ async fn resolve_and_open(
     name: &str,
     client_name: Option<&str>,
 ) -> Result<Disk, Error> {
+    if let Some(id) = id_of_name(name) {
+        return open_by_id(context, id, client_name).await;
+    }
     if !name.is_empty() {
         match open_by_present_name(context, name, client_name).await {
             Err(Error::NotFound(_)) => {}
@@ -60,6 +66,35 @@ async fn resolve_and_open(
     let catalog = load(context).await?;
     let present_name = context.clients.lock().resolve(&catalog, name)?;
     open_by_present_name(context, present_name, client_name).await
+}
+
+/// Opens volume `id`. It starts again if a rename gives its name to another volume meanwhile.
+async fn open_by_id(
+    context: &Context,
+    id: VolumeId,
+    client_name: Option<&str>,
+) -> Result<Disk, Error> {
+    // An open volume needs no store, which may hang.
+    let open = context.open.lock().iter().find(|(_, it)| it.id == id).map(|(name, _)| name.clone());
+    if let Some(name) = open
+        && let Some(disk) = already_open(context, &name, client_name)
+        && (!disk.is_read_only() || snapshot_has_name(context, &name, id).await)
+    {
+        return Ok(disk);
+    }
+    loop {
+        let name = load(context).await?.by_id(id).ok_or(Error::Removed)?.0.to_owned();
+        let _guard = context.lock_name(&name).await;
+        // Another host may have renamed a snapshot that is open here under the same name.
+        context.open.lock().retain(|open, it| *open != name || it.id == id || !it.is_read_only());
+        if load(context).await?.volume(&name).is_ok_and(|record| record.id == id) {
+            match open_as_locked(context, &name, client_name, context.config.force).await {
+                Ok(disk) if disk.volume().id != id => return Err(Error::InUse(name)),
+                Err(Error::NotFound(_)) => {}
+                opened => return opened,
+            }
+        }
+    }
 }
 
 async fn open_by_present_name(

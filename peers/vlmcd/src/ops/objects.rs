@@ -97,7 +97,7 @@ pub(super) async fn build_map(
 }
 
 /// Replaces the map of an open volume with one that is built from what the store and the cache have
-/// now. The volume must have no request in flight.
+/// now. The volume must have no change in flight.
 pub(super) async fn rebuild_map_locked(context: &Context, volume: &Volume) -> Result<(), Error> {
     let mut catalog = load(context).await?;
     let name = volume.state.lock().name.clone();
@@ -120,15 +120,16 @@ pub(super) async fn delete(
     numbers: &[u32],
 ) -> Result<(), Error> {
     let port_share = context.segment.geometry().requests_per_port().div_ceil(4);
-    // A batch holds its requests until it has submitted them all. Batches of several commands could
-    // together use up the port's requests, and then wait for each other for ever.
-    let _guard = context.lock(Resource::Batches).await;
     let mut no_space = Ok(());
     for batch in numbers.chunks(MAX_DELETES_IN_FLIGHT.min(port_share)) {
+        // A batch holds its requests until it has submitted them all. Batches of several commands
+        // could together use up the port's requests, and then wait for each other for ever.
+        let guard = context.lock(Resource::Batches).await;
         let mut in_flight = Vec::new();
         for &number in batch {
             in_flight.push(context.submit(header, &layer.object(number), 0, |_| ()).await);
         }
+        drop(guard);
         // Wait for every reply, even after an error. A delete that was left in flight could remove
         // an object that is written later.
         let mut result = Ok(());

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use xseg::view::Configure;
-use xseg::{Fault, Namespace, ObjectName, VolumeId};
+use xseg::{Fault, Header, Namespace, ObjectName, VolumeId};
 
 use super::catalog_io::{load, rewrite};
 use super::flush::flush_volume_locked;
@@ -32,16 +32,21 @@ pub(crate) async fn wait_for_predecessors(context: &Context) {
     }
 }
 
-/// Sends the cache a volume's share: its quota and its dirty limit. Nobody waits for the reply, and
-/// the request may be skipped, since the manager repeats it every second.
-pub(crate) fn send_share(context: &Context, id: VolumeId, settings: &Settings) {
+/// The request that gives the cache a volume's share: its quota and its dirty limit.
+pub(super) fn share_header(id: VolumeId, settings: &Settings) -> Header {
+    Configure::new(Some(id), settings.cache_quota_bytes, settings.dirty_limit_bytes).header()
+}
+
+/// Sends the cache a volume's share, and returns whether there was a request for that. Nobody waits
+/// for the reply, since the manager repeats it every second.
+pub(crate) fn send_share(context: &Context, id: VolumeId, settings: &Settings) -> bool {
     let sender = &mut context.manager_state.lock().sender;
     // Only the port's reserve is used. A dead cache answers nothing, and the repeats would
     // otherwise use up the requests that commands need.
-    let Some(mut request) = sender.alloc_reserved(0) else { return };
-    let share = Configure::new(Some(id), settings.cache_quota_bytes, settings.dirty_limit_bytes);
-    request.set(share.header(), &ObjectName::empty(Namespace::DATA));
+    let Some(mut request) = sender.alloc_reserved(0) else { return false };
+    request.set(share_header(id, settings), &ObjectName::empty(Namespace::DATA));
     sender.submit(request, context.target, UNTRACKED_TAG);
+    true
 }
 
 /// A new disk on volume `name`, if that is open and not fenced. `client_name` is as for

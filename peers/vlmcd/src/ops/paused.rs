@@ -1,4 +1,5 @@
-//! Snapshot and resize. Both change an open volume's map, so they pause its I/O.
+//! Snapshot and resize. Both change an open volume's map, so they pause its changes. Its reads
+//! go on, whatever the store does.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -8,7 +9,7 @@ use xseg::payload::CacheToken;
 use xseg::view::Unstored;
 use xseg::{Flags, Op};
 
-use super::catalog_io::{catalog_after_update, update};
+use super::catalog_io::{catalog_after_update, load, update};
 use super::commit_log::read_head;
 use super::flush::flush_volume_locked;
 use super::objects::{delete, is_no_space, rebuild_map_locked, scan, write_back_all};
@@ -22,22 +23,26 @@ use crate::{Disk, Error, Settings, VolumeInfo};
 /// How long a pause waits for the requests in flight before it checks whether the store is full.
 const FULL_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
-/// While this exists, the volume's drivers have no request in flight and submit none.
+/// While this exists, the volume's drivers have only reads in flight, and submit only those.
 struct Pause<'a> {
     context: &'a Context,
     volume: &'a Volume,
+    /// The catalog may have changed, so it is unknown which layer is the top one.
+    is_in_doubt: bool,
 }
 
 impl<'a> Pause<'a> {
-    /// Stops new requests, and waits for those in flight.
+    /// Stops new changes, and waits for those in flight.
     ///
     /// It fails if the store is full, since those requests may then wait for ever. The command
     /// holds the name's lock, and so would block the removal of this volume, which could make room.
     async fn begin(context: &'a Context, volume: &'a Volume) -> Result<Self, Error> {
+        // A store that hangs already stops the command here, and the guest's writes go on.
+        load(context).await?;
         volume.state.lock().is_paused = true;
-        let pause = Self { context, volume };
+        let pause = Self { context, volume, is_in_doubt: false };
         let becomes_idle = async {
-            wait_until(|| volume.state.lock().in_flight == 0).await;
+            wait_until(|| volume.state.lock().has_only_current_reads()).await;
             Ok(())
         };
         let store_is_full = async {
@@ -57,19 +62,18 @@ impl<'a> Pause<'a> {
     /// Updates the catalog with `edit`. Then it gives the open volume the top layer and the size
     /// that the store has for it, whether the update succeeded or not.
     async fn commit(
-        &self,
+        &mut self,
         name: &str,
         edit: impl Fn(&mut Catalog) -> Result<(), Error>,
     ) -> Result<Catalog, Error> {
-        let Self { context, volume } = *self;
-        // An early return leaves it unknown which layer is the top one, and the volume stays
-        // fenced.
-        let was_fenced = std::mem::replace(&mut volume.state.lock().is_self_fenced, true);
+        let Self { context, volume, .. } = *self;
+        self.is_in_doubt = true;
         let result = update(context, edit).await;
         let mut stored = catalog_after_update(context, &result).await?;
         let record = stored.volume_mut(name, volume.id)?;
         let mut state = volume.state.lock();
-        assert_eq!(state.in_flight, 0, "a paused volume has requests in flight");
+        assert!(state.has_only_current_reads(), "a paused volume has changes in flight");
+        state.reads.map_changed();
         if record.layer != state.map.top().id {
             state.map.push_layer(record.layer, Seal { epoch: volume.epoch() });
         }
@@ -77,14 +81,17 @@ impl<'a> Pause<'a> {
             state.size_bytes = record.size_bytes;
             state.map.resize(record.objects());
         }
-        state.is_self_fenced = was_fenced;
+        self.is_in_doubt = false;
         result
     }
 }
 
 impl Drop for Pause<'_> {
     fn drop(&mut self) {
-        self.volume.state.lock().is_paused = false;
+        let mut state = self.volume.state.lock();
+        state.is_self_fenced |= self.is_in_doubt;
+        state.is_paused = false;
+        drop(state);
         self.context.wake_drivers();
     }
 }
@@ -119,7 +126,7 @@ pub(crate) async fn snapshot(
     let volume = disk.volume();
     // Writing most of the dirty data back while the clients still run keeps the pause short.
     flush_volume_locked(context, volume).await?;
-    let pause = Pause::begin(context, volume).await?;
+    let mut pause = Pause::begin(context, volume).await?;
     prepare_to_seal(context, volume).await?;
     let (id, new_layer) = (context.new_volume_id(), context.random());
     let commit = pause.commit(name, |catalog| {
@@ -141,10 +148,11 @@ pub(crate) async fn resize(context: &Context, name: &str, size: u64) -> Result<V
     check_sizes(size, volume.object_bytes)?;
     let old_size = disk.size();
     let [old_objects, objects] = [old_size, size].map(|it| it.div_ceil(volume.object_bytes) as u32);
-    let pause = Pause::begin(context, volume).await?;
+    // An added range must read as zeros, but an earlier shrink may have left data there. No client
+    // can reach that, so it is deleted before the pause.
+    delete_from_top_layer(context, volume, old_objects..objects).await?;
+    let mut pause = Pause::begin(context, volume).await?;
     if size > old_size {
-        // The added range must read as zeros, but an earlier shrink may have left data there.
-        delete_from_top_layer(context, volume, old_objects..objects).await?;
         let zero = |token| zero_tail(context, volume, old_size, token);
         with_cache_token_locked(context, volume, zero).await?;
     } else if read_head(context, volume.id).await?.is_some() {

@@ -1,0 +1,265 @@
+//! The table of a running server's exports, and keeping its sockets and the store in line with it.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use parking_lot::Mutex;
+
+use super::access::Mode;
+use super::export::{Export, ExportStatus, Record, Socket};
+use super::gateways::{Gateways, OpenSocket};
+use super::stored::StoredList;
+
+const MAX_EXPORTS: usize = 1024;
+/// How long a gateway is given to notice that a client has left.
+const LEAVING_TIME: Duration = Duration::from_secs(1);
+const RETRY: Duration = Duration::from_millis(20);
+/// How long work that no command waits for may wait for the store.
+const BACKGROUND_PATIENCE: Duration = Duration::from_secs(10);
+
+struct Entry {
+    record: Record,
+    /// The error says why the socket could not be made.
+    socket: Result<OpenSocket, String>,
+}
+
+/// Locks are taken in the order of the fields. Only `stored` is held while the store is waited for.
+pub(crate) struct Exports {
+    stored: Mutex<StoredList>,
+    /// By socket. The error says why the stored list has yet to be read; until it has been, saving
+    /// would lose it.
+    entries: Mutex<Result<BTreeMap<String, Entry>, String>>,
+    /// The stored list may differ from `entries`.
+    is_unsaved: AtomicBool,
+    gateways: Gateways,
+}
+
+impl Exports {
+    /// The table has no export until the first [`maintain`](Self::maintain).
+    pub(crate) fn new(stored: StoredList, gateways: Gateways) -> Self {
+        let entries = Mutex::new(Err("the server is starting".to_owned()));
+        Self { stored: Mutex::new(stored), entries, is_unsaved: AtomicBool::new(false), gateways }
+    }
+
+    pub(crate) fn gateways(&self) -> &Gateways {
+        &self.gateways
+    }
+
+    fn with_entries<T>(
+        &self,
+        work: impl FnOnce(&mut BTreeMap<String, Entry>) -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        work(self.entries.lock().as_mut().map_err(|problem| anyhow!(problem.clone()))?)
+    }
+
+    /// Does what has yet to succeed: reading the list, making sockets, and storing the list. It gives up
+    /// early once `is_stopping`.
+    pub(crate) fn maintain(&self, is_stopping: impl Fn() -> bool) {
+        if self.entries.lock().is_err() {
+            self.load();
+        }
+        let closed = self.with_entries(|entries| {
+            Ok(Vec::from_iter(
+                entries.iter().filter(|(_, it)| it.socket.is_err()).map(|it| it.0.clone()),
+            ))
+        });
+        for socket in closed.iter().flatten().take_while(|_| !is_stopping()) {
+            self.reopen(socket);
+        }
+        if self.is_unsaved.load(SeqCst) && !is_stopping() {
+            // A failure shows among the problems.
+            let _ = self.save(BACKGROUND_PATIENCE);
+        }
+    }
+
+    fn load(&self) {
+        let loaded = self.stored.lock().load(BACKGROUND_PATIENCE);
+        let entry = |record: Record| {
+            (record.export.socket.as_str().to_owned(), Entry { record, socket: Err(String::new()) })
+        };
+        let loaded = loaded.map(|records| records.into_iter().map(entry).collect());
+        let loaded = loaded.map_err(|error| format!("the exports are not offered: {error:#}"));
+        let mut entries = self.entries.lock();
+        if let Err(problem) = &loaded
+            && entries.as_ref().err() != Some(problem)
+        {
+            tracing::warn!("{problem}");
+        }
+        *entries = loaded;
+    }
+
+    fn reopen(&self, socket: &str) {
+        let mut entries = self.entries.lock();
+        let entry = entries.as_mut().ok().and_then(|entries| entries.get_mut(socket));
+        let Some(Entry { record, socket: state @ Err(_) }) = entry else { return };
+        let opened = self.gateways.open(record);
+        let opened = opened.map_err(|error| format!("the export on {socket} is closed: {error:#}"));
+        if let Err(problem) = &opened
+            && state.as_ref().err() != Some(problem)
+        {
+            tracing::warn!("{problem}");
+        }
+        *state = opened;
+    }
+
+    /// Stores the table as it is now. Changes that come together share one write.
+    fn save(&self, patience: Duration) -> anyhow::Result<()> {
+        let mut stored = self.stored.try_lock_for(patience).context("the store does not answer")?;
+        if !self.is_unsaved.swap(false, SeqCst) {
+            return Ok(());
+        }
+        let records =
+            self.with_entries(|all| Ok(all.values().map(|it| it.record.clone()).collect()))?;
+        stored.save(records, patience).inspect_err(|_| self.is_unsaved.store(true, SeqCst))
+    }
+
+    /// Offers volume `volume_id` as `export` says. If the store fails, the socket is closed again.
+    pub(crate) fn add(
+        &self,
+        volume_id: u64,
+        export: Export,
+        patience: Duration,
+    ) -> anyhow::Result<ExportStatus> {
+        let mut record = Record { volume_id, export };
+        let status = self.with_entries(|entries| {
+            let socket = record.export.socket.as_str();
+            ensure!(
+                !entries.contains_key(socket),
+                "{socket} is an export already; remove it first"
+            );
+            ensure!(entries.len() < MAX_EXPORTS, "a server has at most {MAX_EXPORTS} exports");
+            let open = self.gateways.open(&record)?;
+            if let Some(address) = open.tcp_address() {
+                record.export.socket = Socket::NbdTcp(address);
+            }
+            let entry = Entry { record, socket: Ok(open) };
+            let status = self.describe(&entry, Some(&entry.record.export.name));
+            entries.insert(status.socket.clone(), entry);
+            self.is_unsaved.store(true, SeqCst);
+            Ok(status)
+        })?;
+        if let Err(error) = self.save(patience) {
+            // Another command may have removed it meanwhile.
+            let _ = self.close(&status.socket, true);
+            bail!("cannot store the export, so it is not added: {error:#}");
+        }
+        Ok(status)
+    }
+
+    /// Closes the export on `socket` at once, and then waits for the store.
+    pub(crate) fn remove(
+        &self,
+        socket: &str,
+        force: bool,
+        patience: Duration,
+    ) -> anyhow::Result<ExportStatus> {
+        let (socket, deadline) = (self.find(socket)?, Instant::now() + LEAVING_TIME);
+        let status = loop {
+            if let Some(status) = self.close(&socket, force)? {
+                break status;
+            }
+            ensure!(
+                Instant::now() < deadline,
+                "the export on {socket} is in use; disconnect its clients first, or use --force"
+            );
+            std::thread::sleep(RETRY);
+        };
+        self.save_removal(patience).map(|()| status)
+    }
+
+    /// Removes the exports of a volume that has been removed.
+    pub(crate) fn remove_all_of(&self, volume_id: u64, patience: Duration) -> anyhow::Result<()> {
+        let exports = self.list(|_| None).unwrap_or_default();
+        for export in exports.iter().filter(|export| export.volume_id == volume_id) {
+            self.close(&export.socket, true)?;
+            tracing::info!("removed the export on {} with its volume", export.socket);
+        }
+        self.save_removal(patience)
+    }
+
+    fn save_removal(&self, patience: Duration) -> anyhow::Result<()> {
+        self.save(patience).context(
+            "the export is closed, but would come back at a restart until the server has stored that",
+        )
+    }
+
+    /// The table's spelling of `socket`.
+    fn find(&self, socket: &str) -> anyhow::Result<String> {
+        let wanted = Socket::spellings(socket);
+        let known = self.with_entries(|entries| Ok(Vec::from_iter(entries.keys().cloned())))?;
+        let is_alias =
+            |known: &&String| Socket::spellings(known).iter().any(|it| wanted.contains(it));
+        let found =
+            known.iter().find(|known| *known == socket).or_else(|| known.iter().find(is_alias));
+        found.cloned().with_context(|| no_export(socket))
+    }
+
+    /// Closes an export and takes it out of the table. Returns `None` if it has clients, and `force` is
+    /// not set.
+    fn close(&self, socket: &str, force: bool) -> anyhow::Result<Option<ExportStatus>> {
+        self.with_entries(|entries| {
+            let entry = entries.get(socket).with_context(|| no_export(socket))?;
+            let status = self.describe(entry, Some(&entry.record.export.name));
+            if entry.socket.as_ref().is_ok_and(|open| !self.gateways.close(open, force)) {
+                return Ok(None);
+            }
+            entries.remove(socket);
+            self.is_unsaved.store(true, SeqCst);
+            Ok(Some(status))
+        })
+    }
+
+    /// `name_of` gives a volume's present name.
+    pub(crate) fn list<'a>(
+        &self,
+        name_of: impl Fn(u64) -> Option<&'a str>,
+    ) -> anyhow::Result<Vec<ExportStatus>> {
+        let describe = |entry: &Entry| self.describe(entry, name_of(entry.record.volume_id));
+        self.with_entries(|entries| Ok(entries.values().map(describe).collect()))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        !self.entries.lock().as_ref().is_ok_and(|entries| !entries.is_empty())
+    }
+
+    /// What is wrong with the exports, one sentence each.
+    pub(crate) fn problems(&self) -> Vec<String> {
+        let mut problems = match &*self.entries.lock() {
+            Ok(entries) => {
+                entries.values().filter_map(|it| it.socket.as_ref().err().cloned()).collect()
+            }
+            Err(problem) => vec![problem.clone()],
+        };
+        problems.retain(|problem| !problem.is_empty());
+        if self.is_unsaved.load(SeqCst) && !self.stored.is_locked() {
+            problems.push("the store has yet to take a change to the exports".to_owned());
+        }
+        problems
+    }
+
+    fn describe(&self, Entry { record, socket }: &Entry, volume: Option<&str>) -> ExportStatus {
+        let (export, open) = (&record.export, socket.as_ref().ok());
+        let is_vhost_user = matches!(export.socket, Socket::VhostUser(_));
+        ExportStatus {
+            socket: export.socket.as_str().to_owned(),
+            protocol: if is_vhost_user { "vhost-user" } else { "nbd" }.to_owned(),
+            uri: open.and_then(|open| open.uri.clone()),
+            volume: volume.map(str::to_owned),
+            volume_id: record.volume_id,
+            read_only: export.read_only,
+            serial: export.serial.clone(),
+            owner: export.owner.clone(),
+            mode: export.socket.path().map(|_| export.mode.unwrap_or(Mode::DEFAULT).to_string()),
+            clients: open.map_or(0, |open| self.gateways.clients(open)),
+            problem: socket.as_ref().err().cloned(),
+            warning: open.and_then(|open| open.warning.clone()),
+        }
+    }
+}
+
+fn no_export(socket: &str) -> String {
+    format!("there is no export on {socket}; `archip export list` shows those that exist")
+}
