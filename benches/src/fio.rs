@@ -61,6 +61,22 @@ impl<'a> Fio<'a> {
         bail!("fio completed no request on {} in {time} ms, three times over", self.uri)
     }
 
+    /// Makes `job`'s requests in order from the disk's start, and leaves the first `ramp` out.
+    pub(crate) fn sequential_after(
+        &self,
+        job: Job,
+        ramp: Duration,
+        time: Duration,
+    ) -> Result<Rate> {
+        let (op, ramp, time) = (job.op(), ramp.as_millis(), time.as_millis());
+        let Job { block_bytes, depth, .. } = job;
+        let flags = format!(
+            "--rw={op} --bs={block_bytes} --iodepth={depth} --time_based --ramp_time={ramp}ms \
+             --runtime={time}ms"
+        );
+        self.run(op, &flags)
+    }
+
     fn run(&self, op: &str, flags: &str) -> Result<Rate> {
         let mut command = tool("fio");
         command.args(["--output-format=json", "--name=job", "--ioengine=nbd"]);

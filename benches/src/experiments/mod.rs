@@ -1,9 +1,12 @@
 //! The experiments, in the order in which they run.
 
+mod boot_storm;
 mod bridge;
 mod commits;
 mod engine;
+mod exports;
 mod hits;
+mod isolation;
 mod journal_cost;
 mod journal_recovery;
 mod memory;
@@ -75,6 +78,10 @@ pub(crate) const ALL: &[Experiment] = &[
     one("journal-cost", "What a journal costs other loads", &[Fio, Ceph], journal_cost::run),
     one("journal-recovery", "Recovery of a full journal", &[Fio, Ceph], journal_recovery::run),
     one(PGBENCH, "PostgreSQL", &[Ceph, Nbdfuse, Postgres], pgbench::run),
+    one("isolation", "A guest beside a flood", &[Fio], isolation::on_files),
+    one("rados-isolation", "A guest beside a flood on RADOS", &[Fio, Ceph], isolation::on_rados),
+    one("boot-storm", "Clones that boot at once", &[Fio, QemuNbd, Ceph, Rbd], boot_storm::run),
+    one("exports", "Idle exports", &[Fio], exports::run),
     one("volumes", "Snapshots and clones", &[Fio], volumes::run),
     one(TRACE, "A block trace", &[], trace::run),
     one("restart", "Restart after a kill", &[Fio], restart::run),

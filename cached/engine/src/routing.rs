@@ -46,7 +46,8 @@ fn find_or_insert<'a>(
     // entry keeps it from going away, so the insert below cannot need another.
     let may_take_entry = is_delete || shared.is_available(Resource::Entry);
     let _existing = if may_take_entry { None } else { Some(index.peek(name)?) };
-    if shared.volumes().is_shared() && index.len() == index.capacity() {
+    let has_rules = shared.volumes().is_shared() || shared.volumes().has_quotas();
+    if has_rules && index.len() == index.capacity() {
         // The insert would evict the least recently used object, whoever has it.
         if let Some(entry) = index.lookup(name) {
             return Some(entry);

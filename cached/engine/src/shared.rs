@@ -330,8 +330,15 @@ impl Shared {
     }
 
     /// How much of the whole cache is dirty.
+    ///
+    /// A volume that was alone may have filled the limit with data that the store refuses. Whatever it
+    /// has beyond a share is added to the limit, so that the volumes that came later can write.
     pub(crate) fn dirty_level(&self) -> DirtyLevel {
-        DirtyLevel { dirty: self.pool.counts().unstored(), limit: self.limits.dirty_buckets }
+        let limit = self.limits.dirty_buckets;
+        let excess =
+            self.volumes().former_sole_user().map_or(0, |it| it.quota().excess_over_share(limit));
+        let limit = (limit + excess).min(self.pool.geometry().buckets());
+        DirtyLevel { dirty: self.pool.counts().unstored(), limit }
     }
 
     /// How many objects are dirty, and how many the index can hold, evicted ones included.

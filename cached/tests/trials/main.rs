@@ -2,6 +2,7 @@
 
 mod allocation;
 mod leases;
+mod neighbours;
 mod pools;
 mod pressure;
 mod recovery;

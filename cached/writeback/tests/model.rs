@@ -1,6 +1,6 @@
 //! The dirty list against a model that counts each object's writes, and knows which the store has.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use proptest::prelude::*;
@@ -210,9 +210,29 @@ fn a_flood_leaves_a_quarter_of_the_write_backs_for_another_volumes_flush() {
     let (mut list, now) = (DirtyList::new(200, 2, 2, MAX_AGE), Instant::now());
     (0..200).for_each(|object| list.written(object, object / 100, now, || object));
     list.flush(0, Scope::Volume(0));
-    assert_eq!(asked_for(&mut list, now, true), Vec::from_iter(0..48));
+    // The other volume gets one write-back even before anybody waits for it.
+    assert_eq!(asked_for(&mut list, now, true), Vec::from_iter((0..48).chain([100])));
     list.flush(1, Scope::Volume(1));
-    assert_eq!(asked_for(&mut list, now, true), Vec::from_iter(100..100 + MAX_WRITE_BACKS - 48));
+    assert_eq!(asked_for(&mut list, now, true), Vec::from_iter(101..100 + MAX_WRITE_BACKS - 48));
+}
+
+#[test]
+fn two_floods_come_to_leave_a_quarter_of_the_write_backs_free_too() {
+    let (mut list, now) = (DirtyList::new(2000, 2, 2, MAX_AGE), Instant::now());
+    (0..2000).for_each(|object| list.written(object, object / 1000, now, || object));
+    let mut running = VecDeque::new();
+    for volume in 0..2 {
+        list.flush(volume as u32, Scope::Volume(volume));
+        running.extend(asked_for(&mut list, now, false));
+    }
+    assert_eq!(running.len(), MAX_WRITE_BACKS);
+    for _ in 0..500 {
+        let object = running.pop_front().unwrap();
+        list.write_back_began(object);
+        list.write_back_ended(object, Ok(()), now);
+        running.extend(asked_for(&mut list, now, false));
+    }
+    assert_eq!(running.len(), 48);
 }
 
 #[test]

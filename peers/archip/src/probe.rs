@@ -1,5 +1,6 @@
 //! Asking the cache and the store how they are, whichever process runs them.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
@@ -48,7 +49,7 @@ pub(crate) struct Probe {
     store: PortId,
     /// A cache of this process, in front of that.
     pub(crate) cache: Option<Cached>,
-    client: Mutex<Client>,
+    pub(crate) client: Arc<Mutex<Client>>,
 }
 
 impl Probe {
@@ -57,7 +58,7 @@ impl Probe {
         store: PortId,
         cache: Option<Cached>,
     ) -> anyhow::Result<Self> {
-        let client = Mutex::new(Client::new(segment, PORT)?);
+        let client = Arc::new(Mutex::new(Client::new(segment, PORT)?));
         Ok(Self { segment: segment.clone(), store, cache, client })
     }
 

@@ -5,6 +5,8 @@
 mod support;
 
 use std::fs;
+use std::io::{BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
 
 use support::{Host, Process, Server, wait_until};
 
@@ -166,5 +168,85 @@ fn a_guest_sees_its_devices_and_a_resize_after_an_orderly_restart() {
     let dump =
         tool(&server, "qemu-io", &["-f", "raw", "-c", "read -v 255M 5", &server.uri("disk")]);
     assert!(dump.contains("grown"), "{dump}");
+    server.stop();
+}
+
+/// Gives QEMU's monitor one command, and waits until it has answered.
+#[track_caller]
+fn monitor(host: &Host, command: &str) -> String {
+    let mut socket = UnixStream::connect(host.path("monitor.sock")).unwrap();
+    socket.set_read_timeout(Some(support::DEADLINE)).unwrap();
+    writeln!(socket, "{command}").unwrap();
+    let (mut said, mut bytes) = (String::new(), BufReader::new(socket).bytes());
+    while said.matches("(qemu) ").count() < 2 {
+        said.push(bytes.next().unwrap().unwrap().into());
+    }
+    assert!(!said.contains("Error"), "{said}");
+    said
+}
+
+#[test]
+fn disks_are_plugged_used_and_unplugged_beside_another_guest() {
+    let script = r#"
+echo booted
+for serial in HOT-1 HOT-2; do
+  until [ -b /dev/vda ]; do sleep 0.1; done
+  [ "$(cat /sys/block/vda/serial)" = $serial ]
+  mount -t ext4 /dev/vda /mnt
+  md5sum -c /mnt/inherited.md5
+  echo $serial >>/mnt/visits
+  umount /mnt
+  echo used
+  while [ -b /dev/vda ]; do sleep 0.1; done
+  echo unplugged
+done
+"#;
+    let mut server = serve_a_clone();
+    let mut neighbour = boot(&server, &["vhost-user", "disk.sock"], WORKLOAD);
+    wait_for_console(&mut neighbour, "round ", 1);
+    let mut guest =
+        boot(&server, &["qemu", "-monitor", "unix:monitor.sock,server=on,wait=off"], script);
+    wait_for_console(&mut guest, "booted", 1);
+    server.run(&["volume", "clone", "golden", "hot"]).success();
+    let vhost_user = [
+        "chardev-add socket,id=hot,path=hot.sock,reconnect=1",
+        "device_add vhost-user-blk-pci,id=disk,chardev=hot",
+    ];
+    let nbd = [
+        "drive_add 0 if=none,id=drive,format=raw,file=nbd:unix:hot.sock",
+        "device_add virtio-blk-pci,id=disk,drive=drive,serial=HOT-2",
+    ];
+    let plugs = [(["--vhost-user", "hot.sock"], vhost_user), (["--nbd", "unix:hot.sock"], nbd)];
+    for (count, (socket, plug)) in (1..).zip(plugs) {
+        server
+            .run(&[&["export", "add", "hot", "--serial", "HOT-1"], &socket[..]].concat())
+            .success();
+        plug.iter().for_each(|command| _ = monitor(&server, command));
+        wait_for_console(&mut guest, "used", count);
+        server.run(&["export", "remove", "hot.sock"]).failure(1, "is in use");
+        monitor(&server, "device_del disk");
+        wait_for_console(&mut guest, "unplugged", count);
+        if plug == vhost_user {
+            wait_until("the device to go", || {
+                !monitor(&server, "info pci").contains(r#"id "disk""#)
+            });
+            monitor(&server, "chardev-remove hot");
+        }
+        wait_until("the export to be free", || {
+            server.run(&["export", "remove", "hot.sock"]).code == Some(0)
+        });
+    }
+    guest.wait().success();
+    let rounds = neighbour.stdout().matches("round ").count();
+    wait_for_console(&mut neighbour, "round ", rounds + 1);
+    tool(&server, "qemu-io", &["-f", "raw", "-c", "write -P 0x5a 120M 512", &server.uri("disk")]);
+    neighbour.wait().success();
+    tool(
+        &server,
+        "qemu-img",
+        &["convert", "-f", "raw", "-O", "raw", &server.uri("hot"), "hot.img"],
+    );
+    tool(&server, "e2fsck", &["-f", "-n", "hot.img"]);
+    assert_eq!(tool(&server, "debugfs", &["-R", "cat visits", "hot.img"]), "HOT-1\nHOT-2\n");
     server.stop();
 }

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
+use nbd_client::proto::{CMD_FLAG_DF, CMD_FLAG_NO_HOLE};
 use nbd_client::{Client, Error, Reply, Request};
 use parking_lot::Mutex;
 
@@ -212,9 +213,14 @@ impl Guest {
             _ => shared.model.tick(),
         };
         let (offset, len) = sector::extent(&sectors);
+        let is_flagged = sectors.start % 2 == 1;
         let payload;
         let (request, value) = match kind {
+            Kind::Read if is_flagged => (Request::read(offset, len).with_flags(CMD_FLAG_DF), None),
             Kind::Read => (Request::read(offset, len), None),
+            Kind::Zero if is_flagged => {
+                (Request::zero(offset, len).with_flags(CMD_FLAG_NO_HOLE), Some(ZEROS))
+            }
             Kind::Flush => (Request::flush(), None),
             Kind::Zero => (Request::zero(offset, len), Some(ZEROS)),
             Kind::Trim => (Request::trim(offset, len), Some(ZEROS)),

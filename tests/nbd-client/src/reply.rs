@@ -30,6 +30,8 @@ pub struct Reply {
     pub message: String,
     /// What a read returned.
     pub data: Vec<u8>,
+    /// How many bytes of that came as hole chunks.
+    pub hole_bytes: usize,
     /// What a block status request returned.
     pub extents: Vec<Extent>,
 }
@@ -79,7 +81,9 @@ impl InFlightRequest {
                 self.cover(fields.u64()?, fields.0.len())?.copy_from_slice(fields.0);
             }
             (REPLY_TYPE_OFFSET_HOLE, CMD_READ) => {
-                self.cover(fields.u64()?, fields.u32()? as usize)?.fill(0);
+                let (offset, len) = (fields.u64()?, fields.u32()? as usize);
+                self.cover(offset, len)?.fill(0);
+                self.reply.hole_bytes += len;
             }
             (REPLY_TYPE_BLOCK_STATUS, CMD_BLOCK_STATUS) => {
                 if Some(fields.u32()?) == context {
@@ -127,6 +131,8 @@ impl InFlightRequest {
                 let mut parts = self.covered.iter();
                 let end = parts.try_fold(0, |end, part| (part.start == end).then_some(part.end));
                 require(end == Some(self.request.len as usize), "chunks overlap or leave a gap")?;
+                let may_fragment = self.request.flags & CMD_FLAG_DF == 0;
+                require(may_fragment || self.covered.len() <= 1, "a read with DF is fragmented")?;
             }
             CMD_BLOCK_STATUS => require(!self.reply.extents.is_empty(), "a status has no extent")?,
             _ => {}

@@ -234,7 +234,11 @@ impl Clients {
             // Each zero has its object written back, so many would keep a journal short.
             40..48 if writable && (env.plan.flushes < 10 || env.one_in(8)) => {
                 let (offset, len) = bytes(&cells);
-                self.command(env, server, &disk, id, cells, Command::Zero { offset, len });
+                let zero = match (offset + len) / CELL_BYTES as u64 % 3 {
+                    0 => Command::ZeroAllocated { offset, len },
+                    _ => Command::Zero { offset, len },
+                };
+                self.command(env, server, &disk, id, cells, zero);
             }
             53..55 => {
                 let (offset, len) = bytes(&cells);
@@ -304,7 +308,9 @@ impl Clients {
         if server.drivers[driver].start(disk, command, (self.last_tag + 1).into()) {
             let kind = match command {
                 Command::Flush => Kind::Flush,
-                Command::Zero { .. } => Kind::Change { durable: true },
+                Command::Zero { .. } | Command::ZeroAllocated { .. } => {
+                    Kind::Change { durable: true }
+                }
                 _ => Kind::Prefetch,
             };
             self.begin(env, id, kind, cells, Some(ZERO));

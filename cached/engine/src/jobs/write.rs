@@ -243,7 +243,7 @@ fn admit(cx: &mut ObjectContext<'_>, positions: Range<u32>) -> Result<u32, Resou
     cx.update_accounts();
     let (shared, quota, now) = (cx.shared(), cx.volume().quota(), cx.worker.now());
     let cache_level = shared.dirty_level();
-    let level = quota.dirty_level(cache_level);
+    let level = quota.dirty_level(cache_level, shared.volumes().is_shared());
     let admitted = match quota.throttle().allowance(level, now) {
         Allowance::Buckets(room) => {
             let count = room.min(positions.len()) as u32;

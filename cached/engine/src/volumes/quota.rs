@@ -133,11 +133,21 @@ impl Quota {
     }
 
     /// The volume's dirty buckets, against its share of the `cache`'s dirty limit or its own limit,
-    /// whichever is lower.
+    /// whichever is lower. Unless the cache `is_shared`, its share is the whole.
     #[inline]
-    pub(crate) fn dirty_level(&self, cache: DirtyLevel) -> DirtyLevel {
-        let share = against_share(self.dirty(), cache);
+    pub(crate) fn dirty_level(&self, cache: DirtyLevel, is_shared: bool) -> DirtyLevel {
+        let share = if is_shared {
+            against_share(self.dirty(), cache)
+        } else {
+            against_rest(self.dirty(), cache)
+        };
         self.own_dirty_level().filter(|own| own.limit < share.limit).unwrap_or(share)
+    }
+
+    /// By how many buckets the volume exceeds the largest share of a dirty `limit`.
+    #[inline]
+    pub(crate) fn excess_over_share(&self, limit: usize) -> usize {
+        self.dirty().min(limit).saturating_sub(limit - limit / 8)
     }
 
     /// Whether one more object may become dirty. A dirty object cannot leave the index, so these are

@@ -1,7 +1,8 @@
 //! The slots, and which volume has which.
 
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use bucketpool::Pool;
@@ -142,6 +143,9 @@ pub(crate) struct Volumes {
     quotas: AtomicU32,
     /// How many slots, from the first on, have had a volume.
     used_slots: AtomicU32,
+    /// The slot of the first volume that the cache has had.
+    first: OnceLock<VolumeSlot>,
+    is_shared: AtomicBool,
 }
 
 impl Volumes {
@@ -161,6 +165,8 @@ impl Volumes {
             directory: Mutex::new(directory),
             quotas: AtomicU32::new(0),
             used_slots: AtomicU32::new(0),
+            first: OnceLock::new(),
+            is_shared: AtomicBool::new(false),
         })
     }
 
@@ -206,6 +212,9 @@ impl Volumes {
         if was_used {
             directory.slots_by_id.remove(&VolumeId::encode(volume.id()));
         }
+        if id.is_some() && self.first.set(slot).is_err() {
+            self.is_shared.store(true, Relaxed);
+        }
         directory.leases.reassign(index, was_used, id);
         volume.id.store(VolumeId::encode(id), Relaxed);
         volume.fenced_epoch.store(0, Relaxed);
@@ -219,10 +228,16 @@ impl Volumes {
         used.iter().enumerate().map(|(index, volume)| (VolumeSlot::from_index(index), volume))
     }
 
-    /// Whether the cache has had objects of more than one volume.
+    /// Whether the cache has had more than one volume.
     #[inline]
     pub(crate) fn is_shared(&self) -> bool {
-        self.used_slots.load(Relaxed) > 1
+        self.is_shared.load(Relaxed)
+    }
+
+    /// The volume that had the cache to itself, if others have come since.
+    #[inline]
+    pub(crate) fn former_sole_user(&self) -> Option<&Volume> {
+        self.first.get().filter(|_| self.is_shared()).map(|&slot| self.get(slot))
     }
 
     /// The least recently used of the volumes that `is_wanted` picks.

@@ -3,10 +3,12 @@
 //! It is a frame whose body is a token for compare-and-swap, and then JSON. The swap keeps a request
 //! that was given up on from replacing a later list.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 use frame::Format;
+use parking_lot::Mutex;
 use runtime::Client;
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher24;
@@ -14,6 +16,7 @@ use xseg::view::Swap;
 use xseg::{Fault, Header, MAX_DATA_BYTES, Namespace, ObjectName, Op, PortId, Segment};
 
 use super::export::Record;
+use crate::probe::Probe;
 
 const FORMAT: Format = Format::with_leading_checksum(*b"ARCHEXPT", 1);
 const TOKEN_OFFSET: usize = FORMAT.body_offset();
@@ -28,7 +31,11 @@ struct Contents {
 }
 
 pub(crate) struct StoredList {
-    client: Client,
+    segment: Segment,
+    /// For the first load, this is the probe's, so that a server with no exports needs no other port.
+    /// Later calls must not use that one: `status` would wait for the store with them.
+    client: Option<Arc<Mutex<Client>>>,
+    has_own_client: bool,
     target: PortId,
     site: String,
     name: String,
@@ -37,10 +44,11 @@ pub(crate) struct StoredList {
 impl StoredList {
     /// The list of the server that holds leases as `holder`. That is a site, an `@` and an instance,
     /// and only the instance changes at a reboot.
-    pub(crate) fn new(segment: &Segment, target: PortId, holder: &str) -> anyhow::Result<Self> {
+    pub(crate) fn new(probe: &Probe, holder: &str) -> Self {
         let site = holder.rsplit_once('@').map_or(holder, |(site, _)| site).to_owned();
         let name = format!("exports.{:016x}", SipHasher24::new().hash(site.as_bytes()));
-        Ok(Self { client: Client::new(segment, PORT)?, target, site, name })
+        let (segment, client) = (probe.segment.clone(), Some(probe.client.clone()));
+        Self { segment, client, has_own_client: false, target: probe.target(), site, name }
     }
 
     fn call(
@@ -50,8 +58,16 @@ impl StoredList {
         limit: Duration,
     ) -> anyhow::Result<runtime::Answer> {
         let object = ObjectName::new(Namespace::MAPS, self.name.as_bytes())?;
+        let client = match &self.client {
+            Some(client) => client,
+            None => {
+                let own = Client::new(&self.segment, PORT)?;
+                self.has_own_client = true;
+                self.client.insert(Arc::new(Mutex::new(own)))
+            }
+        };
         let answer =
-            self.client.call(self.target, header, &object, payload, Instant::now() + limit);
+            client.lock().call(self.target, header, &object, payload, Instant::now() + limit);
         answer.ok().with_context(|| format!("the store has not answered for {limit:?}"))
     }
 
@@ -63,6 +79,12 @@ impl StoredList {
 
     /// Reads the list, and waits up to `limit` for each answer.
     pub(super) fn load(&mut self, limit: Duration) -> anyhow::Result<Vec<Record>> {
+        let loaded = self.read_list(limit);
+        self.client.take_if(|_| !self.has_own_client);
+        loaded
+    }
+
+    fn read_list(&mut self, limit: Duration) -> anyhow::Result<Vec<Record>> {
         let len = match self.call(Header::new(Op::Info), &[], limit)?.outcome {
             Err(Fault::NotFound) => return Ok(Vec::new()),
             size => size?.min(MAX_DATA_BYTES as u64) as usize,

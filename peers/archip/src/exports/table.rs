@@ -34,6 +34,7 @@ pub(crate) struct Exports {
     entries: Mutex<Result<BTreeMap<String, Entry>, String>>,
     /// The stored list may differ from `entries`.
     is_unsaved: AtomicBool,
+    has_save_failed: AtomicBool,
     gateways: Gateways,
 }
 
@@ -41,7 +42,13 @@ impl Exports {
     /// The table has no export until the first [`maintain`](Self::maintain).
     pub(crate) fn new(stored: StoredList, gateways: Gateways) -> Self {
         let entries = Mutex::new(Err("the server is starting".to_owned()));
-        Self { stored: Mutex::new(stored), entries, is_unsaved: AtomicBool::new(false), gateways }
+        Self {
+            stored: Mutex::new(stored),
+            entries,
+            is_unsaved: AtomicBool::new(false),
+            has_save_failed: AtomicBool::new(false),
+            gateways,
+        }
     }
 
     pub(crate) fn gateways(&self) -> &Gateways {
@@ -113,7 +120,10 @@ impl Exports {
         }
         let records =
             self.with_entries(|all| Ok(all.values().map(|it| it.record.clone()).collect()))?;
-        stored.save(records, patience).inspect_err(|_| self.is_unsaved.store(true, SeqCst))
+        let saved = stored.save(records, patience);
+        self.is_unsaved.fetch_or(saved.is_err(), SeqCst);
+        self.has_save_failed.store(saved.is_err(), SeqCst);
+        saved
     }
 
     /// Offers volume `volume_id` as `export` says. If the store fails, the socket is closed again.
@@ -234,7 +244,7 @@ impl Exports {
             Err(problem) => vec![problem.clone()],
         };
         problems.retain(|problem| !problem.is_empty());
-        if self.is_unsaved.load(SeqCst) && !self.stored.is_locked() {
+        if self.has_save_failed.load(SeqCst) {
             problems.push("the store has yet to take a change to the exports".to_owned());
         }
         problems

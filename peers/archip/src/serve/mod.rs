@@ -143,7 +143,7 @@ fn open(
     let (gateways, vhost) = vhost::gateways(devices, &service.volumes, peer_lists.len())?;
     let vhost_gateways = gateways.len();
     peer_lists.iter_mut().zip(gateways).for_each(|(peers, gateway)| peers.push(Box::new(gateway)));
-    let stored = StoredList::new(&service.probe.segment, service.probe.target(), &service.holder)?;
+    let stored = StoredList::new(&service.probe, &service.holder);
     *threads = ThreadGroup::default();
     let mut inboxes = Vec::new();
     for (number, mut peers) in peer_lists.drain(..).enumerate() {

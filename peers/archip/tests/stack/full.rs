@@ -105,7 +105,9 @@ fn a_dead_guests_volume_gives_its_space_back_while_its_writes_cannot_be_stored()
     let data = pattern(1, 16 * KIB);
     other.send_all((1..100).map(|object| Request::write((object << 20) + BEYOND, &data))).unwrap();
     wait_until("the other writer to wait", || server.cache().waiting_requests > 0);
-    // The answer to the read shows that the server has taken the write before it.
+    // This is more than the other volume leaves of the dirty limit. The answer to the read shows that
+    // the server has taken the write before it.
+    let data = pattern(2, 192 * KIB);
     disk.send_all([Request::write((1 << 20) + BEYOND, &data), Request::read(9 << 20, 512)])
         .unwrap();
     disk.receive().unwrap().ok().unwrap();

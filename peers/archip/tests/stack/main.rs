@@ -2,6 +2,7 @@
 
 mod ages;
 mod clones;
+mod exports;
 mod faults;
 mod formats;
 mod full;
@@ -10,6 +11,7 @@ mod journal;
 mod kills;
 mod mirror;
 mod names;
+mod neighbours;
 mod plug;
 mod policies;
 mod pools;

@@ -39,7 +39,8 @@ fn flood(server: &Server, mut break_store: impl FnMut(bool), problem: &str) {
 
 /// Reads `data` back after other data has pushed it out of the cache.
 fn assert_stored(server: &Server, disk: &mut Client, data: &[u8]) {
-    disk.write(32 << 20, &vec![1; 4 * MIB]).unwrap();
+    // Half of each object, since whole ones would pass through as a scan.
+    (128..160).for_each(|object| disk.write(object << 18, &vec![1; 128 * KIB]).unwrap());
     let loaded = server.cache().traffic.store_read_bytes;
     assert_holds(disk, 0, data);
     assert!(server.cache().traffic.store_read_bytes - loaded >= data.len() as u64);

@@ -20,6 +20,11 @@ pub(crate) fn hosts_with_journals() -> impl Iterator<Item = Host> {
     })
 }
 
+/// For each format of a server's list of exports: that object.
+pub(crate) fn export_lists() -> Vec<PathBuf> {
+    all_in("export-fixtures")
+}
+
 fn all_in(directory: &str) -> Vec<PathBuf> {
     let entries =
         fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("tests").join(directory)).unwrap();

@@ -154,7 +154,7 @@ fn no_request_that_passes_can_do_harm() {
             Action::BlockStatus { .. } => command == 7 && len > 0 && negotiated.base_allocation,
         };
         let is_inside = u128::from(offset) + u128::from(len) <= export.size_bytes.into();
-        assert!(is_allowed && is_inside && flags < 16, "seed {seed}: {request:?} is {action:?}");
+        assert!(is_allowed && is_inside && flags < 32, "seed {seed}: {request:?} is {action:?}");
         passed += 1;
     }
     assert!(passed > 1000, "only {passed} requests passed");

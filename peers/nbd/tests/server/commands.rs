@@ -57,9 +57,10 @@ fn a_bad_request_gets_its_error_and_changes_nothing() {
         (Request::new(CMD_FLUSH, 0, 1), EINVAL),
         (Request::new(8, 0, 0), EINVAL),
         (Request::new(u16::MAX, 0, 4096), EINVAL),
-        (Request::read(0, 1).with_flags(CMD_FLAG_DF), EINVAL),
+        (Request::cache(0, 1).with_flags(CMD_FLAG_DF), EINVAL),
         (Request::write(SIZE - 2, b"no").with_flags(1 << 15), EINVAL),
-        (Request::zero(SIZE - 2, 2).with_flags(CMD_FLAG_FAST_ZERO), EINVAL),
+        (Request::zero(SIZE - 2, 2).with_flags(CMD_FLAG_FAST_ZERO), ENOTSUP),
+        (Request::trim(SIZE - 2, 2).with_flags(CMD_FLAG_FAST_ZERO), EINVAL),
         (Request::trim(SIZE - 2, 2).with_flags(CMD_FLAG_NO_HOLE), EINVAL),
         (Request::cache(0, 1).with_flags(CMD_FLAG_REQ_ONE), EINVAL),
     ];

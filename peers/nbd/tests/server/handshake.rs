@@ -20,7 +20,11 @@ fn exports_are_listed_and_described_without_being_opened() {
     let export = handshake.info("odd").unwrap();
     assert_eq!((export.name.as_deref(), export.size_bytes), (Some("odd"), 1001));
     assert_eq!(export.block_sizes, Some([1, 4096, 32 << 20]));
-    let changes = FLAG_SEND_FLUSH | FLAG_SEND_FUA | FLAG_SEND_TRIM | FLAG_SEND_WRITE_ZEROES;
+    let changes = FLAG_SEND_FLUSH
+        | FLAG_SEND_FUA
+        | FLAG_SEND_TRIM
+        | FLAG_SEND_WRITE_ZEROES
+        | FLAG_SEND_FAST_ZERO;
     assert_eq!(export.flags, FLAG_HAS_FLAGS | FLAG_CAN_MULTI_CONN | FLAG_SEND_CACHE | changes);
     assert!(server.volumes.activity().is_empty());
     assert_eq!(handshake.go("odd").unwrap().export(), &export);

@@ -13,3 +13,4 @@ mod listeners;
 mod random;
 mod stalls;
 mod volumes;
+mod zeroes;

@@ -52,6 +52,9 @@ fn exercise(client: &mut Client, base: u64, seed: u64, batches: usize) {
                 2 => Request::trim(offset, len),
                 3 => Request::zero(offset, len),
                 4 => Request::zero(offset, len).with_flags(CMD_FLAG_NO_HOLE),
+                5..10 if client.export().flags & FLAG_SEND_DF != 0 => {
+                    Request::read(offset, len).with_flags(CMD_FLAG_DF)
+                }
                 5..18 => Request::read(offset, len),
                 _ => {
                     rng.fill(part);

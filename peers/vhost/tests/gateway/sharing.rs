@@ -62,3 +62,35 @@ fn requests_allocate_nothing() {
     count(&mut guest, false);
     assert_eq!(server.allocations.load(SeqCst), 0);
 }
+
+#[test]
+fn a_throttled_ring_stops_without_waiting_for_its_limit() {
+    let server = Server::start();
+    let mut guest = Guest::connect(&server.socket("disk"));
+    // Each write would wait for an hour after the one before it.
+    server.volumes().configure("disk", |it| it.bandwidth_limit_bytes = Some(1)).wait().unwrap();
+    let writes = Vec::from_iter((0..4).map(|head| guest.send(head, header(OUT, 0), &[2; 4096], 0)));
+    guest.collect();
+    assert_eq!(vhost_user::VhostBackend::get_vring_base(&guest.front, 0).unwrap(), 4);
+    assert!(writes.into_iter().all(|sent| guest.outcome(sent).0 == OK));
+}
+
+#[test]
+fn an_idle_guest_is_heard_beside_one_that_keeps_the_gateway_awake() {
+    let server = Server::start();
+    server.volumes().create("other", 1 << 20).wait().unwrap();
+    let (mut busy, mut idle) =
+        (Guest::connect(&server.socket("disk")), Guest::connect(&server.socket("other")));
+    std::thread::scope(|scope| {
+        let sleeper = scope.spawn(move || {
+            for byte in 0..20 {
+                // Long enough for the device to be parked, which shows nowhere.
+                std::thread::sleep(std::time::Duration::from_millis(8 + u64::from(byte)));
+                idle.write(0, &[byte; 512]);
+            }
+        });
+        while !sleeper.is_finished() {
+            busy.write(0, &[1; 4096]);
+        }
+    });
+}
