@@ -46,7 +46,7 @@ impl StoredList {
     /// and only the instance changes at a reboot.
     pub(crate) fn new(probe: &Probe, holder: &str) -> Self {
         let site = holder.rsplit_once('@').map_or(holder, |(site, _)| site).to_owned();
-        let name = format!("exports.{:016x}", SipHasher24::new().hash(site.as_bytes()));
+        let name = format!("exports.{:016x}.list", SipHasher24::new().hash(site.as_bytes()));
         let (segment, client) = (probe.segment.clone(), Some(probe.client.clone()));
         Self { segment, client, has_own_client: false, target: probe.target(), site, name }
     }

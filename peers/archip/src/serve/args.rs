@@ -20,8 +20,8 @@ pub(crate) struct Args {
     /// Export every volume on unix:PATH or HOST:PORT; may be repeated [default: nbd.sock in the run directory]
     #[arg(long, value_name = "ADDRESS")]
     pub(super) nbd: Vec<nbd::Address>,
-    /// Have no socket for all volumes; clients reach only what `archip export` offers
-    #[arg(long, conflicts_with = "nbd")]
+    /// Have no socket for all volumes, whatever --nbd says; clients reach only their exports
+    #[arg(long)]
     pub(super) no_nbd: bool,
     /// Offer a volume to one guest as a vhost-user-blk device on a socket; may be repeated
     #[arg(long, value_name = "NAME=PATH")]

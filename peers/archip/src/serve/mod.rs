@@ -110,8 +110,11 @@ fn watch_run_dir(service: &Service, run_dir: &Path, is_there: impl Fn() -> bool)
 }
 
 fn listen(args: &Args, run_dir: &Path) -> anyhow::Result<Vec<Listener>> {
+    if args.no_nbd {
+        return Ok(Vec::new());
+    }
     let default = [Address::Unix(run_dir.join(NBD_SOCKET))];
-    let addresses = if args.nbd.is_empty() && !args.no_nbd { &default[..] } else { &args.nbd };
+    let addresses = if args.nbd.is_empty() { &default[..] } else { &args.nbd };
     let listeners = addresses.iter().map(Listener::bind).collect::<Result<Vec<_>, _>>()?;
     let warnings =
         listeners.iter().filter_map(|it| network_warning(it, "read and write every volume"));
