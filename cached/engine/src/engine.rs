@@ -83,6 +83,7 @@ impl Engine {
             objects.into_iter().try_for_each(|it| restore_object(&shared, it, now))
         };
         restore().ok_or_else(damaged)?;
+        shared.volumes().find_former_sole_user();
         Ok(Self { shared: Arc::new(shared), replay: Arc::default() })
     }
 

@@ -13,6 +13,8 @@ use crate::volumes::{Shortage, Volume, VolumeSlot};
 
 /// For how long after its last use a small volume's object is spared.
 const RECENT: Duration = Duration::from_secs(120);
+/// The most objects that one eviction spares. The large volumes' objects may all be out of reach.
+const MAX_SPARED: usize = 1024;
 
 /// Evicts until `volume` may claim `buckets` more, or nothing is left to evict. Returns how many it
 /// may claim. A dirty victim gives up its clean buckets now, and the rest after its write-back.
@@ -58,7 +60,7 @@ pub(crate) fn evict_any(
             && shared.accounts().volume_of(entry.index()).is_some_and(is_small)
     };
     let mut victim = oldest_unprotected(worker);
-    for _ in 0..shared.index().len() {
+    for _ in 0..shared.index().len().min(MAX_SPARED) {
         let Some(spared) = victim.take_if(|entry| deserves_another_lap(entry)) else { break };
         drop(shared.index().lookup(spared.name()));
         victim = oldest_unprotected(worker);
@@ -90,6 +92,8 @@ pub(crate) fn evict_least_used_volume(worker: &mut WorkerContext<'_>) {
     let victim = volumes.least_recently_used(is_clean);
     if let Some(slot) = victim.or_else(|| volumes.least_recently_used(|_, it| has_no_session(it))) {
         while evict_from_volume(worker, slot) {}
+        // A request that hangs may keep the slot pinned, so the next call must choose another.
+        volumes.mark_as_newest(slot);
     }
 }
 

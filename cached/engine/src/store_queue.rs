@@ -155,12 +155,12 @@ impl StoreQueue {
         }
     }
 
-    /// Whether `flow` may send a request of `bytes` now. If not, it has a request in flight, and can
-    /// ask again when that has completed.
-    pub(crate) fn has_room(&self, flows: &Flows, flow: Flow, bytes: usize, now: Uptime) -> bool {
+    /// Whether `flow` may send a request now. If not, it has one in flight, and can ask again when
+    /// that has completed. The request's size plays no part, or small ones could starve a large one.
+    pub(crate) fn has_room(&self, flows: &Flows, flow: Flow, now: Uptime) -> bool {
         let in_flight = flows.0[flow as usize].load(SeqCst);
         let window = self.windows[flow.direction()].bytes(now);
-        in_flight == 0 || in_flight + bytes + self.request_cost <= window
+        in_flight == 0 || in_flight + self.request_cost < window
     }
 
     /// Counts a request of `bytes` as in flight, until [`complete`](Self::complete).
@@ -236,7 +236,7 @@ mod tests {
             let (now, flow) = (self.now(), Flow::WriteBacks);
             let Self { queue, flood, flood_requests, .. } = self;
             flood_requests.drain(..).for_each(|charge| queue.complete(flood, charge, None, now));
-            while queue.has_room(flood, flow, MIB, now) {
+            while queue.has_room(flood, flow, now) {
                 flood_requests.push(queue.charge(flood, flow, MIB, now));
             }
             flood_requests.len()

@@ -110,6 +110,11 @@ impl Recovered {
                         let PoolReport { used_bytes, dirty_bytes, .. } = found.report();
                         let (used, dirty) = (format_size(used_bytes), format_size(dirty_bytes));
                         tracing::info!("resuming with {used} cached, of which {dirty} dirty");
+                        if let Some(volumes) = found.earlier_capacity.map(|it| it.volumes()) {
+                            tracing::info!(
+                                "this pool is an earlier release's, and holds {volumes} volumes"
+                            );
+                        }
                         return Ok(found);
                     }
                 }

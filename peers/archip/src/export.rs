@@ -129,7 +129,12 @@ pub(crate) fn run(args: Args, run_dir: &Path) -> anyhow::Result<()> {
         return format.print(&exports, |exports| list(exports));
     }
     let export: ExportStatus = server.follow(command, timeout, meter)?;
-    export.warning.iter().filter(|_| is_add).for_each(|warning| tracing::warn!("{warning}"));
+    export
+        .warning
+        .iter()
+        .chain(&export.problem)
+        .filter(|_| is_add)
+        .for_each(|warning| tracing::warn!("{warning}"));
     format.print(&export, |export| match (is_add, &export.uri) {
         (true, uri) => {
             format!("exported {} on {}", volume(export), uri.as_ref().unwrap_or(&export.socket))

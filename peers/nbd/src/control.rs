@@ -130,7 +130,7 @@ impl Control {
         scope.map_or(0, |scope| scope.connections.load(SeqCst))
     }
 
-    /// Closes the listener at `address`, if there is one. If it is an export's and has clients, this
+    /// Closes the export at `address`, if there is one. If it has clients, this
     /// does nothing and returns false, unless `force` is set. It then waits until the gateways, which
     /// must be running, have dropped them.
     pub fn remove(&self, address: &Address, force: bool) -> bool {
@@ -246,7 +246,9 @@ impl Control {
             if let Some(suppressed) = log.admit(Instant::now()) {
                 tracing::warn!(suppressed, "refused an NBD client: {cause}");
             }
-            if refused.load(SeqCst) >= *max_refused {
+            // An export's clients must not fill the places whose shortage pauses every listener.
+            let places = if scope.is_some() { *max_refused / 2 } else { *max_refused };
+            if refused.load(SeqCst) >= places {
                 return;
             }
         }

@@ -15,6 +15,8 @@ pub(crate) type LookupResult = Result<(Found, Option<Attachment>), Refusal>;
 pub(crate) enum PendingLookup {
     List(Pending<Vec<VolumeInfo>>),
     Describe(Pending<VolumeInfo>),
+    /// No volume can have the name. This is the message.
+    Unknown(String),
     /// The client may reach one volume only, whose present name decides the lookup.
     Identify(Pending<VolumeInfo>, Lookup),
     Open(Pending<Disk>),
@@ -59,6 +61,10 @@ impl Exports {
     pub(crate) fn start(&self, lookup: &Lookup, only: Option<&Export>) -> PendingLookup {
         let Some(export) = only else {
             return match lookup {
+                // vlmcd would take such a name for an id.
+                Lookup::Describe(name) | Lookup::Open(name) if name.starts_with('/') => {
+                    PendingLookup::Unknown(Error::NotFound(name.clone()).to_string())
+                }
                 Lookup::List => PendingLookup::List(self.wake_when_done(self.volumes.list())),
                 Lookup::Describe(name) => {
                     PendingLookup::Describe(self.wake_when_done(self.volumes.info(name)))
@@ -99,6 +105,7 @@ impl Exports {
             PendingLookup::List(list) => take_result(list)?.map(|list| {
                 (Found::Names(list.into_iter().map(|volume| volume.name).collect()), None)
             }),
+            PendingLookup::Unknown(message) => Err(Refusal::new(Reason::Unknown, &**message)),
             PendingLookup::Describe(info) => take_result(info)?.map(describe),
             PendingLookup::Identify(info, lookup) => match (take_result(info)?, lookup) {
                 (Err(refusal), _) => Err(refusal),

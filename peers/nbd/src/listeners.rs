@@ -40,9 +40,11 @@ impl Listeners {
         self.slots.get(index)?.as_ref()
     }
 
-    /// The slot of the listener at `address`. Closing that listener takes it out of epoll.
+    /// The slot of the export's listener at `address`. Closing that listener takes it out of epoll.
     pub(crate) fn find(&mut self, address: &Address) -> Option<&mut Option<Listener>> {
-        self.slots.iter_mut().find(|slot| slot.as_ref().is_some_and(|it| it.address() == address))
+        self.slots.iter_mut().find(|slot| {
+            slot.as_ref().is_some_and(|it| it.address() == address && it.scope().is_some())
+        })
     }
 
     /// Closes every listener, and takes no more.

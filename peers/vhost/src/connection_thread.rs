@@ -67,7 +67,7 @@ impl ConnectionThread {
             self.device.socket.refuse_for(Duration::ZERO);
         }
         self.device.socket.remove();
-        self.device.report_started();
+        self.device.report_started(None);
         self.device.allow_hang_up();
     }
 
@@ -89,7 +89,7 @@ impl ConnectionThread {
             let cause = match listening {
                 Ok(socket) => {
                     last_cause.inspect(|_| tracing::info!("{:?} takes guests now", export.path()));
-                    self.device.report_started();
+                    self.device.report_started(None);
                     return Some(socket);
                 }
                 Err(cause) => cause.to_string(),
@@ -98,7 +98,7 @@ impl ConnectionThread {
                 tracing::warn!("{:?} serves nothing yet: {cause}", export.path());
             }
             last_cause = Some(cause);
-            self.device.report_started();
+            self.device.report_started(last_cause.clone());
             device_socket.refuse_for(OPEN_RETRY_TIME);
         }
         None

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 
-use runtime::ClientDescriptors;
+use runtime::{ClientDescriptors, ListenError};
 use vlmcd::Volumes;
 
 use crate::block::serial_number;
@@ -83,6 +83,11 @@ impl Control {
     /// Gives one more device to the gateway that has the fewest. If every gateway has one, and there
     /// is a thread with none, this makes another gateway. The caller must run that.
     pub fn add(&self, listener: Listener, volumes: &Volumes) -> Result<Option<Gateway>, Error> {
+        // The path can be bound again if somebody has deleted a device's socket.
+        let path = listener.export().path();
+        if self.find(path).is_some() {
+            return Err(ListenError::InUse(path.display().to_string()).into());
+        }
         self.add_reserving(listener, volumes, |devices| {
             let is_affordable = (devices + 1) * DESCRIPTORS_PER_DEVICE <= self.reservable;
             if is_affordable { DESCRIPTORS_PER_DEVICE } else { 0 }
@@ -135,7 +140,16 @@ impl Control {
 
     /// Whether a front end is connected to the device at `path`.
     pub fn is_connected(&self, path: &Path) -> bool {
-        self.devices().any(|device| device.export.path() == path && device.is_connected())
+        self.find(path).is_some_and(|device| device.is_connected())
+    }
+
+    /// Why the device at `path` refuses front ends, while it cannot open its volume.
+    pub fn refusal(&self, path: &Path) -> Option<String> {
+        self.find(path)?.refusal()
+    }
+
+    fn find(&self, path: &Path) -> Option<Arc<Device>> {
+        self.groups.all().iter().find_map(|group| group.find(path))
     }
 
     /// The current problems that an operator should know of, one line each: a guest whose volume

@@ -49,6 +49,8 @@ struct State {
     may_read: bool,
     /// Why the volume cannot be opened, while a front end waits for it.
     open_problem: Option<String>,
+    /// Why it cannot be opened, while the socket refuses front ends.
+    refusal: Option<String>,
     /// Set during shutdown, once no front end is in its handshake or in the socket's backlog.
     may_hang_up: bool,
     /// Whether the device had jobs in flight when the gateway last served it.
@@ -147,6 +149,10 @@ impl Device {
                 self.export.path()
             )
         })
+    }
+
+    pub(crate) fn refusal(&self) -> Option<String> {
+        self.state.lock().refusal.clone()
     }
 
     pub(crate) fn is_connected(&self) -> bool {
@@ -311,7 +317,9 @@ impl Device {
         (state.attachment, state.may_read, state.open_problem) = (Some(attachment), false, None);
     }
 
-    pub(crate) fn report_started(&self) {
+    /// Records the end of an attempt to open the volume and listen, and why it failed if it did.
+    pub(crate) fn report_started(&self, refusal: Option<String>) {
+        self.state.lock().refusal = refusal;
         self.started.store(true, SeqCst);
     }
 

@@ -95,6 +95,12 @@ impl Group {
         true
     }
 
+    pub(crate) fn find(&self, path: &Path) -> Option<Arc<Device>> {
+        let members = self.members.lock();
+        let mut devices = members.iter().flatten().map(|member| &member.device);
+        devices.find(|device| device.export.path().as_os_str() == path.as_os_str()).cloned()
+    }
+
     pub(crate) fn devices(&self) -> Vec<Arc<Device>> {
         self.members.lock().iter().flatten().map(|member| member.device.clone()).collect()
     }

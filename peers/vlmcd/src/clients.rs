@@ -7,6 +7,7 @@
 //! - of a snapshot,
 //! - of the default export, whose name is empty,
 //! - of a volume that has been renamed while the client was connected,
+//! - that asked by name for a volume that is also [exported](crate::Volumes::set_exported),
 //! - of a volume that was closed before any client had been told of lost writes, and
 //! - of any volume, from a stop or a crash of its server, or a takeover, until the client is back.
 //!
@@ -84,6 +85,9 @@ pub(crate) struct Clients {
     recorded: BTreeSet<Binding>,
     /// The volumes that lost writes and were closed before any client had been told.
     unreported_losses: BTreeSet<Option<VolumeId>>,
+    /// The volumes whose lease is no sign of a client that knows their name.
+    exported: BTreeSet<Option<VolumeId>>,
+    knows_exports: bool,
     /// The server is stopping, so clients that are disconnected from now on will reconnect.
     is_stopping: bool,
     /// Counts the events that make the catalog's records out of date.
@@ -97,6 +101,40 @@ impl Clients {
         *self.connected.entry(binding.clone()).or_default() += 1;
         if self.expected.remove(binding).is_some() {
             self.reconnected.insert(binding.clone());
+        }
+        if self.shares_exported_volume(binding) {
+            self.mark_outdated();
+        }
+    }
+
+    fn shares_exported_volume(&self, binding: &Binding) -> bool {
+        !binding.is_by_id() && self.exported.contains(&binding.volume)
+    }
+
+    /// See [`Volumes::set_exported`](crate::Volumes::set_exported).
+    pub(crate) fn set_exported(&mut self, ids: impl Iterator<Item = u64>) {
+        let former = std::mem::replace(&mut self.exported, ids.map(VolumeId::new).collect());
+        let is_first_call = !std::mem::replace(&mut self.knows_exports, true);
+        if is_first_call {
+            // These were exported before this server started, and expected for their leases alone.
+            let Self { expected, exported, recorded, unreported_losses, .. } = self;
+            expected.retain(|it, _| {
+                !exported.contains(&it.volume)
+                    || recorded.contains(it)
+                    || unreported_losses.contains(&it.volume)
+            });
+        }
+        let is_news =
+            |it: &Binding| self.shares_exported_volume(it) && !former.contains(&it.volume);
+        if self.connected.keys().chain(self.expected.keys()).any(is_news) {
+            self.mark_outdated();
+        }
+    }
+
+    /// Notes that a predecessor has died with the lease of `binding`'s volume.
+    pub(crate) fn expect_for_lease(&mut self, binding: Binding) {
+        if !self.exported.contains(&binding.volume) {
+            self.expect(binding);
         }
     }
 
@@ -124,9 +162,8 @@ impl Clients {
         }
     }
 
-    /// Notes that a client may reconnect under `binding`, as when a predecessor died with the
-    /// volume open.
-    pub(crate) fn expect(&mut self, binding: Binding) {
+    /// Notes that a client may reconnect under `binding`.
+    fn expect(&mut self, binding: Binding) {
         if !self.connected.contains_key(&binding) {
             self.expected.entry(binding).or_insert(None);
         }
@@ -275,8 +312,11 @@ impl Clients {
                 *expiry = None;
             }
         }
-        let needs_record =
-            |it: &&Binding| (self.is_stopping && !it.is_by_id()) || it.always_needs_record(catalog);
+        let needs_record = |it: &&Binding| {
+            (self.is_stopping && !it.is_by_id())
+                || self.shares_exported_volume(it)
+                || it.always_needs_record(catalog)
+        };
         let wanted = self.connected.keys().filter(needs_record).chain(self.expected.keys());
         self.recorded = wanted.filter(|it| is_relevant(&it.name, it.volume)).cloned().collect();
 

@@ -1,4 +1,4 @@
-//! Counting a volume's reads in flight, which go on while a snapshot or resize changes its map.
+//! Counting a volume's reads in flight, which go on while a snapshot or a shrink changes its map.
 //!
 //! A read that was submitted under the former map is *outdated*. It may name an object of the layer
 //! that has just been sealed, and not as a frozen one. If that object were hidden and reclaimed before

@@ -109,6 +109,16 @@ impl Volumes {
         })
     }
 
+    /// Says which volumes have clients that ask for them [by id](crate::name_of_id). The first call must
+    /// give those that had such clients before this server started.
+    ///
+    /// After a crash, a volume's name is usually kept for whoever may have had it open. For these
+    /// volumes it is kept only if a client did ask by name, which the catalog then records.
+    pub fn set_exported(&self, ids: impl Iterator<Item = u64>) {
+        self.0.clients.lock().set_exported(ids);
+        self.0.notify_manager();
+    }
+
     /// Calls `watcher` with a name, and whether it now exists, when a command of this process has
     /// added or removed it. The call comes before the command's answer, and must not block.
     pub fn watch_names(&self, watcher: Weak<NameWatcher>) {

@@ -14,6 +14,7 @@ use crate::in_flight::{InFlight, Purpose, Tag};
 use crate::index::Entry;
 use crate::job::Waiter;
 use crate::object::{Object, Phase, overlap};
+use crate::options::PAGE_BYTES;
 use crate::prefetch::{JobPrefetch, Prefetch};
 use crate::second_copy::CopyState;
 use crate::shared::{Mode, Shared};
@@ -165,22 +166,18 @@ impl<'a> ObjectContext<'a> {
         );
     }
 
-    /// Whether the volume's `flow` may send a request of `bytes` to the store now. If not, the caller
+    /// Whether the volume's `flow` may send a request to the store now. If not, the caller
     /// waits for [`Resource::Request`].
-    pub(super) fn has_room_at_store(&self, flow: Flow, bytes: usize) -> bool {
-        self.shared().store_queue().has_room(
-            self.volume().flows(),
-            flow,
-            bytes,
-            self.worker.uptime(),
-        )
+    pub(super) fn has_room_at_store(&self, flow: Flow) -> bool {
+        self.shared().store_queue().has_room(self.volume().flows(), flow, self.worker.uptime())
     }
 
     /// The most bytes that one request of `flow` should have now: `limit`, or less while the flow has to
     /// give way to others.
     pub(super) fn max_request_bytes(&self, flow: Flow, limit: usize) -> usize {
         let bytes = self.shared().store_queue().max_request_bytes(flow, self.worker.uptime());
-        bytes.max(2 * self.grid().bucket_bytes()).min(limit)
+        // A write-back needs a page for its table of extents, and room for data after that.
+        bytes.max(PAGE_BYTES + 2 * self.grid().bucket_bytes()).min(limit)
     }
 
     /// Gives back a request's part of the store's queue. `is_timed` says that its time tells how long

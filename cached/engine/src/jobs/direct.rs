@@ -82,7 +82,7 @@ pub(super) fn serve(cx: &mut ObjectContext<'_>, task: Task) {
     let header = *task.header();
     // A change that has waited for a write-back must not lose its place to later writes again.
     let may_wait = header.op != Op::Delete && !task.precedes_write_backs;
-    if may_wait && !cx.has_room_at_store(Flow::DirectChanges, task.request.data().len()) {
+    if may_wait && !cx.has_room_at_store(Flow::DirectChanges) {
         return cx.worker.wait_for(Resource::Request, task);
     }
     let mut bytes = if replaces_object(header.op) { WHOLE_OBJECT } else { 0..0 };

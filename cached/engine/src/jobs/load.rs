@@ -41,7 +41,7 @@ pub(super) fn start(cx: &mut ObjectContext<'_>, mut task: Task, end: u32) {
         return probe(cx, task);
     }
 
-    if !cx.has_room_at_store(Flow::Loads, grid.bytes(&positions).len()) {
+    if !cx.has_room_at_store(Flow::Loads) {
         return cx.worker.wait_for(Resource::Request, task);
     }
     // Get the request before the buckets. Buckets that were claimed for a load that then has to wait

@@ -26,7 +26,13 @@ pub(super) fn follow_stream(cx: &mut ObjectContext<'_>, task: &Task) -> Option<R
         }
         return None;
     }
-    if cx.object.streams.note_read(range) { continue_stream(cx) } else { None }
+    if !cx.object.streams.note_read(range) {
+        return None;
+    }
+    // Guests boot from the short files of a shared image, and only the first guest waits for each. Reading
+    // on past their ends would nearly double the store's work.
+    let is_booting = header.flags.contains(Flags::FROZEN) && cx.object.streams.is_in_short_file();
+    if is_booting { None } else { continue_stream(cx) }
 }
 
 fn continue_stream(cx: &mut ObjectContext<'_>) -> Option<ReadAhead> {

@@ -69,7 +69,7 @@ fn is_fenced(cx: &ObjectContext<'_>) -> bool {
 /// not: it could be held until the log has been shipped, which needs that memory.
 fn alloc<'a>(cx: &mut ObjectContext<'a>, bytes: usize) -> Option<OwnRequest<'a>> {
     let is_small = bytes <= cx.shared().limits().load_bytes / 4;
-    let has_room = cx.has_room_at_store(Flow::WriteBacks, bytes);
+    let has_room = cx.has_room_at_store(Flow::WriteBacks);
     let mut request = has_room.then(|| cx.worker.alloc_reserved(bytes)).flatten();
     if request.is_none() && has_room && is_small && cx.shared().log().is_none() {
         request = cx.worker.alloc(bytes);

@@ -10,6 +10,11 @@ const USUAL_WINDOW_BYTES: u32 = 128 << 10;
 /// A stream of this length, or of an eighth of the volume's share of the cache, is a scan.
 const SCAN_BYTES: u64 = 64 << 20;
 
+/// A guest's kernel that reads ahead by itself starts with a request of this length, or more.
+const GUEST_WINDOW_BYTES: u32 = 16 << 10;
+/// Such a guest's stream is taken for a short file until it has this length.
+const SHORT_FILE_BYTES: u32 = 1 << 20;
+
 #[derive(Clone, Copy, Debug, Default)]
 struct Stream {
     /// Where the stream's next read will start.
@@ -18,6 +23,7 @@ struct Stream {
     read_ahead_to: u32,
     /// How many bytes it has read, in earlier objects too. 0 marks an unused entry.
     length: u32,
+    began_with_guest_window: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,7 +63,7 @@ impl Streams {
     /// Takes over a stream from the object before this one. Its read-ahead has reached `end` here.
     pub(crate) fn inherit(&mut self, length: u32, end: u32, object_is_new: bool) {
         self.streams.rotate_right(1);
-        self.streams[0] = Stream { next: 0, read_ahead_to: end, length };
+        self.streams[0] = Stream { next: 0, read_ahead_to: end, length, ..Stream::default() };
         self.is_only_streamed = object_is_new;
     }
 
@@ -66,7 +72,9 @@ impl Streams {
     pub(crate) fn note_read(&mut self, Range { start, end }: Range<u32>) -> bool {
         let streams = &mut self.streams;
         let Some(index) = streams.iter().position(|it| it.length > 0 && it.next == start) else {
-            let stream = Stream { next: end, read_ahead_to: end, length: end - start };
+            let (length, began_with_guest_window) =
+                (end - start, end - start >= GUEST_WINDOW_BYTES);
+            let stream = Stream { next: end, read_ahead_to: end, length, began_with_guest_window };
             *streams = [stream, streams[0], streams[1]];
             self.is_only_streamed = false;
             return false;
@@ -93,6 +101,11 @@ impl Streams {
     pub(crate) fn has_scan_passed(&self, limits: StreamLimits) -> bool {
         let Stream { next, length, .. } = self.streams[0];
         limits.is_scan(length.into()) && self.is_only_streamed && next == limits.object_bytes
+    }
+
+    /// Whether the last read is probably of a short file, which the guest reads ahead in by itself.
+    pub(crate) fn is_in_short_file(&self) -> bool {
+        self.streams[0].began_with_guest_window && self.streams[0].length < SHORT_FILE_BYTES
     }
 
     /// Extends the read-ahead of the stream that the last read continued, if it is running low.

@@ -1,8 +1,7 @@
 //! The slots, and which volume has which.
 
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use bucketpool::Pool;
@@ -144,8 +143,9 @@ pub(crate) struct Volumes {
     /// How many slots, from the first on, have had a volume.
     used_slots: AtomicU32,
     /// The slot of the first volume that the cache has had.
-    first: OnceLock<VolumeSlot>,
-    is_shared: AtomicBool,
+    first: AtomicU16,
+    /// How many volumes it has had, up to two.
+    volumes_seen: AtomicU8,
 }
 
 impl Volumes {
@@ -165,8 +165,8 @@ impl Volumes {
             directory: Mutex::new(directory),
             quotas: AtomicU32::new(0),
             used_slots: AtomicU32::new(0),
-            first: OnceLock::new(),
-            is_shared: AtomicBool::new(false),
+            first: AtomicU16::new(0),
+            volumes_seen: AtomicU8::new(0),
         })
     }
 
@@ -201,8 +201,7 @@ impl Volumes {
         } else {
             let slot = self.least_recently_used(|_, volume| volume.pins() == 0)?;
             // The new volume counts as the most recently used, or it would be the next to go.
-            let newest = self.in_use().map(|(_, volume)| volume.last_used.get()).max();
-            self.get(slot).last_used.set(newest.unwrap_or_default().next());
+            self.mark_as_newest(slot);
             slot.index()
         };
 
@@ -212,8 +211,8 @@ impl Volumes {
         if was_used {
             directory.slots_by_id.remove(&VolumeId::encode(volume.id()));
         }
-        if id.is_some() && self.first.set(slot).is_err() {
-            self.is_shared.store(true, Relaxed);
+        if id.is_some() && !self.is_shared() && self.volumes_seen.fetch_add(1, Relaxed) == 0 {
+            self.first.store(slot.0, Relaxed);
         }
         directory.leases.reassign(index, was_used, id);
         volume.id.store(VolumeId::encode(id), Relaxed);
@@ -221,6 +220,21 @@ impl Volumes {
         volume.meter.reset();
         self.set_limits(slot, QuotaLimits::default());
         directory.slots_by_id.insert(&VolumeId::encode(id), index as u64).ok().map(|_| slot)
+    }
+
+    /// Makes a volume the most recently used one.
+    pub(crate) fn mark_as_newest(&self, slot: VolumeSlot) {
+        let newest = self.in_use().map(|(_, volume)| volume.last_used.get()).max();
+        self.get(slot).last_used.set(newest.unwrap_or_default().next());
+    }
+
+    /// Call this once the pool's records are restored. If a volume had the cache to itself before, it
+    /// is the one with the most dirty data.
+    pub(crate) fn find_former_sole_user(&self) {
+        let volumes = self.in_use().filter(|(_, volume)| volume.id().is_some());
+        if let Some((slot, _)) = volumes.max_by_key(|(_, volume)| volume.quota.dirty()) {
+            self.first.store(slot.0, Relaxed);
+        }
     }
 
     fn in_use(&self) -> impl Iterator<Item = (VolumeSlot, &Volume)> {
@@ -231,13 +245,13 @@ impl Volumes {
     /// Whether the cache has had more than one volume.
     #[inline]
     pub(crate) fn is_shared(&self) -> bool {
-        self.is_shared.load(Relaxed)
+        self.volumes_seen.load(Relaxed) > 1
     }
 
     /// The volume that had the cache to itself, if others have come since.
     #[inline]
     pub(crate) fn former_sole_user(&self) -> Option<&Volume> {
-        self.first.get().filter(|_| self.is_shared()).map(|&slot| self.get(slot))
+        self.is_shared().then(|| self.get(VolumeSlot(self.first.load(Relaxed))))
     }
 
     /// The least recently used of the volumes that `is_wanted` picks.

@@ -85,7 +85,7 @@ pub(crate) struct ExportStatus {
     /// In octal.
     pub(crate) mode: Option<String>,
     pub(crate) clients: usize,
-    /// Why the socket cannot be made, for as long as it cannot.
+    /// Why the socket cannot be made, or refuses every client.
     pub(crate) problem: Option<String>,
     /// That other hosts can connect, if they can.
     pub(crate) warning: Option<String>,

@@ -106,6 +106,14 @@ impl Gateways {
         }
     }
 
+    /// Why the socket refuses every client, if it does.
+    pub(super) fn refusal(&self, socket: &OpenSocket) -> Option<String> {
+        match &socket.place {
+            Place::Nbd(_) => None,
+            Place::VhostUser(path) => self.vhost.refusal(path),
+        }
+    }
+
     pub(super) fn clients(&self, socket: &OpenSocket) -> usize {
         match &socket.place {
             Place::Nbd(address) => self.nbd.connections_to(address),

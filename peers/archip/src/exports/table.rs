@@ -22,8 +22,8 @@ const BACKGROUND_PATIENCE: Duration = Duration::from_secs(10);
 
 struct Entry {
     record: Record,
-    /// The error says why the socket could not be made.
-    socket: Result<OpenSocket, String>,
+    /// The error says why the socket could not be made, once that has been tried.
+    socket: Result<OpenSocket, Option<String>>,
 }
 
 /// Locks are taken in the order of the fields. Only `stored` is held while the store is waited for.
@@ -85,7 +85,7 @@ impl Exports {
     fn load(&self) {
         let loaded = self.stored.lock().load(BACKGROUND_PATIENCE);
         let entry = |record: Record| {
-            (record.export.socket.as_str().to_owned(), Entry { record, socket: Err(String::new()) })
+            (record.export.socket.as_str().to_owned(), Entry { record, socket: Err(None) })
         };
         let loaded = loaded.map(|records| records.into_iter().map(entry).collect());
         let loaded = loaded.map_err(|error| format!("the exports are not offered: {error:#}"));
@@ -95,6 +95,7 @@ impl Exports {
         {
             tracing::warn!("{problem}");
         }
+        loaded.iter().for_each(|loaded| self.announce(loaded));
         *entries = loaded;
     }
 
@@ -102,12 +103,11 @@ impl Exports {
         let mut entries = self.entries.lock();
         let entry = entries.as_mut().ok().and_then(|entries| entries.get_mut(socket));
         let Some(Entry { record, socket: state @ Err(_) }) = entry else { return };
-        let opened = self.gateways.open(record);
-        let opened = opened.map_err(|error| format!("the export on {socket} is closed: {error:#}"));
-        if let Err(problem) = &opened
-            && state.as_ref().err() != Some(problem)
+        let opened = self.gateways.open(record).map_err(|error| Some(format!("{error:#}")));
+        if let Err(new @ Some(cause)) = &opened
+            && state.as_ref().err() != Some(new)
         {
-            tracing::warn!("{problem}");
+            tracing::warn!("{}", closed(socket, cause));
         }
         *state = opened;
     }
@@ -148,12 +148,13 @@ impl Exports {
             let entry = Entry { record, socket: Ok(open) };
             let status = self.describe(&entry, Some(&entry.record.export.name));
             entries.insert(status.socket.clone(), entry);
-            self.is_unsaved.store(true, SeqCst);
+            self.note_change(entries);
             Ok(status)
         })?;
         if let Err(error) = self.save(patience) {
-            // Another command may have removed it meanwhile.
-            let _ = self.close(&status.socket, true);
+            self.close_where(|socket, entry| {
+                *socket == status.socket && entry.record.volume_id == volume_id
+            });
             bail!("cannot store the export, so it is not added: {error:#}");
         }
         Ok(status)
@@ -182,12 +183,45 @@ impl Exports {
 
     /// Removes the exports of a volume that has been removed.
     pub(crate) fn remove_all_of(&self, volume_id: u64, patience: Duration) -> anyhow::Result<()> {
-        let exports = self.list(|_| None).unwrap_or_default();
-        for export in exports.iter().filter(|export| export.volume_id == volume_id) {
-            self.close(&export.socket, true)?;
-            tracing::info!("removed the export on {} with its volume", export.socket);
+        for socket in self.close_where(|_, entry| entry.record.volume_id == volume_id) {
+            tracing::info!("removed the export on {socket} with its volume");
         }
         self.save_removal(patience)
+    }
+
+    /// Closes and drops the exports that `is_unwanted` picks, and returns their sockets.
+    fn close_where(&self, is_unwanted: impl Fn(&String, &Entry) -> bool) -> Vec<String> {
+        let Ok(entries) = &mut *self.entries.lock() else { return Vec::new() };
+        let close = |(socket, entry): (String, Entry)| {
+            entry.socket.iter().for_each(|open| _ = self.gateways.close(open, true));
+            socket
+        };
+        let closed = Vec::from_iter(
+            entries.extract_if(.., |socket, entry| is_unwanted(socket, entry)).map(close),
+        );
+        if !closed.is_empty() {
+            self.note_change(entries);
+        }
+        closed
+    }
+
+    /// Has the table stored by the next [`save`](Self::save).
+    fn note_change(&self, entries: &BTreeMap<String, Entry>) {
+        self.announce(entries);
+        self.is_unsaved.store(true, SeqCst);
+    }
+
+    fn announce(&self, entries: &BTreeMap<String, Entry>) {
+        self.gateways.volumes.set_exported(entries.values().map(|entry| entry.record.volume_id));
+    }
+
+    /// Gives a change that the store has yet to take one more try, as the server stops.
+    pub(crate) fn save_last_change(&self, patience: Duration) {
+        if self.is_unsaved.load(SeqCst)
+            && let Err(error) = self.save(patience)
+        {
+            tracing::warn!("the last change to the exports is not stored: {error:#}");
+        }
     }
 
     fn save_removal(&self, patience: Duration) -> anyhow::Result<()> {
@@ -217,7 +251,7 @@ impl Exports {
                 return Ok(None);
             }
             entries.remove(socket);
-            self.is_unsaved.store(true, SeqCst);
+            self.note_change(entries);
             Ok(Some(status))
         })
     }
@@ -238,19 +272,29 @@ impl Exports {
     /// What is wrong with the exports, one sentence each.
     pub(crate) fn problems(&self) -> Vec<String> {
         let mut problems = match &*self.entries.lock() {
-            Ok(entries) => {
-                entries.values().filter_map(|it| it.socket.as_ref().err().cloned()).collect()
-            }
+            Ok(entries) => entries.values().filter_map(|it| self.problem(it)).collect(),
             Err(problem) => vec![problem.clone()],
         };
-        problems.retain(|problem| !problem.is_empty());
         if self.has_save_failed.load(SeqCst) {
             problems.push("the store has yet to take a change to the exports".to_owned());
         }
         problems
     }
 
-    fn describe(&self, Entry { record, socket }: &Entry, volume: Option<&str>) -> ExportStatus {
+    pub(crate) fn problem_on(&self, socket: &str) -> Option<String> {
+        self.problem(self.entries.lock().as_ref().ok()?.get(socket)?)
+    }
+
+    fn problem(&self, entry: &Entry) -> Option<String> {
+        let cause = match &entry.socket {
+            Ok(open) => self.gateways.refusal(open),
+            Err(cause) => cause.clone(),
+        };
+        Some(closed(entry.record.export.socket.as_str(), &cause?))
+    }
+
+    fn describe(&self, entry: &Entry, volume: Option<&str>) -> ExportStatus {
+        let Entry { record, socket } = entry;
         let (export, open) = (&record.export, socket.as_ref().ok());
         let is_vhost_user = matches!(export.socket, Socket::VhostUser(_));
         ExportStatus {
@@ -264,7 +308,7 @@ impl Exports {
             owner: export.owner.clone(),
             mode: export.socket.path().map(|_| export.mode.unwrap_or(Mode::DEFAULT).to_string()),
             clients: open.map_or(0, |open| self.gateways.clients(open)),
-            problem: socket.as_ref().err().cloned(),
+            problem: self.problem(entry),
             warning: open.and_then(|open| open.warning.clone()),
         }
     }
@@ -272,4 +316,8 @@ impl Exports {
 
 fn no_export(socket: &str) -> String {
     format!("there is no export on {socket}; `archip export list` shows those that exist")
+}
+
+fn closed(socket: &str, cause: &str) -> String {
+    format!("the export on {socket} is closed: {cause}")
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use runtime::Shutdown;
 use serde_json::{Value, to_value};
-use vlmcd::Volumes;
+use vlmcd::{VolumeInfo, Volumes, name_of_id};
 
 use crate::cache::{self, Warmer};
 use crate::control::Command;
@@ -18,6 +18,8 @@ use crate::status::{Roll, ServerStatus, Status};
 use crate::store::Location;
 use crate::volume::{Action, parse_name};
 
+/// How long a command that has failed waits to hear what became of its volume.
+const CATALOG_TIME: Duration = Duration::from_secs(1);
 const GLANCE: Duration = Duration::from_millis(2);
 
 pub(crate) struct Service {
@@ -92,12 +94,18 @@ impl Service {
             }
             _ => None,
         };
-        let outcome = to_value(action.perform(&self.volumes, force, job)?)?;
-        if let Some(volume) = removed {
-            let patience = job.patience;
-            job.beside(|| self.exports().remove_all_of(volume.id, patience))?;
-        }
-        Ok(outcome)
+        let outcome = action.perform(&self.volumes, force, job);
+        // A removal can fail after the volume has left the catalog.
+        let is_gone = |volume: &VolumeInfo| {
+            let info = || self.volumes.info(&name_of_id(volume.id)).wait_for(CATALOG_TIME);
+            outcome.is_ok() || matches!(info(), Some(Err(vlmcd::Error::Removed)))
+        };
+        let patience = job.patience;
+        let saved = removed
+            .filter(is_gone)
+            .map(|it| job.beside(|| self.exports().remove_all_of(it.id, patience)));
+        let outcome = to_value(outcome?)?;
+        saved.transpose().map(|_| outcome)
     }
 
     fn change_exports(&self, request: Request, job: &mut Job<'_>) -> anyhow::Result<Value> {
@@ -112,11 +120,12 @@ impl Service {
                     read_only: export.read_only || volume.read_only,
                     ..export
                 };
-                let added = job.beside(|| exports.add(volume.id, export, patience))?;
+                let mut added = job.beside(|| exports.add(volume.id, export, patience))?;
                 // A vhost-user socket takes a guest only once its volume is open.
                 while !exports.gateways().vhost.has_started() && job.tick().is_ok() {
                     std::thread::sleep(GLANCE);
                 }
+                added.problem = exports.problem_on(&added.socket);
                 to_value(added)?
             }
             Request::Remove { socket, force } => {

@@ -29,6 +29,7 @@ pub(super) fn stop(
     runtime::notify_stopping();
     service.volumes.prepare_to_stop();
     close_gateways(service);
+    service.exports.get().inspect(|exports| exports.save_last_change(patience));
     let mut closed = close_volumes(service, patience);
     if closed.is_err() && has_data_only_in_memory(service) {
         wait_for_store(service);

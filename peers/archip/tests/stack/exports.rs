@@ -299,3 +299,30 @@ fn listening_beyond_loopback_draws_a_warning() {
     assert!(added.stderr.contains(r#"can read volume "disk""#), "{added:?}");
     assert!(server.terminate().stderr.contains("beyond loopback on 0.0.0.0:10809"));
 }
+
+#[test]
+fn after_a_kill_a_name_is_kept_only_for_a_client_that_used_it() {
+    let mut server = Server::start(&["--volume", "a=1M", "--volume", "b=1M"]);
+    add(&server, "a --nbd unix:a.sock");
+    add(&server, "b --nbd unix:b.sock");
+    let _clients = [open(&server, "a.sock"), open(&server, "b.sock"), server.connect("b")];
+    // Any change to the catalog stores the records of clients, which would follow soon anyway.
+    server.json(&["volume", "create", "c", "--size", "1M"]);
+    server.kill();
+    server.restart();
+    for (old, new) in [("a", "a2"), ("b", "b2")] {
+        server.json(&["volume", "rename", old, new]);
+    }
+    server.json(&["volume", "create", "a", "--size", "1M"]);
+    server.run(&["volume", "create", "b", "--size", "1M"]).failure(1, "a client still knows");
+}
+
+#[test]
+fn a_device_whose_volume_another_host_holds_says_so() {
+    let first = Server::start(&["--volume", "disk=1M"]);
+    let (_holder, second) =
+        (first.connect("disk"), Host::new().serve(&["--store", &first.store()]));
+    let added = add(&second, "disk --vhost-user v.sock");
+    assert!(added["problem"].as_str().unwrap().contains("is held by"), "{added}");
+    second.wait_for_problem("v.sock is closed");
+}

@@ -73,7 +73,7 @@ impl InFlight {
         };
         self.slots.retire(index);
         let body = Body::Text(message);
-        self.send_queue.push(Frame { slot: index, is_last: true, header, body });
+        self.send_queue.push(Frame::new(index, true, header, body));
     }
 
     /// Sends queued replies until the socket is full, and frees their pieces and slots. Returns

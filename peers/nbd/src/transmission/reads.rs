@@ -4,7 +4,8 @@
 //! simple reply is one header and then all the data, and cannot report an error after the header.
 //! So it normally waits until all its pieces are here. One that is long, or runs short of pieces,
 //! is *streamed* instead: it starts early, and has the socket to itself until it ends. A read with
-//! `DF` is answered like a simple reply, under the header of one chunk.
+//! `DF` is answered like a simple reply, under the header of one chunk. A final chunk follows, which can
+//! report an error.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
@@ -120,7 +121,11 @@ impl Reads {
         driver: &mut Driver,
     ) {
         let is_streaming = in_flight.send_queue.streaming_slot() == Some(index);
-        if let Some(failure) = failure {
+        if is_streaming && in_flight.negotiated().structured_replies && failure.is_some() {
+            // The chunk's length has been promised, so it is padded.
+            piece.data().fill(0);
+            in_flight.slots[index].failure = failure;
+        } else if let Some(failure) = failure {
             if is_streaming {
                 // The reply's header has promised success.
                 in_flight.abort();
@@ -222,10 +227,15 @@ fn queue_piece(index: usize, piece: Piece, in_flight: &mut InFlight) {
     } else if offset != request.offset {
         ReplyHeader::default()
     } else if negotiated.structured_replies {
-        ReplyHeader::data(cookie, offset, request.len as usize, true)
+        ReplyHeader::data(cookie, offset, request.len as usize, false)
     } else {
         ReplyHeader::simple(cookie, None)
     };
+    let trailer = match slot.failure {
+        _ if !is_last || is_chunked || !negotiated.structured_replies => ReplyHeader::default(),
+        Some(Failure(code, _)) => ReplyHeader::error(cookie, Failure(code, "")),
+        None => ReplyHeader::none(cookie),
+    };
     let body = if is_hole_chunk { Body::Hole(piece) } else { Body::Piece(piece) };
-    in_flight.send_queue.push(Frame { slot: index, is_last, header, body });
+    in_flight.send_queue.push(Frame { slot: index, is_last, header, body, trailer });
 }

@@ -357,7 +357,7 @@ impl Receiver {
         }
         extents.commit(len);
         let header = ReplyHeader::block_status(request.cookie, len);
-        send_queue.push(Frame { slot, is_last: true, header, body: Body::Extents(len) });
+        send_queue.push(Frame::new(slot, true, header, Body::Extents(len)));
         self.state = State::Header;
         // Searching the volume's map is about as much work as copying a page.
         Ok(PAGE_BYTES + len as u64)

@@ -12,8 +12,8 @@ use crate::socket::Socket;
 
 /// The longest piece of a read. Each send queue has private memory for a copy of one.
 pub(super) const READ_PIECE_BYTES: u64 = 128 << 10;
-/// The most buffers in one system call. A frame takes two at most: its header and its body.
-const IOVECS_PER_SEND: usize = 128;
+/// The most buffers in one system call. A frame takes three at most: its header, body and trailer.
+const IOVECS_PER_SEND: usize = 192;
 /// The extents of the longest reply to a block status request.
 const MAX_EXTENTS_BYTES: usize = limits::EXTENTS * EXTENT_BYTES;
 
@@ -43,17 +43,27 @@ pub(super) struct Frame {
     pub(super) is_last: bool,
     pub(super) header: ReplyHeader,
     pub(super) body: Body,
+    /// The final chunk, after the last data of a read with `DF`. Otherwise it is empty.
+    pub(super) trailer: ReplyHeader,
 }
 
 impl Frame {
-    fn len(&self) -> usize {
-        let body = match &self.body {
+    /// A frame with no trailer.
+    pub(super) fn new(slot: usize, is_last: bool, header: ReplyHeader, body: Body) -> Self {
+        Self { slot, is_last, header, body, trailer: ReplyHeader::default() }
+    }
+
+    fn body_len(&self) -> usize {
+        match &self.body {
             Body::Text(text) => text.len(),
             Body::Piece(piece) => piece.len(),
             Body::Hole(_) => 0,
             Body::Extents(len) | Body::Bounced(len) => *len,
-        };
-        self.header.as_bytes().len() + body
+        }
+    }
+
+    fn len(&self) -> usize {
+        self.header.as_bytes().len() + self.body_len() + self.trailer.as_bytes().len()
     }
 }
 
@@ -153,15 +163,17 @@ impl SendQueue {
         let mut extents = self.extent_buffer.bytes();
         // Only the first frame can be partly sent.
         let mut already_sent = self.sent_bytes;
-        for frame in self.frames.iter().take(self.sendable_frames().min(IOVECS_PER_SEND / 2)) {
+        for frame in self.frames.iter().take(self.sendable_frames().min(IOVECS_PER_SEND / 3)) {
             total_bytes += frame.len() - already_sent;
             let header = frame.header.as_bytes();
             if already_sent < header.len() {
                 iovecs.push_bytes(&header[already_sent..]);
             }
             let from = std::mem::take(&mut already_sent).saturating_sub(header.len());
+            let trailer = &frame.trailer.as_bytes()[from.saturating_sub(frame.body_len())..];
             match &frame.body {
-                Body::Text("") | Body::Hole(_) => true,
+                _ if from >= frame.body_len() => true,
+                Body::Hole(_) => true,
                 Body::Text(text) => iovecs.push_bytes(&text.as_bytes()[from..]),
                 Body::Piece(piece) => iovecs.push_data(piece.data().slice(from..)),
                 Body::Bounced(len) => iovecs.push_bytes(&self.bounce_buffer[from..*len]),
@@ -171,6 +183,9 @@ impl SendQueue {
                     iovecs.push_bytes(&own[from..])
                 }
             };
+            if !trailer.is_empty() {
+                iovecs.push_bytes(trailer);
+            }
         }
         socket.send(&iovecs, total_bytes)
     }

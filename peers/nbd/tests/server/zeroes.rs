@@ -105,3 +105,14 @@ fn slow_readers_get_holes_and_unfragmented_reads_whole() {
         }
     }
 }
+
+#[test]
+fn an_unfragmented_read_that_fails_on_its_way_ends_in_an_error() {
+    let server = Server::start(UNCACHED);
+    let mut client = server.connect();
+    client.write(16 * MIB, b"data").unwrap();
+    server.set_flow(Flow::Fail(xseg::Fault::Io));
+    client.send(Request::read(0, 17 << 20).with_flags(CMD_FLAG_DF)).unwrap();
+    assert_eq!(client.receive().unwrap().errno, EIO);
+    assert_eq!(client.read(0, 1).unwrap(), [0]);
+}

@@ -277,7 +277,7 @@ pub(super) async fn keep_name_for(context: &Context, holder: &str, name: &str, v
     let would_reconnect_here =
         holder == context.config.holder || context.config.is_named_after_site(holder);
     if would_reconnect_here {
-        context.clients.lock().expect(Binding::new(name, volume));
+        context.clients.lock().expect_for_lease(Binding::new(name, volume));
         return;
     }
     let volume = Some(volume);

@@ -47,7 +47,7 @@ async fn try_acquire(
         Claim::Recovered(grant) => {
             context.set_awaiting_promotion(name, false);
             if grant.is_resumed() {
-                context.clients.lock().expect(Binding::new(name, id));
+                context.clients.lock().expect_for_lease(Binding::new(name, id));
             }
             return Ok(grant);
         }
@@ -72,7 +72,7 @@ async fn try_acquire(
         return Ok(grant);
     }
     // A predecessor died with the volume open, so its client may reconnect.
-    context.clients.lock().expect(Binding::new(name, id));
+    context.clients.lock().expect_for_lease(Binding::new(name, id));
     let has_lost_pool = grant.cache_token.is_some() && grant.cached_epoch != Some(grant.epoch);
     if !has_lost_pool {
         return Ok(grant);
@@ -156,7 +156,7 @@ async fn take_from_dead(
             "its last server, {dead_holder:?}, did not stop cleanly, and its run directory is gone"
         );
         context.report_loss(name, &why);
-        context.clients.lock().expect(Binding::new(name, id));
+        context.clients.lock().expect_for_lease(Binding::new(name, id));
     }
     release(context, id, dead_holder, grant.epoch).await?;
     // The holder may only have looked dead, and must then find out that it has lost the lease.

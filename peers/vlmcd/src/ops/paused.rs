@@ -73,7 +73,9 @@ impl<'a> Pause<'a> {
         let record = stored.volume_mut(name, volume.id)?;
         let mut state = volume.state.lock();
         assert!(state.has_only_current_reads(), "a paused volume has changes in flight");
-        state.reads.map_changed();
+        if record.layer != state.map.top().id || record.size_bytes < state.size_bytes {
+            state.reads.map_changed();
+        }
         if record.layer != state.map.top().id {
             state.map.push_layer(record.layer, Seal { epoch: volume.epoch() });
         }
