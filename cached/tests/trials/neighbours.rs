@@ -28,18 +28,18 @@ fn object(volume: usize, number: usize) -> ObjectName {
     name(format!("{volume}-{number}"))
 }
 
-/// Reads `len` bytes of each of `objects`, and returns how many the store was asked for.
+/// Reads `len` bytes of each of `objects`, and returns how many objects' worth missed.
 fn loads(
     rig: &mut Rig,
     grant: Grant,
     objects: impl Iterator<Item = ObjectName>,
     len: usize,
 ) -> u64 {
-    let before = rig.report().traffic.store_reads;
+    let before = rig.report().traffic.read_miss_bytes;
     for object in objects {
         assert_eq!(rig.call("cached", Call::read(&object, 0, len).under(grant)), Ok(0));
     }
-    rig.report().traffic.store_reads - before
+    (rig.report().traffic.read_miss_bytes - before).div_ceil(len as u64)
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, bail};
 use cached::{Cached, Report, StandbyReport};
 use parking_lot::Mutex;
-use runtime::{Answer, Client};
+use runtime::{Answer, CallError, Client};
 use serde_json::Value;
 use xseg::{Fault, Header, Namespace, ObjectName, Op, PortId, Segment};
 
@@ -50,6 +50,8 @@ pub(crate) struct Probe {
     /// A cache of this process, in front of that.
     pub(crate) cache: Option<Cached>,
     pub(crate) client: Arc<Mutex<Client>>,
+    /// The port that last failed to answer, and when that was found.
+    last_silence: Mutex<Option<(PortId, Instant)>>,
 }
 
 impl Probe {
@@ -59,7 +61,7 @@ impl Probe {
         cache: Option<Cached>,
     ) -> anyhow::Result<Self> {
         let client = Arc::new(Mutex::new(Client::new(segment, PORT)?));
-        Ok(Self { segment: segment.clone(), store, cache, client })
+        Ok(Self { segment: segment.clone(), store, cache, client, last_silence: Mutex::default() })
     }
 
     /// The report of a standby in this run directory.
@@ -107,10 +109,20 @@ impl Probe {
         if !peer.alive {
             bail!("no peer serves port {name}, and requests wait for one; start it again");
         }
+        let asked = Instant::now();
         let (mut client, none) = (self.client.lock(), ObjectName::empty(Namespace::DATA));
+        // Those who have waited behind a call that timed out share its result. Otherwise each command
+        // that waits for a hung store would add its own timeout to the time of `status`.
+        if self.last_silence.lock().is_some_and(|(silent, found)| silent == port && found >= asked)
+        {
+            return Err(CallError::TimedOut).with_context(|| format!("port {name}"));
+        }
         let mut call = |room: &[u8]| {
             let deadline = Instant::now() + ANSWER_TIME;
             let answer = client.call(port, Header::new(Op::Status), &none, room, deadline);
+            if answer == Err(CallError::TimedOut) {
+                *self.last_silence.lock() = Some((port, Instant::now()));
+            }
             answer.with_context(|| format!("port {name}"))
         };
         let answer = match call(&[])? {

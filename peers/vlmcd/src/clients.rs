@@ -87,7 +87,8 @@ pub(crate) struct Clients {
     unreported_losses: BTreeSet<Option<VolumeId>>,
     /// The volumes whose lease is no sign of a client that knows their name.
     exported: BTreeSet<Option<VolumeId>>,
-    knows_exports: bool,
+    /// The clients that are expected for a lease alone, until the exported volumes are known.
+    guessed_from_leases: Option<Vec<Binding>>,
     /// The server is stopping, so clients that are disconnected from now on will reconnect.
     is_stopping: bool,
     /// Counts the events that make the catalog's records out of date.
@@ -114,15 +115,14 @@ impl Clients {
     /// See [`Volumes::set_exported`](crate::Volumes::set_exported).
     pub(crate) fn set_exported(&mut self, ids: impl Iterator<Item = u64>) {
         let former = std::mem::replace(&mut self.exported, ids.map(VolumeId::new).collect());
-        let is_first_call = !std::mem::replace(&mut self.knows_exports, true);
-        if is_first_call {
-            // These were exported before this server started, and expected for their leases alone.
-            let Self { expected, exported, recorded, unreported_losses, .. } = self;
-            expected.retain(|it, _| {
-                !exported.contains(&it.volume)
-                    || recorded.contains(it)
-                    || unreported_losses.contains(&it.volume)
-            });
+        // These were exported before this server started, so their leases were no such sign either.
+        for guess in self.guessed_from_leases.take().into_iter().flatten() {
+            if self.exported.contains(&guess.volume)
+                && !self.unreported_losses.contains(&guess.volume)
+            {
+                self.expected.remove(&guess);
+                self.mark_outdated();
+            }
         }
         let is_news =
             |it: &Binding| self.shares_exported_volume(it) && !former.contains(&it.volume);
@@ -133,7 +133,8 @@ impl Clients {
 
     /// Notes that a predecessor has died with the lease of `binding`'s volume.
     pub(crate) fn expect_for_lease(&mut self, binding: Binding) {
-        if !self.exported.contains(&binding.volume) {
+        if !self.exported.contains(&binding.volume) && !self.expected.contains_key(&binding) {
+            self.guessed_from_leases.iter_mut().for_each(|all| all.push(binding.clone()));
             self.expect(binding);
         }
     }
@@ -243,6 +244,7 @@ impl Clients {
         if self.predecessors.is_some() {
             return;
         }
+        self.guessed_from_leases = self.exported.is_empty().then(Vec::new);
         let predecessors = self.predecessors.insert(BTreeSet::new());
         for record in &catalog.clients {
             let volume = record.volume.and_then(|id| catalog.by_id(id));

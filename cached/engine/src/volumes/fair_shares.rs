@@ -26,8 +26,8 @@ impl Shortage {
         let kept = match self {
             _ if volume.is_protected(now) => return 0,
             Self::Buckets => volume.quota().dirty(),
-            // One pin may be a session's.
-            Self::Entries => volume.quota().dirty_objects() + 1,
+            // A dirty object gives its place up too. One pin may be a session's.
+            Self::Entries => 1,
         };
         self.use_of(volume).saturating_sub(kept)
     }

@@ -93,7 +93,8 @@ fn a_resize_that_waits_behind_a_full_store_fails_and_lets_the_removal_in() {
 #[test]
 fn a_dead_guests_volume_gives_its_space_back_while_its_writes_cannot_be_stored() {
     let volumes = ["--volume", "disk=256M", "--volume", "other=256M", "--object-size", "1M"];
-    let (server, filed) = serve_on_filed(&[&volumes[..], &["--cache-size", "1M"]].concat());
+    // This dirty limit is too small to be shared, so one volume can fill it.
+    let (server, filed) = serve_on_filed(&[&volumes[..], &["--cache-size", "32K"]].concat());
     let (mut disk, mut other) = (server.connect("disk"), server.connect("other"));
     // Once the snapshot is gone, the volume's data lies in a layer below its own.
     disk.write(0, b"old").unwrap();
@@ -103,11 +104,9 @@ fn a_dead_guests_volume_gives_its_space_back_while_its_writes_cannot_be_stored()
     assert_eq!(stored.len(), 1);
     filed.limit_file_size(SMALL_FILES);
     let data = pattern(1, 16 * KIB);
-    other.send_all((1..100).map(|object| Request::write((object << 20) + BEYOND, &data))).unwrap();
+    other.send_all((1..10).map(|object| Request::write((object << 20) + BEYOND, &data))).unwrap();
     wait_until("the other writer to wait", || server.cache().waiting_requests > 0);
-    // This is more than the other volume leaves of the dirty limit. The answer to the read shows that
-    // the server has taken the write before it.
-    let data = pattern(2, 192 * KIB);
+    // The answer to the read shows that the server has taken the write before it.
     disk.send_all([Request::write((1 << 20) + BEYOND, &data), Request::read(9 << 20, 512)])
         .unwrap();
     disk.receive().unwrap().ok().unwrap();

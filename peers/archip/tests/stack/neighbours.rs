@@ -9,19 +9,19 @@ use crate::{KIB, MIB, serve_on_filed};
 #[test]
 fn a_guest_commits_beside_a_volume_that_the_store_refuses() {
     for journal in [&[][..], &["--journal", "journal", "--journal-size", "16M"]] {
-        let volumes = ["--volume", "bad=256M", "--volume", "disk=64M", "--object-size", "4M"];
+        let volumes = ["--volume", "bad=1G", "--volume", "disk=64M", "--object-size", "64M"];
         let (server, filed) =
             serve_on_filed(&[&volumes[..], &["--cache-size", "4M"], journal].concat());
         // The store then refuses what lies in the second half of an object.
-        filed.limit_file_size(Some(2 * MIB as u64));
+        filed.limit_file_size(Some(32 * MIB as u64));
         let (mut bad, data) = (server.connect("bad"), pattern(1, MIB));
-        bad.send_all((0..5).map(|object| Request::write((object << 22) + (3 << 20), &data)))
+        bad.send_all((0..5).map(|object| Request::write((object << 26) + (48 << 20), &data)))
             .unwrap();
         server.wait_for_problem("write-back fails");
         wait_until("the writer to wait", || server.cache().waiting_requests > 0);
         let mut disk = server.connect("disk");
         for round in 0..32 {
-            disk.write((round % 16) << 22, &pattern(round, MIB)).unwrap();
+            disk.write((round % 16) << 20, &pattern(round, MIB)).unwrap();
             disk.flush().unwrap();
         }
         filed.limit_file_size(None);
@@ -116,9 +116,9 @@ fn a_removed_clones_quota_holds_none_of_the_cache() {
     let (mut disk, data) = (server.connect("disk"), pattern(2, 8 * MIB));
     assert_holds(&mut disk, 0, &data);
     server.wait_for_answers();
-    let loaded = server.cache().traffic.store_read_bytes;
+    let loaded = server.cache().traffic.read_miss_bytes;
     assert_holds(&mut disk, 0, &data);
-    assert_eq!(server.cache().traffic.store_read_bytes, loaded);
+    assert_eq!(server.cache().traffic.read_miss_bytes, loaded);
 }
 
 #[test]
