@@ -1,7 +1,10 @@
 //! What idle exports cost: the processor's time, and a busy guest's speed.
 
+use std::time::Duration;
+
 use anyhow::Result;
 use nbd_client::Client;
+use serde_json::Value;
 
 use super::IOPS;
 use crate::fio::Fio;
@@ -52,6 +55,12 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         crowded.host.archip(&format!("volume create idle{number} --size 1G"))?;
         sockets.push(export(crowded, &format!("idle{number}"), number % 2 == 0)?);
     }
+    // A device keeps its volume open for its first seconds.
+    lab.wait_for("the volumes to close", Duration::from_millis(100), || {
+        let status: Value = serde_json::from_str(&crowded.host.archip("status --json")?)?;
+        let volumes = status["volumes"].as_array().into_iter().flatten();
+        Ok((volumes.filter(|volume| !volume["activity"].is_null()).count() == 1).then_some(()))
+    })?;
     let mut load = Table::new("The idle server", "exports", "percent of a core");
     let mut measure_idle = |row| {
         lab.turns(3, &mut [()], |()| {
@@ -75,7 +84,7 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     measure_idle(rows[1])?;
 
     let mut rates = Table::new("Hits of the busy guest", "server", IOPS);
-    lab.turns(9, &mut subjects, |Subject { name, device, fio, .. }| {
+    lab.turns(15, &mut subjects, |Subject { name, device, fio, .. }| {
         rates.add(*name, PROTOCOLS[0], fio.random(Job::READ, time)?.iops);
         rates.add(*name, PROTOCOLS[1], device.random(Job::READ, time)?.iops);
         Ok(())

@@ -1,9 +1,11 @@
 //! Choosing which object gives way: the least recently used one, as far as the quotas allow.
 //!
 //! If even that one was used a moment ago, some volume is flooding the cache. A small volume's objects
-//! then go round the LRU order again, so that the large volumes pay for the flood.
+//! are then spared, so that the large volumes pay for the flood.
 
 use std::time::Duration;
+
+use xcache::NodeIndex;
 
 use crate::context::WorkerContext;
 use crate::index::Entry;
@@ -13,7 +15,7 @@ use crate::volumes::{Shortage, Volume, VolumeSlot};
 
 /// For how long after its last use a small volume's object is spared.
 const RECENT: Duration = Duration::from_secs(120);
-/// The most objects that one eviction spares. The large volumes' objects may all be out of reach.
+/// The most spared objects that one eviction passes.
 const MAX_SPARED: usize = 1024;
 
 /// Evicts until `volume` may claim `buckets` more, or nothing is left to evict. Returns how many it
@@ -53,33 +55,67 @@ pub(crate) fn evict_any(
     requester: Option<VolumeSlot>,
 ) -> bool {
     let (shared, now) = (worker.shared(), worker.uptime());
-    let small_use = shared.fair_shares().small_use(shared.volumes(), shortage, requester, now);
-    let deserves_another_lap = |entry: &Entry<'_>| {
-        let is_small = |slot| shortage.use_of(shared.volumes().get(slot)) < small_use;
-        entry.last_used().get().is_within(RECENT, now)
-            && shared.accounts().volume_of(entry.index()).is_some_and(is_small)
+    let shares = shared.fair_shares().judge(shared.volumes(), shortage, requester, now);
+    let is_spared = |node| {
+        let is_small = |slot| shortage.use_of(shared.volumes().get(slot)) < shares.small_use;
+        shared.accounts().last_used(node).get().is_within(RECENT, now)
+            && shared.accounts().volume_of(node).is_some_and(is_small)
     };
-    let mut victim = oldest_unprotected(worker);
-    for _ in 0..shared.index().len().min(MAX_SPARED) {
-        let Some(spared) = victim.take_if(|entry| deserves_another_lap(entry)) else { break };
-        drop(shared.index().lookup(spared.name()));
-        victim = oldest_unprotected(worker);
+    let oldest = oldest_unprotected(worker);
+    if !oldest.as_ref().is_some_and(|entry| is_spared(entry.index())) {
+        return evict(worker, oldest);
     }
-    evict(worker, victim)
+    let victim = shares.has_large_victim.then(|| oldest_not_spared(worker, is_spared)).flatten();
+    match shares.large_writer {
+        // Once all of its own objects are evicted, it waits for their write-back.
+        Some(writer) if victim.is_none() && shared.dirty().health().failing_objects == 0 => {
+            evict_from_volume(worker, writer)
+        }
+        _ => evict(worker, victim.or(oldest)),
+    }
+}
+
+/// The least recently used object that is neither spared nor protected, if it can be found quickly.
+fn oldest_not_spared<'a>(
+    worker: &WorkerContext<'a>,
+    is_spared: impl Fn(NodeIndex) -> bool,
+) -> Option<Entry<'a>> {
+    let (shared, mut passed) = (worker.shared(), 0);
+    let found = shared.index().peek_lru_where(|node| {
+        let is_skipped = is_spared(node);
+        passed += usize::from(is_skipped);
+        passed > MAX_SPARED || !(is_skipped || is_protected(worker, node))
+    });
+    if passed <= MAX_SPARED {
+        return found;
+    }
+    // Every eviction would have to pass that many, so they go round the LRU order again. This is the
+    // last resort, since it blurs which of a volume's objects were used last.
+    for _ in 0..MAX_SPARED {
+        let oldest = oldest_unprotected(worker)?;
+        if !is_spared(oldest.index()) {
+            return Some(oldest);
+        }
+        drop(shared.index().lookup(oldest.name()));
+    }
+    None
+}
+
+fn is_protected(worker: &WorkerContext<'_>, node: NodeIndex) -> bool {
+    let (shared, now) = (worker.shared(), worker.uptime());
+    shared.accounts().volume_of(node).is_some_and(|it| shared.volumes().get(it).is_protected(now))
 }
 
 fn oldest_unprotected<'a>(worker: &WorkerContext<'a>) -> Option<Entry<'a>> {
-    let (index, accounts) = (worker.shared().index(), worker.shared().accounts());
-    let (volumes, now) = (accounts.volumes(), worker.uptime());
+    let (index, volumes, now) =
+        (worker.shared().index(), worker.shared().volumes(), worker.uptime());
     if !volumes.has_quotas() {
         return index.peek_lru();
     }
-    let is_unprotected =
-        |node| accounts.volume_of(node).is_none_or(|slot| !volumes.get(slot).is_protected(now));
     // Unprotected buckets that are left belong to earlier victims, and will be free after their
     // write-back. If there are none, the quotas add up to the whole cache, and one must give way.
     let last_resort = || index.peek_lru().filter(|_| !volumes.has_unprotected_buckets(now));
-    index.peek_lru_where(is_unprotected).or_else(last_resort)
+    index.peek_lru_where(|node| !is_protected(worker, node)).or_else(last_resort)
 }
 
 /// Evicts all objects of the least recently used volume, so that its slot can go to another. A volume

@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering::{AcqRel, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize};
+use std::time::Duration;
 
 use bucketpool::{Counts, PrefetchHint, State};
 use records::ObjectRecord;
@@ -13,7 +14,7 @@ use xworkq::WorkQueue;
 use crate::dirty::SharedDirtyList;
 use crate::job::Waiter;
 use crate::object::Object;
-use crate::uptime::AtomicUptime;
+use crate::uptime::{AtomicUptime, Uptime};
 use crate::volumes::{VolumeSlot, Volumes};
 
 const NO_VOLUME: u16 = u16::MAX;
@@ -35,7 +36,6 @@ pub(crate) struct Node {
     is_release_queued: AtomicBool,
     was_reinserted: AtomicBool,
     prefetch_hint: PrefetchHint,
-    last_used: AtomicUptime,
 }
 
 impl Node {
@@ -48,12 +48,6 @@ impl Node {
     #[inline]
     pub(crate) fn prefetch_hint(&self) -> &PrefetchHint {
         &self.prefetch_hint
-    }
-
-    /// When a request last came for the object. It is "never" once a scan has passed it.
-    #[inline]
-    pub(crate) fn last_used(&self) -> &AtomicUptime {
-        &self.last_used
     }
 
     /// Returns whether the caller may submit a job to release the object's clean buckets. One such
@@ -84,6 +78,8 @@ pub(crate) struct Accounts {
     node_volumes: Box<[AtomicU16]>,
     /// Likewise, whether the last record that each node took has a long label.
     node_has_long_label: Box<[AtomicBool]>,
+    /// Likewise, when a request last came for each, to a second. It is "never" after a scan.
+    node_last_used: Box<[AtomicUptime]>,
     /// How many objects are in the dirty list, and of how many volumes. These need no lock.
     dirty_objects: AtomicUsize,
     dirty_volumes: AtomicUsize,
@@ -98,6 +94,7 @@ impl Accounts {
     ) -> Self {
         let node_volumes = (0..nodes).map(|_| AtomicU16::new(NO_VOLUME)).collect();
         let node_has_long_label = (0..nodes).map(|_| AtomicBool::new(false)).collect();
+        let node_last_used = (0..nodes).map(|_| AtomicUptime::default()).collect();
         let (dirty_objects, dirty_volumes) = Default::default();
         Self {
             volumes,
@@ -105,6 +102,7 @@ impl Accounts {
             waits,
             node_volumes,
             node_has_long_label,
+            node_last_used,
             dirty_objects,
             dirty_volumes,
         }
@@ -198,6 +196,18 @@ impl Accounts {
     pub(crate) fn note_volume(&self, node: NodeIndex, volume: Option<VolumeSlot>) {
         let slot = volume.map_or(NO_VOLUME, |slot| slot.index() as u16);
         self.node_volumes[node.get()].store(slot, Relaxed);
+    }
+
+    pub(crate) fn last_used(&self, node: NodeIndex) -> &AtomicUptime {
+        &self.node_last_used[node.get()]
+    }
+
+    /// Seldom writes, since threads at neighbouring nodes share the cache line.
+    #[inline]
+    pub(crate) fn note_use(&self, node: NodeIndex, now: Uptime) {
+        if !self.last_used(node).get().is_within(Duration::from_secs(1), now) {
+            self.last_used(node).set(now);
+        }
     }
 
     pub(crate) fn has_long_label(&self, node: NodeIndex) -> bool {

@@ -122,7 +122,7 @@ impl Shared {
             copy_link: CopyLink::new(second_copy, &options, &limits),
             log,
             store_queue: StoreQueue::new(&limits),
-            fair_shares: FairShares::new(pool.geometry().buckets(), options.capacity.max_objects()),
+            fair_shares: FairShares::default(),
             opened,
             meter: CachePadded::default(),
             log_throttle: runtime::Throttle::default(),

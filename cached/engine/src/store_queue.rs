@@ -27,6 +27,9 @@ const MIN_WINDOW_BYTES: [usize; 2] = [512 << 10, 1 << 20];
 const WINDOW_TERM: Duration = Duration::from_secs(1);
 /// How long the usual time from an idle store is trusted.
 const IDLE_SAMPLE_TERM: Duration = Duration::from_secs(60);
+/// A flood counts as one for this long after its last request, since it can have none in flight for
+/// a moment. A light request of that moment would pass for one on an idle store.
+const FLOOD_TERM: Duration = Duration::from_millis(50);
 /// A delay below this is the scheduler's, and says nothing of the store's queue.
 const JITTER: Duration = Duration::from_micros(200);
 
@@ -58,6 +61,8 @@ pub(crate) struct Charge {
     has_rivals: [bool; 2],
     /// The rivals' windows could get no smaller.
     are_rivals_at_minimum: bool,
+    /// There were no rivals, and had been none for a while.
+    was_store_idle: bool,
 }
 
 #[derive(Debug)]
@@ -66,6 +71,8 @@ struct Window {
     in_flight: AtomicUsize,
     bytes: AtomicUsize,
     adjusted_at: AtomicUptime,
+    /// When a request that was not light was last sent.
+    last_heavy: AtomicUptime,
     min_bytes: usize,
     max_bytes: usize,
 }
@@ -78,6 +85,7 @@ impl Window {
             in_flight: AtomicUsize::new(0),
             bytes: AtomicUsize::new(max_bytes),
             adjusted_at: AtomicUptime::default(),
+            last_heavy: AtomicUptime::default(),
             min_bytes: min_bytes.min(max_bytes),
             max_bytes,
         }
@@ -108,10 +116,10 @@ impl UsualTime {
     /// it to, it counts as slow, so that the windows close far enough for a measurement.
     fn judge(&mut self, time: Duration, charge: &Charge, now: Uptime) -> bool {
         let is_slow = self.mean.is_none_or(|mean| time > 2 * mean + JITTER);
-        if charge.has_rivals == [false; 2] {
+        if charge.was_store_idle {
             self.last_idle_sample = now;
         }
-        let is_best_available = charge.has_rivals == [false; 2]
+        let is_best_available = charge.was_store_idle
             || charge.are_rivals_at_minimum
                 && !self.last_idle_sample.is_within(IDLE_SAMPLE_TERM, now);
         if is_best_available || self.mean.is_some_and(|mean| time < mean / 2) {
@@ -172,10 +180,17 @@ impl StoreQueue {
             let own = if direction == flow.direction() { own } else { 0 };
             self.windows[direction].in_flight.load(Relaxed).saturating_sub(own) > LIGHT_BYTES
         });
-        let mut windows = self.windows.iter().zip(has_rivals);
-        let are_rivals_at_minimum =
-            windows.all(|(window, is_rival)| !is_rival || window.bytes(now) == window.min_bytes);
-        Charge { flow, cost, is_light: own <= LIGHT_BYTES, has_rivals, are_rivals_at_minimum }
+        let is_light = own <= LIGHT_BYTES;
+        if !is_light {
+            self.windows[flow.direction()].last_heavy.set(now);
+        }
+        let is_loaded = |&at: &usize| {
+            has_rivals[at] || self.windows[at].last_heavy.get().is_within(FLOOD_TERM, now)
+        };
+        let loaded = [0, 1].into_iter().filter(is_loaded).map(|at| &self.windows[at]);
+        let was_store_idle = loaded.clone().count() == 0;
+        let are_rivals_at_minimum = loaded.into_iter().all(|it| it.bytes(now) == it.min_bytes);
+        Charge { flow, cost, is_light, has_rivals, are_rivals_at_minimum, was_store_idle }
     }
 
     /// A request is no longer in flight. `time` is how long the store took, if that says anything of

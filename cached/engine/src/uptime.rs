@@ -16,6 +16,7 @@ impl Uptime {
     }
 
     /// Whether this time is less than `limit` before `now`. "Never" is not.
+    #[inline]
     pub(crate) fn is_within(self, limit: Duration, now: Self) -> bool {
         self.0 != 0 && u128::from(now.0.saturating_sub(self.0)) < limit.as_millis()
     }

@@ -154,3 +154,36 @@ fn the_cache_holds_4096_volumes_and_then_gives_up_the_least_used() {
     grants.iter().for_each(|&grant| read(&mut rig, grant));
     assert_eq!(rig.report().traffic.store_reads, VOLUMES as u64 + 1);
 }
+
+#[test]
+fn a_working_set_of_many_objects_outlasts_a_flood_too() {
+    let (mut rig, mut config) = (Rig::new(&mut Rng::with_seed(0)), config(8192));
+    config.cache_size = 64 << 20;
+    rig.open_cache(&config).unwrap();
+    let (guest, flood) = (rig.acquire(1), rig.acquire(2));
+    // That is more than one eviction passes.
+    let working_set = || (0..1500).map(|number| object(1, number));
+    loads(&mut rig, guest, working_set(), 512);
+    loads(&mut rig, flood, (0..20_000).map(|number| object(2, number)), 512);
+    assert!(loads(&mut rig, guest, working_set(), 512) <= 3);
+}
+
+#[test]
+fn a_flood_that_is_all_dirty_waits_for_its_own_write_back() {
+    let mut rig = start(256);
+    let (guest, flood) = (rig.acquire(1), rig.acquire(2));
+    // This leaves the flood less than its share of the dirty limit.
+    let working_set = || (0..50).map(|number| object(1, number));
+    loads(&mut rig, guest, working_set(), 64 * KIB);
+    rig.blocker.is_paused = true;
+    for number in 0.. {
+        let write = Call::write(&object(2, number), 0, &[7; 64 * KIB]);
+        rig.send("cached", &write.under(flood), 0);
+        if rig.collect(1) == [None] {
+            break;
+        }
+    }
+    rig.blocker.is_paused = false;
+    assert_eq!(rig.collect(1), [Some(Ok(0))]);
+    assert_eq!(loads(&mut rig, guest, working_set(), 64 * KIB), 0);
+}

@@ -3,6 +3,7 @@
 //! The connection thread holds the lock only to swap values. It talks to the front end, and maps
 //! and unmaps memory, with the lock released, so no front end can stall the gateway.
 
+use std::io;
 use std::net::Shutdown;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
@@ -16,6 +17,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::retry_on_intr;
 use vlmcd::{Attachment, Disk, Inquiries};
 
+use crate::alarm::{Alarm, Conditions};
 use crate::block::MAX_QUEUES;
 use crate::device_socket::DeviceSocket;
 use crate::doorbell::Doorbell;
@@ -30,6 +32,10 @@ pub(crate) const CHECK_INTERVAL: Duration = Duration::from_millis(50);
 pub(crate) fn has_hung_up(connection: &UnixStream) -> bool {
     let mut fds = [PollFd::new(connection, PollFlags::RDHUP)];
     retry_on_intr(|| poll(&mut fds, Some(&Timespec::default()))) == Ok(1)
+}
+
+fn has_other_writer(attachment: &Attachment) -> bool {
+    !attachment.disk().is_read_only() && attachment.is_admitted() && attachment.other_writers() > 0
 }
 
 /// The connected front end, and what it has set up.
@@ -51,6 +57,10 @@ struct State {
     open_problem: Option<String>,
     /// Why it cannot be opened, while the socket refuses front ends.
     refusal: Option<String>,
+    /// Wakes the connection thread while it handles the front end's messages.
+    alarm: Option<Arc<Alarm>>,
+    /// As the gateway last found them.
+    conditions: Option<Conditions>,
     /// Set during shutdown, once no front end is in its handshake or in the socket's backlog.
     may_hang_up: bool,
     /// Whether the device had jobs in flight when the gateway last served it.
@@ -140,8 +150,8 @@ impl Device {
 
     pub(crate) fn sharing_problem(&self) -> Option<String> {
         let state = self.state.lock();
-        let attachment = state.attachment.as_ref().filter(|it| !it.disk().is_read_only())?;
-        (attachment.is_admitted() && attachment.other_writers() > 0).then(|| {
+        let attachment = state.attachment.as_ref()?;
+        has_other_writer(attachment).then(|| {
             format!(
                 "volume {:?} has a guest on {:?} and another client that writes to it; two writers \
                  corrupt any file system that is not made for sharing, so stop one of them",
@@ -162,6 +172,7 @@ impl Device {
     pub(crate) fn begin_closing(&self) {
         let state = self.state.lock();
         self.closing.store(true, SeqCst);
+        state.alarm.iter().for_each(|alarm| alarm.ring());
         drop(state);
         self.socket.close();
         self.wake_gateway();
@@ -256,6 +267,23 @@ impl Device {
         })
     }
 
+    /// Wakes the connection thread if something has changed that it must act on.
+    pub(crate) fn check_conditions(&self) {
+        let State { attachment: Some(attachment), alarm: Some(alarm), conditions, memory, .. } =
+            &mut *self.state.lock()
+        else {
+            return;
+        };
+        let found = Conditions {
+            size_bytes: attachment.disk().size(),
+            has_lost_memory: memory.loss.is_set(),
+            has_other_writer: has_other_writer(attachment),
+        };
+        if conditions.replace(found) != Some(found) {
+            alarm.ring();
+        }
+    }
+
     /// Whether another thread has changed the device since the last call.
     pub(crate) fn take_change(&self) -> bool {
         self.has_changed.swap(false, SeqCst)
@@ -317,6 +345,13 @@ impl Device {
         (state.attachment, state.may_read, state.open_problem) = (Some(attachment), false, None);
     }
 
+    /// The alarm that wakes the thread for the present front end.
+    pub(crate) fn new_alarm(&self) -> io::Result<Arc<Alarm>> {
+        let (alarm, mut state) = (Arc::new(Alarm::new()?), self.state.lock());
+        (state.alarm, state.conditions) = (Some(alarm.clone()), None);
+        Ok(alarm)
+    }
+
     /// Records the end of an attempt to open the volume and listen, and why it failed if it did.
     pub(crate) fn report_started(&self, refusal: Option<String>) {
         self.state.lock().refusal = refusal;
@@ -350,6 +385,7 @@ impl Device {
         // These keep the volume open, so the front end counts as connected until they are dropped.
         MutexGuard::unlocked(&mut state, || drop((attachment, queues, memory)));
         (state.connection, state.open_problem, state.may_hang_up) = (None, None, false);
+        state.alarm = None;
         self.wake_gateway();
     }
 

@@ -28,6 +28,9 @@ const PARK_AFTER: Duration = Duration::from_millis(10);
 /// How often a gateway that is awake looks for the kicks of parked devices.
 const KICK_CHECK_INTERVAL: Duration = Duration::from_micros(50);
 
+/// How often the gateway looks for a resize, lost memory or a second writer, for the connection threads.
+const CONDITION_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
 struct Slot {
     device: Arc<Device>,
     /// When the device last had work. It is `None` while the device is parked.
@@ -76,6 +79,7 @@ pub struct Gateway {
     /// Whether the active devices' guests have been asked to kick since the last poll.
     expects_kicks: Cell<bool>,
     kicks_checked_at: Instant,
+    next_condition_check: Option<Instant>,
     polled_at: Instant,
     polls: usize,
     /// When the remaining requests are left to the next server. It is set once shutdown has begun.
@@ -98,6 +102,7 @@ impl Gateway {
             driver,
             expects_kicks: Cell::new(false),
             kicks_checked_at: Instant::now(),
+            next_condition_check: None,
             polled_at: Instant::now(),
             polls: 0,
             stop_by: None,
@@ -224,6 +229,10 @@ impl Peer for Gateway {
         if self.group.inquiries.take() {
             self.devices.all().for_each(Device::answer_questions);
         }
+        if self.next_condition_check.is_none_or(|due| now >= due) {
+            self.next_condition_check = Some(now + CONDITION_CHECK_INTERVAL);
+            self.devices.all().for_each(Device::check_conditions);
+        }
         let has_completions = self.take_completions(now);
         // A device that waits for the driver stays active, so the list of waiters is not consulted.
         self.driver.schedule_retries();
@@ -239,7 +248,10 @@ impl Peer for Gateway {
         if self.devices.active().any(Device::enable_kicks) {
             return Some(self.polled_at);
         }
-        self.driver.deadline(self.polled_at).into_iter().chain(self.stop_by).min()
+        [self.driver.deadline(self.polled_at), self.next_condition_check, self.stop_by]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

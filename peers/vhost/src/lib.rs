@@ -1,6 +1,7 @@
 #![doc = include_str!("../README.md")]
 #![deny(unsafe_code)]
 
+mod alarm;
 mod block;
 mod call;
 mod chain;

@@ -14,6 +14,7 @@ use rustix::net::{self, RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, Se
 use vhost_user::vhost_user::message::{BackendReq, FrontendReq};
 use vhost_user::vhost_user::{BackendReqHandler, Error as ProtocolError};
 
+use crate::alarm::Alarm;
 use crate::device::{CHECK_INTERVAL, Device};
 use crate::session::Session;
 
@@ -23,8 +24,8 @@ use crate::session::Session;
 /// with a message of its own, which must not fall between another message and its reply.
 const QUIET_TIME: Duration = Duration::from_secs(1);
 /// The file descriptors for a front end's sockets: the connection and the back-end channel are each
-/// open twice.
-const SOCKET_DESCRIPTORS: usize = 4;
+/// open twice. One more is for the alarm.
+const SOCKET_DESCRIPTORS: usize = 5;
 /// The header flags of a message that needs no reply: just the protocol's version.
 const VERSION_1: u32 = 1;
 
@@ -46,7 +47,10 @@ pub(crate) struct MessageLoop<'a> {
     /// The socket for messages from this back end to the front end
     /// (`VHOST_USER_SET_BACKEND_REQ_FD`).
     backend_channel: Option<OwnedFd>,
+    alarm: Arc<Alarm>,
     last_message: Instant,
+    /// What waits for silence has been done since the last message.
+    is_quiet: bool,
     has_allowed_hang_up: bool,
     has_warned_of_writers: bool,
 }
@@ -64,7 +68,9 @@ impl<'a> MessageLoop<'a> {
             handler: BackendReqHandler::from_stream(connection.try_clone()?, session.clone()),
             session,
             backend_channel: None,
+            alarm: device.new_alarm()?,
             last_message: Instant::now(),
+            is_quiet: false,
             has_allowed_hang_up: false,
             has_warned_of_writers: false,
         })
@@ -75,17 +81,21 @@ impl<'a> MessageLoop<'a> {
         SOCKET_DESCRIPTORS + self.session().descriptors()
     }
 
-    /// Waits a second at most for a message, or for a connection on `listener`, and handles the
-    /// message.
+    /// Waits for a message, a connection on `listener` or the alarm, and handles the message.
     pub(crate) fn step(&mut self, listener: Option<&UnixListener>) -> io::Result<Event> {
         self.warn_of_writers();
         let timeout = if self.device.is_closing() { CHECK_INTERVAL } else { QUIET_TIME };
         let timeout = Timespec::try_from(timeout).map_err(io::Error::other)?;
+        let timeout = (self.device.is_closing() || !self.is_quiet).then_some(&timeout);
         // The listener is polled before the connection. So if a front end disconnects and
         // reconnects, its new connection is never seen before its hang-up.
         let mut fds = Vec::from_iter(listener.map(|it| PollFd::new(it, PollFlags::IN)));
+        fds.push(PollFd::new(&*self.alarm, PollFlags::IN));
         fds.push(PollFd::new(self.connection, PollFlags::IN));
-        let ready = retry_on_intr(|| poll(&mut fds, Some(&timeout)))?;
+        retry_on_intr(|| poll(&mut fds, timeout))?;
+        // An alarm that rings from here on ends the next wait.
+        self.alarm.silence();
+        let is_listener_ready = listener.is_some() && !fds[0].revents().is_empty();
         if self.session().has_lost_memory() {
             return Err(io::Error::other("its shared memory has shrunk, or has no room left"));
         }
@@ -94,9 +104,10 @@ impl<'a> MessageLoop<'a> {
             return self.handle_message();
         }
         if self.last_message.elapsed() >= QUIET_TIME {
+            self.is_quiet = true;
             self.on_quiet();
         }
-        Ok(if ready > 0 { Event::ListenerReady } else { Event::Continue })
+        Ok(if is_listener_ready { Event::ListenerReady } else { Event::Continue })
     }
 
     fn session(&self) -> MutexGuard<'_, Session> {
@@ -108,7 +119,7 @@ impl<'a> MessageLoop<'a> {
         self.backend_channel =
             peek_backend_channel(self.connection).or(self.backend_channel.take());
         let outcome = self.handler.handle_request();
-        self.last_message = Instant::now();
+        (self.last_message, self.is_quiet) = (Instant::now(), false);
         match outcome {
             Ok(()) => Ok(Event::Continue),
             Err(ProtocolError::Disconnected | ProtocolError::SocketBroken(_)) => {

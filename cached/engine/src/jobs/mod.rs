@@ -63,7 +63,7 @@ pub(crate) fn submit_with_prefetch(
 fn run(cx: &mut ObjectContext<'_>, job: Job) {
     match job {
         Job::Serve(task) => {
-            cx.entry().last_used().set(cx.worker.uptime());
+            cx.shared().accounts().note_use(cx.entry().index(), cx.worker.uptime());
             serve(cx, task);
         }
         Job::ServeReinserted(task) => serve_reinserted(cx, task),
@@ -121,7 +121,7 @@ fn serve(cx: &mut ObjectContext<'_>, task: Task) {
 
 #[inline(never)]
 fn serve_reinserted(cx: &mut ObjectContext<'_>, task: Task) {
-    cx.entry().last_used().set(cx.worker.uptime());
+    cx.shared().accounts().note_use(cx.entry().index(), cx.worker.uptime());
     cx.shared().accounts().object_reinserted(cx.object.contents.counts());
     serve(cx, task);
 }

@@ -18,7 +18,7 @@ pub(super) fn stream_limits(cx: &ObjectContext<'_>) -> StreamLimits {
 /// Has the object evicted before all others, unless it is used again first.
 pub(super) fn demote(cx: &ObjectContext<'_>) {
     cx.shared().index().demote(cx.entry());
-    cx.entry().last_used().set(Uptime::default());
+    cx.shared().accounts().last_used(cx.entry().index()).set(Uptime::default());
 }
 
 /// Notes a write of `bytes`. A long run of writes that cover whole objects is a scan, in whatever order

@@ -33,37 +33,46 @@ impl Shortage {
     }
 }
 
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shares {
+    /// The use below which a volume is small: three quarters of the largest volume's.
+    pub(crate) small_use: usize,
+    /// Some large volume seems to have something to evict.
+    pub(crate) has_large_victim: bool,
+    /// The requester, if it is large and has dirty buckets, which write-back can free.
+    pub(crate) large_writer: Option<VolumeSlot>,
+}
+
+#[derive(Debug, Default)]
 pub(crate) struct FairShares {
-    /// By shortage: the size of the whole cache.
-    capacities: [usize; 2],
     /// By shortage: the slot with the most to evict, of those that have needed an eviction. If another
     /// has more, fewer volumes count as small, and eviction is closer to plain LRU.
     largest: [AtomicU16; 2],
 }
 
 impl FairShares {
-    pub(crate) fn new(buckets: usize, entries: usize) -> Self {
-        Self { capacities: [buckets, entries], largest: Default::default() }
-    }
-
-    /// The use below which a volume is small: a quarter of the cache, or three quarters of the largest
-    /// volume's use if that is less. It is 0 if no large volume is known to have anything to evict.
-    pub(crate) fn small_use(
+    /// Says who should give way to `requester`.
+    pub(crate) fn judge(
         &self,
         volumes: &Volumes,
         shortage: Shortage,
         requester: Option<VolumeSlot>,
         now: Uptime,
-    ) -> usize {
+    ) -> Shares {
         let evictable = |slot| shortage.evictable_of(volumes.get(slot), now);
         let hint = &self.largest[shortage as usize];
         let largest = VolumeSlot::from_index(hint.load(Relaxed).into());
         if let Some(larger) = requester.filter(|&slot| evictable(slot) > evictable(largest)) {
             hint.store(larger.index() as u16, Relaxed);
         }
-        let payers = requester.into_iter().chain([largest]).filter(|&slot| evictable(slot) > 0);
-        let largest_use = payers.map(|slot| shortage.use_of(volumes.get(slot))).max().unwrap_or(0);
-        (largest_use * 3 / 4).min(self.capacities[shortage as usize] / 4)
+        let use_of = |slot| shortage.use_of(volumes.get(slot));
+        let writer = requester.filter(|&slot| {
+            matches!(shortage, Shortage::Buckets) && volumes.get(slot).quota().dirty() > 0
+        });
+        let holders = requester.into_iter().chain([largest]).filter(|&slot| evictable(slot) > 0);
+        let small_use = holders.clone().chain(writer).map(use_of).max().unwrap_or(0) * 3 / 4;
+        let is_large = |slot| use_of(slot) >= small_use;
+        let has_large_victim = holders.into_iter().any(is_large);
+        Shares { small_use, has_large_victim, large_writer: writer.filter(|&slot| is_large(slot)) }
     }
 }
