@@ -187,3 +187,18 @@ fn a_flood_that_is_all_dirty_waits_for_its_own_write_back() {
     assert_eq!(rig.collect(1), [Some(Ok(0))]);
     assert_eq!(loads(&mut rig, guest, working_set(), 64 * KIB), 0);
 }
+
+#[test]
+fn a_small_volumes_own_misses_are_paid_for_by_a_flood_that_is_mostly_dirty() {
+    let mut rig = start(256);
+    let (guest, flood) = (rig.acquire(1), rig.acquire(2));
+    let working_set = || (0..40).map(|number| object(1, number));
+    loads(&mut rig, guest, working_set(), 64 * KIB);
+    loads(&mut rig, flood, (0..100).map(|number| object(2, number)), 64 * KIB);
+    for number in 100..160 {
+        let write = Call::write(&object(2, number), 0, &[7; 64 * KIB]);
+        assert_eq!(rig.call("cached", write.under(flood)), Ok(0));
+    }
+    loads(&mut rig, guest, (40..44).map(|number| object(1, number)), 64 * KIB);
+    assert_eq!(loads(&mut rig, guest, working_set(), 64 * KIB), 0);
+}

@@ -45,8 +45,8 @@ pub(crate) struct Shares {
 
 #[derive(Debug, Default)]
 pub(crate) struct FairShares {
-    /// By shortage: the slot with the most to evict, of those that have needed an eviction. If another
-    /// has more, fewer volumes count as small, and eviction is closer to plain LRU.
+    /// By shortage: the largest volume that has needed an eviction and has something to evict. If
+    /// another is larger, fewer volumes count as small, and eviction is closer to plain LRU.
     largest: [AtomicU16; 2],
 }
 
@@ -62,10 +62,11 @@ impl FairShares {
         let evictable = |slot| shortage.evictable_of(volumes.get(slot), now);
         let hint = &self.largest[shortage as usize];
         let largest = VolumeSlot::from_index(hint.load(Relaxed).into());
-        if let Some(larger) = requester.filter(|&slot| evictable(slot) > evictable(largest)) {
+        let use_of = |slot| shortage.use_of(volumes.get(slot));
+        let rank = |slot| (evictable(slot) > 0, use_of(slot));
+        if let Some(larger) = requester.filter(|&slot| rank(slot) > rank(largest)) {
             hint.store(larger.index() as u16, Relaxed);
         }
-        let use_of = |slot| shortage.use_of(volumes.get(slot));
         let writer = requester.filter(|&slot| {
             matches!(shortage, Shortage::Buckets) && volumes.get(slot).quota().dirty() > 0
         });
