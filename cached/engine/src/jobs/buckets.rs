@@ -77,7 +77,6 @@ pub(super) fn release_where(
 
 /// Gives back all that an evicted object can do without. Dirty and loading buckets have to stay.
 pub(super) fn release_clean(cx: &mut ObjectContext<'_>) {
-    cx.entry().end_release();
     let counts = cx.object.contents.counts();
     if counts.claimed() > counts.unstored() {
         cx.object.contents.detach_from_source();

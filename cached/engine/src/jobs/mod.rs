@@ -96,7 +96,10 @@ fn run(cx: &mut ObjectContext<'_>, job: Job) {
             advance_write_back(cx);
         }
         Job::ResumeWriteBack => advance_write_back(cx),
-        Job::ReleaseCleanBuckets => buckets::release_clean(cx),
+        Job::ReleaseCleanBuckets => {
+            cx.entry().end_release();
+            buckets::release_clean(cx);
+        }
         Job::Replay(id) => {
             cx.shared().waiting_tasks().with(id, |task| direct::replay(cx, &task.request));
         }

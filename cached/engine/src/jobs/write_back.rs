@@ -14,7 +14,7 @@ use xseg::view::CopyObject;
 use xseg::{Epoch, Fault, Flags, MAX_OBJECT_BYTES, Namespace, ObjectName};
 
 use super::context::ObjectContext;
-use super::{log, transfer};
+use super::{buckets, log, transfer};
 use crate::commit_log::{Goal, Stored};
 use crate::context::OwnRequest;
 use crate::in_flight::Purpose;
@@ -44,6 +44,11 @@ pub(super) fn advance(cx: &mut ObjectContext<'_>) {
     }
     if cx.object.write_back.is_stored() {
         return end(cx, Ok(()));
+    }
+    // No eviction can reach what the earlier requests have stored of an object that is evicted already.
+    if cx.object.write_back.cursor() > 0 && cx.entry().is_evicted() {
+        buckets::release_clean(cx);
+        cx.update_accounts();
     }
     if cx.has_in_flight(Purpose::is_direct) {
         return cx.object.write_back.enter(Phase::AwaitingDirectChanges);
