@@ -173,7 +173,7 @@ fn a_guest_sees_its_devices_and_a_resize_after_an_orderly_restart() {
 
 /// Gives QEMU's monitor one command, and waits until it has answered.
 #[track_caller]
-fn monitor(host: &Host, command: &str) -> String {
+fn monitor(host: &Host, command: &str) -> Result<(), String> {
     let mut socket = UnixStream::connect(host.path("monitor.sock")).unwrap();
     socket.set_read_timeout(Some(support::DEADLINE)).unwrap();
     writeln!(socket, "{command}").unwrap();
@@ -181,8 +181,7 @@ fn monitor(host: &Host, command: &str) -> String {
     while said.matches("(qemu) ").count() < 2 {
         said.push(bytes.next().unwrap().unwrap().into());
     }
-    assert!(!said.contains("Error"), "{said}");
-    said
+    said.find("Error").map_or(Ok(()), |at| Err(said[at..].to_owned()))
 }
 
 #[test]
@@ -221,16 +220,14 @@ done
         server
             .run(&[&["export", "add", "hot", "--serial", "HOT-1"], &socket[..]].concat())
             .success();
-        plug.iter().for_each(|command| _ = monitor(&server, command));
+        plug.iter().for_each(|command| monitor(&server, command).unwrap());
         wait_for_console(&mut guest, "used", count);
         server.run(&["export", "remove", "hot.sock"]).failure(1, "is in use");
-        monitor(&server, "device_del disk");
+        monitor(&server, "device_del disk").unwrap();
         wait_for_console(&mut guest, "unplugged", count);
         if plug == vhost_user {
-            wait_until("the device to go", || {
-                !monitor(&server, "info pci").contains(r#"id "disk""#)
-            });
-            monitor(&server, "chardev-remove hot");
+            // QEMU lets go of the socket some time after the guest has let go of the disk.
+            wait_until("the socket to close", || monitor(&server, "chardev-remove hot").is_ok());
         }
         wait_until("the export to be free", || {
             server.run(&["export", "remove", "hot.sock"]).code == Some(0)
