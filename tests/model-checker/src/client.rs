@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use nbd_client::proto::{CMD_FLAG_DF, CMD_FLAG_NO_HOLE};
+use nbd_client::proto::{CMD_FLAG_DF, CMD_FLAG_NO_HOLE, FLAG_SEND_DF};
 use nbd_client::{Client, Error, Reply, Request};
 use parking_lot::Mutex;
 
@@ -24,11 +24,19 @@ const MAX_SECTORS_IN_WRITES: usize = 256;
 pub(crate) static ANSWERED: AtomicU64 = AtomicU64::new(0);
 pub(crate) static EXCUSED: AtomicU64 = AtomicU64::new(0);
 
+/// A zero with `NO_HOLE` that is shorter than this is a write: it is durable only once it is flushed.
+const MIN_DURABLE_ALLOCATED_SECTORS: usize = (64 << 10) / sector::BYTES;
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Kind {
     Read,
-    Write { value: Value, fua: bool },
+    Write {
+        value: Value,
+        fua: bool,
+    },
     Zero,
+    /// A zero with `NO_HOLE`.
+    ZeroAllocated,
     Trim,
     Flush,
 }
@@ -161,6 +169,11 @@ impl Guest {
         start..end.min(start + len)
     }
 
+    /// Whether to send `DF` and `NO_HOLE`. A build with no `DF` caches allocated zeroes of any length.
+    fn takes_flags(&self) -> bool {
+        self.connection.export().flags & FLAG_SEND_DF != 0
+    }
+
     fn choose(&mut self, shared: &mut Shared) -> (Kind, Range<usize>) {
         let roll = self.rng.u32(..1000);
         let syncs = if shared.works_like_a_database { 40 } else { self.syncs };
@@ -182,6 +195,9 @@ impl Guest {
             _ if roll < 2 * syncs => (Kind::Write { value: sector::new_value(), fua: true }, 16),
             ..600 if shared.works_like_a_database => {
                 (Kind::Write { value: sector::new_value(), fua: false }, 8)
+            }
+            _ if roll < 3 * syncs && self.takes_flags() && self.rng.bool() => {
+                (Kind::ZeroAllocated, 2 * MIN_DURABLE_ALLOCATED_SECTORS)
             }
             _ if roll < 3 * syncs => (Kind::Zero, 64),
             _ if roll < 4 * syncs => (Kind::Trim, if roll.is_multiple_of(4) { 1024 } else { 64 }),
@@ -213,12 +229,12 @@ impl Guest {
             _ => shared.model.tick(),
         };
         let (offset, len) = sector::extent(&sectors);
-        let is_flagged = sectors.start % 2 == 1;
+        let is_whole = self.takes_flags() && sectors.start % 2 == 1;
         let payload;
         let (request, value) = match kind {
-            Kind::Read if is_flagged => (Request::read(offset, len).with_flags(CMD_FLAG_DF), None),
+            Kind::Read if is_whole => (Request::read(offset, len).with_flags(CMD_FLAG_DF), None),
             Kind::Read => (Request::read(offset, len), None),
-            Kind::Zero if is_flagged => {
+            Kind::ZeroAllocated => {
                 (Request::zero(offset, len).with_flags(CMD_FLAG_NO_HOLE), Some(ZEROS))
             }
             Kind::Flush => (Request::flush(), None),
@@ -278,6 +294,10 @@ impl Shared {
             Kind::Read => self.model.check(sent, &reply.data)?,
             Kind::Write { value, fua } => self.model.acknowledge(sectors, value, fua),
             Kind::Zero | Kind::Trim => self.model.acknowledge(sectors, ZEROS, true),
+            Kind::ZeroAllocated => {
+                let is_durable = sectors.len() >= MIN_DURABLE_ALLOCATED_SECTORS;
+                self.model.acknowledge(sectors, ZEROS, is_durable);
+            }
             Kind::Flush if self.is_loss_expected => {}
             Kind::Flush => self.model.flushed(sent),
         }
