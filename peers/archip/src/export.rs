@@ -6,12 +6,10 @@ use anyhow::{Context, ensure};
 use nbd::Address;
 
 use crate::control::{Command, Connection};
-use crate::exports::{Export, ExportStatus, Mode, Owner, Request, Socket};
+use crate::exports::{Export, ExportStatus, MAX_SERIAL_BYTES, Mode, Owner, Request, Socket};
 use crate::job::Patience;
 use crate::output::{Format, Meter, table};
-
-/// The length of a virtio-blk device's serial number.
-const MAX_SERIAL_BYTES: usize = 20;
+use crate::serve::NBD_SOCKET;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = EXAMPLES)]
@@ -89,18 +87,28 @@ fn absolute(path: &Path) -> anyhow::Result<String> {
 }
 
 impl AddArgs {
-    fn into_request(self) -> anyhow::Result<Request> {
+    fn into_request(self, run_dir: &Path) -> anyhow::Result<Request> {
         let Self { name, nbd, vhost_user, read_only, serial, owner, mode } = self;
         let socket = match nbd {
             Some(Address::Unix(path)) => Socket::NbdUnix(absolute(&path)?),
             Some(address) => Socket::NbdTcp(address.to_string()),
             None => {
                 let path = vhost_user.unwrap_or_default();
+                if !path.contains('/') && matches!(path.parse(), Ok(Address::Tcp(_))) {
+                    return Err(runtime::usage("vhost-user has no TCP; give a path, or use --nbd"));
+                }
                 Socket::VhostUser(absolute(path.strip_prefix("unix:").unwrap_or(&path).as_ref())?)
             }
         };
         if socket.path().is_none() && (owner.is_some() || mode.is_some()) {
             return Err(runtime::usage("a TCP port has no --owner or --mode; use unix:PATH"));
+        }
+        // After a start without --no-nbd, this export's client would find every volume there.
+        if Socket::is_same_file(socket.as_str(), &absolute(&run_dir.join(NBD_SOCKET))?) {
+            let path = socket.as_str();
+            return Err(runtime::usage(format!(
+                "{path} is kept for the socket for all volumes; choose another path"
+            )));
         }
         Ok(Request::Add(Export { name, socket, read_only, serial, owner, mode }))
     }
@@ -110,8 +118,11 @@ pub(crate) fn run(args: Args, run_dir: &Path) -> anyhow::Result<()> {
     let Args { action, patience: Patience { timeout }, format } = args;
     let is_list = matches!(action, Action::List);
     let request = match action {
-        Action::Add(args) => args.into_request()?,
+        Action::Add(args) => args.into_request(run_dir)?,
         Action::List => Request::List,
+        Action::Remove { socket, .. } if socket.contains("://") => {
+            return Err(runtime::usage("give the socket's path or HOST:PORT, not a URI"));
+        }
         Action::Remove { socket, force } => {
             let socket = match socket.parse() {
                 Ok(Address::Unix(path)) => absolute(&path)?,

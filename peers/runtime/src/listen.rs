@@ -49,13 +49,20 @@ pub enum ListenError {
         cause: io::Error,
     },
     /// The system refused the address.
-    #[error("cannot listen on {address}: {cause}; choose another address")]
+    #[error("cannot listen on {address}: {cause}; {}", advice(cause))]
     Io {
         /// Where.
         address: String,
         /// The system's answer.
         cause: io::Error,
     },
+}
+
+fn advice(cause: &io::Error) -> &'static str {
+    match cause.kind() {
+        ErrorKind::NotFound => "create its directory, or choose another address",
+        _ => "choose another address",
+    }
 }
 
 /// Listens on `address`; of a name's addresses, on the first that can be had. It gives a

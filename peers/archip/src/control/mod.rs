@@ -54,6 +54,11 @@ impl Command {
         use exports::Request::List;
         !matches!(self, Self::Status | Self::Store | Self::Export { request: List })
     }
+
+    /// Whether it shuts a client out, which must not wait for other commands.
+    fn is_urgent(&self) -> bool {
+        matches!(self, Self::Export { request: exports::Request::Remove { .. } })
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -29,6 +29,9 @@ const MAX_REQUEST_BYTES: u64 = 16 << 10;
 /// For a client to send its request, or to make room for a line.
 const CLIENT_TIME: Duration = Duration::from_secs(5);
 const DEFAULT_PATIENCE: Duration = Duration::from_secs(60);
+/// How long an urgent command that has passed the queue may wait for the store. It has one of the
+/// connections that are kept for `status`.
+const UNSEATED_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The control socket, and with it the right to be the run directory's one server.
 pub(crate) struct Socket {
@@ -136,13 +139,17 @@ fn converse(
     ensure!(user.is_root() || user == rustix::process::geteuid(), "the server is another user's");
     let request = Lines::new(socket).receive(MAX_REQUEST_BYTES, CLIENT_TIME);
     let Request { command, timeout_ms, comes_back } = request.context("bad request")?;
-    let patience = timeout_ms.map_or(DEFAULT_PATIENCE, Duration::from_millis);
+    let mut patience = timeout_ms.map_or(DEFAULT_PATIENCE, Duration::from_millis);
     let mut observer = |progress| Ok(send(socket, Response::Progress(progress))?);
     let mut seat = None;
     while command.may_take_long() && seat.is_none() {
         // A client that comes back waits without a connection.
         match long_commands.take(if comes_back { Duration::ZERO } else { TICK }) {
             Ok(taken) => seat = Some(taken),
+            Err(_) if command.is_urgent() => {
+                patience = patience.min(UNSEATED_PATIENCE);
+                break;
+            }
             Err(ended) if comes_back => return Ok(Response::Busy(ended)),
             Err(_) => observer(Progress::default())?,
         }

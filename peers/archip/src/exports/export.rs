@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use super::access::{Mode, Owner};
 
+/// The length of a virtio-blk device's serial number.
+pub(crate) const MAX_SERIAL_BYTES: usize = 20;
+
 /// Paths are absolute, and a TCP port is `HOST:PORT`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -26,9 +29,22 @@ impl Socket {
         (!matches!(self, Self::NbdTcp(_))).then(|| self.as_str().as_ref())
     }
 
-    /// Every spelling of the socket `text` that the table may have: as it is, and with its links or
-    /// its host's name resolved.
-    pub(super) fn spellings(text: &str) -> Vec<String> {
+    /// The one of the `known` sockets that `text` means, however the two are spelled.
+    pub(super) fn find<'a>(text: &str, known: &'a [String]) -> Option<&'a String> {
+        let wanted = Self::spellings(text);
+        let is_alias =
+            |known: &&String| Self::spellings(known).iter().any(|it| wanted.contains(it));
+        known.iter().find(|known| *known == text).or_else(|| known.iter().find(is_alias))
+    }
+
+    /// Whether two sockets are spelled alike, or are paths that lead to one place.
+    pub(crate) fn is_same_file(first: &str, second: &str) -> bool {
+        Path::new(first).file_name() == Path::new(second).file_name()
+            && Self::find(first, &[second.to_owned()]).is_some()
+    }
+
+    /// The socket `text` as it is, and with its links or its host's name resolved.
+    fn spellings(text: &str) -> Vec<String> {
         let path = Path::new(text);
         let resolved = match path.parent().zip(path.file_name()).filter(|_| path.is_absolute()) {
             Some((directory, name)) => Vec::from_iter(
@@ -52,12 +68,31 @@ pub(crate) struct Export {
     pub(crate) mode: Option<Mode>,
 }
 
+impl Export {
+    /// Over vhost-user, the guest sees the start of this as the disk's serial number.
+    pub(super) fn serial_or_name(&self) -> &str {
+        self.serial.as_ref().unwrap_or(&self.name)
+    }
+}
+
 /// An export as it is stored.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct Record {
     pub(super) volume_id: u64,
     #[serde(flatten)]
     pub(super) export: Export,
+}
+
+impl Record {
+    /// Whether the two are vhost-user devices of different volumes with one serial number.
+    pub(super) fn shares_serial_with(&self, other: &Self) -> bool {
+        let [first, second] = [self, other].map(|Self { export, .. }| {
+            let text = export.serial_or_name().as_bytes();
+            matches!(export.socket, Socket::VhostUser(_))
+                .then(|| &text[..text.len().min(MAX_SERIAL_BYTES)])
+        });
+        self.volume_id != other.volume_id && first.is_some() && first == second
+    }
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -87,6 +122,6 @@ pub(crate) struct ExportStatus {
     pub(crate) clients: usize,
     /// Why the socket cannot be made, or refuses every client.
     pub(crate) problem: Option<String>,
-    /// That other hosts can connect, if they can.
+    /// That other hosts can connect, or that a device that is being added has another's serial number.
     pub(crate) warning: Option<String>,
 }

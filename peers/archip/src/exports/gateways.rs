@@ -1,6 +1,7 @@
 //! Opening and closing an export's socket in the running gateways.
 
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 use nbd::Address;
@@ -23,6 +24,8 @@ pub(crate) struct Gateways {
 /// An export's socket, from when it is made until it is closed.
 pub(super) struct OpenSocket {
     place: Place,
+    /// The device and inode of a Unix socket's file.
+    identity: Option<(u64, u64)>,
     pub(super) uri: Option<String>,
     pub(super) warning: Option<String>,
     _descriptor: ClientDescriptors,
@@ -33,7 +36,32 @@ enum Place {
     VhostUser(PathBuf),
 }
 
+impl Place {
+    fn path(&self) -> Option<&Path> {
+        match self {
+            Self::Nbd(Address::Unix(path)) | Self::VhostUser(path) => Some(path),
+            Self::Nbd(_) => None,
+        }
+    }
+}
+
+fn identity(path: &Path) -> Option<(u64, u64)> {
+    path.symlink_metadata().ok().map(|file| (file.dev(), file.ino()))
+}
+
 impl OpenSocket {
+    fn new(place: Place, descriptor: ClientDescriptors) -> Self {
+        let identity = place.path().and_then(identity);
+        Self { place, identity, uri: None, warning: None, _descriptor: descriptor }
+    }
+
+    /// Whether the socket's file has been deleted or replaced, so that no new client can reach it.
+    pub(super) fn has_lost_its_file(&self) -> bool {
+        self.place
+            .path()
+            .is_some_and(|path| identity(path).is_none_or(|now| Some(now) != self.identity))
+    }
+
     /// Over TCP: the address, with the host's name resolved and the port that the system chose.
     pub(super) fn tcp_address(&self) -> Option<String> {
         match &self.place {
@@ -66,10 +94,10 @@ impl Gateways {
                 let device = vhost::Export::new(&export.name, path)?
                     .with_id(*volume_id)
                     .with_read_only(export.read_only)
-                    .with_serial(export.serial.as_ref().unwrap_or(&export.name))
+                    .with_serial(export.serial_or_name())
                     .with_access(access);
                 let place = Place::VhostUser(self.add_device(&device)?);
-                return Ok(OpenSocket { place, uri: None, warning: None, _descriptor: descriptor });
+                return Ok(OpenSocket::new(place, descriptor));
             }
         };
         let mut only = nbd::Export::new(*volume_id, &export.name);
@@ -77,10 +105,9 @@ impl Gateways {
         let listener = nbd::Listener::bind_export(&address, access, only)?;
         let verbs = if export.read_only { "read" } else { "read and write" };
         let open = OpenSocket {
-            place: Place::Nbd(listener.address().clone()),
             uri: Some(listener.uri("")),
             warning: network_warning(&listener, &format!("{verbs} volume {:?}", export.name)),
-            _descriptor: descriptor,
+            ..OpenSocket::new(Place::Nbd(listener.address().clone()), descriptor)
         };
         self.nbd.add(listener)?;
         open.warning.iter().for_each(|warning| tracing::warn!("{warning}"));
@@ -106,8 +133,13 @@ impl Gateways {
         }
     }
 
-    /// Why the socket refuses every client, if it does.
+    /// Why the socket takes no new client, if it takes none.
     pub(super) fn refusal(&self, socket: &OpenSocket) -> Option<String> {
+        if socket.has_lost_its_file() {
+            let cause =
+                "its file has been deleted or replaced, and is made again once it has no client";
+            return Some(cause.to_owned());
+        }
         match &socket.place {
             Place::Nbd(_) => None,
             Place::VhostUser(path) => self.vhost.refusal(path),

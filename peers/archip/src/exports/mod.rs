@@ -9,7 +9,7 @@ mod stored;
 mod table;
 
 pub(crate) use access::{Mode, Owner};
-pub(crate) use export::{Export, ExportStatus, Request, Socket};
+pub(crate) use export::{Export, ExportStatus, MAX_SERIAL_BYTES, Request, Socket};
 pub(crate) use gateways::{Gateways, network_warning};
 pub(crate) use stored::StoredList;
 pub(crate) use table::Exports;

@@ -1,6 +1,6 @@
 //! The table of a running server's exports, and keeping its sockets and the store in line with it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -32,8 +32,8 @@ pub(crate) struct Exports {
     /// By socket. The error says why the stored list has yet to be read; until it has been, saving
     /// would lose it.
     entries: Mutex<Result<BTreeMap<String, Entry>, String>>,
-    /// The stored list may differ from `entries`.
-    is_unsaved: AtomicBool,
+    /// The socket of each change to `entries` that the store has yet to take, oldest first.
+    unstored: Mutex<Vec<String>>,
     has_save_failed: AtomicBool,
     gateways: Gateways,
 }
@@ -45,7 +45,7 @@ impl Exports {
         Self {
             stored: Mutex::new(stored),
             entries,
-            is_unsaved: AtomicBool::new(false),
+            unstored: Mutex::default(),
             has_save_failed: AtomicBool::new(false),
             gateways,
         }
@@ -69,6 +69,7 @@ impl Exports {
             self.load();
         }
         let closed = self.with_entries(|entries| {
+            entries.values_mut().for_each(|entry| self.close_if_unreachable(entry));
             Ok(Vec::from_iter(
                 entries.iter().filter(|(_, it)| it.socket.is_err()).map(|it| it.0.clone()),
             ))
@@ -76,7 +77,7 @@ impl Exports {
         for socket in closed.iter().flatten().take_while(|_| !is_stopping()) {
             self.reopen(socket);
         }
-        if self.is_unsaved.load(SeqCst) && !is_stopping() {
+        if !self.unstored.lock().is_empty() && !is_stopping() {
             // A failure shows among the problems.
             let _ = self.save(BACKGROUND_PATIENCE);
         }
@@ -99,6 +100,18 @@ impl Exports {
         *entries = loaded;
     }
 
+    /// Closes a socket that has lost its file and has no clients, so that it is made again.
+    fn close_if_unreachable(&self, entry: &mut Entry) {
+        if let Ok(open) = &entry.socket
+            && open.has_lost_its_file()
+            && self.gateways.close(open, false)
+        {
+            let socket = entry.record.export.socket.as_str();
+            tracing::warn!("the export on {socket} has lost its socket's file, and makes another");
+            entry.socket = Err(None);
+        }
+    }
+
     fn reopen(&self, socket: &str) {
         let mut entries = self.entries.lock();
         let entry = entries.as_mut().ok().and_then(|entries| entries.get_mut(socket));
@@ -115,13 +128,17 @@ impl Exports {
     /// Stores the table as it is now. Changes that come together share one write.
     fn save(&self, patience: Duration) -> anyhow::Result<()> {
         let mut stored = self.stored.try_lock_for(patience).context("the store does not answer")?;
-        if !self.is_unsaved.swap(false, SeqCst) {
+        // Counted first, so that the records have all of these changes.
+        let changes = self.unstored.lock().len();
+        if changes == 0 {
             return Ok(());
         }
         let records =
             self.with_entries(|all| Ok(all.values().map(|it| it.record.clone()).collect()))?;
         let saved = stored.save(records, patience);
-        self.is_unsaved.fetch_or(saved.is_err(), SeqCst);
+        if saved.is_ok() {
+            self.unstored.lock().drain(..changes);
+        }
         self.has_save_failed.store(saved.is_err(), SeqCst);
         saved
     }
@@ -136,19 +153,22 @@ impl Exports {
         let mut record = Record { volume_id, export };
         let status = self.with_entries(|entries| {
             let socket = record.export.socket.as_str();
-            ensure!(
-                !entries.contains_key(socket),
-                "{socket} is an export already; remove it first"
-            );
+            if let Some(known) = entries.keys().find(|known| Socket::is_same_file(known, socket)) {
+                bail!("{known} is an export already; remove it first");
+            }
             ensure!(entries.len() < MAX_EXPORTS, "a server has at most {MAX_EXPORTS} exports");
             let open = self.gateways.open(&record)?;
             if let Some(address) = open.tcp_address() {
                 record.export.socket = Socket::NbdTcp(address);
             }
             let entry = Entry { record, socket: Ok(open) };
-            let status = self.describe(&entry, Some(&entry.record.export.name));
+            let mut status = self.describe(&entry, Some(&entry.record.export.name));
+            let twin = entries.values().find(|it| it.record.shares_serial_with(&entry.record));
+            if let Some(twin) = twin {
+                status.warning = Some(same_serial(twin.record.export.socket.as_str()));
+            }
             entries.insert(status.socket.clone(), entry);
-            self.note_change(entries);
+            self.note_change(entries, [status.socket.clone()]);
             Ok(status)
         })?;
         if let Err(error) = self.save(patience) {
@@ -167,9 +187,18 @@ impl Exports {
         force: bool,
         patience: Duration,
     ) -> anyhow::Result<ExportStatus> {
-        let (socket, deadline) = (self.find(socket)?, Instant::now() + LEAVING_TIME);
+        let known = self.with_entries(|entries| Ok(Vec::from_iter(entries.keys().cloned())))?;
+        let Some(socket) = Socket::find(socket, &known) else {
+            // The retry of a removal must not pass for done while the store lacks it.
+            let unstored = self.unstored.lock().clone();
+            if Socket::find(socket, &unstored).is_some() {
+                self.save_removal(patience)?;
+            }
+            bail!(no_export(socket));
+        };
+        let deadline = Instant::now() + LEAVING_TIME;
         let status = loop {
-            if let Some(status) = self.close(&socket, force)? {
+            if let Some(status) = self.close(socket, force)? {
                 break status;
             }
             ensure!(
@@ -200,15 +229,19 @@ impl Exports {
             entries.extract_if(.., |socket, entry| is_unwanted(socket, entry)).map(close),
         );
         if !closed.is_empty() {
-            self.note_change(entries);
+            self.note_change(entries, closed.clone());
         }
         closed
     }
 
     /// Has the table stored by the next [`save`](Self::save).
-    fn note_change(&self, entries: &BTreeMap<String, Entry>) {
+    fn note_change(
+        &self,
+        entries: &BTreeMap<String, Entry>,
+        sockets: impl IntoIterator<Item = String>,
+    ) {
         self.announce(entries);
-        self.is_unsaved.store(true, SeqCst);
+        self.unstored.lock().extend(sockets);
     }
 
     fn announce(&self, entries: &BTreeMap<String, Entry>) {
@@ -216,29 +249,27 @@ impl Exports {
     }
 
     /// Gives a change that the store has yet to take one more try, as the server stops.
-    pub(crate) fn save_last_change(&self, patience: Duration) {
-        if self.is_unsaved.load(SeqCst)
-            && let Err(error) = self.save(patience)
-        {
-            tracing::warn!("the last change to the exports is not stored: {error:#}");
+    pub(crate) fn save_last_change(&self, patience: Duration) -> anyhow::Result<()> {
+        if self.unstored.lock().is_empty() {
+            return Ok(());
         }
+        self.save(patience).map_err(|error| {
+            let sockets = self.unstored_sockets();
+            anyhow!(
+                "the last change to the exports on {sockets} is not stored: {error:#}; look at \
+                 `archip export list` after the next start"
+            )
+        })
+    }
+
+    fn unstored_sockets(&self) -> String {
+        Vec::from_iter(BTreeSet::from_iter(self.unstored.lock().clone())).join(", ")
     }
 
     fn save_removal(&self, patience: Duration) -> anyhow::Result<()> {
         self.save(patience).context(
             "the export is closed, but would come back at a restart until the server has stored that",
         )
-    }
-
-    /// The table's spelling of `socket`.
-    fn find(&self, socket: &str) -> anyhow::Result<String> {
-        let wanted = Socket::spellings(socket);
-        let known = self.with_entries(|entries| Ok(Vec::from_iter(entries.keys().cloned())))?;
-        let is_alias =
-            |known: &&String| Socket::spellings(known).iter().any(|it| wanted.contains(it));
-        let found =
-            known.iter().find(|known| *known == socket).or_else(|| known.iter().find(is_alias));
-        found.cloned().with_context(|| no_export(socket))
     }
 
     /// Closes an export and takes it out of the table. Returns `None` if it has clients, and `force` is
@@ -251,7 +282,7 @@ impl Exports {
                 return Ok(None);
             }
             entries.remove(socket);
-            self.note_change(entries);
+            self.note_change(entries, [socket.to_owned()]);
             Ok(Some(status))
         })
     }
@@ -276,7 +307,9 @@ impl Exports {
             Err(problem) => vec![problem.clone()],
         };
         if self.has_save_failed.load(SeqCst) {
-            problems.push("the store has yet to take a change to the exports".to_owned());
+            let sockets = self.unstored_sockets();
+            problems
+                .push(format!("the store has yet to take a change to the exports on {sockets}"));
         }
         problems
     }
@@ -316,6 +349,13 @@ impl Exports {
 
 fn no_export(socket: &str) -> String {
     format!("there is no export on {socket}; `archip export list` shows those that exist")
+}
+
+fn same_serial(other_socket: &str) -> String {
+    format!(
+        "the export on {other_socket} has the same serial number, so a guest with both cannot tell \
+         them apart by it; --serial gives another"
+    )
 }
 
 fn closed(socket: &str, cause: &str) -> String {

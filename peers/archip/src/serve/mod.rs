@@ -27,7 +27,7 @@ use crate::thread_group::{PeerList, ThreadGroup};
 use crate::volume::SECTOR_BYTES;
 use crate::{control, metrics, volume};
 
-const NBD_SOCKET: &str = "nbd.sock";
+pub(crate) const NBD_SOCKET: &str = "nbd.sock";
 /// How long a start waits for its vhost-user volumes to open. A slower one is offered later.
 const DEVICE_TIME: Duration = Duration::from_secs(30);
 const EXPORT_RETRY: Duration = Duration::from_secs(1);

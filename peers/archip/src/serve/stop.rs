@@ -14,6 +14,8 @@ use crate::thread_group::ThreadGroup;
 
 /// The gateways close their last connections after 5 s.
 const GATEWAY_TIME: Duration = Duration::from_secs(10);
+/// How long a change to the exports waits for a store that has failed the volumes.
+const LAST_TRY_TIME: Duration = Duration::from_secs(1);
 const GLANCE: Duration = Duration::from_millis(2);
 /// How often a stop that cannot give up says so.
 const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
@@ -29,12 +31,28 @@ pub(super) fn stop(
     runtime::notify_stopping();
     service.volumes.prepare_to_stop();
     close_gateways(service);
-    service.exports.get().inspect(|exports| exports.save_last_change(patience));
     let mut closed = close_volumes(service, patience);
     if closed.is_err() && has_data_only_in_memory(service) {
         wait_for_store(service);
         closed = close_volumes(service, patience);
     }
+    // After the volumes, since the store may have come back while they waited for it.
+    let time = if closed.is_ok() { patience } else { patience.min(LAST_TRY_TIME) };
+    let saved = service.exports.get().map_or(Ok(()), |exports| exports.save_last_change(time));
+    let stopped = finish(service, threads, closed, patience);
+    if let (Err(error), Err(_)) = (&saved, &stopped) {
+        tracing::warn!("{error}");
+    }
+    stopped.and(saved)
+}
+
+/// Stops `threads`, and says what is left if the volumes could not be `closed`.
+fn finish(
+    service: &Service,
+    threads: ThreadGroup,
+    closed: anyhow::Result<()>,
+    patience: Duration,
+) -> anyhow::Result<()> {
     drop(threads);
     if let Some(cache) = &service.probe.cache {
         // If the store has had its chance, this only says what is left.

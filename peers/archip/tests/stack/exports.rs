@@ -165,18 +165,23 @@ fn mistakes_are_refused_with_their_cause_and_add_nothing() {
     let server = Server::start(&["--volume", "disk=1M"]);
     add(&server, "disk --nbd unix:a.sock");
     fs::write(server.path("file"), "precious").unwrap();
+    std::os::unix::fs::symlink(".", server.path("link")).unwrap();
     for (words, code, cause) in [
         ("add absent --nbd unix:b.sock", 1, "there is no volume"),
         ("add disk", 2, "--nbd"),
         ("add disk --nbd unix:b.sock --vhost-user b.sock", 2, "cannot be used with"),
         ("add disk --vhost-user a.sock", 1, "is an export already"),
-        ("add disk --nbd unix:run/nbd.sock", 1, "is in use"),
+        ("add disk --nbd unix:link/a.sock", 1, "is an export already"),
+        ("add disk --nbd unix:run/control.sock", 1, "is in use"),
+        ("add disk --nbd unix:link/run/nbd.sock", 2, "is kept for the socket for all volumes"),
+        ("add disk --vhost-user 127.0.0.1:1234", 2, "vhost-user has no TCP"),
         ("add disk --vhost-user file", 1, "is not a socket"),
-        ("add disk --nbd unix:absent/b.sock", 1, "cannot listen"),
+        ("add disk --nbd unix:absent/b.sock", 1, "create its directory"),
         ("add disk --nbd unix:b.sock --owner no-such-user", 1, "there is no user"),
         ("add disk --nbd unix:b.sock --mode 999", 2, "octal"),
         ("add disk --nbd 127.0.0.1:0 --mode 600", 2, "a TCP port has no"),
         ("add disk --vhost-user b.sock --serial 123456789012345678901", 2, "1 to 20"),
+        ("remove nbd://127.0.0.1:1234/", 2, "not a URI"),
         ("remove run/nbd.sock", 1, "there is no export"),
     ] {
         server
@@ -224,12 +229,79 @@ fn a_removal_shuts_clients_out_while_the_store_hangs_and_is_stored_afterwards() 
     let remove = ["export", "remove", "a.sock", "--force", "--timeout", "200ms"];
     server.run(&remove).failure(1, "the export is closed, but would come back");
     assert!(disk.read(0, 1).is_err() && !fs::exists(server.path("a.sock")).unwrap());
-    server.wait_for_problem("has yet to take a change to the exports");
+    server.wait_for_problem(&format!("a change to the exports on {}", server.path("a.sock")));
+    server.run(&remove).failure(1, "the export is closed, but would come back");
     filed.signal(Signal::CONT);
     wait_until("the list to be stored", || server.status().problems.is_empty());
     server.kill();
     server.restart();
     assert_eq!(listed(&server, "volume"), [Value::Null; 0]);
+}
+
+#[test]
+fn a_stop_stores_a_pending_removal_or_fails_and_names_it() {
+    for (drain_timeout, store_returns) in [("60s", true), ("200ms", false)] {
+        let (mut server, mut filed) =
+            serve_on_filed(&["--no-nbd", "--drain-timeout", drain_timeout]);
+        server.json(&["volume", "create", "disk", "--size", "1M"]);
+        add(&server, "disk --nbd unix:a.sock");
+        filed.signal(Signal::STOP);
+        server.run(&["export", "remove", "a.sock", "--timeout", "200ms"]).failure(1, "is closed");
+        let socket = server.path("a.sock");
+        server.process.signal(Signal::TERM);
+        if store_returns {
+            server.process.wait_for_notice("STOPPING=1");
+            filed.signal(Signal::CONT);
+            server.process.wait().success();
+            server.restart();
+            assert_eq!(listed(&server, "volume"), [Value::Null; 0]);
+        } else {
+            let exit = server.process.wait();
+            assert!(exit.stderr.contains(&format!("{socket} is not stored")), "{exit:?}");
+            exit.failure(1, "");
+        }
+    }
+}
+
+#[test]
+fn a_deleted_socket_is_reported_and_made_again_once_it_has_no_client() {
+    let server = Server::start(&TWO);
+    add(&server, "disk --nbd unix:a.sock");
+    add(&server, "disk --vhost-user v.sock --read-only --mode 600");
+    let mut disk = open(&server, "a.sock");
+    for socket in ["a.sock", "v.sock"] {
+        fs::remove_file(server.path(socket)).unwrap();
+    }
+    wait_for("the device", || UnixStream::connect(server.path("v.sock")).ok());
+    assert_eq!(fs::metadata(server.path("v.sock")).unwrap().mode() & 0o777, 0o600);
+    server.wait_for_problem("a.sock is closed: its file has been deleted");
+    disk.write(0, b"kept").unwrap();
+    drop(disk);
+    let mut disk = wait_for("the socket", || Client::connect(&uri(&server, "a.sock", "")).ok());
+    assert_holds(&mut disk, 0, b"kept");
+    assert_eq!(server.status().problems, [""; 0]);
+}
+
+#[test]
+fn devices_of_two_volumes_with_one_serial_number_draw_a_warning() {
+    let server = Server::start(&[
+        "--volume=twenty-bytes-in-both-a=1M",
+        "--volume=twenty-bytes-in-both-b=1M",
+    ]);
+    for (words, twin) in [
+        ("a --vhost-user 1.sock", None),
+        ("a --vhost-user 2.sock", None),
+        ("b --nbd unix:3.sock", None),
+        ("b --vhost-user 4.sock", Some("1.sock")),
+        ("b --vhost-user 5.sock --serial S", None),
+        ("a --vhost-user 6.sock --serial S", Some("5.sock")),
+    ] {
+        let added = add(&server, &format!("twenty-bytes-in-both-{words}"));
+        match twin {
+            None => assert_eq!(added["warning"], Value::Null),
+            Some(twin) => assert!(added["warning"].as_str().unwrap().contains(twin), "{added}"),
+        }
+    }
 }
 
 fn stored_list(host: &Host) -> std::path::PathBuf {

@@ -122,9 +122,10 @@ fn a_removed_clones_quota_holds_none_of_the_cache() {
 }
 
 #[test]
-fn commands_queue_and_status_passes_them() {
+fn commands_queue_and_status_and_the_removal_of_an_export_pass_them() {
     let (server, mut filed) = serve_on_filed(&["--volume", "disk=1M"]);
     server.json(&["volume", "snapshot", "disk", "golden"]);
+    server.json(&["export", "add", "disk", "--nbd", "unix:a.sock"]);
     filed.signal(Signal::STOP);
     let clone = |number| {
         Process::spawn(server.archip(&["volume", "clone", "golden", &format!("c{number}")]))
@@ -137,6 +138,8 @@ fn commands_queue_and_status_passes_them() {
     };
     wait_until("the server to be full", || threads().filter(is_command).count() >= 48);
     assert!(server.status().server.is_some());
+    server.run(&["export", "remove", "a.sock"]).failure(1, "the export is closed");
+    assert!(!std::fs::exists(server.path("a.sock")).unwrap());
     filed.signal(Signal::CONT);
     clones.iter_mut().for_each(|clone| _ = clone.wait().success());
     assert_eq!(server.json(&["volume", "list"]).as_array().unwrap().len(), 102);
