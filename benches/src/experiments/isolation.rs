@@ -19,6 +19,7 @@ const READ_BYTES: u64 = 16 * KIB;
 const PAUSE: Duration = Duration::from_millis(1);
 const ALONE: &str = "alone";
 const BESIDE: &str = "beside";
+const APART: &str = "apart";
 
 struct Flood {
     name: &'static str,
@@ -52,6 +53,15 @@ struct Guest {
 }
 
 impl Guest {
+    /// Makes and fills its disk.
+    fn create(lab: &Lab, host: &Host<'_>, cache_bytes: u64, disk_bytes: u64) -> Result<Self> {
+        host.archip(&format!("volume create guest --size {disk_bytes}"))?;
+        Fio { bytes: disk_bytes, ..Fio::new(lab, &host.uri("guest")) }.fill()?;
+        let mut client = Client::connect(&host.uri("guest"))?;
+        client.wire().set_timeout(PATIENCE)?;
+        Ok(Self { client, working_set_bytes: cache_bytes / 8, disk_bytes })
+    }
+
     /// Reads the working set in a random order, and returns the percentage that was cached.
     fn read_working_set(&mut self, host: &Host<'_>) -> Result<f64> {
         let mut offsets = Vec::from_iter((0..self.working_set_bytes).step_by(READ_BYTES as usize));
@@ -82,6 +92,21 @@ impl Guest {
             times
         }))
     }
+
+    /// Works while `flood` runs on `fio`'s disk. Returns the guest's times and the flood's speed.
+    fn work_beside(
+        &mut self,
+        flood: &Flood,
+        fio: &Fio<'_>,
+        ramp: Duration,
+        time: Duration,
+    ) -> Result<([Vec<Duration>; 2], f64)> {
+        let (samples, speed) = std::thread::scope(|scope| {
+            let speed = scope.spawn(|| flood.run(fio, ramp, time));
+            (self.work(ramp).and_then(|_| self.work(time)), speed.join().ok())
+        });
+        Ok((samples?, speed.context("the flood's thread panicked")??))
+    }
 }
 
 pub(super) fn on_files(lab: &Lab) -> Result<Findings> {
@@ -95,16 +120,16 @@ pub(super) fn on_rados(lab: &Lab) -> Result<Findings> {
 fn run(lab: &Lab, store: Store<'_>) -> Result<Findings> {
     let (bytes, ramp, time) = (lab.data_bytes(), lab.millis(1000), lab.millis(3000));
     let (cache_bytes, disk_bytes) = ((bytes / 8).max(16 << 20), bytes / 2);
-    let flags =
-        format!("--cache-size {cache_bytes} --volume flood={bytes} --volume guest={disk_bytes}");
-    let server = Server::start(lab, store, &flags)?;
+    let flags = format!("--cache-size {cache_bytes} --volume flood={bytes}");
+    let start = || {
+        let server = Server::start(lab, store, &flags)?;
+        let fio = Fio::new(lab, &server.host.uri("flood"));
+        fio.fill().map(|()| (server, fio))
+    };
+    let (server, fio) = start()?;
     let host = &server.host;
-    let fio = Fio::new(lab, &host.uri("flood"));
-    Fio { bytes: disk_bytes, ..Fio::new(lab, &host.uri("guest")) }.fill()?;
-    fio.fill()?;
-    let mut client = Client::connect(&host.uri("guest"))?;
-    client.wire().set_timeout(PATIENCE)?;
-    let mut guest = Guest { client, working_set_bytes: cache_bytes / 8, disk_bytes };
+    // A second server on RADOS would share the OSD.
+    let other = (!matches!(store, Store::Rados(_))).then(start).transpose()?;
 
     let mut hits = Table::new("The working set that is left", "flood", "percent");
     let mut speeds = Table::new("The flood's speed", "flood", BANDWIDTH);
@@ -118,20 +143,28 @@ fn run(lab: &Lab, store: Store<'_>) -> Result<Findings> {
                 }
             }
         };
+        // A new disk, since the misses of earlier turns would add to the guest's working set.
+        let mut guest = Guest::create(lab, host, cache_bytes, disk_bytes)?;
         host.archip("cache flush")?;
         speeds.add(flood.name, ALONE, flood.run(&fio, ramp, time)?);
         host.archip("cache flush")?;
         guest.read_working_set(host)?;
         record(ALONE, guest.work(time)?);
-        let (samples, speed) = std::thread::scope(|scope| {
-            let speed = scope.spawn(|| flood.run(&fio, ramp, time));
-            (guest.work(ramp).and_then(|_| guest.work(time)), speed.join().ok())
-        });
-        record(BESIDE, samples?);
-        speeds.add(flood.name, BESIDE, speed.context("the flood's thread panicked")??);
+        let (samples, speed) = guest.work_beside(flood, &fio, ramp, time)?;
+        record(BESIDE, samples);
+        speeds.add(flood.name, BESIDE, speed);
         host.archip("cache flush")?;
         hits.add(flood.name, "hits", guest.read_working_set(host)?);
-        Ok(())
+        if let Some((server, fio)) = &other {
+            let (samples, speed) = guest.work_beside(flood, fio, ramp, time)?;
+            record(APART, samples);
+            speeds.add(flood.name, APART, speed);
+            server.host.archip("cache flush")?;
+        }
+        drop(guest);
+        lab.wait_for("the guest's disk to go", Duration::from_millis(20), || {
+            Ok(host.archip("volume remove guest").ok().map(drop))
+        })
     })?;
 
     let mut targets = Vec::new();
@@ -149,12 +182,16 @@ fn run(lab: &Lab, store: Store<'_>) -> Result<Findings> {
         let ratio = speeds.get(name, BESIDE)?.over(speeds.get(name, ALONE)?);
         targets.push(Target::at_least(0.8, format!("{name}: the flood, against alone"), ratio));
     }
+    let apart = other.as_ref().map_or("", |_| {
+        " For \"apart\" the flood has a server and a store of its own, and shares only the processors \
+         and the disk with the guest."
+    });
     let method = format!(
         "The store is {}, behind a cache of {}. fio floods a disk of {} at depth 32, with 1 MiB in \
-         order or 4 KiB at random. On another disk a guest reads a working set of an eighth of the \
+         order or 4 KiB at random. On a new disk a guest reads a working set of an eighth of the \
          cache. It then writes and flushes 4 KiB and reads 4 KiB of cold data in turn, with {PAUSE:?} \
          between them, and at last reads the working set again. Each runs for {time:?} alone, and \
-         beside the other after a ramp of {ramp:?}.",
+         beside the other after a ramp of {ramp:?}.{apart}",
         store.name(),
         format_size(cache_bytes),
         format_size(bytes)
