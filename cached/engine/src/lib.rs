@@ -33,7 +33,6 @@ mod token;
 mod context;
 mod copy_driver;
 mod evict;
-mod packing_budget;
 mod prefetch;
 mod routing;
 
