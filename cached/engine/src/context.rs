@@ -9,6 +9,7 @@ use xseg::{Endpoint, Fault, Outcome, PortId, Request, VolumeId};
 use crate::in_flight::Tag;
 use crate::index::Entry;
 use crate::job::{Job, Waiter};
+use crate::packing_budget::PackingBudget;
 use crate::shared::Shared;
 use crate::task::{Origin, Task};
 use crate::traffic::{Amounts, Count};
@@ -45,6 +46,7 @@ pub(crate) struct WorkerState {
     now: Instant,
     uptime: Uptime,
     timers: Timers,
+    packing_budget: PackingBudget,
     /// Traffic of one volume that the shared meters have yet to get. They get it once a poll rather
     /// than once a request, since they are on cache lines that all threads write to.
     unpublished: Amounts,
@@ -67,6 +69,7 @@ impl WorkerState {
             now,
             uptime: Uptime::at(now, opened),
             timers: Timers::default(),
+            packing_budget: PackingBudget::default(),
             unpublished: Amounts::default(),
             unpublished_volume: None,
             remembered_slots: [None; REMEMBERED_SLOTS],
@@ -158,6 +161,11 @@ impl<'a> WorkerContext<'a> {
     #[inline]
     pub(crate) fn uptime(&self) -> Uptime {
         self.state.uptime
+    }
+
+    #[inline]
+    pub(crate) fn packing_budget(&mut self) -> &mut PackingBudget {
+        &mut self.state.packing_budget
     }
 
     #[inline]

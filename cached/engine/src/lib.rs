@@ -33,6 +33,7 @@ mod token;
 mod context;
 mod copy_driver;
 mod evict;
+mod packing_budget;
 mod prefetch;
 mod routing;
 

@@ -23,6 +23,8 @@ use crate::uptime::{AtomicUptime, Uptime};
 const LIGHT_BYTES: usize = 256 << 10;
 /// The smallest windows, for reads and for writes. They keep a busy store at work.
 const MIN_WINDOW_BYTES: [usize; 2] = [512 << 10, 1 << 20];
+/// The longest request while a window is in force, however wide it is.
+const SHARED_REQUEST_BYTES: usize = 1 << 20;
 /// A window opens fully again after this long without a light request beside it.
 const WINDOW_TERM: Duration = Duration::from_secs(1);
 /// How long the usual time from an idle store is trusted.
@@ -91,9 +93,13 @@ impl Window {
         }
     }
 
+    /// Whether a light request has lately had this window's flows for rivals.
+    fn is_in_force(&self, now: Uptime) -> bool {
+        self.adjusted_at.get().is_within(WINDOW_TERM, now)
+    }
+
     fn bytes(&self, now: Uptime) -> usize {
-        let is_in_force = self.adjusted_at.get().is_within(WINDOW_TERM, now);
-        if is_in_force { self.bytes.load(Relaxed) } else { self.max_bytes }
+        if self.is_in_force(now) { self.bytes.load(Relaxed) } else { self.max_bytes }
     }
 
     fn adjust(&self, is_too_wide: bool, now: Uptime) {
@@ -154,12 +160,18 @@ impl StoreQueue {
         }
     }
 
-    /// The most bytes that one request of `flow` should have, so that two fit in its window.
+    /// The most bytes that one request of `flow` should have, so that two fit in its window, and so
+    /// that copying it does not hold up a light request.
     pub(crate) fn max_request_bytes(&self, flow: Flow, now: Uptime) -> usize {
         let window = &self.windows[flow.direction()];
-        match window.bytes(now) {
+        let fitting_bytes = match window.bytes(now) {
             bytes if bytes == window.max_bytes => usize::MAX,
             bytes => (bytes / 2).saturating_sub(self.request_cost),
+        };
+        if window.is_in_force(now) {
+            fitting_bytes.min(SHARED_REQUEST_BYTES)
+        } else {
+            fitting_bytes
         }
     }
 
@@ -294,6 +306,10 @@ mod tests {
                 host.commit(5);
             }
             assert_eq!(host.settle(|_| 5), 21);
+            let longest = |host: &Host| host.queue.max_request_bytes(Flow::WriteBacks, host.now());
+            assert_eq!(longest(&host), SHARED_REQUEST_BYTES);
+            host.elapsed += WINDOW_TERM;
+            assert_eq!(longest(&host), usize::MAX);
         }
     }
 

@@ -97,6 +97,10 @@ impl Peer for Worker {
         worked |= copy_driver::poll(worker);
         worked |= log_driver::poll(worker);
         worked |= poll_dirty_list(worker);
+        if worker.packing_budget().renew() {
+            seen.timer_expired(Resource::Request);
+            worked = true;
+        }
         if worked {
             worker.publish_traffic();
         }

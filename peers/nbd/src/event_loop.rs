@@ -152,7 +152,9 @@ impl Gateway {
 
     /// Checks for input where the poll policy says.
     fn check_for_input(&mut self, has_replied: bool, now: Instant) {
-        let check = self.poll_policy.next_check(has_replied);
+        let asked_at = self.epoll_asked_at.filter(|_| self.connections.count() > 1);
+        let unseen_time = asked_at.map_or(Duration::ZERO, |asked_at| now - asked_at);
+        let check = self.poll_policy.next_check(has_replied, unseen_time);
         let is_too_soon = |asked_at| now < asked_at + IDLE_EPOLL_INTERVAL;
         if self.connections.count() == 0 && self.epoll_asked_at.is_some_and(is_too_soon) {
             return;

@@ -74,7 +74,8 @@ fn is_fenced(cx: &ObjectContext<'_>) -> bool {
 /// not: it could be held until the log has been shipped, which needs that memory.
 fn alloc<'a>(cx: &mut ObjectContext<'a>, bytes: usize) -> Option<OwnRequest<'a>> {
     let is_small = bytes <= cx.shared().limits().load_bytes / 4;
-    let has_room = cx.has_room_at_store(Flow::WriteBacks);
+    let has_room =
+        cx.has_room_at_store(Flow::WriteBacks) && cx.worker.packing_budget().allows(bytes);
     let mut request = has_room.then(|| cx.worker.alloc_reserved(bytes)).flatten();
     if request.is_none() && has_room && is_small && cx.shared().log().is_none() {
         request = cx.worker.alloc(bytes);
@@ -135,6 +136,7 @@ fn send_sectors(cx: &mut ObjectContext<'_>) {
         return succeed(cx);
     };
     let header = batch.pack(buckets, grid, request.data());
+    cx.worker.packing_budget().spend(data_bytes);
     // If this batch has everything, do not chase later writes. They get a write-back of their own.
     let has_everything = unsent(buckets.counts()) == 0;
     cx.object.write_back.set_cursor(if has_everything {
