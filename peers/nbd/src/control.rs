@@ -130,6 +130,15 @@ impl Control {
         scope.map_or(0, |scope| scope.connections.load(SeqCst))
     }
 
+    /// Whether the export at `address` is a Unix socket whose file has been deleted or replaced.
+    pub fn has_lost_its_file(&self, address: &Address) -> bool {
+        let mut listeners = self.listeners();
+        listeners
+            .find(address)
+            .and_then(|slot| slot.as_ref())
+            .is_some_and(Listener::has_lost_its_file)
+    }
+
     /// Closes the export at `address`, if there is one. If it has clients, this
     /// does nothing and returns false, unless `force` is set. It then waits until the gateways, which
     /// must be running, have dropped them.

@@ -89,6 +89,10 @@ impl Listener {
         !socket.local_addr().is_ok_and(|address| address.ip().to_canonical().is_loopback())
     }
 
+    pub(crate) fn has_lost_its_file(&self) -> bool {
+        matches!(&self.socket, Socket::Unix(socket) if socket.has_lost_its_file())
+    }
+
     pub(crate) fn scope(&self) -> Option<&Arc<Scope>> {
         self.scope.as_ref()
     }

@@ -165,12 +165,17 @@ impl UnixSocket {
     pub fn path(&self) -> &Path {
         if fits(&self.absolute) { &self.absolute } else { &self.given }
     }
+
+    /// Whether the socket's file has been deleted or replaced, so that no new client can reach it.
+    pub fn has_lost_its_file(&self) -> bool {
+        !identity(&self.absolute).is_ok_and(|now| now == self.identity)
+    }
 }
 
 impl Drop for UnixSocket {
     fn drop(&mut self) {
         // The path may be another server's by now. A file that stays is replaced at the next start.
-        if identity(&self.absolute).is_ok_and(|now| now == self.identity) {
+        if !self.has_lost_its_file() {
             let _ = fs::remove_file(&self.absolute);
         }
     }

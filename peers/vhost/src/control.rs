@@ -1,6 +1,5 @@
 //! Making the gateways, and the handle by which other threads change, watch and stop them.
 
-use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -9,12 +8,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use runtime::{ClientDescriptors, ListenError};
 use vlmcd::Volumes;
 
-use crate::block::serial_number;
 use crate::device::Device;
 use crate::error::Error;
 use crate::event_loop::Gateway;
 use crate::group::Groups;
-use crate::listener::Listener;
+use crate::listener::{Export, Listener};
 
 /// The file descriptors that QEMU needs for a disk of four queues. Each device reserves this many,
 /// unless all devices together would then take more than half of what clients may use.
@@ -36,7 +34,6 @@ pub fn gateways(
         return Err(Error::NoThreads);
     }
     let listeners = Vec::from_iter(listeners);
-    warn_of_equal_serial_numbers(&listeners);
     let reservable = ClientDescriptors::survey() / 2;
     let reserved = reservable.checked_div(listeners.len()).unwrap_or(0).min(DESCRIPTORS_PER_DEVICE);
     let control = Control {
@@ -51,21 +48,6 @@ pub fn gateways(
         gateways.extend(control.add_reserving(listener, volumes, |_| reserved)?);
     }
     Ok((gateways, control))
-}
-
-fn warn_of_equal_serial_numbers(listeners: &[Listener]) {
-    let mut names = HashMap::new();
-    for name in listeners.iter().map(|listener| listener.export().volume()) {
-        let serial = serial_number(name);
-        let first = *names.entry(serial).or_insert(name);
-        if first != name {
-            tracing::warn!(
-                "volumes {first:?} and {name:?} have the same serial number, {:?}, so a guest with \
-                 both cannot tell them apart by it; let the names differ in their first 20 bytes",
-                String::from_utf8_lossy(&serial).trim_end_matches('\0')
-            );
-        }
-    }
 }
 
 /// Changes, watches and stops a server's [`Gateway`]s, from any thread.
@@ -101,6 +83,7 @@ impl Control {
         volumes: &Volumes,
         reserved: impl FnOnce(usize) -> usize,
     ) -> Result<Option<Gateway>, Error> {
+        let export = listener.export().clone();
         // A gateway locks the list when it is dropped, so this one must outlive the guard.
         let mut gateway = None;
         let mut groups = self.groups.list.lock();
@@ -120,6 +103,8 @@ impl Control {
                 groups.push(new.group().clone());
             }
         }
+        drop(groups);
+        self.warning_for(&export).inspect(|warning| tracing::warn!("{warning}"));
         Ok(gateway)
     }
 
@@ -146,6 +131,28 @@ impl Control {
     /// Why the device at `path` refuses front ends, while it cannot open its volume.
     pub fn refusal(&self, path: &Path) -> Option<String> {
         self.find(path)?.refusal()
+    }
+
+    /// Whether the file of the device at `path` has been deleted or replaced by somebody else.
+    pub fn has_lost_its_file(&self, path: &Path) -> bool {
+        self.find(path).is_some_and(|device| device.socket.has_lost_its_file())
+    }
+
+    /// A warning, if the device at `path` has the serial number of another volume's device.
+    pub fn warning(&self, path: &Path) -> Option<String> {
+        self.warning_for(&self.find(path)?.export)
+    }
+
+    fn warning_for(&self, export: &Export) -> Option<String> {
+        let twins = self.devices().filter(|device| device.export.is_mistaken_for(export));
+        let twin = &twins.min_by_key(|device| device.export.path().to_owned())?.export;
+        Some(format!(
+            "volume {:?} has the same serial number as {:?} on {}, so a guest with both cannot tell \
+             them apart by it; let the names differ in their first 20 bytes, or give one a serial number",
+            export.volume(),
+            twin.volume(),
+            twin.path().display()
+        ))
     }
 
     fn find(&self, path: &Path) -> Option<Arc<Device>> {

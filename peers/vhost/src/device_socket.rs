@@ -112,6 +112,12 @@ impl DeviceSocket {
     pub(crate) fn is_closed(&self) -> bool {
         self.state.lock().closed
     }
+
+    /// Whether somebody else has deleted or replaced the file. The device replaces it too, each time
+    /// it goes back to refusing.
+    pub(crate) fn has_lost_its_file(&self) -> bool {
+        self.state.lock().socket.as_ref().is_some_and(|socket| socket.has_lost_its_file())
+    }
 }
 
 /// For the connection thread.

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use runtime::{SocketAccess, UnixSocket};
 
+use crate::block::serial_number;
 use crate::error::Error;
 
 /// A volume and the path of its socket. As text it is `NAME=PATH`.
@@ -67,6 +68,16 @@ impl Export {
 
     pub(crate) fn serial(&self) -> Option<&str> {
         self.serial.as_deref()
+    }
+
+    /// Whether the two are different volumes with one serial number.
+    pub(crate) fn is_mistaken_for(&self, other: &Self) -> bool {
+        let is_same_volume = match (self.id, other.id) {
+            (Some(id), Some(other_id)) => id == other_id,
+            _ => self.volume == other.volume,
+        };
+        let serial = |export: &Self| serial_number(export.serial().unwrap_or(&export.volume));
+        !is_same_volume && serial(self) == serial(other)
     }
 
     pub(crate) fn access(&self) -> SocketAccess {

@@ -83,18 +83,6 @@ pub(super) struct Record {
     pub(super) export: Export,
 }
 
-impl Record {
-    /// Whether the two are vhost-user devices of different volumes with one serial number.
-    pub(super) fn shares_serial_with(&self, other: &Self) -> bool {
-        let [first, second] = [self, other].map(|Self { export, .. }| {
-            let text = export.serial_or_name().as_bytes();
-            matches!(export.socket, Socket::VhostUser(_))
-                .then(|| &text[..text.len().min(MAX_SERIAL_BYTES)])
-        });
-        self.volume_id != other.volume_id && first.is_some() && first == second
-    }
-}
-
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Request {

@@ -1,7 +1,6 @@
 //! Opening and closing an export's socket in the running gateways.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::ensure;
 use nbd::Address;
@@ -24,8 +23,6 @@ pub(crate) struct Gateways {
 /// An export's socket, from when it is made until it is closed.
 pub(super) struct OpenSocket {
     place: Place,
-    /// The device and inode of a Unix socket's file.
-    identity: Option<(u64, u64)>,
     pub(super) uri: Option<String>,
     pub(super) warning: Option<String>,
     _descriptor: ClientDescriptors,
@@ -36,30 +33,9 @@ enum Place {
     VhostUser(PathBuf),
 }
 
-impl Place {
-    fn path(&self) -> Option<&Path> {
-        match self {
-            Self::Nbd(Address::Unix(path)) | Self::VhostUser(path) => Some(path),
-            Self::Nbd(_) => None,
-        }
-    }
-}
-
-fn identity(path: &Path) -> Option<(u64, u64)> {
-    path.symlink_metadata().ok().map(|file| (file.dev(), file.ino()))
-}
-
 impl OpenSocket {
     fn new(place: Place, descriptor: ClientDescriptors) -> Self {
-        let identity = place.path().and_then(identity);
-        Self { place, identity, uri: None, warning: None, _descriptor: descriptor }
-    }
-
-    /// Whether the socket's file has been deleted or replaced, so that no new client can reach it.
-    pub(super) fn has_lost_its_file(&self) -> bool {
-        self.place
-            .path()
-            .is_some_and(|path| identity(path).is_none_or(|now| Some(now) != self.identity))
+        Self { place, uri: None, warning: None, _descriptor: descriptor }
     }
 
     /// Over TCP: the address, with the host's name resolved and the port that the system chose.
@@ -133,9 +109,24 @@ impl Gateways {
         }
     }
 
+    /// Whether the socket's file has been deleted or replaced, so that no new client can reach it.
+    pub(super) fn has_lost_its_file(&self, socket: &OpenSocket) -> bool {
+        match &socket.place {
+            Place::Nbd(address) => self.nbd.has_lost_its_file(address),
+            Place::VhostUser(path) => self.vhost.has_lost_its_file(path),
+        }
+    }
+
+    pub(super) fn warning_on_adding(&self, socket: &OpenSocket) -> Option<String> {
+        match &socket.place {
+            Place::Nbd(_) => socket.warning.clone(),
+            Place::VhostUser(path) => self.vhost.warning(path),
+        }
+    }
+
     /// Why the socket takes no new client, if it takes none.
     pub(super) fn refusal(&self, socket: &OpenSocket) -> Option<String> {
-        if socket.has_lost_its_file() {
+        if self.has_lost_its_file(socket) {
             let cause =
                 "its file has been deleted or replaced, and is made again once it has no client";
             return Some(cause.to_owned());

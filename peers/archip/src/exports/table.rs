@@ -103,7 +103,7 @@ impl Exports {
     /// Closes a socket that has lost its file and has no clients, so that it is made again.
     fn close_if_unreachable(&self, entry: &mut Entry) {
         if let Ok(open) = &entry.socket
-            && open.has_lost_its_file()
+            && self.gateways.has_lost_its_file(open)
             && self.gateways.close(open, false)
         {
             let socket = entry.record.export.socket.as_str();
@@ -161,12 +161,10 @@ impl Exports {
             if let Some(address) = open.tcp_address() {
                 record.export.socket = Socket::NbdTcp(address);
             }
+            let warning = self.gateways.warning_on_adding(&open);
             let entry = Entry { record, socket: Ok(open) };
-            let mut status = self.describe(&entry, Some(&entry.record.export.name));
-            let twin = entries.values().find(|it| it.record.shares_serial_with(&entry.record));
-            if let Some(twin) = twin {
-                status.warning = Some(same_serial(twin.record.export.socket.as_str()));
-            }
+            let status =
+                ExportStatus { warning, ..self.describe(&entry, Some(&entry.record.export.name)) };
             entries.insert(status.socket.clone(), entry);
             self.note_change(entries, [status.socket.clone()]);
             Ok(status)
@@ -349,13 +347,6 @@ impl Exports {
 
 fn no_export(socket: &str) -> String {
     format!("there is no export on {socket}; `archip export list` shows those that exist")
-}
-
-fn same_serial(other_socket: &str) -> String {
-    format!(
-        "the export on {other_socket} has the same serial number, so a guest with both cannot tell \
-         them apart by it; --serial gives another"
-    )
 }
 
 fn closed(socket: &str, cause: &str) -> String {

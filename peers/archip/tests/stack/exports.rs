@@ -256,9 +256,7 @@ fn a_stop_stores_a_pending_removal_or_fails_and_names_it() {
             server.restart();
             assert_eq!(listed(&server, "volume"), [Value::Null; 0]);
         } else {
-            let exit = server.process.wait();
-            assert!(exit.stderr.contains(&format!("{socket} is not stored")), "{exit:?}");
-            exit.failure(1, "");
+            server.process.wait().failure(1, &format!("{socket} is not stored"));
         }
     }
 }
@@ -287,6 +285,7 @@ fn devices_of_two_volumes_with_one_serial_number_draw_a_warning() {
     let server = Server::start(&[
         "--volume=twenty-bytes-in-both-a=1M",
         "--volume=twenty-bytes-in-both-b=1M",
+        "--vhost-user=plain=0.sock",
     ]);
     for (words, twin) in [
         ("a --vhost-user 1.sock", None),
@@ -295,6 +294,7 @@ fn devices_of_two_volumes_with_one_serial_number_draw_a_warning() {
         ("b --vhost-user 4.sock", Some("1.sock")),
         ("b --vhost-user 5.sock --serial S", None),
         ("a --vhost-user 6.sock --serial S", Some("5.sock")),
+        ("a --vhost-user 7.sock --serial plain", Some("0.sock")),
     ] {
         let added = add(&server, &format!("twenty-bytes-in-both-{words}"));
         match twin {
@@ -394,6 +394,15 @@ fn a_device_whose_volume_another_host_holds_says_so() {
     let first = Server::start(&["--volume", "disk=1M"]);
     let (_holder, second) =
         (first.connect("disk"), Host::new().serve(&["--store", &first.store()]));
+    // A device that refuses guests replaces its own socket's file, and the new file may or may not
+    // get the old one's inode. That must not pass for a deletion.
+    for socket in (0..12).map(|number| format!("{number}.sock")) {
+        add(&second, &format!("disk --vhost-user {socket}"));
+        wait_until("a refusal", || UnixStream::connect(second.path(&socket)).is_err());
+        for problem in listed(&second, "problem") {
+            assert!(problem.as_str().unwrap().contains("is held by"), "{problem}");
+        }
+    }
     let added = add(&second, "disk --vhost-user v.sock");
     assert!(added["problem"].as_str().unwrap().contains("is held by"), "{added}");
     second.wait_for_problem("v.sock is closed");
