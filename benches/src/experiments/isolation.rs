@@ -162,9 +162,13 @@ fn run(lab: &Lab, store: Store<'_>) -> Result<Findings> {
             server.host.archip("cache flush")?;
         }
         drop(guest);
-        lab.wait_for("the guest's disk to go", Duration::from_millis(20), || {
-            Ok(host.archip("volume remove guest").ok().map(drop))
-        })
+        // The removal is refused until the server has noticed that the guest has left.
+        let mut refusal = String::new();
+        let removal = lab.wait_for("the guest's disk to go", Duration::from_millis(20), || {
+            let removed = host.archip("volume remove guest");
+            Ok(removed.map(drop).map_err(|error| refusal = format!("{error:#}")).ok())
+        });
+        removal.with_context(|| format!("the last refusal was: {refusal}"))
     })?;
 
     let mut targets = Vec::new();

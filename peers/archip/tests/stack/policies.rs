@@ -121,6 +121,8 @@ fn a_long_scan_leaves_the_working_set() {
     let (mut other, mut disk) = (flood(&server), server.connect("disk"));
     disk.write(0, &data).unwrap();
     disk.flush().unwrap();
+    // So long a write is a scan itself. Reading it, and not in a scan's order, makes it a working set.
+    (0..64).rev().for_each(|step| drop(disk.read(step << 16, 1 << 16).unwrap()));
     (0..1024).for_each(|step| drop(other.read(step << 16, 1 << 16).unwrap()));
     assert_eq!(missed_by(&server, || assert_holds(&mut disk, 0, &data)), 0);
 }

@@ -1,8 +1,7 @@
 //! A gateway whose clock a test can put forward or stop.
 
 use std::os::fd::BorrowedFd;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, RwLock};
 use std::time::{Duration, Instant};
 
 use nbd::Gateway;
@@ -10,14 +9,10 @@ use xseg::{Endpoint, Peer};
 
 #[derive(Debug, Default)]
 pub struct Clock {
-    pub lead_seconds: AtomicU64,
+    /// A poll holds this from start to end. Otherwise it could read the clock before a skip, accept a
+    /// client that came after the skip, and find that client's handshake overdue in the next poll.
+    pub lead: RwLock<Duration>,
     pub frozen_at: OnceLock<Instant>,
-}
-
-impl Clock {
-    fn lead(&self) -> Duration {
-        Duration::from_secs(self.lead_seconds.load(SeqCst))
-    }
 }
 
 pub struct Clocked(pub Gateway, pub Arc<Clock>);
@@ -28,11 +23,12 @@ impl Peer for Clocked {
     }
 
     fn poll(&mut self, now: Instant) -> bool {
-        self.0.poll(*self.1.frozen_at.get().unwrap_or(&now) + self.1.lead())
+        let lead = self.1.lead.read().unwrap();
+        self.0.poll(*self.1.frozen_at.get().unwrap_or(&now) + *lead)
     }
 
     fn deadline(&self) -> Option<Instant> {
-        self.0.deadline().map(|deadline| deadline - self.1.lead())
+        self.0.deadline().map(|deadline| deadline - *self.1.lead.read().unwrap())
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

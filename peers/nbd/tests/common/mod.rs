@@ -4,7 +4,6 @@
 mod clock;
 mod fault_injector;
 
-use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -206,7 +205,7 @@ impl Server {
 
     /// Puts the gateways' clocks forward.
     pub fn skip_seconds(&self, seconds: u64) {
-        self.clock.lead_seconds.fetch_add(seconds, SeqCst);
+        *self.clock.lead.write().unwrap() += Duration::from_secs(seconds);
         self.wakers.iter().for_each(Waker::wake);
     }
 
