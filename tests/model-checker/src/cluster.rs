@@ -250,7 +250,14 @@ impl<'a> Cluster<'a> {
     }
 
     pub(crate) fn connect(&self, host: Host, volume: &str) -> nbd_client::Result<Client> {
-        let socket = self.run_dir(host).join("nbd.sock");
+        self.connect_at(&self.run_dir(host).join("nbd.sock"), volume)
+    }
+
+    pub(crate) fn connect_to_export(&self, socket: &str) -> nbd_client::Result<Client> {
+        self.connect_at(&self.directory.join(socket), "")
+    }
+
+    fn connect_at(&self, socket: &Path, volume: &str) -> nbd_client::Result<Client> {
         let mut client =
             Client::connect(&format!("nbd+unix:///{volume}?socket={}", socket.display()))?;
         client.wire().set_timeout(self.args.deadline)?;

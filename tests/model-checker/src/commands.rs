@@ -21,7 +21,7 @@ const MAX_SNAPSHOTS: usize = 4;
 type Listing = BTreeMap<String, usize>;
 
 impl Round<'_> {
-    fn new_name(&mut self, prefix: &str) -> String {
+    pub(crate) fn new_name(&mut self, prefix: &str) -> String {
         self.names += 1;
         format!("{prefix}{}", self.names)
     }
@@ -41,16 +41,10 @@ impl Round<'_> {
         volumes.iter().map(entry).collect::<Option<_>>().context("a volume lacks a name or size")
     }
 
-    /// Runs `archip volume WORDS`, which must change the list of volumes as `effect` does. A command
-    /// whose server is killed may instead change nothing, and then the result is false.
-    fn perform(&mut self, words: &str, effect: impl FnOnce(&mut Listing)) -> Result<bool> {
-        let words = format!("volume {words}");
-        let known = self.volumes.iter().chain(&self.snapshots);
-        let before: Listing = known.map(|it| (it.name.clone(), it.lock().model.len())).collect();
-        let mut after = before.clone();
-        effect(&mut after);
-        let has_succeeded = if std::mem::take(&mut self.kills_next_command) {
-            let command = self.cluster.spawn(Host::Near, &words)?;
+    /// Runs `archip WORDS`, and returns whether it succeeded. It may fail only if its server is killed.
+    pub(crate) fn run_command(&mut self, words: &str) -> Result<bool> {
+        Ok(if std::mem::take(&mut self.kills_next_command) {
+            let command = self.cluster.spawn(Host::Near, words)?;
             std::thread::sleep(Duration::from_micros(1 << self.rng.u32(11..18)));
             self.drop_clients(|cluster| cluster.kill(Role::Server))?;
             let exit = command.wait(self.args.deadline)?;
@@ -59,14 +53,25 @@ impl Round<'_> {
         } else {
             // A busy server may not have seen yet that the last client has left.
             let attempt = || {
-                let exit = self.cluster.run(Host::Near, &words)?;
+                let exit = self.cluster.run(Host::Near, words)?;
                 let is_early =
                     words.starts_with("volume remove") && exit.last_words.contains("in use");
                 if is_early { Ok(None) } else { exit.success().map(Some) }
             };
-            wait_for("its success", self.args.deadline, attempt).context(words.clone())?;
+            wait_for("its success", self.args.deadline, attempt).context(words.to_owned())?;
             true
-        };
+        })
+    }
+
+    /// Runs `archip volume WORDS`, which must change the list of volumes as `effect` does. A command
+    /// whose server is killed may instead change nothing, and then the result is false.
+    fn perform(&mut self, words: &str, effect: impl FnOnce(&mut Listing)) -> Result<bool> {
+        let words = format!("volume {words}");
+        let known = self.volumes.iter().chain(&self.snapshots);
+        let before: Listing = known.map(|it| (it.name.clone(), it.lock().model.len())).collect();
+        let mut after = before.clone();
+        effect(&mut after);
+        let has_succeeded = self.run_command(&words)?;
         let found = self.listing()?;
         ensure!(
             found == after || !has_succeeded && found == before,
@@ -218,12 +223,16 @@ impl Round<'_> {
     pub(crate) fn kill_in_command(&mut self) -> Result<()> {
         self.any_snapshot()?;
         self.kills_next_command = true;
-        match self.rng.u8(..6) {
+        match self.rng.u8(..7) {
             0 => self.snapshot_any(),
             1 => self.remove_any_snapshot(),
+            2 if self.has_exports() => {
+                self.remove_volume().and_then(|()| self.remove_leftover_exports())
+            }
             2 => self.remove_volume(),
             3 => self.resize(),
             4 => self.rename(),
+            5 if self.has_exports() => self.toggle_any_export(),
             _ if self.volumes.len() < MAX_VOLUMES => self.clone_snapshot(),
             _ => self.snapshot_any(),
         }

@@ -3,6 +3,7 @@
 mod client;
 mod cluster;
 mod commands;
+mod exports;
 mod faults;
 mod lost_host;
 mod model;

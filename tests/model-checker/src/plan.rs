@@ -51,6 +51,8 @@ pub(crate) enum Event {
     Resize,
     /// Rename a volume
     Rename,
+    /// Move a volume's client to an export of its own, or remove that export by force
+    Export,
     /// Kill the server
     Kill,
     /// Kill the server while it runs a command

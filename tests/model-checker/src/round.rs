@@ -48,6 +48,9 @@ impl<'a> Round<'a> {
         self.cluster.boot()?;
         self.create()?;
         self.create()?;
+        if self.has_exports() {
+            self.toggle_export(0)?;
+        }
         self.start_clients()
     }
 
@@ -62,6 +65,7 @@ impl<'a> Round<'a> {
             Event::Backup => self.backup(),
             Event::Resize => self.resize(),
             Event::Rename => self.rename(),
+            Event::Export => self.toggle_any_export(),
             Event::Kill => self.kill(),
             Event::KillInCommand => self.kill_in_command(),
             Event::KillPeer => self.kill_peer(),
@@ -76,6 +80,9 @@ impl<'a> Round<'a> {
             Event::Failover => self.failover(false),
             Event::StopBeforePromote => self.failover(true),
         }?;
+        if self.has_exports() {
+            self.check_exports()?;
+        }
         // A sweep before the clients return sees all that a fault left. One after it lets their
         // writes meet a cold cache.
         if self.rng.bool() {
@@ -128,7 +135,10 @@ impl<'a> Round<'a> {
     }
 
     pub(crate) fn connect(&self, host: Host, volume: &Volume) -> Result<Client> {
-        let connection = self.cluster.connect(host, &volume.name);
+        let connection = match &volume.export {
+            Some(socket) if host == Host::Near => self.cluster.connect_to_export(socket),
+            _ => self.cluster.connect(host, &volume.name),
+        };
         connection.with_context(|| format!("opening {} on {host:?}", volume.name))
     }
 

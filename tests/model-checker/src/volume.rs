@@ -18,6 +18,8 @@ const SWEEP_SECTORS: usize = 32;
 
 pub(crate) struct Volume {
     pub(crate) name: String,
+    /// The name of its export's socket file. If it has one, the server's clients connect there.
+    pub(crate) export: Option<String>,
     pub(crate) shared: Arc<Mutex<Shared>>,
     client: Option<JoinHandle<Result<()>>>,
 }
@@ -26,7 +28,7 @@ impl Volume {
     pub(crate) fn new(name: String, model: Model) -> Self {
         let mut shared = Shared::default();
         (shared.end, shared.model) = (model.len(), model);
-        Self { name, shared: Arc::new(Mutex::new(shared)), client: None }
+        Self { name, export: None, shared: Arc::new(Mutex::new(shared)), client: None }
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Shared> {
