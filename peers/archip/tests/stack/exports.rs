@@ -256,7 +256,9 @@ fn a_stop_stores_a_pending_removal_or_fails_and_names_it() {
             server.restart();
             assert_eq!(listed(&server, "volume"), [Value::Null; 0]);
         } else {
-            server.process.wait().failure(1, &format!("{socket} is not stored"));
+            let exit = server.process.wait();
+            assert!(exit.stderr.contains(&format!("{socket} is not stored")), "{exit:?}");
+            exit.failure(1, "the store has");
         }
     }
 }
