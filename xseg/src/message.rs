@@ -102,6 +102,9 @@ coded! {
         /// has that and the answers. With no volume, it answers with the least volume above `arg`
         /// that waits for this, or 0.
         Recover = 20,
+        /// Like a [`Copy`](Self::Copy) of a [frozen](Flags::FROZEN) source, except that some sectors
+        /// read as zeros afterwards; see [`view::CopyMasked`](crate::view::CopyMasked).
+        CopyMasked = 21,
     }
 }
 
@@ -127,7 +130,7 @@ impl Op {
             Self::Write | Self::WriteExtents | Self::Copy | Self::Swap | Self::Release => {
                 (true, false)
             }
-            Self::Forget | Self::Recover => (true, false),
+            Self::Forget | Self::Recover | Self::CopyMasked => (true, false),
             Self::Join | Self::Promote => (false, false),
             Self::Read | Self::Status => (false, true),
             Self::Acquire | Self::Scan => (true, true),
@@ -250,6 +253,11 @@ impl ExtendedFlags {
     /// The sender of this [`Acquire`](Op::Acquire) can go on in a journal's session with
     /// [`Op::Recover`], so a cache need not end that session first.
     pub const KEEP_SESSION: Self = Self(2);
+    /// No object with the prefix of this [`Delete`](Op::Delete)'s numbered one will be made again. A
+    /// blocker may drop what it keeps about the series, and a scan may list the object until the answer.
+    pub const ENDS_SERIES: Self = Self(4);
+    /// The volume of this [`Release`](Op::Release) is gone, so a blocker may delete its free lease.
+    pub const VOLUME_REMOVED: Self = Self(8);
 
     /// Whether all of `other` is set.
     #[inline]
@@ -357,7 +365,7 @@ impl Header {
     pub(crate) fn cache_token_field(&mut self) -> Option<&mut u64> {
         match self.op {
             Op::Read | Op::Write | Op::Zero | Op::Delete | Op::Flush => Some(&mut self.arg),
-            Op::Copy | Op::Recover => Some(&mut self.offset),
+            Op::Copy | Op::CopyMasked | Op::Recover => Some(&mut self.offset),
             _ => None,
         }
     }
@@ -376,6 +384,10 @@ impl Header {
                     && Extents::table_bytes(self.arg as usize) <= data_bytes
             }
             Op::Copy => len <= data_bytes.min(crate::ObjectName::MAX_BYTES),
+            Op::CopyMasked => {
+                (1..=data_bytes.min(2 * crate::ObjectName::MAX_BYTES)).contains(&len)
+                    && len.is_multiple_of(2)
+            }
             Op::Acquire | Op::Release => self.volume != 0 && data_bytes >= Lease::BYTES,
             Op::Scan => PresenceMap::bytes(len) <= data_bytes && end <= 1 << 32,
             Op::Swap => len <= data_bytes && self.offset.saturating_add(8) <= self.len.into(),
@@ -390,7 +402,7 @@ impl Header {
         use crate::payload::{Lease, PresenceMap};
         match self.op {
             Op::Read | Op::Write | Op::Copy | Op::Swap => self.len as usize,
-            Op::Forget | Op::Recover => self.len as usize,
+            Op::Forget | Op::Recover | Op::CopyMasked => self.len as usize,
             Op::Acquire | Op::Release => Lease::BYTES,
             Op::Scan => PresenceMap::bytes(self.len as usize),
             op if op.sends_data() || op.returns_data() => data_bytes,

@@ -15,7 +15,7 @@
 //! assert!(Configure::of(Header::new(Op::Read)).is_none());
 //! ```
 
-use crate::{Epoch, Flags, Header, Op, SessionId, VolumeId};
+use crate::{Data, Epoch, Flags, Header, Namespace, ObjectName, Op, SessionId, VolumeId};
 
 macro_rules! view {
     ($(#[$doc:meta])* $name:ident of $op:ident) => {
@@ -96,6 +96,39 @@ impl CopyObject {
     /// The epoch under which a frozen source was last written.
     pub fn source_epoch(self) -> Option<Epoch> {
         Epoch::new(self.0.arg)
+    }
+}
+
+view! {
+    /// Replaces an object with a copy of another, in which the sectors that a *mask* marks are zeros.
+    ///
+    /// The mask is an object too. Its byte `n` marks the 512 bytes from `512 * n` unless it is 0. The
+    /// buffer has the source's name and then the mask's, which are of one length, and the store must
+    /// have all writes to both. If either is missing, the copy counts as made if the object exists,
+    /// and is [`Fault::NotFound`](crate::Fault::NotFound) if not.
+    CopyMasked of CopyMasked
+}
+
+impl CopyMasked {
+    /// How many bytes one byte of a mask stands for.
+    pub const SECTOR_BYTES: usize = 512;
+
+    /// A copy whose two names have `name_bytes` each.
+    pub fn new(name_bytes: usize) -> Self {
+        Self(Header::new(Op::CopyMasked).range(0, 2 * name_bytes as u32))
+    }
+
+    /// The source and the mask that `buffer` names.
+    ///
+    /// # Panics
+    /// If the header is not [valid](Header::is_valid) for that buffer.
+    pub fn names(self, namespace: Namespace, buffer: Data<'_>) -> [ObjectName; 2] {
+        let len = self.0.len as usize / 2;
+        [0, len].map(|start| {
+            let name = &mut [0; ObjectName::MAX_BYTES][..len];
+            buffer.slice(start..).read(name);
+            ObjectName::new(namespace, name).expect("it is no longer than a name")
+        })
     }
 }
 

@@ -48,6 +48,7 @@ pub(crate) fn request(worker: &mut WorkerContext<'_>, request: Request) {
         | Op::WriteExtents
         | Op::Zero
         | Op::Delete
+        | Op::CopyMasked
         | Op::Swap => {
             route(worker, &object, task);
         }

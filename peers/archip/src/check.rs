@@ -138,6 +138,10 @@ impl Findings {
         let session = Session::open(store, run_dir, IfAbsent::Fail)?;
         let volumes = self.note(session.list(patience));
         self.volumes = volumes.as_ref().map(Vec::len);
+        if volumes.is_some() {
+            let damage = self.note(session.find_damage(patience));
+            self.problems.extend(damage.into_iter().flatten());
+        }
         for VolumeInfo { id, name, .. } in volumes.iter().flatten() {
             if let Some(head) = self.note(read_head(&session, *id, patience)).flatten() {
                 self.logs.push(Log { volume: name.clone(), journal: head.place().into(), head });

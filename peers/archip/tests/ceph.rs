@@ -256,3 +256,29 @@ fn commits_outlast_a_killed_osd_a_power_cut_and_a_lost_host() {
     let other = other.serve(&["--store", &store]);
     assert_holds(&mut other.connect("disk"), 0, &pattern(3, 4096));
 }
+
+#[test]
+fn backups_work_and_nothing_outlasts_their_volumes() {
+    let (store, _turn) = store();
+    support::tools::follow_the_backup_guide(&["--store", &store]);
+    let server = Host::new().serve(&["--store", &store]);
+    // The first write to a trimmed object copies it through its mask.
+    let mut disk = server.connect("db");
+    disk.write(60 << 20, b"new").unwrap();
+    disk.flush().unwrap();
+    let mut expected = pattern(3, 16 << 20).split_off(12 << 20);
+    expected[..3].copy_from_slice(b"new");
+    expected[1 << 20..][..4096].fill(0);
+    assert_holds(&mut disk, 60 << 20, &expected);
+    drop(disk);
+    for name in ["db", "db-tuesday", "restored"] {
+        server.json(&["volume", "remove", name, "--force"]);
+    }
+    let namespace = store.rsplit('/').next().unwrap();
+    let list = ["-p", "rbd", "-N", namespace, "ls"];
+    let left = Process::spawn(server.command("rados", &list)).wait().success();
+    assert!(left.contains("catalog"), "{left}");
+    for part in ["lease", "index", "manifest", ".0000"] {
+        assert!(!left.contains(part), "{left}");
+    }
+}

@@ -43,9 +43,17 @@ fn go_through_a_life(host: &Host) {
 
     assert_eq!(volume_json(host, "remove base"), json!({"removed": "base"}));
     volume(host, "remove base").failure(1, "there is no volume");
-    let listed = "NAME    SIZE     KIND      PARENT\n\
-                  golden  1.5 TiB  snapshot  -\n\
-                  vm      10 GiB   volume    golden\n";
+    let [golden, vm] = ["golden", "vm"].map(|name| {
+        let seconds = volume_json(host, &format!("info {name}"))["created_at"].as_u64().unwrap();
+        humantime::format_rfc3339_seconds(
+            std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds),
+        )
+    });
+    let listed = format!(
+        "NAME    SIZE     KIND      PARENT  CREATED\n\
+         golden  1.5 TiB  snapshot  -       {golden}\n\
+         vm      10 GiB   volume    golden  {vm}\n"
+    );
     assert_eq!(volume(host, "list").success(), listed);
 }
 

@@ -4,7 +4,7 @@ use std::time::SystemTime;
 
 use lease::LeaseRecord;
 use xseg::payload::Lease;
-use xseg::{Data, Fault, Header};
+use xseg::{Data, ExtendedFlags, Fault, Header};
 
 use crate::error::Failure;
 use crate::files::{Lock, Node, Open};
@@ -29,7 +29,21 @@ impl<N: Node> TreeHandle<N> {
 
     pub(crate) fn release(&self, header: &Header, request: Lease<'_>) -> Result<u64, Failure> {
         let rule = |record: &LeaseRecord| Ok(record.release(request).unwrap_or(record.clone()));
-        self.change_lease(header.volume, rule).map(|_| 0)
+        self.change_lease(header.volume, rule)?;
+        if header.extended_flags.contains(ExtendedFlags::VOLUME_REMOVED) {
+            // A file that stays is only a free lease.
+            let _ = self.remove_free_lease(header.volume);
+        }
+        Ok(0)
+    }
+
+    fn remove_free_lease(&self, volume: u64) -> Result<(), Failure> {
+        let place = Place::lease(volume);
+        let _guard = self.lock(place.key(), Lock::Exclusive)?;
+        if self.read_lease(&place)?.0.holder().is_none() {
+            self.remove(&place)?;
+        }
+        Ok(())
     }
 
     fn change_lease(

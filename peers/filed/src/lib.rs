@@ -7,6 +7,7 @@ mod files;
 mod header;
 mod leases;
 mod linux;
+mod masks;
 mod mounts;
 mod objects;
 mod place;

@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use xseg::payload::{Extents, Lease, Presence, PresenceMap};
-use xseg::view::{CopyObject, Scan, Swap, WriteExtents};
-use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op};
+use xseg::view::{CopyMasked, CopyObject, Scan, Swap, WriteExtents};
+use xseg::{Data, ExtendedFlags, Fault, Flags, Header, Namespace, ObjectName, Op};
 
 use crate::error::Failure;
 use crate::files::{Advice, Lock, Node, Open, optional};
+use crate::masks;
 use crate::place::{Place, SHARD_OBJECTS, shard_entry, shard_index};
 use crate::reserve::{Purpose, is_full, is_metadata, is_spare, padded_len};
 use crate::tree::{Guard, TreeHandle};
@@ -188,10 +189,11 @@ impl<N: Node> TreeHandle<N> {
                 continue;
             }
             let _guard = self.lock(place.directory_key(), Lock::Shared)?;
-            directory.list(|entry| {
+            // The directory goes with the last object of its series.
+            optional(directory.list(|entry| {
                 let number = shard_index(entry).map(|index| base + index);
                 number.filter(|number| wanted.contains(number)).map_or(Ok(()), look_up)
-            })?;
+            }))?;
         }
         Ok(0)
     }
@@ -224,7 +226,14 @@ impl<N: Node> TreeHandle<N> {
         match tasks[0].header.op {
             Op::Copy => self.copy(name, place, &tasks[0]),
             Op::Swap => self.swap(name, place, &tasks[0]),
-            Op::Delete => Ok(self.remove(place)?),
+            Op::CopyMasked if !is_metadata(name) => self.copy_masked(name, place, &tasks[0]),
+            Op::Delete => {
+                self.remove(place)?;
+                if tasks[0].header.extended_flags.contains(ExtendedFlags::ENDS_SERIES) {
+                    self.remove_empty_shard(place);
+                }
+                Ok(())
+            }
             op if is_in_place(op) && is_metadata(name) => {
                 Ok(self.change_metadata(name, place, tasks)?)
             }
@@ -316,6 +325,24 @@ impl<N: Node> TreeHandle<N> {
         } else {
             self.empty(place)?;
         }
+        Ok(())
+    }
+
+    fn copy_masked(
+        &self,
+        name: &ObjectName,
+        place: &Place,
+        task: &Task<'_>,
+    ) -> Result<(), Failure> {
+        let copy = CopyMasked::of(task.header).expect("the task is a masked copy");
+        let names = copy.names(name.namespace(), task.data);
+        let [source, mask] = names.map(|name| self.find(&Place::object(&name), Open::Read));
+        match (source?, mask?) {
+            (Some(source), Some(mask)) => {
+                self.replace(place, |file| masks::copy(file, &source, &mask))?
+            }
+            _ => self.settle(place)?.ok_or(Fault::NotFound)?,
+        };
         Ok(())
     }
 

@@ -243,6 +243,20 @@ impl<N: Node> TreeHandle<N> {
         }
         staging.remove(&staged)
     }
+
+    /// Removes the directory of a numbered object's series, if that is empty. It may come back after
+    /// a power cut, and does no harm then.
+    pub(crate) fn remove_empty_shard(&self, place: &Place) {
+        let mut names = place.directories().map(|(_, name)| name).peekable();
+        let mut parent = self.tree.root.open(".", Open::Directory);
+        while let (Ok(directory), Some(name)) = (&parent, names.next()) {
+            if names.peek().is_some() {
+                parent = directory.open(name, Open::Directory);
+            } else if name.ends_with('+') {
+                let _ = directory.remove_dir(name);
+            }
+        }
+    }
 }
 
 fn marked_directory<N: Node>(parent: &N, name: &str) -> Result<Option<N>> {

@@ -107,8 +107,9 @@ impl Connection {
         let progress = match &mut self.phase {
             Phase::Negotiation(negotiation) => {
                 let progress = negotiation.serve(&mut self.socket, exports, now);
-                if let Some((attachment, negotiated)) = negotiation.take_result() {
-                    let transmission = Transmission::new(self.id, attachment, negotiated, driver);
+                if let Some((attachment, negotiated, baseline)) = negotiation.take_result() {
+                    let transmission =
+                        Transmission::new(self.id, attachment, (negotiated, baseline), driver);
                     self.phase = Phase::Transmission(transmission);
                 }
                 progress

@@ -1,14 +1,23 @@
 //! Answering a handshake's questions about exports, by asking vlmcd about its volumes.
 
-use vlmcd::{Attachment, Disk, Error, Inquiries, Pending, VolumeInfo, Volumes, name_of_id};
+use vlmcd::{
+    Attachment, Baseline, Disk, Error, Inquiries, Pending, VolumeInfo, Volumes, name_of_id,
+};
 use xseg::Waker;
 
 use crate::protocol::handshake::{Found, Lookup};
 use crate::protocol::refusal::{Reason, Refusal};
 use crate::scope::Export;
 
-/// The answer to a lookup. One that opened a volume also gives the attachment to that volume.
-pub(crate) type LookupResult = Result<(Found, Option<Attachment>), Refusal>;
+pub(crate) type LookupResult = Result<(Found, Option<Obtained>), Refusal>;
+
+/// What a lookup gives beside its answer.
+#[derive(Debug)]
+pub(crate) enum Obtained {
+    Attachment(Attachment),
+    /// A snapshot's map, and the id of the volume that it can be compared with.
+    Baseline(Baseline, u64),
+}
 
 /// A lookup that has not completed.
 #[derive(Debug)]
@@ -19,6 +28,9 @@ pub(crate) enum PendingLookup {
     Unknown(String),
     /// The client may reach one volume only, whose present name decides the lookup.
     Identify(Pending<VolumeInfo>, Lookup),
+    /// The export that is to be compared with the snapshot of this name.
+    IdentifyToCompare(Pending<VolumeInfo>, String),
+    Compare(Pending<Baseline>, String, u64),
     Open(Pending<Disk>),
     /// The volume is open, and the new client waits for the clients that are leaving it.
     AwaitAdmission(Option<Attachment>),
@@ -62,7 +74,11 @@ impl Exports {
         let Some(export) = only else {
             return match lookup {
                 // vlmcd would take such a name for an id.
-                Lookup::Describe(name) | Lookup::Open(name) if name.starts_with('/') => {
+                Lookup::Describe(name)
+                | Lookup::Open(name)
+                | Lookup::Compare { export: name, .. }
+                    if name.starts_with('/') =>
+                {
                     PendingLookup::Unknown(Error::NotFound(name.clone()).to_string())
                 }
                 Lookup::List => PendingLookup::List(self.wake_when_done(self.volumes.list())),
@@ -70,6 +86,10 @@ impl Exports {
                     PendingLookup::Describe(self.wake_when_done(self.volumes.info(name)))
                 }
                 Lookup::Open(name) => self.open(name),
+                Lookup::Compare { export, snapshot } => {
+                    let info = self.wake_when_done(self.volumes.info(export));
+                    PendingLookup::IdentifyToCompare(info, snapshot.clone())
+                }
             };
         };
         let volume = name_of_id(export.id);
@@ -116,11 +136,32 @@ impl Exports {
                     let message = format!("this socket has only the export {:?}", volume.name);
                     Err(Refusal::new(Reason::Unknown, message))
                 }
+                // Such a client may not learn of any snapshot.
+                (Ok(_), Lookup::Compare { .. }) => Ok((Found::Snapshot(None), None)),
                 (Ok(volume), Lookup::Describe(_)) => Ok(describe(volume)),
                 (Ok(volume), Lookup::Open(_)) => {
                     *pending = self.open(&name_of_id(volume.id));
                     return self.poll(pending, only);
                 }
+            },
+            PendingLookup::IdentifyToCompare(info, snapshot) => match take_result(info)? {
+                Ok(volume) => {
+                    let baseline = self.wake_when_done(self.volumes.baseline(snapshot, volume.id));
+                    *pending = PendingLookup::Compare(baseline, snapshot.clone(), volume.id);
+                    return self.poll(pending, only);
+                }
+                Err(refusal) => Err(refusal),
+            },
+            PendingLookup::Compare(baseline, snapshot, id) => match baseline.try_take()? {
+                Ok(baseline) => Ok((
+                    Found::Snapshot(Some(snapshot.clone())),
+                    Some(Obtained::Baseline(baseline, *id)),
+                )),
+                // The protocol has a context that does not exist left out of the answer.
+                Err(Error::NotFound(_) | Error::NotSnapshot(_) | Error::Unrelated(..)) => {
+                    Ok((Found::Snapshot(None), None))
+                }
+                Err(error) => Err(refusal_for(&error)),
             },
             PendingLookup::Open(disk) => match take_result(disk)? {
                 Ok(disk) => {
@@ -137,7 +178,10 @@ impl Exports {
                 let attachment = attachment.take_if(|attachment| attachment.may_read())?;
                 let disk = attachment.disk();
                 let (name, size_bytes, read_only) = (disk.name(), disk.size(), disk.is_read_only());
-                Ok((Found::Export { name, size_bytes, read_only }, Some(attachment)))
+                Ok((
+                    Found::Export { name, size_bytes, read_only },
+                    Some(Obtained::Attachment(attachment)),
+                ))
             }
         })
     }
@@ -149,7 +193,11 @@ fn is_alias(name: &str, export: &Export) -> bool {
 }
 
 fn take_result<T>(pending: &Pending<T>) -> Option<Result<T, Refusal>> {
-    Some(pending.try_take()?.map_err(|error| match error {
+    Some(pending.try_take()?.map_err(|error| refusal_for(&error)))
+}
+
+fn refusal_for(error: &Error) -> Refusal {
+    match error {
         Error::NotFound(_)
         | Error::Removed
         | Error::BadName(_)
@@ -157,7 +205,7 @@ fn take_result<T>(pending: &Pending<T>) -> Option<Result<T, Refusal>> {
         | Error::DefaultRemoved => Refusal::new(Reason::Unknown, error.to_string()),
         Error::Stopping => Refusal::new(Reason::Shutdown, error.to_string()),
         _ => refuse_and_log(&error.to_string()),
-    }))
+    }
 }
 
 /// The refusal for a failure of the server, for which NBD has no error of its own. Clients take

@@ -4,10 +4,10 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use vlmcd::Attachment;
+use vlmcd::{Attachment, Baseline};
 use xseg::Gather;
 
-use crate::exports::{Exports, LookupResult, PendingLookup};
+use crate::exports::{Exports, LookupResult, Obtained, PendingLookup};
 use crate::limits;
 use crate::progress::Progress;
 use crate::protocol::Negotiated;
@@ -34,6 +34,8 @@ pub(crate) struct Negotiation {
     lookup: Option<(PendingLookup, Duration)>,
     /// The client's attachment to the volume that it has opened.
     attachment: Option<Attachment>,
+    /// The snapshot that the client has last selected, and the id of the volume to compare it with.
+    baseline: Option<(Baseline, u64)>,
     /// When the lookup in progress times out, or else the handshake.
     deadline: Instant,
 }
@@ -56,6 +58,7 @@ impl Negotiation {
             next: Next::Receive,
             lookup: None,
             attachment: None,
+            baseline: None,
             deadline,
         }
     }
@@ -69,10 +72,13 @@ impl Negotiation {
     }
 
     /// What the transmission phase needs, once the handshake's last reply has been sent.
-    pub(crate) fn take_result(&mut self) -> Option<(Attachment, Negotiated)> {
+    pub(crate) fn take_result(&mut self) -> Option<(Attachment, Negotiated, Option<Baseline>)> {
         match self.next {
             Next::Transmit(negotiated) if self.output.is_empty() => {
-                Some((self.attachment.take()?, negotiated))
+                let attachment = self.attachment.take()?;
+                // The export's name may have passed to another volume since the selection.
+                let baseline = self.baseline.take().filter(|(_, id)| *id == attachment.disk().id());
+                Some((attachment, negotiated, baseline.map(|(baseline, _)| baseline)))
             }
             _ => None,
         }
@@ -156,8 +162,14 @@ impl Negotiation {
     fn resume(&mut self, result: LookupResult, now: Instant) {
         let Some((_, time_left)) = self.lookup.take() else { return };
         self.deadline = now + time_left;
-        let found = result.map(|(found, attachment)| {
-            self.attachment = attachment;
+        let found = result.map(|(found, obtained)| {
+            match obtained {
+                Some(Obtained::Attachment(attachment)) => self.attachment = Some(attachment),
+                Some(Obtained::Baseline(baseline, id)) if self.handshake.is_selecting() => {
+                    self.baseline = Some((baseline, id));
+                }
+                _ => {}
+            }
             found
         });
         self.next = self.handshake.resume(found, &mut self.output);

@@ -4,6 +4,9 @@
 //! create, empty or remove an object first sets its byte to [`CHANGING`], and says what became of
 //! it afterwards. A scan believes a byte that names a [`Presence`], and otherwise asks the object.
 //! So a crash at any point costs later scans one question, and never gives them a wrong answer.
+//!
+//! The exception is the delete that [ends a series](xseg::ExtendedFlags::ENDS_SERIES). Its object is
+//! struck out only afterwards, together with others; see [`removals`](crate::removals).
 
 use arrayvec::ArrayVec;
 use rustix::io::Result;
@@ -14,6 +17,7 @@ use crate::error::{ATTEMPTS, Failure};
 use crate::objects::presence;
 use crate::oid::{Oid, split_number};
 use crate::rados::{Connection, Room};
+use crate::server::SLOTS;
 
 /// How many numbers one object of the index covers.
 pub(crate) const PAGE_BYTES: usize = 1 << 16;
@@ -86,6 +90,20 @@ impl<'a> Entry<'a> {
     async fn swap(&self, old: u8, new: u8, room: Room) -> Result<bool> {
         let change = self.connection.change().if_bytes(self.offset, &[old]);
         Ok(change.write_slice(self.offset, &[new]).attempt(&self.page, room).await?.is_some())
+    }
+
+    /// Enters the objects at `offsets` of this entry's page as absent. They must be gone for good.
+    pub(crate) async fn strike_all(&self, offsets: impl Iterator<Item = u64>) -> Result<()> {
+        const ZEROS: [u8; SLOTS] = [ABSENT; _];
+        let (mut change, mut offsets) = (self.connection.change().if_exists(), offsets.peekable());
+        while let Some(first) = offsets.next() {
+            let mut len = 1;
+            while len < ZEROS.len() && offsets.next_if_eq(&(first + len as u64)).is_some() {
+                len += 1;
+            }
+            change = change.write_slice(first, &ZEROS[..len]);
+        }
+        change.attempt(&self.page, Room::Taken).await.map(drop)
     }
 
     /// Removes the entry's page if that has no object left.

@@ -12,6 +12,7 @@ mod objects;
 mod oid;
 mod rados;
 mod record;
+mod removals;
 mod seat;
 mod server;
 mod session;

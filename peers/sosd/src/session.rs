@@ -11,7 +11,7 @@ use std::time::SystemTime;
 use executor::{Locks, wait_until};
 use lease::LeaseRecord;
 use xseg::payload::Lease;
-use xseg::{Fault, Flags, Header};
+use xseg::{ExtendedFlags, Fault, Flags, Header};
 
 use crate::claim::Claim;
 use crate::error::{ATTEMPTS, Failure};
@@ -178,7 +178,26 @@ impl Session {
 
     pub(crate) async fn release(&self, header: &Header, lease: Lease<'_>) -> Result<u64, Failure> {
         let _guard = self.lease_locks.lock(header.volume).await;
-        self.change_lease(header.volume, |record| Ok(record.release(lease))).await.map(|_| 0)
+        self.change_lease(header.volume, |record| Ok(record.release(lease))).await?;
+        if header.extended_flags.contains(ExtendedFlags::VOLUME_REMOVED) {
+            // A record that stays is only a free lease.
+            let _ = self.remove_free_lease(header.volume).await;
+        }
+        Ok(0)
+    }
+
+    /// Storing a claim with no client and no subject removes it.
+    async fn remove_free_lease(&self, volume: u64) -> Result<(), Failure> {
+        let oid = Oid::lease(volume);
+        let mut claim = Claim::read(&self.connection, &oid).await?;
+        if !claim.subject.is_empty()
+            && claim.clients.is_empty()
+            && lease_in(&claim)?.holder().is_none()
+        {
+            claim.subject.clear();
+            claim.store().await?;
+        }
+        Ok(())
     }
 
     /// Stores the record that `rule` gives, if any, and returns the epoch. If the lease is held

@@ -84,6 +84,10 @@ impl ConnectionThread {
                     None if device_socket.is_closed() => return None,
                     None => device_socket.limit_delay(),
                 }
+                // The server's start must not wait for this volume.
+                if self.volumes.is_slow_to_open(&export.lookup_name()) {
+                    self.device.report_started(Some("its volume is still being opened".to_owned()));
+                }
             };
             let listening = opened.map_err(io::Error::other).and_then(|()| device_socket.listen());
             let cause = match listening {

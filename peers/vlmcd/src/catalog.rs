@@ -4,6 +4,7 @@
 //! when several hosts share the store. `docs/formats.md` gives its layout.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::SystemTime;
 
 use frame::Format;
 use serde::{Deserialize, Serialize};
@@ -15,7 +16,9 @@ mod ids;
 
 pub(crate) const OBJECT_NAME: &[u8] = b"catalog";
 /// The frame's body is the token, the length of the whole frame, and then JSON.
-const FORMAT: Format = Format::with_leading_checksum(*b"ARCHVOLS", 1);
+const FORMAT: Format = Format::with_leading_checksum(*b"ARCHVOLS", 2);
+/// A catalog keeps this version while no layer is merged or has masks.
+const FIRST_FORMAT: Format = Format::with_leading_checksum(*b"ARCHVOLS", 1);
 /// Where the token is in the stored object. Compare-and-swap compares the `u64` there.
 pub(crate) const TOKEN_OFFSET: usize = FORMAT.body_offset();
 const LENGTH_OFFSET: usize = TOKEN_OFFSET + size_of::<u64>();
@@ -46,6 +49,23 @@ pub struct VolumeInfo {
     pub parent: Option<String>,
     /// Its own policy and limits.
     pub settings: Settings,
+    /// When it was made, in seconds since 1970, if the catalog says.
+    #[serde(default)]
+    pub created_at: Option<u64>,
+}
+
+/// The space of a volume or snapshot. Each object that has any data counts whole.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Usage {
+    /// Its name.
+    pub name: String,
+    /// Its size.
+    pub size_bytes: u64,
+    /// The objects that it can read.
+    pub referenced_bytes: u64,
+    /// Those of them that nothing else can read, and that its removal would free.
+    pub exclusive_bytes: u64,
 }
 
 /// The stored form of a volume or snapshot.
@@ -58,9 +78,24 @@ pub(crate) struct VolumeRecord {
     /// Its top layer, which is sealed if this is a snapshot.
     pub(crate) layer: u64,
     pub(crate) settings: Settings,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) created_at: Option<u64>,
+    /// The id of the volume that a snapshot was taken of.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) snapshot_of: Option<u64>,
+}
+
+pub(crate) fn unix_time() -> Option<u64> {
+    SystemTime::UNIX_EPOCH.elapsed().ok().map(|time| time.as_secs())
 }
 
 impl VolumeRecord {
+    /// The record of a volume that is made now.
+    pub(crate) fn new(id: VolumeId, layer: u64, size_bytes: u64, object_bytes: u64) -> Self {
+        let (settings, created_at) = (Settings::default(), unix_time());
+        Self { id, size_bytes, object_bytes, layer, settings, created_at, snapshot_of: None }
+    }
+
     /// How many objects the volume spans.
     pub(crate) fn objects(&self) -> u32 {
         let objects = self.size_bytes.div_ceil(self.object_bytes);
@@ -70,7 +105,7 @@ impl VolumeRecord {
 
 /// The stored form of a layer: a set of objects that are named after the layer's id. Where a layer
 /// has no object, it inherits its parent's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct LayerRecord {
     pub(crate) parent: Option<u64>,
     /// The parent's objects from this number on are not inherited, because the volume has been as
@@ -81,6 +116,12 @@ pub(crate) struct LayerRecord {
     /// A snapshot seals a layer, which then never changes again. This is `None` until then.
     #[serde(rename = "sealed_epoch")]
     pub(crate) seal: Option<Seal>,
+    /// If the layer is merged: the manifest that lists its objects, which keep their former names.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) manifest: Option<u64>,
+    /// Whether the layer may have masks. A merged layer's are in its manifest.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) has_masks: bool,
 }
 
 /// Marks a layer that never changes again.
@@ -118,6 +159,12 @@ pub(crate) struct Catalog {
     pub(crate) layers: BTreeMap<u64, LayerRecord>,
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub(crate) clients: BTreeSet<ClientRecord>,
+    /// The manifests that are being written for a merge.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) drafts: BTreeSet<u64>,
+    /// The manifests that no layer needs, and that may still exist.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) discarded: BTreeSet<u64>,
 }
 
 /// Checks that `name` is allowed as a volume's name. [`Error::BadName`] states the rule.
@@ -162,6 +209,10 @@ fn unreadable(error: frame::Error) -> Error {
     }
 }
 
+fn format_of(prefix: &[u8]) -> Format {
+    if FIRST_FORMAT.peek(prefix).is_ok() { FIRST_FORMAT } else { FORMAT }
+}
+
 fn u64_at(bytes: &[u8], offset: usize) -> u64 {
     u64::from_le_bytes(std::array::from_fn(|index| bytes[offset + index]))
 }
@@ -170,7 +221,7 @@ impl Catalog {
     /// The length of the stored catalog that begins with `prefix`.
     pub(crate) fn stored_len(prefix: &[u8]) -> Result<usize, Error> {
         let header = prefix.get(..HEADER_BYTES).ok_or(damaged("cut short"))?;
-        FORMAT.peek(header).map_err(unreadable)?;
+        format_of(header).peek(header).map_err(unreadable)?;
         let len = usize::try_from(u64_at(header, LENGTH_OFFSET)).ok();
         len.filter(|len| (HEADER_BYTES..=MAX_BYTES).contains(len)).ok_or(damaged("wrong length"))
     }
@@ -178,9 +229,13 @@ impl Catalog {
     /// Reads the stored catalog at the start of `bytes`, and ignores whatever follows it.
     pub(crate) fn decode(bytes: &[u8]) -> Result<Self, Error> {
         let bytes = bytes.get(..Self::stored_len(bytes)?).ok_or(damaged("cut short"))?;
-        FORMAT.decode(bytes).map_err(unreadable)?;
+        format_of(bytes).decode(bytes).map_err(unreadable)?;
         let mut catalog: Self = serde_json::from_slice(&bytes[HEADER_BYTES..]).map_err(damaged)?;
         catalog.token = u64_at(bytes, TOKEN_OFFSET);
+        // The checksum does not cover the version.
+        if catalog.format().peek(bytes).is_err() {
+            return Err(damaged("its version does not fit its layers"));
+        }
         catalog.validate()?;
         Ok(catalog)
     }
@@ -194,21 +249,28 @@ impl Catalog {
         }
         bytes[TOKEN_OFFSET..LENGTH_OFFSET].copy_from_slice(&self.token.to_le_bytes());
         bytes[LENGTH_OFFSET..HEADER_BYTES].copy_from_slice(&(len as u64).to_le_bytes());
-        FORMAT.seal(&mut bytes);
+        self.format().seal(&mut bytes);
         Ok(bytes)
+    }
+
+    fn format(&self) -> Format {
+        let is_plain = |layer: &LayerRecord| layer.manifest.is_none() && !layer.has_masks;
+        if self.layers.values().all(is_plain) { FIRST_FORMAT } else { FORMAT }
     }
 
     /// Checks what the rest of the crate relies on: every chain of layers ends, every layer that is
     /// named exists, ids are unique, and sizes are within their limits.
     fn validate(&self) -> Result<(), Error> {
+        let mut depths = BTreeMap::new();
         for (&id, layer) in &self.layers {
             let parent_is_sealed = layer.parent.is_none_or(|parent| {
                 self.layers.get(&parent).is_some_and(|parent| parent.seal.is_some())
             });
             let has_too_many_objects = u64::from(layer.objects) > MAX_OBJECTS;
             // A chain that loops is too deep as well.
-            let is_too_deep = self.chain(id).nth(MAX_DEPTH).is_some();
-            if !parent_is_sealed || has_too_many_objects || is_too_deep {
+            let is_too_deep = self.depth(id, &mut depths) > MAX_DEPTH;
+            let is_merged_and_writable = layer.manifest.is_some() && layer.seal.is_none();
+            if !parent_is_sealed || has_too_many_objects || is_too_deep || is_merged_and_writable {
                 return Err(damaged(format_args!("layer {id:016x} is inconsistent")));
             }
         }
@@ -218,13 +280,54 @@ impl Catalog {
             check_name(name).map_err(damaged)?;
             check_sizes(volume.size_bytes, volume.object_bytes).map_err(damaged)?;
             let layer = self.layers.get(&volume.layer);
-            let fits_its_layer = layer.is_some_and(|layer| volume.objects() <= layer.objects);
+            let fits_its_layer =
+                layer.is_some_and(|it| volume.objects() <= it.objects && it.manifest.is_none());
             let has_unique_ids = used_ids.insert(volume.id.get()) && used_ids.insert(volume.layer);
             if !fits_its_layer || !has_unique_ids {
                 return Err(damaged(format_args!("volume {name:?} is inconsistent")));
             }
         }
         Ok(())
+    }
+
+    /// How long the chain from `top` is, or else more than [`MAX_DEPTH`]. With `known`, the chains of all
+    /// layers together are walked once.
+    fn depth(&self, top: u64, known: &mut BTreeMap<u64, usize>) -> usize {
+        let chain = self.chain(top).map(|(id, _)| id).take(MAX_DEPTH + 1);
+        let unknown = Vec::from_iter(chain.take_while(|id| !known.contains_key(id)));
+        let below = self.chain(top).nth(unknown.len()).and_then(|(id, _)| known.get(&id));
+        let depth = unknown.len() + below.unwrap_or(&0);
+        known.extend(unknown.into_iter().zip((1..=depth).rev()));
+        depth
+    }
+
+    /// The record of `name`, which must be a snapshot.
+    pub(crate) fn snapshot(&self, name: &str) -> Result<&VolumeRecord, Error> {
+        let record = Some(self.volume(name)?).filter(|record| self.is_snapshot(record));
+        record.ok_or_else(|| Error::NotSnapshot(name.to_owned()))
+    }
+
+    /// Whether the two descend from one layer, or from one volume.
+    pub(crate) fn are_related(&self, first: &VolumeRecord, second: &VolumeRecord) -> bool {
+        let root = |it: &VolumeRecord| self.chain(it.layer).last().map(|(id, _)| id);
+        let volume = |it: &VolumeRecord| it.snapshot_of.unwrap_or(it.id.get());
+        first.object_bytes == second.object_bytes
+            && (root(first) == root(second) || volume(first) == volume(second))
+    }
+
+    /// Takes a layer out, and leaves its manifest to be deleted.
+    pub(crate) fn discard_layer(&mut self, id: u64) -> Option<LayerRecord> {
+        let layer = self.layers.remove(&id)?;
+        self.discarded.extend(layer.seal.map(|_| layer.manifest.unwrap_or(id)));
+        Some(layer)
+    }
+
+    pub(crate) fn discard_drafts(&mut self) {
+        self.discarded.append(&mut self.drafts);
+    }
+
+    pub(crate) fn has_manifest(&self, manifest: u64) -> bool {
+        self.layers.values().any(|layer| layer.manifest == Some(manifest))
     }
 
     pub(crate) fn volume(&self, name: &str) -> Result<&VolumeRecord, Error> {
@@ -281,10 +384,10 @@ impl Catalog {
     ) -> Result<(), Error> {
         if parent.is_some_and(|parent| self.chain(parent).count() >= MAX_DEPTH) {
             return Err(Error::Limit(
-                "a volume stands on 4000 layers at most; copy it to a new one",
+                "a volume stands on 4000 layers at most; remove some of its snapshots",
             ));
         }
-        let layer = LayerRecord { parent, inherits: objects, objects, seal: None };
+        let layer = LayerRecord { parent, inherits: objects, objects, ..LayerRecord::default() };
         self.layers.insert(id, layer);
         Ok(())
     }
@@ -328,6 +431,7 @@ impl Catalog {
             read_only: self.is_snapshot(record),
             parent: parent.map(|&name| name.to_owned()),
             settings: record.settings,
+            created_at: record.created_at,
         }
     }
 }

@@ -372,9 +372,8 @@ fn records_of_servers_that_never_return_do_not_fill_the_catalog() {
     use crate::catalog::VolumeRecord;
 
     let mut catalog = Catalog::default();
-    let settings = crate::Settings::default();
     let id = VolumeId::new(1).unwrap();
-    let volume = VolumeRecord { id, size_bytes: 4096, object_bytes: 4096, layer: 2, settings };
+    let volume = VolumeRecord::new(id, 2, 4096, 4096);
     catalog.add_layer(volume.layer, None, 1).unwrap();
     catalog.add_volume("db", volume).unwrap();
     for container in 0..100 {

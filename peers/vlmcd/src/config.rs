@@ -26,8 +26,9 @@ pub struct Config {
     /// How long a volume with unflushed writes stays open after its last client has left. The
     /// default is 30 s.
     pub linger: Duration,
-    /// Makes ids repeatable, for a simulation. Never use a seed twice with the same store. With an
-    /// odd seed, each volume's map starts almost out of levels, as it would be after thousands of
+    /// Makes ids repeatable, for a simulation. Never use a seed twice with the same store. Even two
+    /// layers are then merged. With an
+    /// odd seed, each volume's map soon renumbers its levels, as it would after thousands of
     /// snapshots.
     pub seed: Option<u64>,
 }

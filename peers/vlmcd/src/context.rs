@@ -4,7 +4,7 @@
 //! A command is a future. The manager polls all of them when a reply has arrived, a timer has
 //! expired, or something has [notified](Context::notify_manager) it; see [`executor`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
@@ -18,6 +18,7 @@ use xseg::{
 
 use crate::clients::Clients;
 use crate::liveness::Liveness;
+use crate::upkeep::Upkeep;
 use crate::volume::Volume;
 use crate::{Config, Error};
 
@@ -44,8 +45,8 @@ pub(crate) enum Resource {
     SignsOfLife,
     /// Finding out whether the holder with this name is dead.
     Holder(String),
-    /// Looking for objects that nothing can read.
-    Reclaim,
+    /// Writing a manifest for merged layers.
+    Merge,
     /// Sending requests in batches, which hold their requests until they have all been sent.
     Batches,
 }
@@ -74,6 +75,9 @@ pub(crate) struct Context {
     /// The names of the volumes whose lease was last refused because only a standby has their writes,
     /// and when to stop reporting that. The promotion happens on another host, and is not announced.
     pub(crate) awaiting_promotion: Mutex<BTreeMap<String, Instant>>,
+    pub(crate) upkeep: Mutex<Upkeep>,
+    /// By name: the volumes whose layers are being listed to open them, and since when.
+    pub(crate) listing_since: Mutex<BTreeMap<String, (VolumeId, Instant)>>,
     /// The commands that the manager has not started yet. `None` once the manager has been dropped.
     pub(crate) new_tasks: Mutex<Option<Vec<Task>>>,
     stopping: AtomicBool,
@@ -89,6 +93,8 @@ pub(crate) struct ManagerState {
     /// The token of the last catalog whose swap failed. The store may return that catalog all the
     /// same, without having made it durable.
     pub(crate) doubtful_token: Option<u64>,
+    /// The discarded manifests that have been deleted, and that the catalog may still list.
+    pub(crate) deleted_manifests: BTreeSet<u64>,
     /// The commands' requests, by tag. The value is `None` while the request is in flight.
     replies: BTreeMap<u64, Option<Reply>>,
     last_tag: u64,
@@ -106,6 +112,7 @@ impl ManagerState {
         Self {
             sender,
             doubtful_token: None,
+            deleted_manifests: BTreeSet::new(),
             replies: BTreeMap::new(),
             last_tag: 0,
             now: None,
@@ -190,6 +197,8 @@ impl Context {
             clients: Arc::default(),
             loss_reports: Mutex::default(),
             awaiting_promotion: Mutex::default(),
+            upkeep: Mutex::default(),
+            listing_since: Mutex::default(),
             new_tasks: Mutex::new(Some(Vec::new())),
             stopping: AtomicBool::new(false),
             needs_poll: needs_poll.clone(),

@@ -41,6 +41,29 @@ pub enum Error {
     /// The command needs a snapshot.
     #[error("{0:?} is not a snapshot; take one of it first")]
     NotSnapshot(String),
+    /// One command names a volume or snapshot twice.
+    #[error("{0:?} is named twice; name each volume and snapshot once")]
+    Repeated(String),
+    /// The two cannot be compared, since they share no history.
+    #[error("{0:?} and {1:?} are not of one line of descent")]
+    Unrelated(String, String),
+    /// The snapshot is not one that the volume can be rolled back to.
+    #[error(
+        "{snapshot:?} is neither a snapshot of {name:?} nor one that it descends from; \
+         `archip volume clone` makes a new volume of any snapshot"
+    )]
+    ForeignSnapshot {
+        /// The volume.
+        name: String,
+        /// The snapshot.
+        snapshot: String,
+    },
+    /// A client had the volume open when its server ended, and may come back.
+    #[error(
+        "a client had volume {0:?} open when its server ended, and would reconnect to a changed \
+         disk; stop that guest for good, and use --force"
+    )]
+    ClientExpected(String),
     /// Another writer has the volume's lease.
     #[error(
         "volume {name:?} is held by {holder}; close it there or, if that writer is gone for good, \

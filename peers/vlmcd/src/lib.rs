@@ -3,6 +3,7 @@
 
 mod admission;
 mod attachment;
+mod baseline;
 mod catalog;
 mod clients;
 mod config;
@@ -10,8 +11,10 @@ mod context;
 mod disk;
 mod driver;
 mod error;
+mod listing;
 mod liveness;
 mod manager;
+mod manifest;
 mod map;
 mod monitor;
 mod ops;
@@ -20,12 +23,14 @@ mod pool;
 mod reads;
 mod settings;
 mod stall;
+mod upkeep;
 mod volume;
 mod volumes;
 
 pub use admission::Inquiries;
 pub use attachment::Attachment;
-pub use catalog::{VolumeInfo, check_name, name_of_id};
+pub use baseline::Baseline;
+pub use catalog::{Usage, VolumeInfo, check_name, name_of_id};
 pub use config::Config;
 pub use disk::{Disk, Extent};
 pub use driver::{Command, Done, Driver, MAX_PIECE_BYTES, Piece};

@@ -10,7 +10,7 @@ use xseg::{Endpoint, Event, Peer};
 use crate::context::{Context, Task};
 use crate::monitor::Monitor;
 use crate::ops;
-use crate::volume::{Closing, State};
+use crate::volume::{Closing, Masking, State};
 
 /// How often the volumes' quotas and dirty limits are sent to the cache again. A cache that has
 /// been restarted, or newly put in the path, learns them within this time.
@@ -97,6 +97,13 @@ impl Manager {
         }
         for volume in context.open.lock().values() {
             let mut state = volume.state.lock();
+            let top = state.map.top().id;
+            context.upkeep.lock().collect(top, &mut state.newly_hidden, now);
+            if state.masking == Masking::Wanted {
+                state.masking = Masking::Asked;
+                self.tasks.spawn((), Box::pin(ops::allow_masks(context.clone(), volume.clone())));
+                context.request_poll();
+            }
             if state.settings.has_share() {
                 // Those that find no request now are sent when the others' replies come.
                 state.is_share_due = (state.is_share_due || are_shares_due)
@@ -127,6 +134,21 @@ impl Manager {
                 context.manager_state.lock().wake_at(due);
             }
         }
+    }
+
+    /// Starts deleting in the background, if that is due.
+    fn start_upkeep(&mut self, now: Instant) {
+        let context = &self.context;
+        if context.is_stopping() {
+            return;
+        }
+        let work = context.upkeep.lock().begin(now);
+        if let Some(work) = work {
+            self.tasks.spawn((), Box::pin(ops::keep_up(context.clone(), work)));
+            context.request_poll();
+        }
+        let due = context.upkeep.lock().due();
+        due.inspect(|&due| context.manager_state.lock().wake_at(due));
     }
 
     fn poll_tasks(&mut self) {
@@ -167,6 +189,7 @@ impl Peer for Manager {
         self.monitor_store(now);
         self.update_client_records(now);
         self.maintain_volumes(now);
+        self.start_upkeep(now);
         let is_requested = self.context.take_poll_request();
         let tasks_may_progress = is_deadline_over || has_received || is_requested;
         if tasks_may_progress {

@@ -1,20 +1,26 @@
 //! Which layer each object of an open volume comes from.
 //!
 //! The map is never stored. An object belongs to the topmost layer in which it exists, and a copy
-//! appears whole or not at all. So listing the layers' objects gives the correct map, even after a
-//! crash.
+//! appears whole or not at all. So listing the layers gives the correct map, even after a crash.
 //!
-//! A layer's *level* is its position in the volume's stack, counted from 1 at the bottom.
+//! A trim of part of an inherited object leaves a *mask*: a small object with a byte for each sector,
+//! which is not 0 if the sector reads as zeros. The topmost mask above the object applies.
+//!
+//! A layer's *level* is the number by which the map knows it, counted from 1.
 
 use std::io::Write;
 
-use xseg::payload::Presence;
 use xseg::{Namespace, ObjectName};
 
+use crate::Error;
 use crate::catalog::Seal;
+use crate::listing::{Entry, Kind, Listing, View};
+
+/// A mask is named like an object of the layer whose id also has this bit. No layer's own id has it.
+const MASKS: u64 = 1 << 63;
 
 /// One layer of an open volume.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Layer {
     pub(crate) id: u64,
     /// `None` while the layer can still change.
@@ -38,6 +44,14 @@ impl Layer {
     pub(crate) fn object(&self, number: u32) -> ObjectName {
         ObjectName::numbered(Namespace::DATA, &self.prefix, number).expect("the prefix is short")
     }
+
+    pub(crate) fn mask_prefix(&self) -> ObjectName {
+        Self::new(self.id | MASKS, None).prefix()
+    }
+
+    pub(crate) fn mask(&self, number: u32) -> ObjectName {
+        Self::new(self.id | MASKS, None).object(number)
+    }
 }
 
 /// The map's entry for one object, which is packed into 32 bits. A hole packs to 0, so the pages of
@@ -53,11 +67,11 @@ pub(crate) struct Slot {
     pub(crate) shadows: bool,
     /// A request that copies, empties or deletes the object is in flight. Other changes must wait.
     pub(crate) busy: bool,
-    /// How many writes and zeroes to the object are in flight.
+    /// How many writes and zeroes to the object or its mask are in flight.
     pub(crate) writers: u32,
 }
 
-const LEVEL_BITS: u32 = 12;
+const LEVEL_BITS: u32 = 20;
 const MAX_LEVEL: u32 = (1 << LEVEL_BITS) - 1;
 /// The largest `writers` that fits in the bits that the level and the three flags leave free.
 pub(crate) const MAX_WRITERS: u32 = u32::MAX >> (LEVEL_BITS + 3);
@@ -73,7 +87,7 @@ impl Slot {
         self.busy || self.writers > 0
     }
 
-    /// The slot once the object also exists in `level`, which is no lower than its present level.
+    /// The slot once the object also exists in `level`, whose layer is no lower than its present one.
     pub(crate) fn moved_to(self, level: u32, empty: bool) -> Self {
         // If the object moves up, whatever it was before is now underneath it.
         let shadows = if self.level == level { self.shadows } else { self.level != 0 };
@@ -95,23 +109,77 @@ impl Slot {
     }
 }
 
+/// What is known of an inherited object beside its slot: the level of its mask, or 0 for none.
+const MASK_LEVEL: u32 = MAX_LEVEL;
+/// A request to replace the object has failed, so the top layer may have it after all.
+const IN_DOUBT: u32 = 1 << LEVEL_BITS;
+/// The levels are renumbered when there are this many, and whenever they have doubled since.
+const FIRST_RENUMBERING: u32 = 4096;
+const TOO_MANY_LAYERS: Error =
+    Error::Limit("a volume has data from a million snapshots at most; copy it to a new one");
+
 /// The layers of an open volume, and a [`Slot`] for each of its objects.
 #[derive(Debug)]
 pub(crate) struct Map {
-    /// Bottom first.
+    /// By level, less one.
     layers: Vec<Layer>,
+    top_level: u32,
     /// Packed slots, by object number.
     slots: Vec<u32>,
+    /// By object number: [`MASK_LEVEL`] and [`IN_DOUBT`].
+    notes: Vec<u32>,
+    /// Until this is set, `notes` is all zeros, and reads need not look at it.
+    has_notes: bool,
+    /// The number of levels at which unused ones are next dropped.
+    renumber_at: u32,
 }
 
 impl Map {
-    pub(crate) fn new(layers: Vec<Layer>, objects: u32) -> Self {
-        Self { layers, slots: vec![0; objects as usize] }
+    pub(crate) fn new(top: Layer, objects: u32) -> Self {
+        let [slots, notes] = [(); 2].map(|()| vec![0; objects as usize]);
+        let (has_notes, renumber_at) = (false, FIRST_RENUMBERING);
+        Self { layers: vec![top], top_level: 1, slots, notes, has_notes, renumber_at }
     }
 
-    /// Records an object that a scan has found. The layers must be added from the bottom up.
-    pub(crate) fn add_found(&mut self, level: u32, number: u32, presence: Presence) {
-        self.set(number, self.slot(number).moved_to(level, presence == Presence::Empty));
+    /// Records what a layer holds. The layers must be added from the top down, with one `view`.
+    pub(crate) fn add_below(&mut self, listing: &Listing, view: &mut View) -> Result<(), Error> {
+        let is_top = |origin: &Layer| if origin.id == self.top().id { self.top_level } else { 0 };
+        let mut levels = Vec::from_iter(listing.origins.iter().map(is_top));
+        for entry in &listing.entries {
+            let number = entry.number;
+            if !view.meet(entry) {
+                if !entry.kind.is_mask() {
+                    self.set(number, Slot { shadows: true, ..self.slot(number) });
+                }
+                continue;
+            }
+            let level = &mut levels[entry.origin as usize];
+            if *level == 0 {
+                *level = self.add_level(*listing.origin(entry)).ok_or(TOO_MANY_LAYERS)?;
+            }
+            match entry.kind {
+                Kind::Data | Kind::Empty => {
+                    self.set(number, Slot::default().moved_to(*level, entry.kind == Kind::Empty));
+                }
+                _ => self.set_note(number, *level),
+            }
+        }
+        Ok(())
+    }
+
+    fn add_level(&mut self, layer: Layer) -> Option<u32> {
+        (self.levels() < MAX_LEVEL).then(|| self.layers.push(layer)).map(|()| self.levels())
+    }
+
+    fn levels(&self) -> u32 {
+        self.layers.len() as u32
+    }
+
+    /// Takes every object to hide another, so that a trim empties it and does not delete it.
+    pub(crate) fn assume_shadows(&mut self) {
+        for bits in self.slots.iter_mut().filter(|bits| **bits != 0) {
+            *bits = Slot { shadows: true, ..Slot::unpack(*bits) }.pack();
+        }
     }
 
     #[inline]
@@ -124,8 +192,54 @@ impl Map {
         self.slots[number as usize] = slot.pack();
     }
 
+    #[inline]
+    fn note(&self, number: u32) -> u32 {
+        if self.has_notes { self.notes[number as usize] } else { 0 }
+    }
+
+    fn set_note(&mut self, number: u32, note: u32) {
+        if self.note(number) != note {
+            (self.notes[number as usize], self.has_notes) = (note, true);
+        }
+    }
+
+    /// The layer whose mask lies over object `number`, if that is inherited, has data and has a mask.
+    #[inline]
+    pub(crate) fn mask_layer(&self, number: u32) -> Option<&Layer> {
+        let level = self.note(number) & MASK_LEVEL;
+        let applies = |slot: Slot| slot.has_data() && self.is_inherited(slot);
+        (level != 0 && applies(self.slot(number))).then(|| self.layer(level))
+    }
+
+    /// Records that the top layer has a mask for object `number`.
+    pub(crate) fn move_mask_to_top(&mut self, number: u32) {
+        self.set_note(number, self.note(number) & IN_DOUBT | self.top_level);
+    }
+
+    /// Records that object `number` is no longer inherited.
+    pub(crate) fn forget_mask(&mut self, number: u32) {
+        self.set_note(number, 0);
+    }
+
+    /// Records that the top layer may have object `number` after all. A mask would then have no effect.
+    pub(crate) fn doubt(&mut self, number: u32) {
+        self.set_note(number, self.note(number) | IN_DOUBT);
+    }
+
+    pub(crate) fn is_in_doubt(&self, number: u32) -> bool {
+        self.note(number) & IN_DOUBT != 0
+    }
+
+    /// The ids of the layers that object `number` and its mask come from, or `None` if it is zeros.
+    pub(crate) fn source(&self, number: u32) -> Option<(u64, Option<u64>)> {
+        let slot = self.slot(number);
+        let level = if self.is_in_doubt(number) { self.top_level } else { slot.level };
+        slot.has_data().then(|| (self.layer(level).id, self.mask_layer(number).map(|it| it.id)))
+    }
+
+    #[inline]
     pub(crate) fn top_level(&self) -> u32 {
-        self.layers.len() as u32
+        self.top_level
     }
 
     pub(crate) fn layer(&self, level: u32) -> &Layer {
@@ -133,66 +247,82 @@ impl Map {
     }
 
     pub(crate) fn top(&self) -> &Layer {
-        self.layer(self.top_level())
+        self.layer(self.top_level)
     }
 
     /// Whether `slot`'s object, which must exist, comes from a layer below the top one.
     #[inline]
     pub(crate) fn is_inherited(&self, slot: Slot) -> bool {
-        slot.level != self.top_level()
+        slot.level != self.top_level
+    }
+
+    /// What the top layer holds that can be read.
+    pub(crate) fn list_top(&self) -> Listing {
+        let entry = |(number, _): (u32, _)| {
+            let slot = self.slot(number);
+            let kind = match self.is_inherited(slot) {
+                true => {
+                    self.mask_layer(number).filter(|it| *it == self.top()).map(|_| Kind::Mask)?
+                }
+                false if slot.empty => Kind::Empty,
+                false => Kind::Data,
+            };
+            Some(Entry::new(number, kind, 0))
+        };
+        let used = (0..).zip(&self.slots).filter(|(_, bits)| **bits != 0);
+        Listing::of(*self.top(), used.filter_map(entry).collect())
+    }
+
+    /// Succeeds if there is a level for [`push_layer`](Self::push_layer).
+    pub(crate) fn make_room_for_layer(&mut self) -> Result<(), Error> {
+        if self.levels() >= self.renumber_at {
+            self.drop_unused_layers();
+            self.renumber_at = (2 * self.levels()).clamp(FIRST_RENUMBERING, MAX_LEVEL);
+        }
+        if self.levels() < MAX_LEVEL { Ok(()) } else { Err(TOO_MANY_LAYERS) }
     }
 
     /// Seals the top layer with `seal`, and puts the new layer `id` on it. Every object is now
     /// inherited.
     pub(crate) fn push_layer(&mut self, id: u64, seal: Seal) {
-        let top = self.layers.len() - 1;
-        self.layers[top].seal = Some(seal);
-        if self.top_level() == MAX_LEVEL {
-            self.drop_unused_layers();
-        }
-        self.layers.push(Layer::new(id, None));
+        self.layers[self.top_level as usize - 1].seal = Some(seal);
+        self.top_level = self.add_level(Layer::new(id, None)).expect("room has been made for it");
     }
 
-    /// For the simulation: puts unused layers under a map that has no object yet, until only
-    /// `free_levels` are left. Returns how many layers it has added.
-    pub(crate) fn use_up_levels(&mut self, free_levels: u32) -> u32 {
-        let added = (MAX_LEVEL - self.top_level()).saturating_sub(free_levels);
-        self.layers.splice(
-            ..0,
-            std::iter::repeat_n(Layer::new(0, Some(Seal { epoch: None })), added as usize),
-        );
-        added
+    /// For the simulation: has the levels renumbered after `snapshots` more.
+    pub(crate) fn renumber_after(&mut self, snapshots: u32) {
+        self.renumber_at = self.levels() + snapshots;
     }
 
-    /// Drops the layers that no object comes from, and renumbers the levels.
-    ///
-    /// Each snapshot of an open volume adds a level, even if it is removed again, so the levels can
-    /// run out. This always frees some: a layer that an object comes from is still in the catalog,
-    /// and the catalog allows fewer layers under a volume than there are levels.
+    /// Drops the lower layers that nothing comes from, and renumbers the levels. Each snapshot of an
+    /// open volume adds a level, even if it is removed again.
     fn drop_unused_layers(&mut self) {
         let mut is_used = vec![false; self.layers.len() + 1];
-        self.slots.iter().for_each(|&bits| is_used[Slot::unpack(bits).level as usize] = true);
+        let words = self.slots.iter().chain(&self.notes).chain([&self.top_level]);
+        words.for_each(|word| is_used[(word & MAX_LEVEL) as usize] = true);
         let mut new_levels = vec![0; is_used.len()];
         for (level, layer) in (1..).zip(std::mem::take(&mut self.layers)) {
             if is_used[level] {
                 self.layers.push(layer);
-                new_levels[level] = self.top_level();
+                new_levels[level] = self.levels();
             }
         }
         // Holes are skipped, so that their pages stay untouched.
-        for bits in self.slots.iter_mut().filter(|bits| **bits != 0) {
-            let slot = Slot::unpack(*bits);
-            *bits = Slot { level: new_levels[slot.level as usize], ..slot }.pack();
+        let words = self.slots.iter_mut().chain(&mut self.notes).chain([&mut self.top_level]);
+        for word in words.filter(|word| **word != 0) {
+            *word = *word & !MAX_LEVEL | new_levels[(*word & MAX_LEVEL) as usize];
         }
     }
 
     pub(crate) fn resize(&mut self, objects: u32) {
-        // Holes are skipped, so that their pages stay untouched.
-        let mut slots = vec![0; objects as usize];
-        for (new, &old) in slots.iter_mut().zip(&self.slots).filter(|(_, old)| **old != 0) {
-            *new = old;
+        for words in [&mut self.slots, &mut self.notes] {
+            // Holes are skipped, so that their pages stay untouched.
+            let mut resized = vec![0; objects as usize];
+            for (new, &old) in resized.iter_mut().zip(&*words).filter(|(_, old)| **old != 0) {
+                *new = old;
+            }
+            *words = resized;
         }
-        self.slots = slots;
     }
 
     /// The first object after `from` that differs from it in having data, or `limit` if none before
@@ -208,13 +338,17 @@ mod tests {
     use super::*;
 
     #[test]
-    fn objects_stay_in_their_layers_through_any_number_of_snapshots() {
-        let (mut map, mut layers) = (Map::new(vec![Layer::new(0, None)], 100), [None; 100]);
-        for id in 0..3 * u64::from(MAX_LEVEL) {
+    fn objects_and_masks_stay_in_their_layers_through_any_number_of_snapshots() {
+        let (mut map, mut layers) = (Map::new(Layer::new(0, None), 100), [None; 100]);
+        for id in 0..3 * u64::from(FIRST_RENUMBERING) {
             // The last object stays a hole, and the first stays in the first layer.
             let number = if id == 0 { 0 } else { 1 + id as u32 % 98 };
             map.set(number, map.slot(number).moved_to(map.top_level(), number % 2 == 1));
             layers[number as usize] = Some(id);
+            if id == 5 {
+                map.move_mask_to_top(0);
+            }
+            map.make_room_for_layer().unwrap();
             map.push_layer(id + 1, Seal { epoch: None });
             for (number, layer) in (0..).zip(layers) {
                 let slot = map.slot(number);
@@ -222,6 +356,21 @@ mod tests {
                 assert_eq!(slot.has_data(), layer.is_some() && number % 2 == 0);
             }
         }
+        assert_eq!(map.source(0), Some((0, Some(5))));
+        assert!(map.levels() <= FIRST_RENUMBERING);
+    }
+
+    #[test]
+    fn a_map_whose_levels_are_all_used_takes_no_layer() {
+        let mut map = Map::new(Layer::new(0, None), MAX_LEVEL);
+        for number in 0..MAX_LEVEL - 1 {
+            map.set(number, Slot::default().moved_to(map.top_level(), false));
+            map.make_room_for_layer().unwrap();
+            map.push_layer(u64::from(number) + 1, Seal { epoch: None });
+        }
+        assert!(matches!(map.make_room_for_layer(), Err(Error::Limit(_))));
+        map.set(0, Slot::default());
+        map.make_room_for_layer().unwrap();
     }
 
     #[test]

@@ -6,16 +6,17 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use xseg::view::CopyObject;
-use xseg::{Epoch, Flags, Header, ObjectName, Op, VolumeId};
+use xseg::view::{CopyMasked, CopyObject};
+use xseg::{Data, Epoch, Flags, Header, ObjectName, Op, VolumeId};
 
 use crate::Settings;
 use crate::admission::AttachedClient;
-use crate::map::Map;
+use crate::map::{Layer, Map};
 use crate::pool::PoolState;
 use crate::reads::ReadsInFlight;
 use crate::settings::RateLimiter;
 use crate::stall::StallDetector;
+use crate::upkeep::NewlyHidden;
 
 /// The I/O on a volume since it was opened. A large request counts once for each piece.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,6 +63,8 @@ pub(crate) struct State {
     pub(crate) name: String,
     pub(crate) size_bytes: u64,
     pub(crate) map: Map,
+    pub(crate) newly_hidden: NewlyHidden,
+    pub(crate) masking: Masking,
     pub(crate) settings: Settings,
     pub(crate) rate_limiter: RateLimiter,
     /// The cache should be told of the volume's quota and dirty limit again.
@@ -82,6 +85,8 @@ pub(crate) struct State {
     /// This server has stopped the volume's I/O itself: it has closed or removed the volume, or
     /// it does not know which layer is the top one.
     pub(crate) is_self_fenced: bool,
+    /// The volume has left the catalog, so its lease's record can go too.
+    pub(crate) is_removed: bool,
     /// Another writer has taken the lease, so cached data may be stale.
     pub(crate) lease_lost: bool,
     pub(crate) is_lease_loss_logged: bool,
@@ -99,6 +104,39 @@ pub(crate) struct State {
     pub(crate) closing: Closing,
     /// The volume stays open until then, even with no client.
     pub(crate) keep_open_until: Option<Instant>,
+}
+
+/// Whether trims may put masks in the top layer. The catalog has to allow that first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Masking {
+    NotAsked,
+    /// A trim waits for the manager to ask.
+    Wanted,
+    Asked,
+    Allowed,
+    /// Until this time, a trim copies its object instead.
+    Refused(Instant),
+}
+
+/// A request that copies an inherited object or mask to the top layer.
+pub(crate) struct CopyUp {
+    pub(crate) header: Header,
+    source: ObjectName,
+    /// The mask to apply to the source.
+    mask: Option<ObjectName>,
+}
+
+impl CopyUp {
+    /// The length of the request's buffer.
+    pub(crate) fn len(&self) -> usize {
+        self.header.len as usize
+    }
+
+    pub(crate) fn fill(&self, buffer: Data<'_>) {
+        let source = self.source.as_bytes();
+        buffer.write(source);
+        self.mask.iter().for_each(|mask| buffer.slice(source.len()..).write(mask.as_bytes()));
+    }
 }
 
 /// The monitor's record of its last check that the volume still has its lease.
@@ -167,21 +205,32 @@ impl Volume {
     /// share one cached copy.
     pub(crate) fn locate(&self, map: &Map, op: Op, number: u32) -> (Header, ObjectName) {
         let layer = map.layer(map.slot(number).level);
-        let header = match layer.seal {
-            Some(seal) => Header::new(op).under(Some(self.id), seal.epoch).flags(Flags::FROZEN),
-            None => self.header(op),
-        };
-        (header, layer.object(number))
+        (self.read_header(layer, op), layer.object(number))
     }
 
-    /// The header of the request that copies inherited object `number` to the top layer, and the
-    /// name of the source, which goes in that request's buffer.
-    pub(crate) fn copy_up(&self, map: &Map, number: u32) -> (Header, ObjectName) {
+    /// The header for a read or prefetch of an object or a mask in `layer`.
+    #[inline]
+    pub(crate) fn read_header(&self, layer: &Layer, op: Op) -> Header {
+        match layer.seal {
+            Some(seal) => Header::new(op).under(Some(self.id), seal.epoch).flags(Flags::FROZEN),
+            None => self.header(op),
+        }
+    }
+
+    /// The request that copies inherited object `number` to the top layer, less what is trimmed.
+    pub(crate) fn copy_up(&self, map: &Map, number: u32) -> CopyUp {
         let layer = map.layer(map.slot(number).level);
         let source = layer.object(number);
+        let Some(mask) = map.mask_layer(number) else { return self.plain_copy(layer, source) };
+        let header = self.under_lease(CopyMasked::new(source.as_bytes().len()).header());
+        CopyUp { header, source, mask: Some(mask.mask(number)) }
+    }
+
+    /// The request that copies `source` from the sealed `layer`.
+    pub(crate) fn plain_copy(&self, layer: &Layer, source: ObjectName) -> CopyUp {
         let copy =
             CopyObject::frozen(source.as_bytes().len(), layer.seal.and_then(|seal| seal.epoch));
-        (self.under_lease(copy.header()), source)
+        CopyUp { header: self.under_lease(copy.header()), source, mask: None }
     }
 
     /// The number of the object that `offset` falls in, and the offset within that object.
@@ -197,6 +246,9 @@ impl State {
             name: name.to_owned(),
             size_bytes,
             map,
+            newly_hidden: NewlyHidden::new(),
+            masking: Masking::NotAsked,
+            is_removed: false,
             settings,
             rate_limiter: RateLimiter::default(),
             is_share_due: false,
@@ -219,6 +271,19 @@ impl State {
             closing: Closing::No,
             keep_open_until: None,
         }
+    }
+
+    /// Records that the top layer has object `number`.
+    #[inline]
+    pub(crate) fn move_to_top(&mut self, number: u32, empty: bool) {
+        let slot = self.map.slot(number);
+        if self.map.is_inherited(slot) {
+            if slot.level != 0 {
+                self.newly_hidden.note(number);
+            }
+            self.map.forget_mask(number);
+        }
+        self.map.set(number, slot.moved_to(self.map.top_level(), empty));
     }
 
     /// Whether all I/O on the volume must fail.

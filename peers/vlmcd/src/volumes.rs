@@ -2,18 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::Range;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use xseg::{PortId, PortOptions, Segment};
 
 use crate::context::{Context, NameWatcher, PORT};
 use crate::{
-    Activity, Config, Disk, Error, Manager, Pending, Settings, VolumeInfo, catalog, ops, pending,
+    Activity, Baseline, Config, Disk, Error, Manager, Pending, Settings, Usage, VolumeInfo,
+    catalog, ops, pending,
 };
 
 /// A request that has made no progress for this long is reported as a problem.
 const STALL_REPORT_TIME: Duration = Duration::from_secs(10);
+/// A volume whose layers take longer than this to list is slow to open.
+const SLOW_LISTING_TIME: Duration = Duration::from_secs(1);
 
 /// A handle on the volumes of one store. Each command returns at once; the [`Manager`] runs it.
 #[derive(Clone)]
@@ -137,10 +141,56 @@ impl Volumes {
     /// Freezes the volume as `snapshot`, with every write acknowledged so far. I/O pauses
     /// meanwhile.
     pub fn snapshot(&self, name: &str, snapshot: &str) -> Pending<VolumeInfo> {
+        let pairs = [(name.to_owned(), snapshot.to_owned())];
+        self.run(|context| async move { Ok(take_snapshots(&context, &pairs).await?.remove(0)) })
+    }
+
+    /// Like [`snapshot`](Self::snapshot), for pairs of a volume and a new name. The snapshots are of
+    /// one instant, and all are made or none.
+    pub fn snapshot_together(&self, pairs: Vec<(String, String)>) -> Pending<Vec<VolumeInfo>> {
+        self.run(|context| async move { take_snapshots(&context, &pairs).await })
+    }
+
+    /// Gives a volume that has no client the contents and the size of `snapshot`, in one step. That
+    /// must have been taken of the volume, or be one that it descends from. With `force`, a client that
+    /// has lost its server and may reconnect is no obstacle.
+    pub fn roll_back(&self, name: &str, snapshot: &str, force: bool) -> Pending<VolumeInfo> {
         let (name, snapshot) = (name.to_owned(), snapshot.to_owned());
+        self.run(|context| async move { ops::roll_back(&context, (&name, &snapshot), force).await })
+    }
+
+    /// The ranges of `new` that may differ from snapshot `old`, in whole objects. No data is read.
+    pub fn diff(&self, old: &str, new: &str) -> Pending<Vec<Range<u64>>> {
+        let (old, new) = (old.to_owned(), new.to_owned());
+        self.run(|context| async move { ops::diff(&context, &old, &new).await })
+    }
+
+    /// Readies `snapshot` for comparisons with the volume or snapshot whose id is `other`.
+    pub fn baseline(&self, snapshot: &str, other: u64) -> Pending<Baseline> {
+        let (snapshot, other) = (snapshot.to_owned(), xseg::VolumeId::new(other));
         self.run(|context| async move {
-            let result = ops::snapshot(&context, &name, &snapshot).await;
-            result.inspect(|_| context.notify_name_watchers(&snapshot, true))
+            ops::baseline(&context, &snapshot, other.ok_or(Error::Removed)?).await
+        })
+    }
+
+    /// The space of `name`, or of every volume and snapshot.
+    pub fn usage(&self, name: Option<&str>) -> Pending<Vec<Usage>> {
+        let name = name.map(str::to_owned);
+        self.run(|context| async move { ops::usage(&context, name.as_deref()).await })
+    }
+
+    /// One sentence for each volume or snapshot that needs an object which has gone missing from a
+    /// sealed layer. It may be wrong while another server changes the store.
+    pub fn find_damage(&self) -> Pending<Vec<String>> {
+        self.run(|context| async move { ops::find_damage(&context).await })
+    }
+
+    /// Whether the volume that is being opened as `name` has its lease, and has been listing its
+    /// objects for a second or more. This does not wait for the store.
+    pub fn is_slow_to_open(&self, name: &str) -> bool {
+        self.0.listing_since.lock().iter().any(|(listed, &(id, since))| {
+            (listed == name || catalog::id_of_name(name) == Some(id))
+                && Instant::now() >= since + SLOW_LISTING_TIME
         })
     }
 
@@ -190,10 +240,12 @@ impl Volumes {
         })
     }
 
-    /// Deletes the objects that no volume or snapshot can read, and says how many there were.
-    /// A server does this when it starts, to finish a removal that a crash cut short.
+    /// Deletes the objects that no volume or snapshot can read, and says how many there were. It also
+    /// merges layers. A server does this when it starts, to finish what a crash has cut short.
     pub fn reclaim(&self) -> Pending<u64> {
-        self.run(|context| async move { ops::reclaim(&context).await })
+        self.run(|context| async move {
+            ops::reclaim(&context).await.inspect_err(|error| ops::retry_later(&context, error))
+        })
     }
 
     /// The volumes whose lease names a journal's session, and is held by this server or by one that ran
@@ -255,6 +307,15 @@ impl Volumes {
             .map(|(name, open)| (name.clone(), (open.id.get(), open.state.lock().activity)))
             .collect()
     }
+}
+
+async fn take_snapshots(
+    context: &Context,
+    pairs: &[(String, String)],
+) -> Result<Vec<VolumeInfo>, Error> {
+    let snapshots = ops::snapshot(context, pairs).await?;
+    snapshots.iter().for_each(|snapshot| context.notify_name_watchers(&snapshot.name, true));
+    Ok(snapshots)
 }
 
 impl fmt::Debug for Volumes {

@@ -154,3 +154,32 @@ fn a_read_that_must_always_start_over_fails() {
     server.refuses_reads = false;
     assert_eq!(server.io(store, &disk, 0, None), Ok(1));
 }
+
+#[test]
+fn after_ten_thousand_backups_a_volume_costs_the_store_what_a_new_one_does() {
+    const NIGHTS: u64 = 10_000;
+    let (store, mut server) = (&mut Store::default(), Server::new("host"));
+    server.run(store, |it| it.create("disk", NIGHTS * 4096));
+    let disk = server.run(store, |it| it.open("disk"));
+    let mut costs = Vec::new();
+    for night in 0..NIGHTS {
+        // No object is ever overwritten, so each night's layer stays needed.
+        server.io(store, &disk, night, Some((night % 255) as u8 + 1)).unwrap();
+        let before = server.requests;
+        server.run(store, |it| it.snapshot("disk", "nightly"));
+        server.run(store, |it| it.remove("nightly"));
+        costs.push(server.requests - before);
+    }
+    let [early, late] =
+        [&costs[..100], &costs[costs.len() - 100..]].map(|it| it.iter().sum::<u64>());
+    assert!(late <= 2 * early, "{early} requests at first, and {late} in the end");
+    drop(disk);
+    server.run(store, Volumes::shut_down);
+
+    let mut next = Server::new("next");
+    let disk = next.run(store, |it| it.open("disk"));
+    assert!(next.requests < 30, "{} requests to open it", next.requests);
+    for night in 0..NIGHTS {
+        assert_eq!(next.io(store, &disk, night, None), Ok((night % 255) as u8 + 1));
+    }
+}

@@ -27,8 +27,10 @@ macro_rules! suite {
             objects: info_gives_the_size delete_leaves_nothing copy_replaces_the_whole_object
                 copy_of_nothing_is_empty copy_onto_itself_changes_nothing
                 frozen_copy_is_independent frozen_copy_of_nothing_changes_nothing
+                masked_copy_zeroes_the_marked_sectors
                 swap_needs_the_token swap_can_be_repeated;
-            scans: scan_reports_its_range scan_reaches_the_last_number scan_adds_to_the_census;
+            scans: scan_reports_its_range scan_reaches_the_last_number scan_adds_to_the_census
+                deletes_that_end_a_series_leave_the_others;
             leases: lease_has_one_holder release_needs_the_holder force_takes_the_lease
                 changes_need_a_held_lease force_fences_the_old_holder
                 next_holder_sees_everything;

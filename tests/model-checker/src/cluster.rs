@@ -101,10 +101,10 @@ impl<'a> Cluster<'a> {
     }
 
     fn command_line(&self, role: Role) -> String {
-        let Plan { layout, threads, object_size, store_delay, cache_flags, .. } = self.plan;
+        let Plan { layout, threads, object_kib, store_delay, cache_flags, .. } = self.plan;
         let store = format!("--store store --store-delay {store_delay}");
         let mut cache = format!(
-            "{cache_flags} --threads {threads} --object-size {object_size} --drain-timeout 1h"
+            "{cache_flags} --threads {threads} --object-size {object_kib}K --drain-timeout 1h"
         );
         if role == self.cache_role() {
             let journal_flags = &self.plan.journal_flags;

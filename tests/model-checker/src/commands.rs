@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::client::Order;
 use crate::cluster::{Host, Role};
 use crate::model::Model;
+use crate::plan::Event;
 use crate::process::wait_for;
 use crate::round::Round;
 use crate::sector;
@@ -55,7 +56,8 @@ impl Round<'_> {
             let attempt = || {
                 let exit = self.cluster.run(Host::Near, words)?;
                 let is_early =
-                    words.starts_with("volume remove") && exit.last_words.contains("in use");
+                    ["volume remove", "volume rollback"].iter().any(|it| words.starts_with(it))
+                        && exit.last_words.contains("in use");
                 if is_early { Ok(None) } else { exit.success().map(Some) }
             };
             wait_for("its success", self.args.deadline, attempt).context(words.to_owned())?;
@@ -99,23 +101,37 @@ impl Round<'_> {
         Ok(())
     }
 
-    fn snapshot(&mut self, index: usize) -> Result<()> {
-        let (name, volume) = (self.new_name("snapshot"), &self.volumes[index]);
-        let (words, sectors) =
-            (format!("snapshot {} {name}", volume.name), volume.lock().model.len());
-        let began = volume.lock().model.observe(0..sectors);
-        if self.add(&words, &name, sectors)? {
-            let model = self.volumes[index].lock().model.freeze(began);
-            self.snapshots.push(Volume::new(name, model));
-        } else {
-            self.volumes[index].lock().model.forget(began);
+    /// Takes snapshots of the volumes at `indexes`, with one command.
+    pub(crate) fn snapshot(&mut self, indexes: &[usize]) -> Result<()> {
+        let (mut words, mut begun) = ("snapshot".to_owned(), Vec::new());
+        for &index in indexes {
+            let (name, volume) = (self.new_name("snapshot"), &self.volumes[index]);
+            words += &format!(" {} {name}", volume.name);
+            let sectors = volume.lock().model.len();
+            begun.push((name, sectors, volume.lock().model.observe(0..sectors)));
+        }
+        let added = begun.iter().map(|(name, sectors, _)| (name.clone(), *sectors));
+        let is_done = self.perform(&words, |listing| listing.extend(added))?;
+        for (&index, (name, _, began)) in indexes.iter().zip(begun) {
+            let model = &mut self.volumes[index].lock().model;
+            match is_done {
+                true => self.snapshots.push(Volume::new(name, model.freeze(began))),
+                false => model.forget(began),
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn make_room_for_snapshots(&mut self, count: usize) -> Result<()> {
+        while self.snapshots.len() + count > MAX_SNAPSHOTS {
+            self.remove_any_snapshot()?;
         }
         Ok(())
     }
 
     pub(crate) fn snapshot_any(&mut self) -> Result<()> {
         let index = self.any_volume();
-        self.snapshot(index)?;
+        self.snapshot(&[index])?;
         if self.snapshots.len() > MAX_SNAPSHOTS { self.remove_any_snapshot() } else { Ok(()) }
     }
 
@@ -141,7 +157,7 @@ impl Round<'_> {
         Ok(())
     }
 
-    fn remove_snapshot(&mut self, index: usize) -> Result<()> {
+    pub(crate) fn remove_snapshot(&mut self, index: usize) -> Result<()> {
         if self.remove(self.snapshots[index].name.clone())? {
             self.snapshots.remove(index);
         }
@@ -167,10 +183,8 @@ impl Round<'_> {
     pub(crate) fn write_over_snapshot(&mut self, index: usize) -> Result<nbd_client::Client> {
         let mut connection = self.connect(Host::Near, &self.volumes[index])?;
         self.volumes[index].end_client(Order::Leave)?;
-        while self.snapshots.len() >= MAX_SNAPSHOTS {
-            self.remove_any_snapshot()?;
-        }
-        self.snapshot(index)?;
+        self.make_room_for_snapshots(1)?;
+        self.snapshot(&[index])?;
         let volume = &self.volumes[index];
         let end = volume.lock().model.len();
         for _ in 0..self.rng.usize(1..=8) {
@@ -223,7 +237,7 @@ impl Round<'_> {
     pub(crate) fn kill_in_command(&mut self) -> Result<()> {
         self.any_snapshot()?;
         self.kills_next_command = true;
-        match self.rng.u8(..7) {
+        match self.rng.u8(..9) {
             0 => self.snapshot_any(),
             1 => self.remove_any_snapshot(),
             2 if self.has_exports() => {
@@ -232,6 +246,8 @@ impl Round<'_> {
             2 => self.remove_volume(),
             3 => self.resize(),
             4 => self.rename(),
+            6 if self.args.events.contains(&Event::Rollback) => self.roll_back(),
+            7 if self.args.events.contains(&Event::SnapshotAll) => self.snapshot_all(),
             5 if self.has_exports() => self.toggle_any_export(),
             _ if self.volumes.len() < MAX_VOLUMES => self.clone_snapshot(),
             _ => self.snapshot_any(),

@@ -5,6 +5,7 @@ mod cluster;
 mod commands;
 mod exports;
 mod faults;
+mod history;
 mod lost_host;
 mod model;
 mod plan;

@@ -47,6 +47,12 @@ pub(crate) enum Event {
     RemoveVolume,
     /// Take a snapshot, write a little with no flush, remove the snapshot, and read everything
     Backup,
+    /// Take one snapshot of all volumes
+    SnapshotAll,
+    /// Take a snapshot, write on, and roll back to it
+    Rollback,
+    /// Take and remove so many snapshots that their layers are merged
+    Wear,
     /// Grow or shrink a volume
     Resize,
     /// Rename a volume
@@ -135,7 +141,7 @@ pub(crate) struct Plan {
     pub(crate) layout: Layout,
     pub(crate) flushes: Flushes,
     pub(crate) threads: u16,
-    pub(crate) object_size: &'static str,
+    pub(crate) object_kib: usize,
     pub(crate) store_delay: &'static str,
     /// For whichever program has the cache.
     pub(crate) cache_flags: String,
@@ -147,6 +153,10 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
+    pub(crate) fn object_bytes(&self) -> usize {
+        self.object_kib << 10
+    }
+
     pub(crate) fn new(args: &Args, seed: u64, round: u64) -> Self {
         let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..) ^ round);
         let setups = setups(args);
@@ -157,12 +167,13 @@ impl Plan {
         let suited = args.events.iter().copied().filter(|event| event.suits(setups[turn]));
         let mut events = suited.collect::<Vec<_>>().repeat(passes);
         rng.shuffle(&mut events);
+        let object_kib = [64, 256, 1024][rng.usize(..3)];
         let mut pick = |choices: &[&'static str]| choices[rng.usize(..choices.len())];
         Self {
             layout,
             flushes,
             threads: args.threads[(cycle + turn) % args.threads.len()],
-            object_size: pick(&["64K", "256K", "1M"]),
+            object_kib,
             store_delay: pick(&["0", "1ms", "4ms"]),
             cache_flags: format!(
                 "--cache-size {} --max-objects {} --bucket-size {} --dirty-age {}",
@@ -184,10 +195,10 @@ impl Plan {
 
 impl fmt::Display for Plan {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { layout, flushes, threads, object_size, store_delay, cache_flags, .. } = self;
+        let Self { layout, flushes, threads, object_kib, store_delay, cache_flags, .. } = self;
         write!(
             out,
-            "{layout}, flushes to the {flushes}, --threads {threads} --object-size {object_size} "
+            "{layout}, flushes to the {flushes}, --threads {threads} --object-size {object_kib}K "
         )?;
         write!(out, "--store-delay {store_delay} {cache_flags}")?;
         if *flushes == Flushes::Store { Ok(()) } else { write!(out, " {}", self.journal_flags) }

@@ -63,6 +63,9 @@ impl<'a> Round<'a> {
             Event::RemoveSnapshot => self.remove_any_snapshot(),
             Event::RemoveVolume => self.remove_volume(),
             Event::Backup => self.backup(),
+            Event::SnapshotAll => self.snapshot_all(),
+            Event::Rollback => self.roll_back(),
+            Event::Wear => self.wear(),
             Event::Resize => self.resize(),
             Event::Rename => self.rename(),
             Event::Export => self.toggle_any_export(),
@@ -108,6 +111,7 @@ impl<'a> Round<'a> {
         for volume in self.volumes.iter().chain(&self.snapshots) {
             self.sweep(Host::Second, volume)?;
         }
+        self.check_for_garbage()?;
         self.cluster.stop(Role::SecondServer)
     }
 

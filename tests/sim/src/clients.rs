@@ -232,7 +232,11 @@ impl Clients {
                 self.transfer(env, server, &disk, id, cells, Some(write));
             }
             // Each zero has its object written back, so many would keep a journal short.
-            40..48 if writable && (env.plan.flushes < 10 || env.one_in(8)) => {
+            choice @ 40..53
+                if writable
+                    && (env.plan.is_backed_up
+                        || choice < 48 && (env.plan.flushes < 10 || env.one_in(8))) =>
+            {
                 let (offset, len) = bytes(&cells);
                 let zero = match (offset + len) / CELL_BYTES as u64 % 3 {
                     0 => Command::ZeroAllocated { offset, len },

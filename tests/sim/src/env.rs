@@ -66,6 +66,8 @@ pub(crate) struct Plan {
     pub(crate) commits_often: bool,
     /// Most operations come from a [`WalWriter`](crate::wal::WalWriter).
     pub(crate) has_database: bool,
+    /// Snapshots come and go all the time, over volumes of more objects, and guests trim more.
+    pub(crate) is_backed_up: bool,
     /// The cache plugs in and out, rather than being the server's target.
     pub(crate) plugs: bool,
     pub(crate) two_hosts: bool,
@@ -83,7 +85,10 @@ impl Env {
     pub(crate) fn new(seed: u64, tracing: bool) -> Self {
         let mut rng = Rng::with_seed(seed);
         // No number is drawn for this choice, so that other seeds keep the faults that they have found.
-        let plan = Plan { has_database: seed % 8 == 6, ..Plan::new(&mut rng) };
+        let mut plan = Plan { has_database: seed % 8 == 6, ..Plan::new(&mut rng) };
+        if seed % 8 == 3 {
+            (plan.is_backed_up, plan.commands) = (true, 10);
+        }
         // Later than any real clock that a peer reads while it is built.
         let now = Instant::now() + Duration::from_secs(1 << 20);
         Self {
@@ -215,6 +220,7 @@ impl Plan {
             store_delay: pick(rng, &[1, 10, 60]),
             commits_often: false,
             has_database: false,
+            is_backed_up: false,
         };
         if plan.has_log() && rng.u8(..3) > 0 {
             plan.favour_commits(rng);

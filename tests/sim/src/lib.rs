@@ -20,6 +20,7 @@ mod env;
 mod episodes;
 mod fuse;
 mod host;
+mod leftovers;
 mod remote;
 mod store;
 mod takeover;

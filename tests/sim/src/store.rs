@@ -5,7 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use runtime::{LeaseRecord, Notice};
 use xseg::payload::{Extents, Lease, Presence, PresenceMap};
-use xseg::{Data, Fault, Flags, Namespace, ObjectName, Op, Outcome, Request};
+use xseg::view::CopyMasked;
+use xseg::{Data, ExtendedFlags, Fault, Flags, Namespace, ObjectName, Op, Outcome, Request};
 
 pub(crate) const IDENTITY: u64 = 0x5704e;
 
@@ -20,6 +21,7 @@ pub(crate) struct Store {
     pub(crate) sign_reads: u64,
     pub(crate) vain_reads: u64,
     pub(crate) drain_notices: u64,
+    pub(crate) masked_copies: u64,
 }
 
 fn bytes_of(data: Data<'_>, len: usize) -> Vec<u8> {
@@ -40,12 +42,30 @@ fn write(object: &mut Vec<u8>, offset: usize, data: Data<'_>) {
 }
 
 pub(crate) fn is_change(op: Op) -> bool {
-    matches!(op, Op::Write | Op::WriteExtents | Op::Zero | Op::Copy | Op::Delete | Op::Swap)
+    matches!(op, Op::Write | Op::WriteExtents | Op::Zero | Op::Delete | Op::Swap)
+        || matches!(op, Op::Copy | Op::CopyMasked)
 }
 
 impl Store {
     pub(crate) fn count(&self, namespace: Namespace) -> usize {
         self.objects.keys().filter(|(other, _)| *other == namespace).count()
+    }
+
+    pub(crate) fn names(&self, namespace: Namespace) -> impl Iterator<Item = &str> {
+        let keys = self.objects.keys().filter(move |(other, _)| *other == namespace);
+        keys.map(|(_, name)| str::from_utf8(name).expect("vlmcd's names are text"))
+    }
+
+    /// The catalog's JSON.
+    pub(crate) fn catalog(&self) -> &str {
+        let stored = self.objects.get(&(Namespace::MAPS, b"catalog".to_vec()));
+        stored.map_or("", |stored| str::from_utf8(&stored[32..]).expect("it is JSON"))
+    }
+
+    /// The id of a volume's top layer, as the catalog spells it.
+    pub(crate) fn top_layer(&self, volume: u64) -> Option<&str> {
+        let record = self.catalog().split_once(&format!("\"id\":{volume},"))?.1;
+        Some(record.split_once("\"layer\":")?.1.split_once(',')?.0)
     }
 
     /// Goes back to `backup`. The clock does not.
@@ -101,6 +121,18 @@ impl Store {
                 None if frozen => return object.map(|_| 0).ok_or(Fault::NotFound),
                 source => drop(self.objects.insert(key, source.cloned().unwrap_or_default())),
             },
+            Op::CopyMasked => {
+                let names = CopyMasked::of(*header).expect("it is one").names(key.0, data);
+                let found = names.map(|it| self.objects.get(&(key.0, it.as_bytes().to_vec())));
+                let [Some(source), Some(mask)] = found else {
+                    return object.map(|_| 0).ok_or(Fault::NotFound);
+                };
+                let mut copy = source.clone();
+                let sectors = copy.chunks_mut(CopyMasked::SECTOR_BYTES).zip(mask);
+                sectors.filter(|(_, mark)| **mark != 0).for_each(|(sector, _)| sector.fill(0));
+                self.objects.insert(key, copy);
+                self.masked_copies += 1;
+            }
             Op::Delete => drop(self.objects.remove(&key)),
             Op::Swap => {
                 let (new, token) =
@@ -118,7 +150,10 @@ impl Store {
                 return Ok(self.leases.entry(header.volume).insert_entry(granted).get().epoch());
             }
             Op::Release => {
-                self.leases.extend(lease.release(Lease(data)).map(|free| (header.volume, free)))
+                self.leases.extend(lease.release(Lease(data)).map(|free| (header.volume, free)));
+                if header.extended_flags.contains(ExtendedFlags::VOLUME_REMOVED) {
+                    self.leases.retain(|&id, it| id != header.volume || it.holder().is_some());
+                }
             }
             Op::Flush | Op::Prefetch | Op::Configure => {}
             _ => return Err(Fault::Unsupported),
@@ -127,9 +162,11 @@ impl Store {
     }
 
     fn scan(&self, prefix: &ObjectName, first: u64, count: usize, presence_map: PresenceMap<'_>) {
-        for ((_, name), object) in
-            self.objects.iter().filter(|(key, _)| key.0 == prefix.namespace())
-        {
+        let from = self.objects.range((prefix.namespace(), prefix.as_bytes().to_vec())..);
+        let has_prefix = |(namespace, name): &(Namespace, Vec<u8>)| {
+            *namespace == prefix.namespace() && name.starts_with(prefix.as_bytes())
+        };
+        for ((_, name), object) in from.take_while(|(key, _)| has_prefix(key)) {
             let number = ObjectName::number_of(name, prefix.as_bytes());
             let index = number.and_then(|number| u64::from(number).checked_sub(first));
             if let Some(index) = index.filter(|&index| index < count as u64) {

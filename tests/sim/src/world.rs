@@ -9,6 +9,7 @@ use crate::admin::Admin;
 use crate::clients::Clients;
 use crate::env::{Coverage, Env, Layout};
 use crate::host::{Host, Server};
+use crate::leftovers::MANIFESTS;
 use crate::remote::Remote;
 use crate::store::Store;
 use crate::wal::WalWriter;
@@ -88,6 +89,7 @@ impl World {
         self.live_an_episode();
         self.cut_power();
         self.audit();
+        self.check_the_last_volume();
         self.until("the removals", |world| {
             world.admin.remove_all(&mut world.env, &mut world.clients)
         });
@@ -142,7 +144,7 @@ impl World {
         };
         if env.rng.bool() {
             server.poll_manager(env);
-            self.admin.poll(env, &mut self.clients, &server.volumes);
+            self.admin.poll(env, &mut self.clients, &server.volumes, &self.store);
         }
         if env.rng.bool() {
             self.clients.collect(env, server);
@@ -375,10 +377,7 @@ impl World {
     }
 
     fn check_for_leaks(&mut self) {
-        let reclaim = self.server.as_ref().expect("it has just served").volumes.reclaim();
-        self.until("the reclaim", |_| {
-            reclaim.try_take().map(|result| result.expect("it is calm")).is_some()
-        });
+        self.reclaim();
         self.until("every request to come home, and every bucket to be clean", |world| {
             // Dirty data of a host that was taken over goes aside only when it is old.
             if world.env.plan.two_hosts && world.env.one_in(50) {
@@ -406,6 +405,7 @@ impl World {
             world.hosts.iter().flat_map(|host| &host.remote).all(|it| it.standby_bytes() == 0)
         });
         assert_eq!(self.store.count(Namespace::DATA), 0, "objects are left with no volume");
+        assert_eq!(self.store.count(MANIFESTS), 0, "manifests are left with no layer");
         self.until("the journal to be empty", |world| {
             world.env.now += Duration::from_millis(200);
             let journal =

@@ -25,7 +25,7 @@ use crate::traffic::Count;
 const WHOLE_OBJECT: Range<u32> = 0..MAX_OBJECT_BYTES as u32;
 
 fn replaces_object(op: Op) -> bool {
-    matches!(op, Op::Copy | Op::Delete | Op::Swap)
+    matches!(op, Op::Copy | Op::CopyMasked | Op::Delete | Op::Swap)
 }
 
 /// One range that a change covers.

@@ -14,14 +14,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, ensure};
 use nbd::{Address, Listener};
 use runtime::{Shutdown, format_size};
-use vlmcd::{Error, Volumes};
+use vlmcd::{Error, Pending, Volumes};
 use xseg::Segment;
 
 pub(crate) use args::Args;
 pub(crate) use service::Service;
 
 use crate::exports::{Exports, Gateways, StoredList, network_warning};
-use crate::job::Job;
+use crate::job::{Job, TICK};
 use crate::store::Location;
 use crate::thread_group::{PeerList, ThreadGroup};
 use crate::volume::SECTOR_BYTES;
@@ -219,7 +219,9 @@ fn prepare_volumes(args: &Args, service: &Service) -> anyhow::Result<Vec<String>
             Err(error) => return Err(error),
         }
         // One volume that cannot be had is no reason to keep the others from their clients.
-        if let Err(error) = job.answer(volumes.keep_open(name, Duration::ZERO))? {
+        if let Err(error) =
+            wait_for_open(volumes, name, volumes.keep_open(name, Duration::ZERO), &mut job)?
+        {
             tracing::warn!("{error}");
         }
         let found = job.answer(volumes.info(name))?.map_or(*size, |volume| volume.size_bytes);
@@ -233,13 +235,31 @@ fn prepare_volumes(args: &Args, service: &Service) -> anyhow::Result<Vec<String>
     Ok(job.wait(volumes.list())?.into_iter().map(|volume| volume.name).collect())
 }
 
+/// Waits until volume `name` has opened, or has its lease and is slow to list its objects. The other
+/// volumes' guests do not wait for that.
+fn wait_for_open(
+    volumes: &Volumes,
+    name: &str,
+    opening: Pending<()>,
+    job: &mut Job<'_>,
+) -> anyhow::Result<Result<(), Error>> {
+    while !volumes.is_slow_to_open(name) {
+        match opening.wait_for(TICK) {
+            Some(answer) => return Ok(answer),
+            None => job.tick()?,
+        }
+    }
+    tracing::info!("volume {name} is slow to list its objects, and opens in the background");
+    Ok(Ok(()))
+}
+
 /// Opens the volumes that a crash has left in a journal's session, all at once so that their replays
 /// share one reading of the journal. Without that journal, the server does not start.
 fn recover_journaled(volumes: &Volumes, job: &mut Job<'_>) -> anyhow::Result<()> {
     let names = job.wait(volumes.find_journaled())?;
-    for opening in Vec::from_iter(names.iter().map(|name| volumes.keep_open(name, Duration::ZERO)))
-    {
-        match job.answer(opening)? {
+    let begin = |name: &String| volumes.keep_open(name, Duration::ZERO);
+    for (name, opening) in names.iter().zip(Vec::from_iter(names.iter().map(begin))) {
+        match wait_for_open(volumes, name, opening, job)? {
             Err(error @ Error::NeedsJournal { .. }) => return Err(error.into()),
             Err(error) => tracing::warn!("{error}"),
             Ok(()) => {}
@@ -268,7 +288,7 @@ fn reclaim(volumes: &Volumes) -> anyhow::Result<()> {
     let report = move || match pending.wait() {
         Ok(0) | Err(Error::Stopping) => {}
         Ok(objects) => tracing::info!("deleted {objects} objects that no volume needs"),
-        Err(error) => tracing::warn!("unused objects stay until the next start: {error}"),
+        Err(error) => tracing::warn!("unused objects stay for now: {error}"),
     };
     runtime::spawn("reclaim", report).map(drop).context("cannot start a thread")
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, anyhow, ensure};
 use runtime::format_size;
 use serde::{Deserialize, Serialize};
-use vlmcd::{Error, VolumeInfo, Volumes};
+use vlmcd::{Error, Usage, VolumeInfo, Volumes};
 
 use super::settings::Changes;
 use crate::job::Job;
@@ -67,6 +67,33 @@ pub(crate) enum Action {
         /// The new snapshot
         #[arg(value_parser = parse_name)]
         snapshot: String,
+        /// More pairs of a volume and its new snapshot, to take at the same instant
+        #[arg(value_name = "NAME SNAPSHOT", value_parser = parse_name)]
+        #[serde(skip)]
+        more: Vec<String>,
+    },
+    /// What a snapshot of several volumes is sent as. An older server refuses it, where it would
+    /// ignore a new field.
+    #[command(skip)]
+    SnapshotTogether { pairs: Vec<(String, String)> },
+    /// Take a volume back to one of its snapshots, with its settings and exports as they are
+    Rollback {
+        /// A volume that no client has open
+        name: String,
+        /// A snapshot of it, or one that it descends from
+        snapshot: String,
+    },
+    /// List the ranges that may differ between a snapshot and a relative of it
+    Diff {
+        /// A snapshot
+        old: String,
+        /// A snapshot or volume of the same line of descent
+        new: String,
+    },
+    /// Show the space that volumes refer to, and the space that removing each would free
+    Usage {
+        /// A volume or snapshot [default: all]
+        name: Option<String>,
     },
     /// Create a volume that starts as a snapshot and shares its data
     Clone {
@@ -96,6 +123,15 @@ pub(crate) enum Outcome {
     List(Vec<VolumeInfo>),
     One(VolumeInfo),
     Removed { removed: String },
+    Diff { extents: Vec<Extent> },
+    Usages(Vec<Usage>),
+    Usage(Usage),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Extent {
+    pub(super) offset: u64,
+    pub(super) length: u64,
 }
 
 pub(crate) fn parse_name(text: &str) -> Result<String, Error> {
@@ -112,17 +148,43 @@ pub(crate) fn parse_volume_size(text: &str) -> anyhow::Result<u64> {
 
 /// Whether `error` is about a name or size that only the volumes could judge.
 pub(crate) fn is_bad_usage(error: &anyhow::Error) -> bool {
-    matches!(error.downcast_ref(), Some(Error::BadName(_) | Error::BadSize { .. }))
+    matches!(
+        error.downcast_ref(),
+        Some(Error::BadName(_) | Error::BadSize { .. } | Error::Repeated(_))
+    )
 }
 
 impl Action {
+    /// Turns a snapshot with more than two names into one of several volumes.
+    pub(super) fn in_pairs(self) -> anyhow::Result<Self> {
+        match self {
+            Self::Snapshot { name, snapshot, more } if !more.is_empty() => {
+                let (more, []) = more.as_chunks() else {
+                    let last = more.last().expect("there is one");
+                    return Err(runtime::usage(anyhow!("{last:?} lacks a name for its snapshot")));
+                };
+                let more = more.iter().cloned().map(|[name, snapshot]| (name, snapshot));
+                Ok(Self::SnapshotTogether {
+                    pairs: [(name, snapshot)].into_iter().chain(more).collect(),
+                })
+            }
+            other => Ok(other),
+        }
+    }
+
     /// What to say once it is done, unless its outcome says it all.
     pub(super) fn summary(&self) -> Option<String> {
         Some(match self {
             Self::Create { name, size } => format!("created {name}, of {}", format_size(*size)),
             Self::Resize { name, size } => format!("resized {name} to {}", format_size(*size)),
             Self::Rename { old, new } => format!("renamed {old} to {new}"),
-            Self::Snapshot { name, snapshot } => format!("froze {name} as {snapshot}"),
+            Self::Snapshot { name, snapshot, .. } => format!("froze {name} as {snapshot}"),
+            Self::SnapshotTogether { pairs } => {
+                let each = pairs.iter().map(|(name, snapshot)| format!("{name} as {snapshot}"));
+                format!("froze {}", Vec::from_iter(each).join(", "))
+            }
+            Self::Rollback { name, snapshot } => format!("rolled {name} back to {snapshot}"),
+            Self::Diff { .. } | Self::Usage { .. } => return None,
             Self::Clone { snapshot, name } => format!("cloned {snapshot} as {name}"),
             Self::Takeover { name } => format!("no other writer holds {name} now"),
             Self::List | Self::Info { .. } | Self::Set { .. } | Self::Remove { .. } => return None,
@@ -134,7 +196,14 @@ impl Action {
     }
 
     pub(super) fn takes_lease(&self) -> bool {
-        !matches!(self, Self::Create { .. } | Self::List | Self::Info { .. } | Self::Clone { .. })
+        !matches!(
+            self,
+            Self::Create { .. }
+                | Self::List
+                | Self::Info { .. }
+                | Self::Clone { .. }
+                | Self::Usage { .. }
+        )
     }
 
     /// Carries it out on `volumes`. With `force`, whoever else has one of its names loses it.
@@ -158,7 +227,7 @@ impl Action {
                 std::thread::sleep(RETRY);
                 continue;
             }
-            let result = self.attempt(volumes, job);
+            let result = self.attempt(volumes, force, job);
             match result.as_ref().err().and_then(|error| error.downcast_ref()) {
                 Some(
                     Error::Held { name, .. }
@@ -179,7 +248,12 @@ impl Action {
         }
     }
 
-    fn attempt(&self, volumes: &Volumes, job: &mut Job<'_>) -> anyhow::Result<Outcome> {
+    fn attempt(
+        &self,
+        volumes: &Volumes,
+        force: bool,
+        job: &mut Job<'_>,
+    ) -> anyhow::Result<Outcome> {
         let pending = match self {
             Self::List => return job.wait(volumes.list()).map(Outcome::List),
             Self::Remove { name } => {
@@ -190,7 +264,25 @@ impl Action {
             Self::Info { name } => volumes.info(name),
             Self::Resize { name, size } => volumes.resize(name, *size),
             Self::Rename { old, new } => volumes.rename(old, new),
-            Self::Snapshot { name, snapshot } => volumes.snapshot(name, snapshot),
+            Self::Snapshot { name, snapshot, .. } => volumes.snapshot(name, snapshot),
+            Self::SnapshotTogether { pairs } => {
+                return job.wait(volumes.snapshot_together(pairs.clone())).map(Outcome::List);
+            }
+            Self::Rollback { name, snapshot } => volumes.roll_back(name, snapshot, force),
+            Self::Diff { old, new } => {
+                let ranges = job.wait(volumes.diff(old, new))?.into_iter();
+                let extents =
+                    ranges.map(|it| Extent { offset: it.start, length: it.end - it.start });
+                return Ok(Outcome::Diff { extents: extents.collect() });
+            }
+            Self::Usage { name } => {
+                let mut all = job.wait(volumes.usage(name.as_deref()))?;
+                return Ok(if name.is_some() {
+                    Outcome::Usage(all.remove(0))
+                } else {
+                    Outcome::Usages(all)
+                });
+            }
             Self::Clone { snapshot, name } => volumes.clone_snapshot(snapshot, name),
             &Self::Set { ref name, changes } => {
                 volumes.configure(name, move |it| changes.apply(it))

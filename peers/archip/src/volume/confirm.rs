@@ -30,6 +30,14 @@ pub(super) fn shrink(volume: &VolumeInfo, size: u64, is_served: bool) -> anyhow:
     Ok(())
 }
 
+/// Fails unless the operator agrees to lose what `name` has gained since `snapshot`.
+pub(super) fn rollback(name: &str, snapshot: &str, is_served: bool) -> anyhow::Result<()> {
+    let question =
+        format!("take {name} back to {snapshot}, and lose for good what no snapshot has?");
+    ensure!(ask(&question, is_served)?, "{name} stays as it is");
+    Ok(())
+}
+
 /// A command with no server cannot store the dirty data that a crashed one has left in `run_dir`.
 /// This warns if a takeover of `name` may cost such data, and with `asks` needs the operator's word.
 pub(super) fn takeover_beside_pool(

@@ -2,14 +2,13 @@
 
 mod action;
 mod confirm;
+mod describe;
 mod offline;
 mod settings;
 
 use std::path::Path;
 
 use anyhow::{anyhow, bail};
-use runtime::format_size;
-use vlmcd::VolumeInfo;
 
 use action::Outcome;
 pub(crate) use action::{Action, SECTOR_BYTES, is_bad_usage, parse_name, parse_volume_size};
@@ -17,7 +16,7 @@ pub(crate) use offline::Session;
 
 use crate::control::{Command, Connection};
 use crate::job::Patience;
-use crate::output::{Format, Meter, table};
+use crate::output::{Format, Meter};
 use crate::store::Location;
 
 #[derive(Debug, clap::Args)]
@@ -31,7 +30,7 @@ pub(crate) struct Args {
     /// Take the volume or its name from others who use it; a writer loses what it has not flushed
     #[arg(long, global = true)]
     force: bool,
-    /// Do not ask before a resize or a takeover that may lose data
+    /// Do not ask before a resize, a rollback or a takeover that may lose data
     #[arg(long, global = true)]
     yes: bool,
     #[command(flatten)]
@@ -44,11 +43,13 @@ const EXAMPLES: &str = "\
 Examples:
   archip volume create base --size 10G
   archip volume snapshot base golden && archip volume clone golden guest1
+  archip volume diff monday tuesday --json
   archip volume set guest1 --cache-quota 512M --iops-limit 2000
   archip volume list --store /srv/disks --json";
 
 pub(crate) fn run(args: Args, run_dir: &Path) -> anyhow::Result<()> {
     let Args { action, store, force, yes, patience: Patience { timeout }, format } = args;
+    let action = action.in_pairs()?;
     let is_served = is_served(store.as_ref(), run_dir)?;
     let offline_store = (!is_served).then(|| unserved(store.as_ref(), run_dir)).transpose()?;
     let perform = |action: Action| {
@@ -72,17 +73,17 @@ pub(crate) fn run(args: Args, run_dir: &Path) -> anyhow::Result<()> {
     {
         confirm::shrink(&volume, *size, is_served)?;
     }
+    if let Action::Rollback { name, snapshot } = &action
+        && asks
+    {
+        confirm::rollback(name, snapshot, is_served)?;
+    }
     if let (Action::Takeover { name }, Some(store)) = (&action, &offline_store) {
         confirm::takeover_beside_pool(name, store, run_dir, timeout, asks && !force)?;
     }
     let summary = action.summary();
     let outcome = perform(action)?;
-    format.print(&outcome, |outcome| match (summary, outcome) {
-        (Some(summary), _) => summary,
-        (None, Outcome::List(volumes)) => list(volumes),
-        (None, Outcome::One(volume)) => details(volume),
-        (None, Outcome::Removed { removed }) => format!("removed {removed}"),
-    })
+    format.print(&outcome, |outcome| summary.unwrap_or_else(|| describe::describe(outcome)))
 }
 
 /// Whether the run directory has a server, and `store` is its store.
@@ -114,31 +115,4 @@ fn unserved(store: Option<&Location>, run_dir: &Path) -> anyhow::Result<Location
         tracing::info!("no server runs, and no --store is given: using {location}");
     }
     Ok(location)
-}
-
-fn kind(volume: &VolumeInfo) -> String {
-    if volume.read_only { "snapshot" } else { "volume" }.to_owned()
-}
-
-fn parent(volume: &VolumeInfo) -> String {
-    volume.parent.clone().unwrap_or_else(|| "-".to_owned())
-}
-
-fn list(volumes: &[VolumeInfo]) -> String {
-    let row = |it: &VolumeInfo| [it.name.clone(), format_size(it.size_bytes), kind(it), parent(it)];
-    let head = ["NAME", "SIZE", "KIND", "PARENT"].map(String::from);
-    table([head].into_iter().chain(volumes.iter().map(row)))
-}
-
-fn details(volume: &VolumeInfo) -> String {
-    let facts = [
-        ("name", volume.name.clone()),
-        ("kind", kind(volume)),
-        ("size", format!("{} ({} bytes)", format_size(volume.size_bytes), volume.size_bytes)),
-        ("object size", format_size(volume.object_bytes)),
-        ("parent", parent(volume)),
-        ("id", volume.id.to_string()),
-    ];
-    let rows = facts.into_iter().chain(settings::describe(&volume.settings));
-    table(rows.map(|(label, value)| [label.to_owned(), value]))
 }

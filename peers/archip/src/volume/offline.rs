@@ -81,6 +81,12 @@ impl Session {
         Ok(Job::new(&self.probe, patience, &mut observer).answer(self.volumes.list())??)
     }
 
+    /// See [`Volumes::find_damage`].
+    pub(crate) fn find_damage(&self, patience: Duration) -> anyhow::Result<Vec<String>> {
+        let mut observer = |_| self.go_on();
+        Ok(Job::new(&self.probe, patience, &mut observer).answer(self.volumes.find_damage())??)
+    }
+
     fn go_on(&self) -> anyhow::Result<()> {
         ensure!(!self.interrupted.is_requested(), "interrupted");
         Ok(())

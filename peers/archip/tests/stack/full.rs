@@ -15,7 +15,7 @@ const BEYOND: u64 = 512 << 10;
 
 fn object_files(host: &Host) -> Vec<PathBuf> {
     let shards = fs::read_dir(host.path("store/objects/0")).into_iter().flatten().flatten();
-    let files = shards.flat_map(|shard| fs::read_dir(shard.path()).unwrap());
+    let files = shards.flat_map(|shard| fs::read_dir(shard.path()).into_iter().flatten());
     files.map(|file| file.unwrap().path()).collect()
 }
 

@@ -21,6 +21,7 @@ mod stores;
 #[path = "../support/mod.rs"]
 mod support;
 mod troubleshooting;
+mod years;
 
 use support::{Host, Process, Server};
 

@@ -20,6 +20,15 @@ pub(crate) fn hosts_with_journals() -> impl Iterator<Item = Host> {
     })
 }
 
+/// For each format of merged layers and masks: a host whose store has some.
+pub(crate) fn hosts_with_merged_layers() -> impl Iterator<Item = Host> {
+    all_in("layer-fixtures").into_iter().map(|fixture| {
+        let host = Host::new();
+        copy(&fixture, host.store().as_ref());
+        host
+    })
+}
+
 /// For each format of a server's list of exports: that object.
 pub(crate) fn export_lists() -> Vec<PathBuf> {
     all_in("export-fixtures")

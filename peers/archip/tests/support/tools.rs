@@ -64,3 +64,31 @@ pub(crate) fn use_a_disk(flags: &[&str]) {
     run(&server, "fio", &[job.split(' ').collect(), vec![&*format!("--uri={uri}")]].concat());
     server.stop();
 }
+
+/// Runs the commands of docs/backups.md as they are written, while a guest changes its disk.
+pub(crate) fn follow_the_backup_guide(flags: &[&str]) {
+    let server = Host::new().serve(&[&["--volume", "db=100M"], flags].concat());
+    let blocks = include_str!("../../../../docs/backups.md").split("```sh\n").skip(1);
+    let blocks = Vec::from_iter(blocks.map(|block| block.split_once("```").unwrap().0));
+    let [setup, full, incremental, restore] = blocks[..] else { panic!("{blocks:?}") };
+    let programs = std::path::Path::new(env!("CARGO_BIN_EXE_archip")).parent().unwrap().display();
+    let shell =
+        |block| run(&server, "bash", &["-c", &format!("PATH={programs}:$PATH\n{setup}{block}")]);
+
+    let mut disk = server.connect("db");
+    (0..5).for_each(|part| disk.write(part << 24, &pattern(part, 16 << 20)).unwrap());
+    shell(full);
+    // Of these 40 MiB in a row, the last are trimmed.
+    (1..10).for_each(|object| disk.write(object << 22, b"changed").unwrap());
+    for (offset, len) in [(40 << 20, 4 << 20), (61 << 20, 4096)] {
+        disk.call(nbd_client::Request::trim(offset, len)).unwrap().ok().unwrap();
+    }
+    server.run(&["volume", "resize", "db", "--size", "120M"]).success();
+    server.connect("db").write(110 << 20, b"past the old end").unwrap();
+    shell(incremental);
+    shell(restore);
+    let [db, restored] = ["db", "restored"].map(|name| server.uri(name));
+    run(&server, "qemu-img", &["compare", "-f", "raw", "-F", "raw", &db, &restored]);
+    let increment = std::fs::metadata(server.path("db-tuesday.qcow2")).unwrap().len();
+    assert!((36 << 20..49 << 20).contains(&increment), "{increment}");
+}

@@ -27,7 +27,11 @@ fn any_option(rng: &mut Rng) -> Vec<u8> {
         (_, 1..5) => garbage(rng, 20),
         (1, _) => name.to_vec(),
         (6 | 7, _) => [counted(name), vec![0, 2, 0, 1, 0, 3]].concat(),
-        (9 | 10, _) => [counted(name), vec![0, 0, 0, 1], counted(option::ALLOCATION)].concat(),
+        (9 | 10, _) => {
+            let changes = format!("{}old", option::CHANGES);
+            let query = rng.choice([option::ALLOCATION, changes.as_bytes()]).unwrap();
+            [counted(name), vec![0, 0, 0, 1], counted(query)].concat()
+        }
         _ => Vec::new(),
     };
     [&OPTION_MAGIC[..], &option.to_be_bytes(), &counted(&data)].concat()
@@ -52,6 +56,9 @@ fn look_up(lookup: Lookup) -> Result<Found, Refusal> {
         Lookup::List => Ok(Found::Names(vec!["disk".into()])),
         Lookup::Describe(name) | Lookup::Open(name) if name == "disk" => {
             Ok(Found::Export { name, size_bytes: 1 << 40, read_only: false })
+        }
+        Lookup::Compare { export, snapshot } if export == "disk" => {
+            Ok(Found::Snapshot(Some(snapshot)))
         }
         _ => Err(Refusal::new(Reason::Unknown, "é".repeat(limits::NAME_BYTES))),
     }
@@ -113,7 +120,8 @@ fn any_handshake_gets_whole_replies_however_it_is_cut() {
             (Next::Receive, Some(0)) => ends[0] += 1,
             (Next::Close, Some(0)) => ends[1] += 1,
             (Next::Transmit(negotiated), Some(0 | 10 | 134))
-                if negotiated.structured_replies >= negotiated.base_allocation =>
+                if negotiated.structured_replies
+                    >= (negotiated.base_allocation || negotiated.changes) =>
             {
                 ends[2] += 1;
             }
@@ -135,7 +143,8 @@ fn no_request_that_passes_can_do_harm() {
     for seed in 0..200_000 {
         let mut rng = Rng::with_seed(seed);
         let export = Export { size_bytes: edge(&mut rng, 1 << 40), read_only: rng.bool() };
-        let negotiated = Negotiated { structured_replies: true, base_allocation: rng.bool() };
+        let negotiated =
+            Negotiated { structured_replies: true, base_allocation: rng.bool(), changes: false };
         let flags = rng.u16(..) & rng.choice([0, 1, 15, u16::MAX]).unwrap();
         let command = rng.u16(..) % rng.choice([9, u16::MAX]).unwrap();
         let (offset, len) = (edge(&mut rng, export.size_bytes), edge(&mut rng, 4096) as u32);

@@ -2,7 +2,7 @@
 
 use super::option::{self, Opt};
 use super::refusal::{Reason, Refusal};
-use super::{ALLOCATION_ID, Fields, Negotiated};
+use super::{Fields, MetaContext, Negotiated};
 use crate::limits;
 
 pub(super) const OPTION_MAGIC: &[u8; 8] = b"IHAVEOPT";
@@ -40,13 +40,24 @@ pub(crate) enum Lookup {
     List,
     Describe(String),
     Open(String),
+    /// Whether `export` can be compared with `snapshot`.
+    Compare {
+        export: String,
+        snapshot: String,
+    },
 }
 
 /// The answer to a [`Lookup`].
 #[derive(Debug)]
 pub(crate) enum Found {
     Names(Vec<String>),
-    Export { name: String, size_bytes: u64, read_only: bool },
+    Export {
+        name: String,
+        size_bytes: u64,
+        read_only: bool,
+    },
+    /// The snapshot that the export can be compared with, or `None` if it cannot.
+    Snapshot(Option<String>),
 }
 
 /// What the caller does next, once it has sent the output.
@@ -78,6 +89,8 @@ pub(crate) struct Handshake {
     structured_replies: bool,
     /// The export for which `base:allocation` was selected.
     allocation_export: Option<String>,
+    /// The export for which the changes since a snapshot were selected.
+    changes_export: Option<String>,
     /// The error that every option gets, if the server is full or shutting down.
     blanket_refusal: Option<Refusal>,
     description: Option<String>,
@@ -97,6 +110,7 @@ impl Handshake {
             options_allowed: limits::OPTIONS,
             structured_replies: false,
             allocation_export: None,
+            changes_export: None,
             blanket_refusal: None,
             description: None,
         }
@@ -154,7 +168,7 @@ impl Handshake {
         }
         if self.option == option::SET_META_CONTEXT {
             // The protocol says that this option clears the earlier selection even if it fails.
-            self.allocation_export = None;
+            (self.allocation_export, self.changes_export) = (None, None);
         }
         let blanket_refusal = self.blanket_refusal.clone().filter(|_| self.option != option::ABORT);
         let decoded = blanket_refusal.map_or_else(|| Opt::decode(self.option, data), Err);
@@ -174,17 +188,32 @@ impl Handshake {
             Opt::MetaContext { set: true, .. } if !self.structured_replies => {
                 return Err(Refusal::new(Reason::Invalid, "negotiate structured replies first"));
             }
-            Opt::MetaContext { allocation: false, .. } => {}
-            Opt::MetaContext { name, set, .. } => {
-                if set {
-                    self.allocation_export = Some(name.to_owned());
+            Opt::MetaContext { name, set, allocation, since } => {
+                if allocation {
+                    if set {
+                        self.allocation_export = Some(name.to_owned());
+                    }
+                    self.offer(MetaContext::Allocation, option::ALLOCATION, out);
                 }
-                let id = if set { ALLOCATION_ID } else { 0 };
-                self.reply(REP_META_CONTEXT, &[&id.to_be_bytes(), option::ALLOCATION], out);
+                if let Some(snapshot) = since {
+                    self.export_name = name.to_owned();
+                    let (export, snapshot) = (name.to_owned(), snapshot.to_owned());
+                    return Ok(Next::LookUp(Lookup::Compare { export, snapshot }));
+                }
             }
         }
         self.reply(REP_ACK, &[], out);
         Ok(if self.option == option::ABORT { Next::Close } else { Next::Receive })
+    }
+
+    /// Whether the current option selects metadata contexts.
+    pub(crate) fn is_selecting(&self) -> bool {
+        self.option == option::SET_META_CONTEXT
+    }
+
+    fn offer(&self, context: MetaContext, name: &[u8], out: &mut Vec<u8>) {
+        let id = if self.is_selecting() { context as u32 } else { 0 };
+        self.reply(REP_META_CONTEXT, &[&id.to_be_bytes(), name], out);
     }
 
     fn look_up_export(&mut self, name: &str, wants_name: bool) -> Next {
@@ -201,7 +230,23 @@ impl Handshake {
     /// Finishes the option that asked for a lookup.
     pub(crate) fn resume(&mut self, found: Result<Found, Refusal>, out: &mut Vec<u8>) -> Next {
         match found {
-            Err(refusal) => self.refuse(&refusal, out),
+            Err(refusal) => {
+                if self.is_selecting() {
+                    self.allocation_export = None;
+                }
+                self.refuse(&refusal, out)
+            }
+            Ok(Found::Snapshot(snapshot)) => {
+                if let Some(snapshot) = snapshot {
+                    if self.is_selecting() {
+                        self.changes_export = Some(self.export_name.clone());
+                    }
+                    let name = format!("{}{snapshot}", option::CHANGES);
+                    self.offer(MetaContext::Changes, name.as_bytes(), out);
+                }
+                self.reply(REP_ACK, &[], out);
+                Next::Receive
+            }
             Ok(Found::Names(names)) => {
                 self.options_allowed = limits::OPTIONS + limits::OPTIONS_PER_EXPORT * names.len();
                 for name in names {
@@ -218,6 +263,7 @@ impl Handshake {
                 let negotiated = Negotiated {
                     structured_replies: self.structured_replies,
                     base_allocation: self.allocation_export.as_ref().is_some_and(is_this_export),
+                    changes: self.changes_export.as_ref().is_some_and(is_this_export),
                 };
                 if self.opens_export() { Next::Transmit(negotiated) } else { Next::Receive }
             }

@@ -16,10 +16,16 @@ pub(crate) struct Negotiated {
     pub(crate) structured_replies: bool,
     /// Whether the client has selected the metadata context `base:allocation`.
     pub(crate) base_allocation: bool,
+    /// Whether it has selected one that compares the export with a snapshot.
+    pub(crate) changes: bool,
 }
 
-/// The id of `base:allocation`, the only metadata context.
-const ALLOCATION_ID: u32 = 1;
+/// The metadata contexts, with their ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum MetaContext {
+    Allocation = 1,
+    Changes = 2,
+}
 
 /// Takes big-endian fields off the front of a message.
 struct Fields<'a>(&'a [u8]);

@@ -15,6 +15,8 @@ const LIST_META_CONTEXT: u32 = 9;
 pub(super) const SET_META_CONTEXT: u32 = 10;
 
 pub(super) const ALLOCATION: &[u8] = b"base:allocation";
+/// A snapshot's name follows. The context is named and behaves like QEMU's, which stock tools know.
+pub(super) const CHANGES: &str = "qemu:dirty-bitmap:";
 pub(super) const INFO_NAME: u16 = 1;
 
 #[derive(Debug)]
@@ -34,6 +36,8 @@ pub(super) enum Opt<'a> {
         name: &'a str,
         set: bool,
         allocation: bool,
+        /// The snapshot in the first query for changes.
+        since: Option<&'a str>,
     },
 }
 
@@ -73,15 +77,17 @@ impl<'a> Opt<'a> {
         // When listing, no query at all or a bare namespace is a wildcard. When setting, it selects
         // nothing.
         let mut allocation = count == 0 && !set;
+        let mut since = None;
         for _ in 0..count {
             let query = fields.string().ok_or_else(malformed)?;
             let is_wildcard = query == b"base:" && !set;
             allocation |= query == ALLOCATION || is_wildcard;
+            since = since.or(name(query).ok().and_then(|query| query.strip_prefix(CHANGES)));
         }
         if !fields.0.is_empty() {
             return Err(malformed());
         }
-        Ok(Self::MetaContext { name: name(export)?, set, allocation })
+        Ok(Self::MetaContext { name: name(export)?, set, allocation, since })
     }
 }
 

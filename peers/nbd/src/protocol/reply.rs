@@ -1,6 +1,6 @@
 //! Replies of the transmission phase, encoded.
 
-use super::ALLOCATION_ID;
+use super::MetaContext;
 
 const SIMPLE_MAGIC: u32 = 0x6744_6698;
 const STRUCTURED_MAGIC: u32 = 0x668e_33ef;
@@ -64,9 +64,14 @@ impl ReplyHeader {
         header.with(u32::try_from(len).expect("a hole lies within its request").to_be_bytes())
     }
 
-    pub(crate) fn block_status(cookie: u64, extent_bytes: usize) -> Self {
-        let header = Self::chunk(cookie, TYPE_BLOCK_STATUS, true, 4 + extent_bytes);
-        header.with(ALLOCATION_ID.to_be_bytes())
+    pub(crate) fn block_status(
+        cookie: u64,
+        context: MetaContext,
+        extent_bytes: usize,
+        is_last: bool,
+    ) -> Self {
+        let header = Self::chunk(cookie, TYPE_BLOCK_STATUS, is_last, 4 + extent_bytes);
+        header.with((context as u32).to_be_bytes())
     }
 
     pub(crate) fn error(cookie: u64, Failure(code, message): Failure) -> Self {
@@ -98,7 +103,15 @@ impl ReplyHeader {
 
 /// One descriptor of a `base:allocation` chunk.
 pub(crate) fn extent(len: u64, allocated: bool) -> [u8; EXTENT_BYTES] {
+    descriptor(len, if allocated { 0 } else { STATE_HOLE | STATE_ZERO })
+}
+
+/// One descriptor of a chunk of changes, whose lowest bit is QEMU's `NBD_STATE_DIRTY`.
+pub(crate) fn change(len: u64, may_differ: bool) -> [u8; EXTENT_BYTES] {
+    descriptor(len, may_differ.into())
+}
+
+fn descriptor(len: u64, state: u32) -> [u8; EXTENT_BYTES] {
     let len = u32::try_from(len).expect("an extent ends within its request");
-    let state = if allocated { 0 } else { STATE_HOLE | STATE_ZERO };
     (u64::from(len) << 32 | u64::from(state)).to_be_bytes()
 }

@@ -145,7 +145,7 @@ impl Request {
             Action::Read if self.forbids_fragments() && !negotiated.structured_replies => {
                 invalid("DF needs structured replies")
             }
-            Action::BlockStatus { .. } if !negotiated.base_allocation => {
+            Action::BlockStatus { .. } if !negotiated.base_allocation && !negotiated.changes => {
                 invalid("no metadata context was selected for this export")
             }
             Action::BlockStatus { .. } if self.len == 0 => invalid("an empty range has no status"),

@@ -5,11 +5,13 @@
 //! | module | job |
 //! |---|---|
 //! | `receive` | takes requests off the socket, and submits writes and commands |
+//! | `block_status` | answers block status requests |
 //! | `reads` | submits reads, and queues their data in order |
 //! | `disconnect` | decides whether the client is going, and which other clients must wait for it |
 //! | `in_flight` | answers a request when all its parts are done |
 //! | `slots`, `send_queue` | the table of requests, and the replies that wait for the socket |
 
+mod block_status;
 mod disconnect;
 mod in_flight;
 mod reads;
@@ -20,7 +22,7 @@ mod slots;
 use std::time::Instant;
 
 use gateway::IoClass;
-use vlmcd::{Attachment, IoError};
+use vlmcd::{Attachment, Baseline, IoError};
 use xseg::Fault;
 
 use self::disconnect::Client;
@@ -47,13 +49,13 @@ impl Transmission {
     pub(crate) fn new(
         connection: ConnectionId,
         attachment: Attachment,
-        negotiated: Negotiated,
+        (negotiated, baseline): (Negotiated, Option<Baseline>),
         driver: &Driver,
     ) -> Self {
         let max_read_pieces = driver.pool_requests(IoClass::Read);
         Self {
             client: Client::new(attachment),
-            receiver: Receiver::new(),
+            receiver: Receiver::new(baseline),
             reads: Reads::new(max_read_pieces),
             in_flight: InFlight::new(connection, negotiated, max_read_pieces),
         }

@@ -6,16 +6,16 @@
 use std::collections::VecDeque;
 
 use gateway::IoClass;
-use vlmcd::{Command, Disk};
+use vlmcd::{Baseline, Command, Disk};
 
+use super::block_status::BlockStatus;
 use super::disconnect::{Client, InputPosition};
 use super::in_flight::{BATCH_BYTES, InFlight};
 use super::reads::Reads;
-use super::send_queue::{Body, Frame};
 use super::slots::Slots;
 use crate::driver::{Driver, PAGE_BYTES, piece_len};
 use crate::limits;
-use crate::protocol::reply::{self, Code, EXTENT_BYTES, Failure, ReplyHeader};
+use crate::protocol::reply::{Code, Failure};
 use crate::protocol::request::{Action, Export, HEADER_BYTES, Request};
 use crate::socket::{INPUT_BYTES, Socket};
 
@@ -94,15 +94,18 @@ pub(super) struct Receiver {
     /// Whether the last request was a long write, so that the next is likely to be one too.
     expects_long_write: bool,
     is_shutting_down: bool,
+    /// The snapshot that block status requests compare the volume with.
+    baseline: Option<Baseline>,
 }
 
 impl Receiver {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(baseline: Option<Baseline>) -> Self {
         Self {
             state: State::Header,
             commands: VecDeque::with_capacity(limits::REQUESTS_IN_FLIGHT),
             expects_long_write: false,
             is_shutting_down: false,
+            baseline,
         }
     }
 
@@ -343,21 +346,11 @@ impl Receiver {
         max_extents: usize,
         cx: &mut Context<'_>,
     ) -> Step {
-        let (request, end) = (cx.in_flight.slots[slot].request, cx.in_flight.slots[slot].end());
+        let request = cx.in_flight.slots[slot].request;
+        let (disk, negotiated) = (cx.client.disk(), cx.in_flight.negotiated());
         let send_queue = &mut cx.in_flight.send_queue;
-        let extents = send_queue.extent_buffer().ok_or(Stall::Blocked)?;
-        let (mut offset, mut len) = (request.offset, 0);
-        for descriptor in extents.room().as_chunks_mut().0.iter_mut().take(max_extents) {
-            let extent = cx.client.disk().extent(offset, end - offset);
-            *descriptor = reply::extent(extent.len, extent.allocated);
-            (offset, len) = (offset + extent.len, len + EXTENT_BYTES);
-            if offset == end {
-                break;
-            }
-        }
-        extents.commit(len);
-        let header = ReplyHeader::block_status(request.cookie, len);
-        send_queue.push(Frame::new(slot, true, header, Body::Extents(len)));
+        let mut reply = BlockStatus { send_queue, slot, request, max_extents };
+        let len = reply.queue(disk, negotiated, self.baseline.as_ref()).ok_or(Stall::Blocked)?;
         self.state = State::Header;
         // Searching the volume's map is about as much work as copying a page.
         Ok(PAGE_BYTES + len as u64)

@@ -93,7 +93,8 @@ pub(super) struct SendQueue {
 impl SendQueue {
     pub(super) fn new(max_pieces: usize) -> Self {
         Self {
-            frames: VecDeque::with_capacity(limits::REQUESTS_IN_FLIGHT + max_pieces + 1),
+            // A block status reply has up to two frames.
+            frames: VecDeque::with_capacity(2 * limits::REQUESTS_IN_FLIGHT + max_pieces + 1),
             sent_bytes: 0,
             streamed: None,
             extent_buffer: Buffer::new(2 * MAX_EXTENTS_BYTES),
@@ -129,10 +130,14 @@ impl SendQueue {
         self.streamed = Some(StreamedReply { slot, sendable_frames });
     }
 
-    /// The buffer for the extents of a block status reply. `None` if the longest reply would not
-    /// fit.
-    pub(super) fn extent_buffer(&mut self) -> Option<&mut Buffer> {
-        (self.extent_buffer.room().len() >= MAX_EXTENTS_BYTES).then_some(&mut self.extent_buffer)
+    /// Whether the extents of the longest block status reply would fit.
+    pub(super) fn has_room_for_extents(&mut self) -> bool {
+        self.extent_buffer.room().len() >= MAX_EXTENTS_BYTES
+    }
+
+    /// The buffer for those extents.
+    pub(super) fn extents(&mut self) -> &mut Buffer {
+        &mut self.extent_buffer
     }
 
     /// Sends until the socket is full, and passes each frame that is completely sent to `on_sent`.

@@ -11,12 +11,13 @@ use executor::{LockGuard, Locks};
 use lease::Notice;
 use xseg::payload::{Extents, Lease, Presence, PresenceMap};
 use xseg::view::{Scan, WriteExtents};
-use xseg::{Data, Fault, Flags, Header, Namespace, ObjectName, Op, Request};
+use xseg::{Data, ExtendedFlags, Fault, Flags, Header, Namespace, ObjectName, Op, Request};
 
 use crate::error::{ATTEMPTS, Failure};
 use crate::index::{self, Entry};
 use crate::oid::Oid;
 use crate::rados::{BLOCKLISTED, Change, Connection, Room};
+use crate::removals::Removals;
 use crate::server::SLOTS;
 use crate::session::Session;
 use crate::space::Space;
@@ -61,6 +62,7 @@ pub(crate) struct Commons {
     hasher: RandomState,
     copies: Buffers,
     pages: Buffers,
+    removals: Removals,
     pub(crate) space: Space,
 }
 
@@ -71,6 +73,7 @@ impl Commons {
             hasher: RandomState::new(),
             copies: Buffers::new(BUFFERS, COPY_READ_BYTES, bell.clone()),
             pages: Buffers::new(BUFFERS, index::PAGE_BYTES, bell.clone()),
+            removals: Removals::new(bell),
             space: Space::new(bell),
         }
     }
@@ -126,6 +129,7 @@ impl<'a> Task<'a> {
             Op::Write | Op::WriteExtents => self.write().await,
             Op::Zero => self.zero().await,
             Op::Copy => self.copy().await,
+            Op::CopyMasked => self.copy_masked().await,
             Op::Swap => self.swap().await,
             Op::Delete => self.delete().await,
             _ => Err(Fault::Unsupported.into()),
@@ -224,6 +228,14 @@ impl<'a> Task<'a> {
 
     async fn delete(&self) -> Result<(), Failure> {
         let change = self.connection.change().remove();
+        if self.header.extended_flags.contains(ExtendedFlags::ENDS_SERIES)
+            && let Some(entry) = Entry::of(self.connection, &self.name)
+        {
+            let Commons { removals, hasher, pages, .. } = self.commons;
+            let _guard = self.lock_presence().await;
+            change.attempt(&self.oid, self.room()).await?;
+            return Ok(removals.strike(&entry, hasher.hash_one(&*entry.page), pages).await?);
+        }
         self.reshape(&self.lock_presence().await, change, Some(Presence::Absent)).await?;
         if let Some(entry) = Entry::of(self.connection, &self.name) {
             entry.sweep(&mut self.commons.pages.take().await).await?;

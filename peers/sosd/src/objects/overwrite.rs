@@ -5,10 +5,10 @@
 //! like no bytes at all, and an object that is then too long is shortened by a second operation.
 
 use xseg::payload::Presence;
-use xseg::view::{CopyObject, Swap};
+use xseg::view::{CopyMasked, CopyObject, Swap};
 use xseg::{Data, Fault, MAX_OBJECT_BYTES, ObjectName};
 
-use super::{PresenceGuard, Task, with_presence};
+use super::{COPY_READ_BYTES, PresenceGuard, Task, with_presence};
 use crate::error::{ATTEMPTS, Failure};
 use crate::oid::Oid;
 use crate::rados::{Change, Connection, Found, Room};
@@ -94,20 +94,54 @@ impl<'a> Task<'a> {
             let source = &mut buffer[..copy.source_name_bytes()];
             self.data.read(source);
             let source = ObjectName::new(self.name.namespace(), source).or(Err(Fault::Invalid))?;
-            if self.copy_from(&Oid::object(&source), &mut buffer).await? {
+            if self.copy_from((&Oid::object(&source), None), &mut buffer).await? {
                 return Ok(());
             }
             if copy.is_frozen() {
-                let exists = self.presence().await? != Presence::Absent;
-                return if exists { Ok(()) } else { Err(Fault::NotFound.into()) };
+                return self.require_existence().await;
             }
         }
         let emptying = self.connection.change().create().truncate(0);
         self.put(&self.lock_presence().await, emptying, Presence::Empty).await
     }
 
-    /// Returns false, and changes nothing, if `source` does not exist.
-    async fn copy_from(&self, source: &Oid, buffer: &mut [u8]) -> Result<bool, Failure> {
+    pub(super) async fn copy_masked(&self) -> Result<(), Failure> {
+        let copy = CopyMasked::of(*self.header).expect("the request is a masked copy");
+        let [source, mask] =
+            copy.names(self.name.namespace(), self.data).map(|it| Oid::object(&it));
+        let mut buffer = self.commons.copies.take().await;
+        match self.copy_from((&source, Some(&mask)), &mut buffer).await? {
+            true => Ok(()),
+            false => self.require_existence().await,
+        }
+    }
+
+    /// A copy whose frozen source is gone counts as made if the object exists.
+    async fn require_existence(&self) -> Result<(), Failure> {
+        let exists = self.presence().await? != Presence::Absent;
+        if exists { Ok(()) } else { Err(Fault::NotFound.into()) }
+    }
+
+    /// Zeroes the sectors of `bytes`, which begin at `offset`, that `mask` marks. Returns whether the
+    /// mask exists.
+    async fn apply_mask(&self, mask: &Oid, offset: u64, bytes: &mut [u8]) -> Result<bool, Failure> {
+        const SECTOR_BYTES: usize = CopyMasked::SECTOR_BYTES;
+        let mut marks = self.commons.pages.take().await;
+        let marks = &mut marks[..COPY_READ_BYTES / SECTOR_BYTES];
+        let read =
+            self.connection.read(mask, offset / SECTOR_BYTES as u64, Data::from_slice(marks));
+        let Some(found) = read.await? else { return Ok(false) };
+        let sectors = bytes.chunks_mut(SECTOR_BYTES).zip(&marks[..found.len]);
+        sectors.filter(|(_, mark)| **mark != 0).for_each(|(sector, _)| sector.fill(0));
+        Ok(true)
+    }
+
+    /// Returns false, and changes nothing, if the source or its mask does not exist.
+    async fn copy_from(
+        &self,
+        source: (&Oid, Option<&Oid>),
+        buffer: &mut [u8],
+    ) -> Result<bool, Failure> {
         let guard = self.lock_presence().await;
         // Most copies make a new object, so the first attempt does not ask.
         let mut former = Former(None);
@@ -131,7 +165,7 @@ impl<'a> Task<'a> {
     async fn replica(
         &self,
         mut change: Change<'a>,
-        source: &Oid,
+        (source, mask): (&Oid, Option<&Oid>),
         buffer: &mut [u8],
     ) -> Result<Replica<'a>, Failure> {
         let (mut size, mut written, mut version) = (0, 0, None);
@@ -140,6 +174,11 @@ impl<'a> Task<'a> {
             let Some(found) = read.await? else { return Ok(Replica::NoSource) };
             if *version.get_or_insert(found.version) != found.version {
                 return Ok(Replica::SourceChanged);
+            }
+            if let Some(mask) = mask
+                && !self.apply_mask(mask, size, &mut buffer[..found.len]).await?
+            {
+                return Ok(Replica::NoSource);
             }
             for block in buffer[..found.len].chunks(COPY_BLOCK_BYTES) {
                 if block != &[0; COPY_BLOCK_BYTES][..block.len()] {

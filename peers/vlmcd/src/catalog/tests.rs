@@ -8,8 +8,8 @@ use super::*;
 fn family() -> Catalog {
     let mut catalog = Catalog { token: 7, ..Catalog::default() };
     for (name, layer, parent) in [("image", 1, None), ("base", 2, Some(1)), ("clone", 3, Some(1))] {
-        let (id, settings) = (VolumeId::new(layer + 10).unwrap(), Settings::default());
-        let record = VolumeRecord { id, size_bytes: 9000, object_bytes: 4096, layer, settings };
+        let record = VolumeRecord::new(VolumeId::new(layer + 10).unwrap(), layer, 9000, 4096);
+        let record = VolumeRecord { created_at: None, ..record };
         catalog.add_layer(layer, parent, record.objects()).unwrap();
         catalog.add_volume(name, record).unwrap();
     }
@@ -64,8 +64,21 @@ fn a_stored_zero_is_damage_as_a_volumes_id_and_is_kept_elsewhere() {
 #[test]
 fn a_newer_version_is_told_from_damage() {
     let mut bytes = family().encode().unwrap();
-    bytes[8] = 2;
-    assert!(matches!(Catalog::decode(&bytes), Err(Error::NewerVersion(2))));
+    bytes[8] = 3;
+    assert!(matches!(Catalog::decode(&bytes), Err(Error::NewerVersion(3))));
+}
+
+#[test]
+fn only_masks_and_merged_layers_raise_the_version() {
+    for (has_masks, version) in [(false, 1), (true, 2)] {
+        let mut catalog = family();
+        catalog.layers.entry(2).and_modify(|layer| layer.has_masks = has_masks);
+        let stored = catalog.encode().unwrap();
+        assert_eq!((stored[8], Catalog::decode(&stored).unwrap()), (version, catalog.clone()));
+        catalog.layers.entry(1).and_modify(|layer| layer.manifest = Some(9));
+        catalog.volumes.remove("image");
+        assert_eq!(catalog.encode().unwrap()[8], 2);
+    }
 }
 
 #[test]
@@ -104,6 +117,7 @@ fn a_volume_that_stands_on_too_many_layers_gets_no_more() {
         inherits: 1,
         objects: 1,
         seal: Some(Seal { epoch: Epoch::new(1) }),
+        ..LayerRecord::default()
     };
     let chain = (1..MAX_DEPTH as u64)
         .map(|id| (id, LayerRecord { parent: Some(id - 1).filter(|&id| id > 0), ..base }));

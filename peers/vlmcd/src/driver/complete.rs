@@ -4,9 +4,10 @@ use xseg::payload::CacheToken;
 use xseg::{Fault, Flags, Outcome, Reply, Request};
 
 use super::job::{Job, Kind, Purpose, RequestTag};
+use super::masks;
 use crate::Disk;
 use crate::context::Context;
-use crate::map::{Map, Slot};
+use crate::map::Slot;
 use crate::volume::State;
 
 /// How often a job may start over before it fails. Each refused request counts, so a command with
@@ -33,13 +34,13 @@ pub(super) fn complete(context: &Context, disk: &Disk, job: &mut Job, reply: Rep
     match (purpose, outcome) {
         // A shrink has cut the range off, and may have deleted its data. The restart fails the job.
         _ if is_outdated && job.end > state.size_bytes => must_restart = true,
-        (Purpose::Read, Err(Fault::NotFound)) => {
+        (Purpose::Read | Purpose::ReadMask, Err(Fault::NotFound)) => {
             must_restart = prepare_to_read_again(job, &state, &request, number);
         }
         (Purpose::Prefetch, Err(Fault::NotFound)) => outcome = Ok(0),
         (Purpose::Flush, Ok(_)) => state.note_flushed(job.writes_covered),
         _ if purpose.is_change() => {
-            update_map(&mut state.map, purpose, number, outcome.is_ok());
+            update_map(&mut state, purpose, number, outcome.is_ok());
             disk.end_change(&mut state);
             count_change(&mut state, purpose, &request, outcome);
             if std::mem::take(&mut state.has_blocked_jobs) {
@@ -66,26 +67,37 @@ pub(super) fn complete(context: &Context, disk: &Disk, job: &mut Job, reply: Rep
 
     job.in_flight -= 1;
     job.result = job.result.and(outcome.map(drop).map_err(Into::into));
-    if matches!(purpose, Purpose::Read | Purpose::Write) {
-        job.buffer = Some(request);
+    match purpose {
+        Purpose::Read | Purpose::Write => {
+            if let Some(mask) = job.mask.take() {
+                masks::apply(mask.data(), job.start, request.data());
+            }
+            job.buffer = Some(request);
+        }
+        Purpose::ReadMask if !must_restart && job.result.is_ok() => job.mask = Some(request),
+        _ => {}
     }
 }
 
-/// Handles a read that did not find its object in a sealed layer. Returns whether reading again
+/// Handles a read that did not find its object or mask in a sealed layer. Returns whether reading again
 /// can help.
 ///
 /// Such an object is reclaimed once the volume's own copy hides it and nothing else can read it.
 fn prepare_to_read_again(job: &mut Job, state: &State, read: &Request, number: u32) -> bool {
     let slot = state.map.slot(number);
     let is_hole = slot.level == 0;
-    let has_moved = is_hole || state.map.layer(slot.level).object(number) != read.object();
+    let mask = state.map.mask_layer(number).map(|layer| layer.mask(number));
+    let has_moved = is_hole
+        || state.map.layer(slot.level).object(number) != read.object()
+            && mask != Some(read.object());
     if has_moved {
         // The object was hidden and reclaimed while the read was in flight. The map is up to date.
         return true;
     }
     // A copy that was reported as failed may have been made all the same, and then the map points
-    // at the reclaimed source. Copying again succeeds in that case, and corrects the map.
-    let may_have_been_copied = state.map_in_doubt && state.map.is_inherited(slot);
+    // at the reclaimed source. Copying again succeeds in that case, and corrects the map. The store may
+    // also have made a copy whose reply is still on its way, and the read then waits for that.
+    let may_have_been_copied = (state.map_in_doubt || slot.busy) && state.map.is_inherited(slot);
     if may_have_been_copied {
         job.kind = Kind::Read { copy_first: true };
     }
@@ -94,15 +106,19 @@ fn prepare_to_read_again(job: &mut Job, state: &State, read: &Request, number: u
 
 /// Records in the map that a change to object `number` is no longer in flight.
 #[inline]
-fn update_map(map: &mut Map, purpose: Purpose, number: u32, succeeded: bool) {
-    let slot = map.slot(number);
-    let updated = match purpose {
-        Purpose::Write | Purpose::Zero => Slot { writers: slot.writers - 1, ..slot },
-        _ if !succeeded => Slot { busy: false, ..slot },
-        Purpose::Delete => Slot::default(),
-        _ => Slot { busy: false, ..slot.moved_to(map.top_level(), purpose == Purpose::Hide) },
-    };
-    map.set(number, updated);
+fn update_map(state: &mut State, purpose: Purpose, number: u32, succeeded: bool) {
+    let slot = state.map.slot(number);
+    if matches!(purpose, Purpose::Write | Purpose::Zero) {
+        return state.map.set(number, Slot { writers: slot.writers - 1, ..slot });
+    }
+    state.map.set(number, Slot { busy: false, ..slot });
+    match (purpose, succeeded) {
+        (Purpose::MakeMask, true) => state.map.move_mask_to_top(number),
+        (Purpose::Delete, true) => state.map.set(number, Slot::default()),
+        (_, true) => state.move_to_top(number, purpose == Purpose::Hide),
+        (Purpose::MakeMask | Purpose::Delete, false) => {}
+        (_, false) => state.map.doubt(number),
+    }
 }
 
 /// Records whether a completed change needs a flush, and which cache's pool holds it until then.

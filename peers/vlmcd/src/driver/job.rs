@@ -46,6 +46,9 @@ pub(super) struct Job {
     /// The request that holds a piece's data. It is `None` while that request is in flight, and
     /// always for a command.
     pub(super) buffer: Option<Request>,
+    /// For a read of an object that has a mask: the part of the mask that covers the piece, from when
+    /// that has been read until the data has.
+    pub(super) mask: Option<Request>,
     /// How many of the job's requests are in flight.
     pub(super) in_flight: u32,
     /// For a flush: the volume's count of completed writes when the flush was submitted.
@@ -80,6 +83,7 @@ impl Job {
             cursor: range.start,
             end: range.end,
             buffer,
+            mask: None,
             in_flight: 0,
             writes_covered: 0,
             result: Ok(()),
@@ -106,31 +110,34 @@ pub(super) enum Purpose {
     Prefetch,
     Flush,
     Write,
-    /// To zero a range within an object.
+    /// To zero a range within an object, or to mark it in the object's mask.
     Zero,
     /// To copy an inherited object to the top layer.
     CopyUp,
     /// To put an empty object in the top layer, which hides the lower layers' object.
     Hide,
     Delete,
+    ReadMask,
+    /// To give the top layer a mask, by its first write or as a copy of an inherited one.
+    MakeMask,
 }
 
 impl Purpose {
     /// In the order of declaration, so that a variant's number is its index.
-    const ALL: [Self; 8] = {
+    const ALL: [Self; 10] = {
         use Purpose::*;
-        [Read, Prefetch, Flush, Write, Zero, CopyUp, Hide, Delete]
+        [Read, Prefetch, Flush, Write, Zero, CopyUp, Hide, Delete, ReadMask, MakeMask]
     };
 
     #[inline]
     pub(super) fn is_read(self) -> bool {
-        matches!(self, Self::Read | Self::Prefetch)
+        matches!(self, Self::Read | Self::Prefetch | Self::ReadMask)
     }
 
     /// Whether the request modifies an object.
     #[inline]
     pub(super) fn is_change(self) -> bool {
-        !matches!(self, Self::Read | Self::Prefetch | Self::Flush)
+        !self.is_read() && self != Self::Flush
     }
 }
 

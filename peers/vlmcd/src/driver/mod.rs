@@ -5,6 +5,7 @@
 
 mod complete;
 mod job;
+mod masks;
 mod submit;
 
 use std::collections::VecDeque;
@@ -292,9 +293,10 @@ impl Driver {
         if *is_blocked {
             return;
         }
-        let (endpoint, target, volume) = (&mut self.endpoint, self.context.target, disk.volume());
+        let (endpoint, volume) = (&mut self.endpoint, disk.volume());
         let state = &mut *volume.state.lock();
-        match (Submitter { endpoint, target, disk, volume, state, job, index }).advance(self.now) {
+        let (context, now) = (&*self.context, self.now);
+        match (Submitter { context, endpoint, disk, volume, state, job, index, now }).advance() {
             Status::InFlight => {}
             Status::Blocked => {
                 *is_blocked = true;

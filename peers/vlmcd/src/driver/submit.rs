@@ -3,13 +3,12 @@
 use std::time::Instant;
 
 use xseg::view::CopyObject;
-use xseg::{
-    Endpoint, ExtendedFlags, Fault, Flags, Header, Namespace, ObjectName, Op, PortId, Request,
-};
+use xseg::{Endpoint, ExtendedFlags, Fault, Flags, Header, Namespace, ObjectName, Op, Request};
 
 use super::job::{Job, Kind, Purpose, RequestTag};
+use crate::context::Context;
 use crate::map::{MAX_WRITERS, Slot};
-use crate::volume::{Activity, State, Volume};
+use crate::volume::{Activity, CopyUp, State, Volume};
 use crate::{Disk, IoError, WritePolicy};
 
 const SECTOR_BYTES: u32 = 512;
@@ -27,7 +26,7 @@ pub(super) enum Status {
 }
 
 /// Why a job cannot submit its next request.
-enum Obstacle {
+pub(super) enum Obstacle {
     Blocked,
     Failed(IoError),
 }
@@ -36,20 +35,21 @@ enum Obstacle {
 /// the map cannot change between choosing an object and counting the request as in flight.
 pub(super) struct Submitter<'a> {
     pub(super) endpoint: &'a mut Endpoint,
-    /// The cache or blocker that gets the requests.
-    pub(super) target: PortId,
+    pub(super) context: &'a Context,
     pub(super) disk: &'a Disk,
     pub(super) volume: &'a Volume,
     pub(super) state: &'a mut State,
     pub(super) job: &'a mut Job,
     /// The job's index in the driver's table.
     pub(super) index: u16,
+    pub(super) now: Instant,
 }
 
 impl Submitter<'_> {
     /// Submits as many of the job's requests as it can now.
     #[inline]
-    pub(super) fn advance(mut self, now: Instant) -> Status {
+    pub(super) fn advance(mut self) -> Status {
+        let now = self.now;
         let has_more = self.job.cursor < self.job.end;
         // A job of no bytes submits nothing, but fails in the same cases as any other.
         let is_empty = self.job.start == self.job.end && self.job.in_flight == 0;
@@ -129,16 +129,23 @@ impl Submitter<'_> {
         while self.job.cursor < self.job.end && self.job.in_flight < MAX_IN_FLIGHT {
             let (number, offset) = self.volume.split(self.job.cursor);
             let remaining = self.job.end - self.job.cursor;
-            let len = (self.volume.object_bytes - offset).min(remaining) as u32;
-            match self.job.kind {
+            let mut len = (self.volume.object_bytes - offset).min(remaining) as u32;
+            let kind = self.job.kind;
+            match kind {
                 Kind::Read { copy_first } => {
                     if copy_first {
                         self.copy_up_if_inherited(number)?;
                     }
                     self.wait_for_orphaned_changes(number)?;
+                    if self.read_mask_first(number, offset, len)? {
+                        return Ok(());
+                    }
                     self.read(number, offset, len);
                 }
                 Kind::Write { fua } => self.write(number, offset, len, fua)?,
+                Kind::Zero { allocate: false } if self.can_mask(number, offset, len)? => {
+                    len = self.mark_in_mask(number, offset, len)?;
+                }
                 Kind::Zero { allocate } => self.zero(number, offset, len, allocate)?,
                 Kind::Prefetch => self.prefetch(number, offset, len)?,
                 Kind::Flush => self.flush()?,
@@ -200,13 +207,11 @@ impl Submitter<'_> {
     /// Zeroes a range of an object. If that is the whole object, it becomes a hole, unless
     /// `allocate` is set.
     fn zero(&mut self, number: u32, offset: u64, len: u32, allocate: bool) -> Result<(), Obstacle> {
-        let slot = self.changeable_slot(number)?;
+        let slot = self.replaceable_slot(number)?;
         if !slot.has_data() {
             return if allocate { self.fill_hole(number, offset, len) } else { Ok(()) };
         }
-        let reaches_object_end = offset + u64::from(len) == self.volume.object_bytes;
-        let reaches_volume_end = self.job.cursor + u64::from(len) == self.state.size_bytes;
-        let is_whole_object = offset == 0 && (reaches_object_end || reaches_volume_end);
+        let is_whole_object = offset == 0 && self.reaches_end(offset, len);
         // An object with a write in flight is zeroed in place too. If it were deleted, that write
         // could create it again after the map had recorded a hole.
         let stays_allocated = allocate && !self.state.map.is_inherited(slot);
@@ -230,6 +235,12 @@ impl Submitter<'_> {
         if allocate { Err(Obstacle::Blocked) } else { Ok(()) }
     }
 
+    /// Whether the range at the job's cursor ends where its object or the volume does.
+    pub(super) fn reaches_end(&self, offset: u64, len: u32) -> bool {
+        offset + u64::from(len) == self.volume.object_bytes
+            || self.job.cursor + u64::from(len) == self.state.size_bytes
+    }
+
     /// Gives a hole its object, by writing at most a sector of zeros around the cache.
     fn fill_hole(&mut self, number: u32, offset: u64, len: u32) -> Result<(), Obstacle> {
         let len = len.min(SECTOR_BYTES);
@@ -242,10 +253,20 @@ impl Submitter<'_> {
     }
 
     /// The slot of object `number`, if a change to that object may be submitted now.
-    fn changeable_slot(&mut self, number: u32) -> Result<Slot, Obstacle> {
+    pub(super) fn changeable_slot(&mut self, number: u32) -> Result<Slot, Obstacle> {
         self.wait_for_orphaned_changes(number)?;
         let slot = self.state.map.slot(number);
         let must_wait = slot.busy || slot.writers == MAX_WRITERS;
+        self.state.has_blocked_jobs |= must_wait;
+        if must_wait { Err(Obstacle::Blocked) } else { Ok(slot) }
+    }
+
+    /// Like [`changeable_slot`](Self::changeable_slot), and waits for the writes to an inherited
+    /// object's mask. They would have no effect once the top layer had the object.
+    #[inline]
+    fn replaceable_slot(&mut self, number: u32) -> Result<Slot, Obstacle> {
+        let slot = self.changeable_slot(number)?;
+        let must_wait = slot.writers > 0 && self.state.map.is_inherited(slot);
         self.state.has_blocked_jobs |= must_wait;
         if must_wait { Err(Obstacle::Blocked) } else { Ok(slot) }
     }
@@ -267,14 +288,27 @@ impl Submitter<'_> {
     /// Succeeds if object `number` can be changed in the top layer. If its data is in a lower
     /// layer, this submits the copy and blocks the job until the copy has completed.
     fn copy_up_if_inherited(&mut self, number: u32) -> Result<(), Obstacle> {
-        let slot = self.changeable_slot(number)?;
+        let slot = self.replaceable_slot(number)?;
         if slot.has_data() && self.state.map.is_inherited(slot) {
-            let (header, source) = self.volume.copy_up(&self.state.map, number);
-            let request = self.alloc_request(source.as_bytes().len())?;
-            request.data().write(source.as_bytes());
-            self.submit_replacement(request, header, Purpose::CopyUp, number);
+            self.submit_copy(
+                &self.volume.copy_up(&self.state.map, number),
+                Purpose::CopyUp,
+                number,
+            )?;
             return Err(Obstacle::Blocked);
         }
+        Ok(())
+    }
+
+    pub(super) fn submit_copy(
+        &mut self,
+        copy: &CopyUp,
+        purpose: Purpose,
+        number: u32,
+    ) -> Result<(), Obstacle> {
+        let request = self.alloc_request(copy.len())?;
+        copy.fill(request.data());
+        self.submit_replacement(request, copy.header, purpose, number);
         Ok(())
     }
 
@@ -287,17 +321,18 @@ impl Submitter<'_> {
         purpose: Purpose,
         number: u32,
     ) {
+        self.state.move_to_top(number, false);
         let map = &mut self.state.map;
-        let slot = map.slot(number).moved_to(map.top_level(), false);
+        let slot = map.slot(number);
         map.set(number, Slot { writers: slot.writers + 1, ..slot });
         let object = map.top().object(number);
         self.disk.begin_change(self.state);
         self.submit(request, header, &object, purpose, number);
     }
 
-    /// Submits a change to a whole object in the top layer. Other changes to the object wait for
+    /// Submits a change to a whole object or mask in the top layer. Other changes to the object wait for
     /// it, and the map records the result only when it has succeeded.
-    fn submit_replacement(
+    pub(super) fn submit_replacement(
         &mut self,
         request: Request,
         header: Header,
@@ -306,19 +341,22 @@ impl Submitter<'_> {
     ) {
         let map = &mut self.state.map;
         map.set(number, Slot { busy: true, ..map.slot(number) });
-        let object = map.top().object(number);
+        let object = match purpose {
+            Purpose::MakeMask => map.top().mask(number),
+            _ => map.top().object(number),
+        };
         self.disk.begin_change(self.state);
         self.submit(request, header, &object, purpose, number);
     }
 
     /// A request other than a piece's own. It comes from the port's reserve if possible, since
     /// pieces can hold all the other requests.
-    fn alloc_request(&mut self, bytes: usize) -> Result<Request, Obstacle> {
+    pub(super) fn alloc_request(&mut self, bytes: usize) -> Result<Request, Obstacle> {
         let request = self.endpoint.alloc_reserved(bytes);
         request.or_else(|| self.endpoint.alloc(bytes)).ok_or(Obstacle::Blocked)
     }
 
-    fn submit(
+    pub(super) fn submit(
         &mut self,
         mut request: Request,
         header: Header,
@@ -339,7 +377,7 @@ impl Submitter<'_> {
             object: number,
             map_version: self.state.reads.version(),
         };
-        self.endpoint.submit(request, self.target, tag.pack());
+        self.endpoint.submit(request, self.context.target, tag.pack());
         if purpose.is_read() {
             self.state.reads.begin();
         }

@@ -2,6 +2,7 @@
 //! take over.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use xseg::VolumeId;
@@ -12,7 +13,7 @@ use super::lease_requests::is_current_epoch;
 use super::notices::{RollCall, is_dead};
 use super::objects::write_back;
 use super::open::{close_locked, open_as_locked, open_locked, share_header};
-use super::reclaim::{make_room, reclaim};
+use super::reclaim::{make_room, reclaim_from, retry_later};
 use crate::catalog::{Catalog, ClientRecord, VolumeRecord, check_name, check_sizes, id_of_name};
 use crate::clients::Binding;
 use crate::context::Context;
@@ -27,10 +28,9 @@ pub(crate) async fn create(context: &Context, name: &str, size: u64) -> Result<V
     let object_bytes = context.config.object_bytes;
     check_name(name)?;
     check_sizes(size, object_bytes)?;
-    let (id, layer, settings) = (context.new_volume_id(), context.random(), Settings::default());
-    let record = VolumeRecord { id, size_bytes: size, object_bytes, layer, settings };
+    let record = VolumeRecord::new(context.new_volume_id(), context.random(), size, object_bytes);
     let catalog = update(context, |catalog| {
-        catalog.add_layer(layer, None, record.objects())?;
+        catalog.add_layer(record.layer, None, record.objects())?;
         catalog.add_volume(name, record.clone())
     });
     catalog.await?.info(name)
@@ -43,13 +43,10 @@ pub(crate) async fn clone(
 ) -> Result<VolumeInfo, Error> {
     let (id, layer) = (context.new_volume_id(), context.random());
     let catalog = update(context, |catalog| {
-        let snapshot = catalog.volume(source)?.clone();
-        if !catalog.is_snapshot(&snapshot) {
-            return Err(Error::NotSnapshot(source.to_owned()));
-        }
+        let snapshot = catalog.snapshot(source)?.clone();
         catalog.add_layer(layer, Some(snapshot.layer), snapshot.objects())?;
-        let settings = Settings::default();
-        catalog.add_volume(name, VolumeRecord { id, layer, settings, ..snapshot })
+        let record = VolumeRecord::new(id, layer, snapshot.size_bytes, snapshot.object_bytes);
+        catalog.add_volume(name, record)
     });
     catalog.await?.info(name)
 }
@@ -121,7 +118,7 @@ async fn apply_settings(context: &Context, volume: &Volume, settings: Settings) 
     }
 }
 
-pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
+pub(crate) async fn remove(context: &Arc<Context>, name: &str) -> Result<(), Error> {
     let guard = context.lock_name(name).await;
     // Opening the volume takes its lease, which proves that no other host is writing to it.
     let disk = open_locked(context, name).await?;
@@ -142,6 +139,7 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
         let was_refused = matches!(error, Error::InUse(_) | Error::OpenElsewhere { .. });
         if !was_refused {
             volume.state.lock().is_self_fenced = true;
+            retry_later(context, &error);
         }
         context.open.lock().insert(name.to_owned(), volume);
         return Err(error);
@@ -149,10 +147,13 @@ pub(crate) async fn remove(context: &Context, name: &str) -> Result<(), Error> {
     give_up_share(context, &volume).await;
     // The objects are deleted before the volume is closed. Deleting drops any dirty data that a
     // full store has refused, and that would make the close fail.
-    let reclaimed = match wait_for_orphaned_changes(context, &volume).await {
-        Ok(()) => reclaim(context).await.map(drop),
+    let layer = volume.state.lock().map.top().id;
+    let reclaimed = match wait_for_orphaned_changes(context, &volume, layer).await {
+        Ok(()) => reclaim_from(context, layer).await,
         failed => failed,
     };
+    let reclaimed = reclaimed.inspect_err(|error| retry_later(context, error));
+    volume.state.lock().is_removed = true;
     // Back in the table, the volume is closed like any other, and the manager retries if that
     // fails.
     volume.state.lock().is_self_fenced = true;
@@ -174,7 +175,7 @@ async fn give_up_share(context: &Context, volume: &Volume) {
 }
 
 /// Whether any client of this server is still using the volume.
-fn has_clients(context: &Context, volume: &Volume) -> bool {
+pub(super) fn has_clients(context: &Context, volume: &Volume) -> bool {
     // If another host has renamed a snapshot, clients here may read it through another `Volume`,
     // which was opened under the former name.
     let is_connected_under_any_name = context.clients.lock().is_connected_to(volume.id);
@@ -227,7 +228,11 @@ async fn remove_from_catalog(context: &Context, name: &str, id: VolumeId) -> Res
 /// Waits for the changes that dead clients have in flight to a removed volume. If they completed
 /// after its layer had been reclaimed, their objects would leak. On a full store those changes wait
 /// for room, so this deletes garbage meanwhile.
-async fn wait_for_orphaned_changes(context: &Context, volume: &Volume) -> Result<(), Error> {
+async fn wait_for_orphaned_changes(
+    context: &Context,
+    volume: &Volume,
+    layer: u64,
+) -> Result<(), Error> {
     for _ in 0..ORPHAN_ATTEMPTS {
         if volume.state.lock().orphaned_changes == 0 {
             return Ok(());
@@ -235,12 +240,12 @@ async fn wait_for_orphaned_changes(context: &Context, volume: &Volume) -> Result
         if context.is_stopping() {
             return Err(Error::Stopping);
         }
-        make_room(context).await?;
+        make_room(context, layer).await?;
         context.sleep(ORPHAN_POLL_INTERVAL).await;
     }
     Err(Error::Limit(
         "the volume is removed, but writes that its last client left still wait for the store; \
-         the next removal or start deletes them",
+         they are deleted later",
     ))
 }
 

@@ -76,6 +76,9 @@ pub(super) async fn update(
         // The client records are refreshed before the edit, so that a client that has left does not
         // block it. They are refreshed again after it, since a rename can make a client need one.
         write_records(&mut catalog);
+        // The edit may discard one of these again, after writing it late.
+        let deleted = context.manager_state.lock().deleted_manifests.clone();
+        catalog.discarded.retain(|id| !deleted.contains(id));
         edit(&mut catalog)?;
         let records_version = write_records(&mut catalog);
         let old_token = std::mem::replace(&mut catalog.token, context.random());
@@ -91,6 +94,7 @@ pub(super) async fn update(
                 return Err(error);
             }
             Ok(_) => {
+                context.manager_state.lock().deleted_manifests.retain(|id| !deleted.contains(id));
                 context.clients.lock().confirm_stored(records_version);
                 return Ok(catalog);
             }

@@ -254,8 +254,22 @@ pub(super) async fn release(
     holder: &str,
     epoch: Epoch,
 ) -> Result<(), Error> {
-    let reply =
-        call_as(context, Header::new(Op::Release).under(Some(id), Some(epoch)), holder).await;
+    send_release(context, Header::new(Op::Release).under(Some(id), Some(epoch)), holder).await
+}
+
+/// Like [`release`], for a volume that has been removed. The store may delete the lease's record.
+pub(super) async fn release_for_good(
+    context: &Context,
+    id: VolumeId,
+    holder: &str,
+    epoch: Epoch,
+) -> Result<(), Error> {
+    let header = Header::new(Op::Release).under(Some(id), Some(epoch));
+    send_release(context, header.extended_flags(ExtendedFlags::VOLUME_REMOVED), holder).await
+}
+
+async fn send_release(context: &Context, header: Header, holder: &str) -> Result<(), Error> {
+    let reply = call_as(context, header, holder).await;
     let action = "give the volume's lease up";
     reply.outcome.map(drop).map_err(|fault| Error::Store { action, fault })
 }

@@ -7,9 +7,15 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `rollback` | taking a volume back to a snapshot |
 //! | `admin` | create, clone, rename, configure, remove, take over |
-//! | `paused` | snapshot and resize, which pause a volume's I/O |
-//! | `reclaim` | deleting the objects that nothing can read |
+//! | `snapshot`, `resize` | the commands that change a volume under its clients |
+//! | `pause` | pausing a volume's changes |
+//! | `inspect` | usage, differences and missing objects |
+//! | `masks` | letting a layer have masks |
+//! | `reclaim` | giving space back |
+//! | `merge` | making one layer of several |
+//! | `sweep` | deleting the objects that nothing can read |
 //! | `connect` | finding the volume that a client asks for |
 //! | `open` | opening and closing a volume, and shutting down |
 //! | `flush` | flushing open volumes |
@@ -19,7 +25,9 @@
 //! | `commit_log` | replaying and deleting the store's copy of a volume's log |
 //! | `lease_requests` | the single requests about a lease |
 //! | `notices` | signs of life and roll calls |
-//! | `objects` | listing, deleting and writing back a volume's objects |
+//! | `listings` | what a layer holds, and a volume's map |
+//! | `manifests` | reading, writing and deleting manifests |
+//! | `objects` | scanning for objects, deleting them and writing them back |
 //! | `catalog_io` | reading and updating the catalog |
 
 mod admin;
@@ -27,23 +35,36 @@ mod catalog_io;
 mod commit_log;
 mod connect;
 mod flush;
+mod inspect;
 mod journals;
 mod lease_requests;
 mod leases;
+mod listings;
+mod manifests;
+mod masks;
+mod merge;
 mod notices;
 mod objects;
 mod open;
-mod paused;
+mod pause;
 mod reclaim;
 mod recover;
+mod resize;
+mod rollback;
+mod snapshot;
+mod sweep;
 
 pub(crate) use admin::{clone, configure, create, remove, rename, take_over};
 pub(crate) use catalog_io::load;
 pub(crate) use connect::{info, open_for_client, open_for_command, record_clients};
 pub(crate) use flush::flush_all;
+pub(crate) use inspect::{baseline, diff, find_damage, usage};
 pub(crate) use journals::find_journaled;
+pub(crate) use masks::allow_masks;
 pub(crate) use notices::answer_roll_call;
 pub(crate) use open::{close_idle, send_share, shut_down, wait_for_predecessors};
-pub(crate) use paused::{resize, snapshot};
-pub(crate) use reclaim::reclaim;
+pub(crate) use reclaim::{keep_up, reclaim, retry_later};
 pub(crate) use recover::recover;
+pub(crate) use resize::resize;
+pub(crate) use rollback::roll_back;
+pub(crate) use snapshot::snapshot;

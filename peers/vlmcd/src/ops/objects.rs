@@ -1,24 +1,19 @@
-//! Listing, deleting and writing back the objects of a volume's layers, and building its map from
-//! the lists.
+//! Scanning for objects, deleting them and writing them back.
 
 use std::ops::Range;
 
 use xseg::payload::{Presence, PresenceMap};
 use xseg::view::{Scan, Unstored};
-use xseg::{Epoch, Fault, Flags, Header, Op, VolumeId};
+use xseg::{Fault, Flags, Header, ObjectName, Op, VolumeId};
 
-use super::catalog_io::load;
 use crate::Error;
-use crate::catalog::{Catalog, VolumeRecord};
 use crate::context::{Context, Resource};
-use crate::map::{Layer, Map};
-use crate::volume::Volume;
 
 /// What an error says could not be done, if a flush fails.
 pub(super) const WRITE_BACK: &str = "write dirty data back";
 /// How many object numbers one scan request covers.
 const OBJECTS_PER_SCAN: u32 = 1 << 20;
-const MAX_DELETES_IN_FLIGHT: usize = 32;
+const MAX_DELETES_IN_FLIGHT: usize = 64;
 
 /// Whether `result` failed because the store is full.
 pub(super) fn is_no_space<T>(result: &Result<T, Error>) -> bool {
@@ -37,23 +32,20 @@ pub(super) async fn write_back_all(context: &Context) -> Result<(), Error> {
     context.call(WRITE_BACK, Header::new(Op::Flush).flags(Flags::FUA), None).await.map(drop)
 }
 
-/// The objects that `layer` has among `numbers`, in ascending order. `unstored` says which count of
+/// The objects that have `prefix` and one of `numbers`, in ascending order. `unstored` says which count of
 /// those that so far exist only in the cache.
 pub(super) async fn scan(
     context: &Context,
-    layer: &Layer,
+    prefix: &ObjectName,
     numbers: Range<u32>,
     unstored: Unstored,
 ) -> Result<Vec<(u32, Presence)>, Error> {
-    // A layer is flushed before it is sealed, so for a sealed layer only the store counts.
-    let unstored = if layer.seal.is_some() { Unstored::Excluded } else { unstored };
-    let prefix = layer.prefix();
     let mut found = Vec::new();
     for first in numbers.clone().step_by(OBJECTS_PER_SCAN as usize) {
         let count = (numbers.end - first).min(OBJECTS_PER_SCAN);
         let header = Scan::new(first, count, unstored).header();
         let bytes = PresenceMap::bytes(count as usize);
-        let request = context.submit(header, &prefix, bytes, |buffer| buffer.fill(0)).await;
+        let request = context.submit(header, prefix, bytes, |buffer| buffer.fill(0)).await;
         let reply = request.checked_reply("list a volume's objects").await?;
         let presence_map = PresenceMap(reply.request.data());
         let entries = (0..count).map(|index| (first + index, presence_map.get(index as usize)));
@@ -62,53 +54,7 @@ pub(super) async fn scan(
     Ok(found)
 }
 
-/// Builds the map of the volume of `record` by scanning each of its layers. `epoch` is that of the
-/// volume's lease, or `None` for a snapshot.
-pub(super) async fn build_map(
-    context: &Context,
-    catalog: &Catalog,
-    record: &VolumeRecord,
-    epoch: Option<Epoch>,
-) -> Result<Map, Error> {
-    // Objects that the cache has under a lease that was lost will never reach the store, so they
-    // must not count.
-    let unstored = epoch.map_or(Unstored::Included, Unstored::WrittenUnder);
-    // The layers are scanned from the top down. Each shrink on the way hides more of those below.
-    let mut visible = record.objects();
-    let (mut layers, mut contents) = (Vec::new(), Vec::new());
-    for (id, stored) in catalog.chain(record.layer) {
-        let layer = Layer::new(id, stored.seal);
-        let numbers = 0..visible.min(stored.objects);
-        contents.push(scan(context, &layer, numbers, unstored).await?);
-        layers.push(layer);
-        visible = visible.min(stored.inherits);
-    }
-    layers.reverse();
-    let mut map = Map::new(layers, record.objects());
-    // A simulation with an odd seed starts with at most two free levels; see `Config::seed`.
-    let odd_seed = context.config.seed.filter(|seed| seed % 2 == 1);
-    let unused_levels = odd_seed.map_or(0, |seed| map.use_up_levels((seed % 3) as u32));
-    for (level, objects) in (unused_levels + 1..).zip(contents.into_iter().rev()) {
-        for (number, presence) in objects {
-            map.add_found(level, number, presence);
-        }
-    }
-    Ok(map)
-}
-
-/// Replaces the map of an open volume with one that is built from what the store and the cache have
-/// now. The volume must have no change in flight.
-pub(super) async fn rebuild_map_locked(context: &Context, volume: &Volume) -> Result<(), Error> {
-    let mut catalog = load(context).await?;
-    let name = volume.state.lock().name.clone();
-    let record = catalog.volume_mut(&name, volume.id)?.clone();
-    let map = build_map(context, &catalog, &record, volume.epoch()).await?;
-    let mut state = volume.state.lock();
-    (state.map, state.size_bytes, state.map_in_doubt) = (map, record.size_bytes, false);
-    Ok(())
-}
-
-/// Deletes objects `numbers` of `layer`, each with a request that has `header`.
+/// Deletes `objects`, each with a request that has `header`.
 ///
 /// A mirrored cache stores a dirty object before it deletes it, so a full store can refuse a
 /// delete. The other deletes are still sent, since they make room, and the refusal is returned at
@@ -116,18 +62,18 @@ pub(super) async fn rebuild_map_locked(context: &Context, volume: &Volume) -> Re
 pub(super) async fn delete(
     context: &Context,
     header: Header,
-    layer: &Layer,
-    numbers: &[u32],
+    objects: impl Iterator<Item = ObjectName>,
 ) -> Result<(), Error> {
     let port_share = context.segment.geometry().requests_per_port().div_ceil(4);
     let mut no_space = Ok(());
-    for batch in numbers.chunks(MAX_DELETES_IN_FLIGHT.min(port_share)) {
+    let mut objects = objects.peekable();
+    while objects.peek().is_some() {
         // A batch holds its requests until it has submitted them all. Batches of several commands
         // could together use up the port's requests, and then wait for each other for ever.
         let guard = context.lock(Resource::Batches).await;
         let mut in_flight = Vec::new();
-        for &number in batch {
-            in_flight.push(context.submit(header, &layer.object(number), 0, |_| ()).await);
+        for object in objects.by_ref().take(MAX_DELETES_IN_FLIGHT.min(port_share)) {
+            in_flight.push(context.submit(header, &object, 0, |_| ()).await);
         }
         drop(guard);
         // Wait for every reply, even after an error. A delete that was left in flight could remove

@@ -9,13 +9,14 @@ use xseg::{Fault, Header, Namespace, ObjectName, VolumeId};
 use super::catalog_io::{load, rewrite};
 use super::flush::flush_volume_locked;
 use super::journals::unrecovered_volumes;
-use super::lease_requests::{Grant, IfHeld, holder_of, release};
+use super::lease_requests::{Grant, IfHeld, holder_of, release, release_for_good};
 use super::leases::acquire;
+use super::listings::load_map;
 use super::notices::{RollCall, shares_site, withdraw};
-use super::objects::{build_map, write_back_all};
+use super::objects::write_back_all;
 use super::recover::still_has_pool;
 use crate::clients::Binding;
-use crate::context::{Context, PORT, UNTRACKED_TAG};
+use crate::context::{Context, PORT, Resource, UNTRACKED_TAG};
 use crate::volume::{Closing, State, Volume};
 use crate::{Disk, Error, Settings};
 
@@ -113,10 +114,11 @@ async fn load_volume(
 ) -> Result<Volume, Error> {
     // The catalog is read again: the last holder may have changed the record until it released the
     // lease.
-    let mut catalog = load(context).await?;
-    let record = catalog.volume_mut(name, id)?.clone();
-    let epoch = grant.map(|grant| grant.epoch);
-    let map = build_map(context, &catalog, &record, epoch).await?;
+    let (epoch, now) = (grant.map(|grant| grant.epoch), context.now());
+    context.listing_since.lock().insert(name.to_owned(), (id, now));
+    let loaded = load_map(context, (name, id), epoch).await;
+    context.listing_since.lock().remove(name);
+    let (record, map) = loaded?;
     let mut state = State::new(name, record.size_bytes, map, record.settings);
     if grant.is_some_and(Grant::is_resumed) {
         // The cache may have a predecessor's dirty data. That counts as one unflushed write.
@@ -188,6 +190,9 @@ pub(super) async fn close_locked(
     if context.clients.lock().expects_unrecorded(volume.id) {
         store_client_records(context).await;
     }
+    if volume.state.lock().is_removed {
+        return release_for_good(context, volume.id, &volume.holder, epoch).await;
+    }
     release(context, volume.id, &volume.holder, epoch).await
 }
 
@@ -247,6 +252,8 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
         store_client_records(context).await;
     }
     withdraw(context).await;
+    // A command with no server stops right after its removal, whose merge is still under way.
+    drop(context.lock(Resource::Merge).await);
     outcome
 }
 

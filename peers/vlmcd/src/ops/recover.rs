@@ -14,8 +14,9 @@ use xseg::{Fault, Flags, Header, Op};
 
 use super::journals::{Claim, request_and_recover};
 use super::lease_requests::{Answer, Grant, IfHeld, release, request_lease};
+use super::listings::rebuild_map_locked;
 use super::notices::{RollCall, fetch};
-use super::objects::{WRITE_BACK, rebuild_map_locked};
+use super::objects::WRITE_BACK;
 use crate::Error;
 use crate::context::Context;
 use crate::volume::Volume;

@@ -97,6 +97,27 @@ pub fn frozen_copy_of_nothing_changes_nothing(rig: &mut Rig<'_>) {
     assert_eq!(rig.in_store(|store| store.size(&new)), Err(Fault::NotFound));
 }
 
+pub fn masked_copy_zeroes_the_marked_sectors(rig: &mut Rig<'_>) {
+    let (object, source, mask) = (name("object"), name("from"), name("mask"));
+    let copy = |names: &str| Call::new(Op::CopyMasked, &object).range(0, 8).buffer(names.into());
+    // It is longer than a blocker copies at once, and ends within a sector.
+    let mut bytes = noise(1, 4 * MIB + 1000);
+    rig.ok(Call::write(&source, 0, &bytes[..MIB]).flags(Flags::FUA));
+    rig.ok(Call::write(&source, MIB, &bytes[MIB..]).flags(Flags::FUA));
+    for (first, count) in [(0, 1), (7, 300), (8191, 2), (8200, 5)] {
+        rig.ok(Call::write(&mask, first, &vec![1; count]).flags(Flags::FUA));
+        bytes.iter_mut().skip(512 * first).take(512 * count).for_each(|byte| *byte = 0);
+    }
+    for names in ["fromnone", "nonemask"] {
+        assert_eq!(rig.ask(copy(names)), Err(Fault::NotFound));
+    }
+    for names in ["frommask", "fromnone", "nonemask", "frommask"] {
+        rig.ok(copy(names));
+        rig.expect(&object, 0, &bytes[..MIB]);
+        rig.expect(&object, MIB, &bytes[MIB..]);
+    }
+}
+
 pub fn swap_needs_the_token(rig: &mut Rig<'_>) {
     for namespace in [Namespace::MAPS, Namespace::DATA] {
         let object = ObjectName::new(namespace, b"catalog").unwrap();

@@ -1,7 +1,7 @@
 //! Finding numbered objects.
 
 use xseg::payload::{Presence, PresenceMap};
-use xseg::{Data, Namespace, ObjectName, Op};
+use xseg::{Data, ExtendedFlags, Namespace, ObjectName, Op};
 
 use super::Rig;
 use crate::{Call, name};
@@ -71,4 +71,20 @@ pub fn scan_adds_to_the_census(rig: &mut Rig<'_>) {
     let presence_map = PresenceMap(Data::from_slice(&mut call.buffer));
     (0..2).for_each(|index| presence_map.mark(index, Presence::Data));
     assert_eq!(found(rig, call), [0, 1, 2].map(|number| (number, Presence::Data)));
+}
+
+pub fn deletes_that_end_a_series_leave_the_others(rig: &mut Rig<'_>) {
+    let delete = |number| {
+        let mut call = Call::new(Op::Delete, &numbered(number));
+        call.header.extended_flags = ExtendedFlags::ENDS_SERIES;
+        call
+    };
+    (0..40).for_each(|number| drop(rig.ok(Call::write(&numbered(number), 0, &[1; 512]))));
+    let answers = rig.call_all((0..45).filter(|number| number % 20 != 7).map(delete));
+    assert!(answers.iter().all(|answer| answer.outcome.is_ok()));
+    assert_eq!(scan(rig, 0, 1000), [7, 27].map(|number| (number, Presence::Data)));
+    for number in [7, 27, 27] {
+        rig.ok(delete(number));
+    }
+    assert_eq!(scan(rig, 0, 1000), []);
 }
