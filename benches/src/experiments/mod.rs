@@ -15,6 +15,7 @@ mod objects;
 mod peak;
 mod pgbench;
 mod rados;
+mod removal;
 mod restart;
 mod sustained;
 mod threads;
@@ -81,6 +82,7 @@ pub(crate) const ALL: &[Experiment] = &[
     one("isolation", "A guest beside a flood", &[Fio], isolation::on_files),
     one("rados-isolation", "A guest beside a flood on RADOS", &[Fio, Ceph], isolation::on_rados),
     one("boot-storm", "Clones that boot at once", &[Fio, QemuNbd, Ceph, Rbd], boot_storm::run),
+    one("removal", "Removing a volume from RADOS", &[Ceph], removal::run),
     one("exports", "Idle exports", &[Fio], exports::run),
     one("volumes", "Snapshots and clones", &[Fio], volumes::run),
     one(TRACE, "A block trace", &[], trace::run),

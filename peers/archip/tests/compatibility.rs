@@ -129,10 +129,11 @@ impl Volumes {
     }
 }
 
-/// A server of `build` on a store of its own, with dirty data.
+/// A server of `build` on a store of its own, with dirty data. The other build can read that store.
 fn dirty_server(build: Build) -> (Host, Process, Volumes) {
     let host = Host::new();
-    let server = build.serve(&host, &host.store(), &[]);
+    let flags: &[&str] = if build == Today { &["--keep-format"] } else { &[] };
+    let server = build.serve(&host, &host.store(), flags);
     let mut volumes = Volumes::create(build, &host);
     volumes.open(&host);
     volumes.write(1);
@@ -462,4 +463,30 @@ fn the_release_opens_todays_dirty_pool_whole_or_refuses_it() {
     let (host, mut server, volumes) = dirty_server(Today);
     server.kill();
     go_back_and_forth(&host, &volumes);
+}
+
+#[test]
+fn a_store_that_the_release_has_worn_is_merged_and_then_refused_by_it() {
+    let (host, data) = (Host::new(), pattern(1, 20 * 256 * KIB));
+    let mut server = Release.serve(&host, &host.store(), &["--volume", "disk=5M"]);
+    for (night, object) in data.chunks(256 * KIB).enumerate() {
+        host.connect("disk").write((night * object.len()) as u64, object).unwrap();
+        Release.json(&host, &["volume", "snapshot", "disk", "nightly"]);
+        Release.json(&host, &["volume", "remove", "nightly"]);
+    }
+    server.terminate().success();
+    let list = || Release.run(&Host::new(), &["volume", "list", "--store", &host.store()]);
+
+    let mut server = Today.serve(&host, &host.store(), &["--keep-format"]);
+    Today.json(&host, &["volume", "snapshot", "disk", "nightly"]);
+    Today.json(&host, &["volume", "remove", "nightly"]);
+    server.terminate().success();
+    list().success();
+
+    let mut server = Today.serve(&host, &host.store(), &[]);
+    wait_until("the merge", || list().code != Some(0));
+    list().failure(1, "format version 2");
+    server.terminate().success();
+    let expected = [("disk", data)].into();
+    assert_stored(&host.store(), &Volumes { expected, clients: Vec::new() });
 }

@@ -55,6 +55,10 @@ impl Removals {
         batch.sort_unstable();
         entry.strike_all(batch.iter().map(|&(_, offset)| offset)).await?;
         self.waiting.borrow_mut().retain(|waiting| !batch.contains(waiting));
+        // Whoever strikes the page's last entries out removes it.
+        if self.waiting.borrow().iter().any(|(other, _)| *other == page) {
+            return Ok(());
+        }
         entry.sweep(&mut buffers.take().await).await
     }
 }

@@ -21,6 +21,9 @@ pub struct Config {
     /// Whether to take leases from other holders, who then lose the writes that they had not
     /// flushed.
     pub force: bool,
+    /// Whether to merge no layers and make no masks, so that the catalog keeps a version that the first
+    /// release can read.
+    pub keeps_format: bool,
     /// The object size of new volumes. The default is 4 MiB.
     pub object_bytes: u64,
     /// How long a volume with unflushed writes stays open after its last client has left. The
@@ -41,6 +44,7 @@ impl Config {
             site: None,
             resumes_pool: false,
             force: false,
+            keeps_format: false,
             object_bytes: 4 << 20,
             linger: Duration::from_secs(30),
             seed: None,

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 use executor::{LockGuard, Locks, race, wait_for, wait_until};
 use parking_lot::Mutex;
 use xseg::{
-    Data, Endpoint, Header, Namespace, ObjectName, PortId, Reply, Segment, VolumeId, Waker,
+    Data, Endpoint, Header, Namespace, ObjectName, PortId, Reply, Request, Segment, VolumeId, Waker,
 };
 
 use crate::clients::Clients;
@@ -76,6 +76,8 @@ pub(crate) struct Context {
     /// and when to stop reporting that. The promotion happens on another host, and is not announced.
     pub(crate) awaiting_promotion: Mutex<BTreeMap<String, Instant>>,
     pub(crate) upkeep: Mutex<Upkeep>,
+    /// Each command that is deleting objects holds a clone of this.
+    pub(crate) deleters: Arc<()>,
     /// By name: the volumes whose layers are being listed to open them, and since when.
     pub(crate) listing_since: Mutex<BTreeMap<String, (VolumeId, Instant)>>,
     /// The commands that the manager has not started yet. `None` once the manager has been dropped.
@@ -198,6 +200,7 @@ impl Context {
             loss_reports: Mutex::default(),
             awaiting_promotion: Mutex::default(),
             upkeep: Mutex::default(),
+            deleters: Arc::default(),
             listing_since: Mutex::default(),
             new_tasks: Mutex::new(Some(Vec::new())),
             stopping: AtomicBool::new(false),
@@ -218,6 +221,21 @@ impl Context {
         let mut request = wait_for(|| self.manager_state.lock().sender.alloc(bytes)).await;
         request.set(header, object);
         fill(request.data());
+        self.send(request)
+    }
+
+    /// Submits a request that has no buffer, if one is free now.
+    pub(crate) fn try_submit(
+        &self,
+        header: Header,
+        object: &ObjectName,
+    ) -> Option<InFlightRequest<'_>> {
+        let mut request = self.manager_state.lock().sender.alloc(0)?;
+        request.set(header, object);
+        Some(self.send(request))
+    }
+
+    fn send(&self, request: Request) -> InFlightRequest<'_> {
         let mut manager = self.manager_state.lock();
         manager.last_tag += 1;
         let tag = manager.last_tag;

@@ -183,3 +183,20 @@ fn after_ten_thousand_backups_a_volume_costs_the_store_what_a_new_one_does() {
         assert_eq!(next.io(store, &disk, night, None), Ok((night % 255) as u8 + 1));
     }
 }
+
+#[test]
+fn a_small_removal_does_not_wait_for_a_large_one() {
+    let (store, mut server) = (&mut Store::default(), Server::new("host"));
+    server.run(store, Volumes::reclaim);
+    for (name, objects) in [("large", 20_000), ("small", 10)] {
+        server.run(store, |it| it.create(name, objects * 4096));
+        let disk = server.run(store, |it| it.open(name));
+        (0..objects).for_each(|object| _ = server.io(store, &disk, object, Some(1)).unwrap());
+    }
+    let (large, before) = (server.volumes.remove("large"), server.requests);
+    server.until(store, |this| (this.requests > before + 500).then_some(()));
+    server.run(store, |it| it.remove("small"));
+    assert!(store.count(xseg::Namespace::DATA) > 10_000);
+    server.until(store, |_| large.try_take()).unwrap();
+    assert_eq!(store.count(xseg::Namespace::DATA), 0);
+}

@@ -35,6 +35,9 @@ pub(crate) struct Args {
     /// Take volumes from other writers, which lose what they have not flushed
     #[arg(long)]
     pub(super) force: bool,
+    /// Keep the store readable by the first release: merge no layers, and copy for small trims
+    #[arg(long)]
+    pub(super) keep_format: bool,
     /// Latency to add to each store request, to model a slow store
     #[arg(long, value_name = "TIME", default_value = "0", value_parser = parse_duration)]
     #[arg(allow_hyphen_values = true)]

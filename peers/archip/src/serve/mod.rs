@@ -51,7 +51,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let holder = lease::instance_name(run_dir).with_context(nameless)?;
     let mut config = vlmcd::Config::new(&holder);
     config.site = Some(lease::holder_name(run_dir).with_context(nameless)?);
-    config.resumes_pool = resumes_pool;
+    (config.resumes_pool, config.keeps_format) = (resumes_pool, args.keep_format);
     (config.force, config.object_bytes) = (args.force, args.cache.object_size);
     let (volumes, manager) = Volumes::new(&segment, probe.target(), config)?;
     let _manager = ThreadGroup::with_peer("vlmcd", manager)?;

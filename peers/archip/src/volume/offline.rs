@@ -47,7 +47,10 @@ impl Session {
         let port = port.with_context(|| {
             format!("no peer serves {store} in {}; start it first", run_dir.display())
         })?;
-        let (volumes, manager) = Volumes::new(&segment, port, vlmcd::Config::new(unique_holder()))?;
+        let mut config = vlmcd::Config::new(unique_holder());
+        // Merging is left to servers, which know whether the first release still shares the store.
+        config.keeps_format = true;
+        let (volumes, manager) = Volumes::new(&segment, port, config)?;
         Ok(Self {
             _manager: ThreadGroup::with_peer("vlmcd", manager)?,
             volumes,

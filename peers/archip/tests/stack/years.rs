@@ -90,7 +90,7 @@ fn layers_merge_under_another_hosts_reader_and_nothing_outlasts_the_volumes() {
     volume(&server, "remove disk");
     server.stop();
     for directory in ["objects/0", "objects/5", "leases"] {
-        assert_eq!(tree(&Path::new(&server.store()).join(directory)), [Path::new(""); 0]);
+        assert_eq!(tree(&Path::new(&server.store()).join(directory)), Vec::<PathBuf>::new());
     }
 }
 
@@ -299,4 +299,18 @@ fn the_merged_layers_and_masks_of_every_release_are_read() {
         write(&mut disk, &mut expected, 0, b"new");
         assert_holds(&mut disk, 0, &expected);
     }
+}
+
+#[test]
+fn a_volume_that_is_slow_to_list_holds_neither_the_start_nor_another_volume_up() {
+    let mut server = Server::start(&[&SMALL[..], &["--volume", "other=1M"]].concat());
+    server.connect("disk").write(0, b"kept").unwrap();
+    (0..50).for_each(|number| drop(volume(&server, &format!("snapshot disk {number}"))));
+    server.stop();
+    // Each of its layers takes one request to list.
+    let slow = ["--store-delay", "100ms", "--volume", "disk=1M", "--vhost-user", "disk=v.sock"];
+    let server = server.serve(&slow);
+    assert!(server.process.stderr().contains("disk is slow to list its objects"));
+    assert_holds(&mut server.connect("other"), 0, &[0; 4]);
+    assert_holds(&mut server.connect("disk"), 0, b"kept");
 }

@@ -32,6 +32,7 @@ fn script() -> Vec<Call> {
         Call::copy(&a, &b),
         Call::new(Op::Delete, &deep),
         Call::write(&deep, 1, &noise(7, 4)),
+        Call::new(Op::CopyMasked, &deep).range(0, 2).buffer(b"ab".to_vec()),
         Call::copy(&b, &name("")),
         Call::swap(&catalog, 0, 0, &[1; 12]),
         Call::swap(&catalog, 0, u64::from_le_bytes([1; 8]), &[2; 10]),

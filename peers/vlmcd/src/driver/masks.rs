@@ -30,7 +30,11 @@ impl Submitter<'_> {
             && (reaches_end || u64::from(len).is_multiple_of(SECTOR_BYTES));
         let map = &self.state.map;
         let is_inherited = slot.has_data() && map.is_inherited(slot) && !map.is_in_doubt(number);
-        if !is_inherited || !is_whole_sectors || (offset == 0 && reaches_end) {
+        if self.context.config.keeps_format
+            || !is_inherited
+            || !is_whole_sectors
+            || (offset == 0 && reaches_end)
+        {
             return Ok(false);
         }
         match self.state.masking {

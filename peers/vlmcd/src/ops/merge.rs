@@ -30,6 +30,9 @@ pub(super) struct Merge {
 
 /// The merges that are worth making after a sweep. `catalog` may be newer than the sweep's.
 pub(super) fn plan(context: &Context, catalog: &Catalog, swept: &Swept) -> Vec<Merge> {
+    if context.config.keeps_format {
+        return Vec::new();
+    }
     // See `Config::seed`.
     let min_layers = if context.config.seed.is_some() { 2 } else { MIN_LAYERS };
     let can_merge = |id: u64| {

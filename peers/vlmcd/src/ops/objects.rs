@@ -1,19 +1,21 @@
 //! Scanning for objects, deleting them and writing them back.
 
+use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
 
 use xseg::payload::{Presence, PresenceMap};
 use xseg::view::{Scan, Unstored};
 use xseg::{Fault, Flags, Header, ObjectName, Op, VolumeId};
 
 use crate::Error;
-use crate::context::{Context, Resource};
+use crate::context::Context;
 
 /// What an error says could not be done, if a flush fails.
 pub(super) const WRITE_BACK: &str = "write dirty data back";
 /// How many object numbers one scan request covers.
 const OBJECTS_PER_SCAN: u32 = 1 << 20;
-const MAX_DELETES_IN_FLIGHT: usize = 64;
+const MAX_DELETES_IN_FLIGHT: usize = 96;
 
 /// Whether `result` failed because the store is full.
 pub(super) fn is_no_space<T>(result: &Result<T, Error>) -> bool {
@@ -64,28 +66,30 @@ pub(super) async fn delete(
     header: Header,
     objects: impl Iterator<Item = ObjectName>,
 ) -> Result<(), Error> {
-    let port_share = context.segment.geometry().requests_per_port().div_ceil(4);
-    let mut no_space = Ok(());
-    let mut objects = objects.peekable();
-    while objects.peek().is_some() {
-        // A batch holds its requests until it has submitted them all. Batches of several commands
-        // could together use up the port's requests, and then wait for each other for ever.
-        let guard = context.lock(Resource::Batches).await;
-        let mut in_flight = Vec::new();
-        for object in objects.by_ref().take(MAX_DELETES_IN_FLIGHT.min(port_share)) {
-            in_flight.push(context.submit(header, &object, 0, |_| ()).await);
+    let port_share = context.segment.geometry().requests_per_port() * 3 / 8;
+    let deleter = context.deleters.clone();
+    let (mut objects, mut in_flight) = (objects.peekable(), VecDeque::new());
+    let (mut result, mut no_space) = (Ok(()), Ok(()));
+    loop {
+        // The commands that delete share the requests evenly, so that none waits behind another.
+        let share = MAX_DELETES_IN_FLIGHT.min(port_share) / (Arc::strong_count(&deleter) - 1);
+        while let Some(object) = objects.peek().filter(|_| result.is_ok()) {
+            // Commands that waited for a request while they held others could wait for each other.
+            let request = match in_flight.len() {
+                0 => Some(context.submit(header, object, 0, |_| ()).await),
+                count if count < share => context.try_submit(header, object),
+                _ => None,
+            };
+            let Some(request) = request else { break };
+            in_flight.push_back(request);
+            objects.next();
         }
-        drop(guard);
         // Wait for every reply, even after an error. A delete that was left in flight could remove
         // an object that is written later.
-        let mut result = Ok(());
-        for request in in_flight {
-            match request.checked_reply("delete an object").await.map(drop) {
-                deleted if is_no_space(&deleted) => no_space = deleted,
-                deleted => result = result.and(deleted),
-            }
+        let Some(oldest) = in_flight.pop_front() else { return result.and(no_space) };
+        match oldest.checked_reply("delete an object").await.map(drop) {
+            deleted if is_no_space(&deleted) => no_space = deleted,
+            deleted => result = result.and(deleted),
         }
-        result?;
     }
-    no_space
 }

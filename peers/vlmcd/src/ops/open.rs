@@ -252,7 +252,7 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
         store_client_records(context).await;
     }
     withdraw(context).await;
-    // A command with no server stops right after its removal, whose merge is still under way.
+    // A merge that is cut short would leave its manifest until the next start.
     drop(context.lock(Resource::Merge).await);
     outcome
 }
