@@ -59,7 +59,8 @@ coded! {
         Copy = 6,
         /// Removes the object, if it exists.
         Delete = 7,
-        /// Answers with the object's size, or [`Fault::NotFound`].
+        /// Answers with the object's size, or [`Fault::NotFound`]. With [`Flags::FUA`], a blocker first
+        /// makes sure that the object's existence is durable.
         Info = 8,
         /// Answers once every write to `volume` (0: to any) answered before it is durable. It is
         /// [`Fault::Fenced`] if writes under `epoch` had to be given up.

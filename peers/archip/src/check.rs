@@ -148,6 +148,11 @@ impl Findings {
             }
         }
         if let (Location::Directory(path), Some(volumes)) = (store, volumes) {
+            if has_lost_its_catalog(path) {
+                let problem =
+                    "has volumes' objects and no catalog; restore objects/1/catalog from a backup";
+                self.problems.push(format!("{} {problem}", path.display()));
+            }
             self.leases = Some(volumes.into_iter().filter_map(|it| lease(path, it)).collect());
         }
         let identity = session.identity(patience)?;
@@ -262,6 +267,17 @@ fn lag_bytes(journal: &Inspection, store: &Session, patience: Duration) -> anyho
         Ok(head.map_or(0, |head| end.saturating_sub(head.end)))
     };
     journal.logs.iter().map(lag).sum()
+}
+
+/// Whether a directory store has a layer's directory, which begins with the layer's id, and no catalog.
+fn has_lost_its_catalog(store: &Path) -> bool {
+    let is_layer = |name: &str| {
+        name.split_once('.')
+            .is_some_and(|(id, _)| id.len() == 16 && u64::from_str_radix(id, 16).is_ok())
+    };
+    let mut entries = fs::read_dir(store.join("objects/0")).into_iter().flatten().flatten();
+    !store.join("objects/1/catalog").exists()
+        && entries.any(|entry| entry.file_name().to_str().is_some_and(is_layer))
 }
 
 /// The volume's lease in a directory store, if it is held. The store's own check reports damage.

@@ -271,7 +271,7 @@ fn backups_work_and_nothing_outlasts_their_volumes() {
     expected[1 << 20..][..4096].fill(0);
     assert_holds(&mut disk, 60 << 20, &expected);
     drop(disk);
-    for name in ["db", "db-tuesday", "restored"] {
+    for name in ["db", "db-2027-01-05", "restored"] {
         server.json(&["volume", "remove", name, "--force"]);
     }
     let namespace = store.rsplit('/').next().unwrap();

@@ -101,6 +101,9 @@ impl<N: Node> TreeHandle<N> {
         let (place, task) = (Place::object(name), &tasks[0]);
         let outcome = match task.header.op {
             Op::Read => self.read(name, &place, task),
+            Op::Info if task.header.flags.contains(Flags::FUA) && !is_metadata(name) => {
+                self.durable_info(&place)
+            }
             Op::Info => self.info(&place),
             Op::Scan => self.scan(name, task),
             Op::Acquire => self.acquire(&task.header, Lease(task.data)),
@@ -165,6 +168,12 @@ impl<N: Node> TreeHandle<N> {
     fn info(&self, place: &Place) -> Result<u64, Failure> {
         let directory = self.find_directory(place)?.ok_or(Fault::NotFound)?;
         Ok(optional(directory.stat_entry(place.leaf()))?.ok_or(Fault::NotFound)?.size)
+    }
+
+    /// A file can be seen before its entry is durable, and stays so if its maker fails or dies.
+    fn durable_info(&self, place: &Place) -> Result<u64, Failure> {
+        let _object = self.lock(place.key(), Lock::Exclusive)?;
+        Ok(self.settle(place)?.ok_or(Fault::NotFound)?.stat()?.size)
     }
 
     fn scan(&self, prefix: &ObjectName, task: &Task<'_>) -> Result<u64, Failure> {

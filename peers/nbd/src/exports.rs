@@ -158,7 +158,8 @@ impl Exports {
                     Some(Obtained::Baseline(baseline, *id)),
                 )),
                 // The protocol has a context that does not exist left out of the answer.
-                Err(Error::NotFound(_) | Error::NotSnapshot(_) | Error::Unrelated(..)) => {
+                Err(why @ (Error::NotFound(_) | Error::NotSnapshot(_) | Error::Unrelated(..))) => {
+                    tracing::info!("an NBD client gets no list of changes: {why}");
                     Ok((Found::Snapshot(None), None))
                 }
                 Err(error) => Err(refusal_for(&error)),

@@ -21,8 +21,8 @@ impl Baseline {
         let volume = disk.volume();
         let state = volume.state.lock();
         let end = offset.saturating_add(max_len).min(state.size_bytes);
-        // The map may lack what a journal has yet to bring back.
-        if offset >= end || state.pool.needs_recovery() {
+        // The map may lack what a journal has yet to bring back, or what another host has written.
+        if offset >= end || state.pool.needs_recovery() || state.is_fenced() {
             return (max_len, true);
         }
         let may_differ = |number: u32| {

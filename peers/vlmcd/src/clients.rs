@@ -175,6 +175,11 @@ impl Clients {
         self.expected.retain(|binding, _| binding.name != name);
     }
 
+    /// Stops waiting for the clients of `volume`, whatever they call it.
+    pub(crate) fn give_up_on(&mut self, volume: VolumeId) {
+        self.expected.retain(|binding, _| binding.volume != Some(volume));
+    }
+
     /// Whether a client of `volume` may reconnect that has no record in the catalog.
     pub(crate) fn expects_unrecorded(&self, volume: VolumeId) -> bool {
         self.unrecorded_expected().any(|binding| binding.volume == Some(volume))

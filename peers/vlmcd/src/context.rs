@@ -76,8 +76,8 @@ pub(crate) struct Context {
     /// and when to stop reporting that. The promotion happens on another host, and is not announced.
     pub(crate) awaiting_promotion: Mutex<BTreeMap<String, Instant>>,
     pub(crate) upkeep: Mutex<Upkeep>,
-    /// Each command that is deleting objects holds a clone of this.
-    pub(crate) deleters: Arc<()>,
+    /// Each command that is sending a request for each of many objects holds a clone of this.
+    pub(crate) bulk_senders: Arc<()>,
     /// By name: the volumes whose layers are being listed to open them, and since when.
     pub(crate) listing_since: Mutex<BTreeMap<String, (VolumeId, Instant)>>,
     /// The commands that the manager has not started yet. `None` once the manager has been dropped.
@@ -200,7 +200,7 @@ impl Context {
             loss_reports: Mutex::default(),
             awaiting_promotion: Mutex::default(),
             upkeep: Mutex::default(),
-            deleters: Arc::default(),
+            bulk_senders: Arc::default(),
             listing_since: Mutex::default(),
             new_tasks: Mutex::new(Some(Vec::new())),
             stopping: AtomicBool::new(false),

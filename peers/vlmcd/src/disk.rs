@@ -183,8 +183,9 @@ impl Disk {
         if offset >= end {
             return Extent { len: max_len, allocated: false };
         }
-        // The map may lack what a journal has yet to bring back, and a backup would skip that.
-        if state.pool.needs_recovery() {
+        // The map may lack what a journal has yet to bring back, or what another host has written.
+        // A backup would skip that.
+        if state.pool.needs_recovery() || state.is_fenced() {
             return Extent { len: end - offset, allocated: true };
         }
         let (first, last) = (volume.split(offset).0, volume.split(end - 1).0);

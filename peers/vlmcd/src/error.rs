@@ -149,6 +149,12 @@ pub enum Error {
     /// The catalog cannot be trusted.
     #[error("the store's volume catalog is damaged ({0}); restore it from a backup")]
     Damaged(String),
+    /// The manifest with this id, which lists a merged layer's objects, cannot be trusted.
+    #[error(
+        "object {0:016x}.manifest of namespace 5 is missing or damaged; restore it from a backup of \
+         the store, and see `archip check` for the volumes that need it"
+    )]
+    ManifestDamaged(u64),
     /// The catalog has a newer format version than this build reads.
     #[error("the store's volume catalog has format version {0}, newer than this build's; upgrade")]
     NewerVersion(u32),

@@ -145,7 +145,8 @@ impl Map {
     pub(crate) fn add_below(&mut self, listing: &Listing, view: &mut View) -> Result<(), Error> {
         let is_top = |origin: &Layer| if origin.id == self.top().id { self.top_level } else { 0 };
         let mut levels = Vec::from_iter(listing.origins.iter().map(is_top));
-        for entry in &listing.entries {
+        let end = view.end();
+        for entry in listing.entries.iter().filter(|entry| entry.number < end) {
             let number = entry.number;
             if !view.meet(entry) {
                 if !entry.kind.is_mask() {

@@ -91,7 +91,11 @@ impl Upkeep {
 
     pub(crate) fn end(&mut self, has_succeeded: bool, now: Instant) {
         self.is_running = false;
-        if has_succeeded { self.last_retry = Duration::ZERO } else { self.note_failure(now) }
+        if !has_succeeded {
+            self.note_failure(now);
+        } else if !self.work.is_everything {
+            self.last_retry = Duration::ZERO;
+        }
     }
 }
 

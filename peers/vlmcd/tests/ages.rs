@@ -200,3 +200,19 @@ fn a_small_removal_does_not_wait_for_a_large_one() {
     server.until(store, |_| large.try_take()).unwrap();
     assert_eq!(store.count(xseg::Namespace::DATA), 0);
 }
+
+#[test]
+fn a_host_that_has_lost_a_volume_calls_none_of_it_unchanged() {
+    let (store, mut old, mut new) = (&mut Store::default(), Server::new("old"), Server::new("new"));
+    old.run(store, |it| it.create("disk", 8192));
+    old.run(store, |it| it.snapshot("disk", "monday"));
+    let disk = old.run(store, |it| it.open("disk"));
+    let baseline = old.run(store, |it| it.baseline("monday", disk.id()));
+    assert_eq!(baseline.compare(&disk, 0, 8192), (8192, false));
+    new.run(store, |it| it.take_over("disk"));
+    let diff = old.volumes.diff("monday", "disk");
+    assert!(old.until(store, |_| diff.try_take()).is_err());
+    old.idle(store, 10);
+    assert_eq!(baseline.compare(&disk, 0, 8192), (8192, true));
+    assert!(disk.extent(0, 8192).allocated);
+}

@@ -175,6 +175,7 @@ fn a_mistaken_rollback_changes_nothing() {
     server.restart();
     refused(&server, "rollback disk image", 1, "would reconnect");
     volume(&server, "rollback disk image --force");
+    volume(&server, "rollback disk image");
     assert_holds(&mut server.connect("disk"), 0, &[0; 4]);
 }
 
@@ -313,4 +314,38 @@ fn a_volume_that_is_slow_to_list_holds_neither_the_start_nor_another_volume_up()
     assert!(server.process.stderr().contains("disk is slow to list its objects"));
     assert_holds(&mut server.connect("other"), 0, &[0; 4]);
     assert_holds(&mut server.connect("disk"), 0, b"kept");
+}
+
+#[test]
+fn what_a_snapshot_has_lost_cannot_be_read_and_can_be_trimmed() {
+    let mut server = Server::start(&SMALL);
+    let mut model = back_up_nightly(&server, 2);
+    let old = objects(&server);
+    server.connect("disk").write(0, b"new").unwrap();
+    volume(&server, "snapshot disk kept");
+    server.stop();
+    fs::remove_file(objects(&server).into_iter().find(|it| !old.contains(it)).unwrap()).unwrap();
+    server.lose_memory();
+    server.restart();
+    let mut disk = server.connect("disk");
+    assert!(disk.read(0, 512).is_err() && server.connect("kept").read(0, 512).is_err());
+    assert!(server.process.stderr().contains(r#"snapshot "kept" lacks 1 of its objects"#));
+    trim(&mut disk, &mut model, 0, OBJECT);
+    assert_holds(&mut disk, 0, &model);
+}
+
+#[test]
+fn a_lost_manifest_or_catalog_is_named_and_other_volumes_go_on() {
+    let mut server = Server::start(&SMALL);
+    back_up_nightly(&server, 8);
+    server.stop();
+    fs::remove_dir_all(server.path("store/objects/5")).unwrap();
+    let check = |cause| server.host.run(&["check", "--store", &server.store()]).failure(1, cause);
+    check(r#""disk" needs "#);
+    let mut next = server.serve(&["--volume", "other=1M"]);
+    refused(&next, "snapshot disk new", 1, ".manifest of namespace 5 is missing");
+    volume(&next, "remove other");
+    next.stop();
+    fs::remove_file(server.path("store/objects/1/catalog")).unwrap();
+    check("no catalog");
 }

@@ -89,6 +89,6 @@ pub(crate) fn follow_the_backup_guide(flags: &[&str]) {
     shell(restore);
     let [db, restored] = ["db", "restored"].map(|name| server.uri(name));
     run(&server, "qemu-img", &["compare", "-f", "raw", "-F", "raw", &db, &restored]);
-    let increment = std::fs::metadata(server.path("db-tuesday.qcow2")).unwrap().len();
+    let increment = std::fs::metadata(server.path("db-2027-01-05.qcow2")).unwrap().len();
     assert!((36 << 20..49 << 20).contains(&increment), "{increment}");
 }

@@ -58,6 +58,8 @@ fn sequels(call: &Call) -> Vec<Call> {
             let repeat = Call::copy(object, &name("missing")).flags(Flags::FROZEN);
             sequels.extend((!is_in_place(op)).then_some(repeat));
             sequels
+                .extend((!is_in_place(op)).then(|| Call::new(Op::Info, object).flags(Flags::FUA)));
+            sequels
         }
     }
 }

@@ -108,6 +108,13 @@ pub(super) async fn rewrite(context: &Context) -> Result<Catalog, Error> {
     update(context, |_| Ok(())).await
 }
 
+/// Stores the catalog again if `loaded` is one whose update was reported as failed. A power cut could
+/// otherwise bring back the one before it, after what that names has been deleted.
+pub(super) async fn make_durable(context: &Context, loaded: &Catalog) -> Result<(), Error> {
+    let is_doubtful = context.manager_state.lock().doubtful_token == Some(loaded.token);
+    if is_doubtful { rewrite(context).await.map(drop) } else { Ok(()) }
+}
+
 /// The catalog that the store durably has, after an [`update`] that returned `result`.
 ///
 /// A failed update may have been stored anyway, and if so perhaps not durably. This reads the

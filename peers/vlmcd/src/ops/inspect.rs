@@ -1,13 +1,14 @@
 //! The commands that only look at layers: usage, differences and missing objects.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use xseg::VolumeId;
 use xseg::view::Unstored;
+use xseg::{Fault, VolumeId};
 
 use super::catalog_io::load;
 use super::connect::open_for_command;
+use super::lease_requests::is_current_epoch;
 use super::listings::{
     Numbers, build_map, list, list_with_missing, on_newest_catalog, scan_entries,
 };
@@ -94,11 +95,24 @@ pub(crate) async fn find_damage(context: &Context) -> Result<Vec<String>, Error>
 }
 
 async fn verify(context: &Context, catalog: Catalog) -> Result<Vec<String>, Error> {
-    let mut listings = Listings::new();
+    let (mut listings, mut damaged) = (Listings::new(), BTreeMap::new());
     for (&id, record) in &catalog.layers {
-        listings.insert(id, list_verified(context, (id, record)).await?);
+        let listing = match list_verified(context, (id, record)).await {
+            Err(Error::ManifestDamaged(it)) if load(context).await?.has_manifest(it) => {
+                damaged.insert(id, it);
+                Listing::default()
+            }
+            listed => listed?,
+        };
+        listings.insert(id, listing);
     }
     let describe = |(name, volume): (&String, &VolumeRecord)| {
+        if let Some(manifest) = catalog.chain(volume.layer).find_map(|(id, _)| damaged.get(&id)) {
+            return Some(format!(
+                "{name:?} needs {manifest:016x}.manifest of namespace 5, which is missing or damaged; \
+                 restore that from a backup of the store"
+            ));
+        }
         let mut missing = Vec::new();
         for_each_readable(&catalog, &listings, volume, |id, _, entry| {
             missing.extend(entry.is_missing.then_some((id, *entry)));
@@ -128,8 +142,7 @@ async fn list_verified(context: &Context, layer: (u64, &LayerRecord)) -> Result<
         let range = numbers().min().unwrap_or(0)..numbers().max().map_or(0, |last| last + 1);
         let has_masks = entries.iter().any(|entry| entry.kind.is_mask());
         let found = scan_entries(context, (origin, has_masks), range, Unstored::Excluded).await?;
-        let found =
-            std::collections::BTreeSet::from_iter(found.iter().map(|it| (it.number, it.kind)));
+        let found = BTreeSet::from_iter(found.iter().map(|it| (it.number, it.kind)));
         for entry in entries {
             // The manifest says all that an empty object would.
             entry.is_missing =
@@ -181,5 +194,10 @@ pub(crate) async fn diff(
         offset += len;
     }
     load(context).await?.by_id(id).ok_or(Error::Removed)?;
+    // The volume may be open here under a lease that has been lost unnoticed.
+    let (action, epoch) = ("check the volume's lease", disk.volume().epoch());
+    if epoch.is_some() && !is_current_epoch(context, action, id, epoch).await? {
+        return Err(Error::Store { action, fault: Fault::Fenced });
+    }
     Ok(ranges)
 }

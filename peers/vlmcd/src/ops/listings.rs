@@ -56,7 +56,7 @@ pub(super) async fn on_newest_catalog<T, F: Future<Output = Result<T, Error>>>(
     loop {
         let layers = catalog.layers.clone();
         match work(catalog).await {
-            Err(damage @ Error::Damaged(_)) => {
+            Err(damage @ Error::ManifestDamaged(_)) => {
                 catalog = load(context).await?;
                 if catalog.layers == layers {
                     return Err(damage);
@@ -96,9 +96,8 @@ pub(super) async fn list(
     unstored: Unstored,
 ) -> Result<Listing, Error> {
     if let Some(manifest) = record.manifest {
-        let damage = || Error::Damaged(format!("manifest {manifest:016x} is missing or unsound"));
         let listing = manifests::read(context, manifest, record.objects).await?;
-        let mut listing = listing.ok_or_else(damage)?;
+        let mut listing = listing.ok_or(Error::ManifestDamaged(manifest))?;
         listing.entries.retain(|entry| numbers.contains(entry.number));
         return Ok(listing);
     }
@@ -120,6 +119,26 @@ pub(super) async fn list_with_missing(
         && let Some(sealed) = manifests::read(context, id, record.objects).await?
     {
         listing.add_missing(sealed.entries.into_iter());
+    }
+    Ok(listing)
+}
+
+/// A snapshot's own layer, with the objects that it has lost. Reading one of those then fails, and does
+/// not give older data. An unnamed layer's losses are not trusted that far: the first release may
+/// have deleted both such an object and the one that hid it.
+async fn list_snapshot(
+    context: &Context,
+    layer: (u64, &LayerRecord),
+    name: &str,
+) -> Result<Listing, Error> {
+    let mut listing = list_with_missing(context, layer).await?;
+    let missing = listing
+        .entries
+        .iter_mut()
+        .filter_map(|it| std::mem::take(&mut it.is_missing).then_some(()));
+    let count = missing.count();
+    if count > 0 {
+        tracing::error!("snapshot {name:?} lacks {count} of its objects; see `archip check`");
     }
     Ok(listing)
 }
@@ -150,8 +169,12 @@ pub(super) async fn build_map(
     let unstored = epoch.map_or(Unstored::Included, Unstored::WrittenUnder);
     let top = Layer::new(record.layer, catalog.layers[&record.layer].seal);
     let (mut map, mut view) = (Map::new(top, record.objects()), View::new(record.objects()));
+    let names = catalog.names_by_layer();
     for layer in catalog.chain(record.layer) {
-        let listing = list(context, layer, Numbers::Below(view.end()), unstored).await?;
+        let listing = match names.get(&layer.0).filter(|_| layer.1.seal.is_some()) {
+            Some(snapshot) => list_snapshot(context, layer, snapshot).await?,
+            None => list(context, layer, Numbers::Below(view.end()), unstored).await?,
+        };
         map.add_below(&listing, &mut view)?;
         view.cut(layer.1.inherits);
     }

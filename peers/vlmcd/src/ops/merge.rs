@@ -4,7 +4,8 @@
 //! of the former layers it is named after. So maps, caches and journals stay true on every host.
 //!
 //! A manifest is first entered in the catalog as a *draft*, then written, and then given to its layer.
-//! Whoever finds a draft may discard it, which makes that last step fail. So a crash leaks nothing.
+//! Whoever finds a draft may discard it, which makes that last step fail. So a crash leaks nothing, unless
+//! another host has discarded the draft just before it was written.
 
 use std::collections::BTreeMap;
 
@@ -106,14 +107,16 @@ impl Merge {
             Err(Error::Limit(_)) => return Ok(()),
             entered => entered?,
         };
-        manifests::write(context, manifest, &self.listing).await?;
+        let written = manifests::write(context, manifest, &self.listing).await;
+        let is_written = written.is_ok();
         let install = |catalog: &mut Catalog| {
-            if self.install(catalog, manifest).is_err() && !catalog.has_manifest(manifest) {
+            let is_installed = is_written && self.install(catalog, manifest).is_ok();
+            if !is_installed && !catalog.has_manifest(manifest) {
                 catalog.drafts.remove(&manifest);
                 catalog.discarded.insert(manifest);
             }
             Ok(())
         };
-        manifests::delete_discarded(context, &update(context, install).await?).await
+        manifests::delete_discarded(context, &update(context, install).await?).await.and(written)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use xseg::payload::{Presence, PresenceMap};
 use xseg::view::{Scan, Unstored};
-use xseg::{Fault, Flags, Header, ObjectName, Op, VolumeId};
+use xseg::{Fault, Flags, Header, ObjectName, Op, Outcome, VolumeId};
 
 use crate::Error;
 use crate::context::Context;
@@ -15,7 +15,7 @@ use crate::context::Context;
 pub(super) const WRITE_BACK: &str = "write dirty data back";
 /// How many object numbers one scan request covers.
 const OBJECTS_PER_SCAN: u32 = 1 << 20;
-const MAX_DELETES_IN_FLIGHT: usize = 96;
+const MAX_IN_FLIGHT: usize = 96;
 
 /// Whether `result` failed because the store is full.
 pub(super) fn is_no_space<T>(result: &Result<T, Error>) -> bool {
@@ -66,13 +66,33 @@ pub(super) async fn delete(
     header: Header,
     objects: impl Iterator<Item = ObjectName>,
 ) -> Result<(), Error> {
+    let mut no_space = Ok(());
+    let judge = |_, outcome: Outcome| {
+        match outcome.map(drop).map_err(|fault| Error::Store { action: "delete an object", fault })
+        {
+            refused if is_no_space(&refused) => no_space = refused,
+            other => return other,
+        }
+        Ok(())
+    };
+    ask_of_each(context, header, objects, judge).await.and(no_space)
+}
+
+/// Sends `header` for each of `objects`, many at a time, until `judge` fails. That is given each
+/// object's place among them, and the outcome.
+pub(super) async fn ask_of_each(
+    context: &Context,
+    header: Header,
+    objects: impl Iterator<Item = ObjectName>,
+    mut judge: impl FnMut(usize, Outcome) -> Result<(), Error>,
+) -> Result<(), Error> {
     let port_share = context.segment.geometry().requests_per_port() * 3 / 8;
-    let deleter = context.deleters.clone();
+    let sharer = context.bulk_senders.clone();
     let (mut objects, mut in_flight) = (objects.peekable(), VecDeque::new());
-    let (mut result, mut no_space) = (Ok(()), Ok(()));
+    let (mut result, mut answered) = (Ok(()), 0);
     loop {
-        // The commands that delete share the requests evenly, so that none waits behind another.
-        let share = MAX_DELETES_IN_FLIGHT.min(port_share) / (Arc::strong_count(&deleter) - 1);
+        // Such commands share the requests evenly, so that none waits behind another.
+        let share = MAX_IN_FLIGHT.min(port_share) / (Arc::strong_count(&sharer) - 1);
         while let Some(object) = objects.peek().filter(|_| result.is_ok()) {
             // Commands that waited for a request while they held others could wait for each other.
             let request = match in_flight.len() {
@@ -86,10 +106,9 @@ pub(super) async fn delete(
         }
         // Wait for every reply, even after an error. A delete that was left in flight could remove
         // an object that is written later.
-        let Some(oldest) = in_flight.pop_front() else { return result.and(no_space) };
-        match oldest.checked_reply("delete an object").await.map(drop) {
-            deleted if is_no_space(&deleted) => no_space = deleted,
-            deleted => result = result.and(deleted),
-        }
+        let Some(oldest) = in_flight.pop_front() else { return result };
+        let outcome = oldest.reply().await.outcome;
+        result = result.and(judge(answered, outcome));
+        answered += 1;
     }
 }

@@ -7,7 +7,7 @@ use super::listings::on_newest_catalog;
 use super::manifests::delete_discarded;
 use super::merge::{self, Merge};
 use super::objects::is_no_space;
-use super::sweep::{Scope, sweep};
+use super::sweep::{Scope, Swept, sweep};
 use crate::Error;
 use crate::catalog::Catalog;
 use crate::context::{Context, Resource};
@@ -17,21 +17,20 @@ use crate::upkeep::Work;
 /// deleted.
 pub(crate) async fn reclaim(context: &Context) -> Result<u64, Error> {
     context.upkeep.lock().has_no_leftovers = true;
-    // A draft that is left once this server's merges have ended is most likely a dead server's.
-    let merges = context.lock(Resource::Merge).await;
-    if !load(context).await?.drafts.is_empty() {
+    let (swept, merges) = delete_garbage(context, Scope::Everything).await?;
+    if !swept.catalog.drafts.is_empty() {
+        // A draft that is left once this server's merges have ended is most likely a dead server's.
+        let _guard = context.lock(Resource::Merge).await;
         let discard = |catalog: &mut Catalog| {
             catalog.discard_drafts();
             Ok(())
         };
-        update(context, discard).await?;
+        delete_discarded(context, &update(context, discard).await?).await?;
     }
-    drop(merges);
-    let (deleted_objects, merges) = delete_garbage(context, Scope::Everything).await?;
     for merge in merges {
         merge.make(context).await?;
     }
-    Ok(deleted_objects)
+    Ok(swept.deleted_objects)
 }
 
 /// Deletes what has become garbage now that `layer` is unnamed, and leaves the merging to the
@@ -97,9 +96,9 @@ async fn sweep_hidden(context: &Context, mut catalog: Catalog, work: &Work) -> R
     failure
 }
 
-/// Deletes the garbage in `scope`, and takes the layers that are then empty out of the catalog. Returns
-/// how many objects it has deleted, and the merges that are now worth making.
-async fn delete_garbage(context: &Context, scope: Scope<'_>) -> Result<(u64, Vec<Merge>), Error> {
+/// Deletes the garbage in `scope`, and takes the layers that are then empty out of the catalog. Also
+/// returns the merges that are now worth making.
+async fn delete_garbage(context: &Context, scope: Scope<'_>) -> Result<(Swept, Vec<Merge>), Error> {
     let sweep = || on_newest_catalog(context, move |catalog| sweep(context, catalog, scope, true));
     let swept = match sweep().await {
         // The deletes that succeeded may have made room for those that a full store refused.
@@ -121,7 +120,8 @@ async fn delete_garbage(context: &Context, scope: Scope<'_>) -> Result<(u64, Vec
     let updated = if empty.is_empty() { None } else { Some(update(context, remove_layers).await?) };
     let catalog = updated.as_ref().unwrap_or(&swept.catalog);
     delete_discarded(context, catalog).await?;
-    Ok((swept.deleted_objects, merge::plan(context, catalog, &swept)))
+    let merges = merge::plan(context, catalog, &swept);
+    Ok((swept, merges))
 }
 
 /// Whether a removed volume's dead client still has changes on their way to `layer`.

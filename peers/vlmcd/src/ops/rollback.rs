@@ -82,6 +82,8 @@ async fn replace_top_layer(
             return Err(Error::ClientExpected(name.to_owned()));
         }
         let snapshot = own_snapshot(catalog, name, snapshot)?;
+        context.clients.lock().give_up_on(volume.id);
+        catalog.clients.retain(|client| client.volume != Some(volume.id));
         catalog.add_layer(new_layer, Some(snapshot.layer), snapshot.objects())?;
         let record = catalog.volume_mut(name, volume.id)?;
         (record.layer, record.size_bytes) = (new_layer, snapshot.size_bytes);

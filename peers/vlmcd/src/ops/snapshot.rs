@@ -26,9 +26,10 @@ pub(crate) async fn snapshot(
             all.insert(name).then_some(()).ok_or_else(|| Error::Repeated(name.clone()))?;
         }
     }
-    // The names are locked in sorted order, so that two commands cannot deadlock.
+    // The names are locked in sorted order, so that two commands cannot deadlock. A new snapshot must
+    // not be removed before its manifest is written, which would then be left behind.
     let mut guards = Vec::new();
-    for name in names {
+    for name in &names | &new_names {
         guards.push(context.lock_name(name).await);
     }
     let mut disks = Vec::new();

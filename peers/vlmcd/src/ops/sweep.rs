@@ -12,10 +12,11 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use xseg::view::Unstored;
-use xseg::{ExtendedFlags, Fault, Header, Op};
+use xseg::{ExtendedFlags, Fault, Flags, Header, Op};
 
+use super::catalog_io::{load, make_durable};
 use super::listings::{Numbers, list, list_with_missing};
-use super::objects::{delete, is_no_space, write_back};
+use super::objects::{ask_of_each, delete, is_no_space, write_back};
 use crate::Error;
 use crate::catalog::{Catalog, VolumeRecord};
 use crate::context::Context;
@@ -69,6 +70,7 @@ pub(super) async fn sweep(
     scope: Scope<'_>,
     is_final: bool,
 ) -> Result<Swept, Error> {
+    make_durable(context, &catalog).await?;
     let mut sweep = Sweep::new(context, &catalog, scope);
     let needs = sweep.find_needs().await?;
     let hint = if is_final { ExtendedFlags::ENDS_SERIES } else { ExtendedFlags::default() };
@@ -147,8 +149,9 @@ impl<'a> Sweep<'a> {
         // An object that hides another may so far exist only in the cache, and would never reach the
         // store if its lease were lost. So before deleting anything, count only what the store has.
         for reader in readers.iter().filter(|it| !self.catalog.is_snapshot(it.record)) {
-            if self.has_garbage(reader, &needs) {
-                self.keep_stored_objects(reader.record).await?;
+            let numbers = self.garbage_numbers(reader, &needs);
+            if !numbers.is_empty() {
+                self.keep_stored_objects(reader.record, &numbers).await?;
                 self.mark_needs(reader, &mut needs);
             }
         }
@@ -160,11 +163,15 @@ impl<'a> Sweep<'a> {
         self.swept_layers.iter().map(none).collect()
     }
 
-    fn has_garbage(&self, reader: &Reader<'_>, needs: &Needs) -> bool {
-        reader.layers.iter().filter_map(|id| Some((id, needs.get(id)?))).any(|(id, needs)| {
-            let mut entries = self.listings[id].entries.iter().zip(needs);
-            entries.any(|(entry, is_needed)| !is_needed && !entry.is_missing)
-        })
+    /// The numbers of the entries under `reader` that nobody seems to need.
+    fn garbage_numbers(&self, reader: &Reader<'_>, needs: &Needs) -> BTreeSet<u32> {
+        let layers =
+            reader.layers.iter().filter_map(|id| Some((&self.listings[id], needs.get(id)?)));
+        let entries = layers.flat_map(|(listing, needs)| listing.entries.iter().zip(needs));
+        entries
+            .filter(|(entry, is_needed)| !**is_needed && !entry.is_missing)
+            .map(|it| it.0.number)
+            .collect()
     }
 
     async fn list(&mut self, id: u64) -> Result<(), Error> {
@@ -172,9 +179,17 @@ impl<'a> Sweep<'a> {
             return Ok(());
         }
         let (layer, is_swept) = ((id, &self.catalog.layers[&id]), self.swept_layers.contains(&id));
-        let mut listing = match self.numbers {
-            Numbers::Below(_) if is_swept => list_with_missing(self.context, layer).await?,
-            numbers => list(self.context, layer, numbers, Unstored::Included).await?,
+        let listed = match self.numbers {
+            Numbers::Below(_) if is_swept => list_with_missing(self.context, layer).await,
+            numbers => list(self.context, layer, numbers, Unstored::Included).await,
+        };
+        let mut listing = match listed {
+            // One damaged layer must not stop all reclaiming. It is left alone, and hides nothing.
+            Err(Error::ManifestDamaged(it)) if load(self.context).await?.has_manifest(it) => {
+                self.swept_layers.remove(&id);
+                Listing::default()
+            }
+            listed => listed?,
         };
         // An open volume may not know of a mask whose making was reported as failed, and would
         // go on reading the one below. So a mask hides nothing until it is sealed.
@@ -198,35 +213,41 @@ impl<'a> Sweep<'a> {
         }
     }
 
-    /// Cuts the listing of a volume's top layer down to what the store has durably.
-    async fn keep_stored_objects(&mut self, volume: &VolumeRecord) -> Result<(), Error> {
+    /// Takes those of `numbers` out of the listing of a volume's top layer that are not durably stored.
+    async fn keep_stored_objects(
+        &mut self,
+        volume: &VolumeRecord,
+        numbers: &BTreeSet<u32>,
+    ) -> Result<(), Error> {
         let context = self.context;
-        let is_flushed = match self.numbers {
-            // A guest's other dirty data is left to age as usual.
-            Numbers::Only(_) => false,
-            Numbers::Below(_) => match write_back(context, volume.id).await {
-                // Reclaiming is how a full store gets room, so it must work without the flush.
-                Err(Error::Store { fault: Fault::NoSpace, .. }) => false,
-                flushed => flushed.map(|()| true)?,
-            },
-        };
-        let listing = self.listings.get_mut(&volume.layer).expect("each reader is listed");
+        // For a few objects, a guest's other dirty data is left to age as usual.
         if let Numbers::Below(_) = self.numbers {
-            let layer = (volume.layer, &self.catalog.layers[&volume.layer]);
-            let stored = list(context, layer, self.numbers, Unstored::Excluded).await?.entries;
-            listing.entries.retain(|it| stored.binary_search_by_key(&it.key(), Entry::key).is_ok());
-        }
-        if is_flushed {
-            return Ok(());
-        }
-        // A cache answers a request for an object's size only once it has written that object back.
-        for entry in std::mem::take(&mut listing.entries) {
-            let object = listing.object(&entry);
-            match context.call("find an object", Header::new(Op::Info), Some(&object)).await {
-                Ok(_) => listing.entries.push(entry),
-                Err(Error::Store { fault: Fault::NotFound | Fault::NoSpace, .. }) => {}
-                Err(error) => return Err(error),
+            match write_back(context, volume.id).await {
+                // Reclaiming is how a full store gets room, so it must work without the flush.
+                refused if is_no_space(&refused) => {}
+                flushed => flushed?,
             }
+        }
+        let listing = self.listings.get_mut(&volume.layer).expect("each reader is listed");
+        let (doubtful, mut kept): (Vec<Entry>, _) =
+            listing.entries.iter().partition(|entry| numbers.contains(&entry.number));
+        let mut is_full = false;
+        let judge = |index: usize, outcome| {
+            match outcome {
+                Ok(_) => kept.push(doubtful[index]),
+                Err(Fault::NotFound) => {}
+                Err(Fault::NoSpace) => is_full = true,
+                Err(fault) => return Err(Error::Store { action: "find an object", fault }),
+            }
+            Ok(())
+        };
+        // A cache answers a request for an object's size only once it has written that object back.
+        let names = (0..doubtful.len()).map(|index| listing.object(&doubtful[index]));
+        ask_of_each(context, Header::new(Op::Info).flags(Flags::FUA), names, judge).await?;
+        listing.entries = kept;
+        if is_full {
+            let now = context.now();
+            context.upkeep.lock().note_failure(now);
         }
         Ok(())
     }
