@@ -72,12 +72,17 @@ fn it_counts_and_times_what_reaches_the_store() {
     let server = Server::start(&["--volume", "disk=8M", "--no-cache", "--store-delay", "20ms"]);
     let mut disk = server.connect("disk");
     disk.write(0, &[1; 4096]).unwrap();
+    LazyLock::force(&EXAMPLE);
+    let began = std::time::Instant::now();
     let latency = Latency::plug(&server, "blocker");
-    for _ in 0..5 {
+    for _ in 0..20 {
         assert_eq!(disk.read(0, 4096).unwrap(), [1; 4096]);
     }
     let table = latency.finish();
-    assert_eq!([cell(&table, "Read", 1), cell(&table, "Read", 2)], ["5", "0"], "{table}");
+    // The server itself reads the store's notices once a second.
+    let expected = 20..=21 + began.elapsed().as_secs();
+    assert!(expected.contains(&cell(&table, "Read", 1).parse().unwrap()), "{table}");
+    assert_eq!(cell(&table, "Read", 2), "0", "{table}");
     // A busy machine can only make it longer.
     let mean = runtime::parse_duration(cell(&table, "Read", 3)).unwrap();
     assert!(mean.as_millis() >= 20, "{table}");

@@ -8,6 +8,8 @@
 //! The exception is the delete that [ends a series](xseg::ExtendedFlags::ENDS_SERIES). Its object is
 //! struck out only afterwards, together with others; see [`removals`](crate::removals).
 
+use std::ops::Range;
+
 use arrayvec::ArrayVec;
 use rustix::io::Result;
 use xseg::payload::{Presence, PresenceMap};
@@ -17,7 +19,6 @@ use crate::error::{ATTEMPTS, Failure};
 use crate::objects::presence;
 use crate::oid::{Oid, split_number};
 use crate::rados::{Connection, Room};
-use crate::server::SLOTS;
 
 /// How many numbers one object of the index covers.
 pub(crate) const PAGE_BYTES: usize = 1 << 16;
@@ -92,17 +93,12 @@ impl<'a> Entry<'a> {
         Ok(change.write_slice(self.offset, &[new]).attempt(&self.page, room).await?.is_some())
     }
 
-    /// Enters the objects at `offsets` of this entry's page as absent. They must be gone for good.
-    pub(crate) async fn strike_all(&self, offsets: impl Iterator<Item = u64>) -> Result<()> {
-        const ZEROS: [u8; SLOTS] = [ABSENT; _];
-        let (mut change, mut offsets) = (self.connection.change().if_exists(), offsets.peekable());
-        while let Some(first) = offsets.next() {
-            let mut len = 1;
-            while len < ZEROS.len() && offsets.next_if_eq(&(first + len as u64)).is_some() {
-                len += 1;
-            }
-            change = change.write_slice(first, &ZEROS[..len]);
-        }
+    /// Enters the objects in `runs` of this entry's page as absent. They must be gone for good.
+    pub(crate) async fn strike(&self, runs: &[Range<usize>]) -> Result<()> {
+        static BLANK_PAGE: [u8; PAGE_BYTES] = [ABSENT; _];
+        let change = runs.iter().fold(self.connection.change().if_exists(), |change, run| {
+            change.write_slice(run.start as u64, &BLANK_PAGE[run.clone()])
+        });
         change.attempt(&self.page, Room::Taken).await.map(drop)
     }
 

@@ -73,7 +73,7 @@ impl Commons {
             hasher: RandomState::new(),
             copies: Buffers::new(BUFFERS, COPY_READ_BYTES, bell.clone()),
             pages: Buffers::new(BUFFERS, index::PAGE_BYTES, bell.clone()),
-            removals: Removals::new(bell),
+            removals: Removals::new(),
             space: Space::new(bell),
         }
     }
@@ -233,8 +233,9 @@ impl<'a> Task<'a> {
         {
             let Commons { removals, hasher, pages, .. } = self.commons;
             let _guard = self.lock_presence().await;
+            let removal = removals.begin(hasher.hash_one(&*entry.page));
             change.attempt(&self.oid, self.room()).await?;
-            return Ok(removals.strike(&entry, hasher.hash_one(&*entry.page), pages).await?);
+            return Ok(removal.finish(&entry, pages).await?);
         }
         self.reshape(&self.lock_presence().await, change, Some(Presence::Absent)).await?;
         if let Some(entry) = Entry::of(self.connection, &self.name) {
