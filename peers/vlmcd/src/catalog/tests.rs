@@ -2,6 +2,7 @@
 
 use fastrand::Rng;
 
+use super::stored::HEADER_BYTES;
 use super::*;
 
 /// A volume, its snapshot, and a clone of that.
