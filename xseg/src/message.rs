@@ -256,7 +256,7 @@ impl ExtendedFlags {
     pub const KEEP_SESSION: Self = Self(2);
     /// No object with the prefix of this [`Delete`](Op::Delete)'s numbered one will be made again. A
     /// blocker may drop what it keeps about the series, and a scan may list the object until all such
-    /// deletes have been answered, or for good if the blocker is killed before that.
+    /// deletes have been answered.
     pub const ENDS_SERIES: Self = Self(4);
     /// The volume of this [`Release`](Op::Release) is gone, so a blocker may delete its free lease.
     pub const VOLUME_REMOVED: Self = Self(8);

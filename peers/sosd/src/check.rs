@@ -124,5 +124,8 @@ async fn compare(
     let byte = entry.read().await?;
     let found = presence(connection, &Oid::object(name)).await?;
     let is_wrong = index::decode(byte).is_some_and(|said| said != found);
+    if is_wrong && found == Presence::Absent && entry.is_behind().await? {
+        return Ok(None);
+    }
     Ok((is_wrong && entry.read().await? == byte).then_some(UNINDEXED))
 }

@@ -8,6 +8,7 @@
 //! The exception is the delete that [ends a series](xseg::ExtendedFlags::ENDS_SERIES). Its object is
 //! struck out only afterwards, together with others; see [`removals`](crate::removals).
 
+use std::ffi::CStr;
 use std::ops::Range;
 
 use arrayvec::ArrayVec;
@@ -16,13 +17,16 @@ use xseg::payload::{Presence, PresenceMap};
 use xseg::{Data, ObjectName};
 
 use crate::error::{ATTEMPTS, Failure};
-use crate::objects::presence;
+use crate::objects::{NO, YES, presence};
 use crate::oid::{Oid, split_number};
 use crate::rados::{Connection, Room};
 
 /// How many numbers one object of the index covers.
 pub(crate) const PAGE_BYTES: usize = 1 << 16;
 const QUESTIONS_AT_ONCE: usize = 32;
+
+/// An attribute of a page; see [`Entry::is_behind`].
+const IS_BEHIND: &CStr = c"archip.behind";
 
 const ABSENT: u8 = 0;
 const EMPTY: u8 = b'E';
@@ -93,13 +97,46 @@ impl<'a> Entry<'a> {
         Ok(change.write_slice(self.offset, &[new]).attempt(&self.page, room).await?.is_some())
     }
 
-    /// Enters the objects in `runs` of this entry's page as absent. They must be gone for good.
-    pub(crate) async fn strike(&self, runs: &[Range<usize>]) -> Result<()> {
+    /// Whether this entry's page may list objects that have been removed for good.
+    pub(crate) async fn is_behind(&self) -> Result<bool> {
+        Ok(self.connection.has_attribute(&self.page, IS_BEHIND, YES).await? == Some(true))
+    }
+
+    pub(crate) async fn fall_behind(&self) -> Result<()> {
+        let change = self.connection.change().if_exists().set_attribute(IS_BEHIND, YES);
+        change.attempt(&self.page, Room::Taken).await.map(drop)
+    }
+
+    /// Enters the objects in `runs` of this entry's page as absent. They must be gone for good. With
+    /// `catches_up`, they are the last that it is behind by.
+    pub(crate) async fn strike(&self, runs: &[Range<usize>], catches_up: bool) -> Result<()> {
         static BLANK_PAGE: [u8; PAGE_BYTES] = [ABSENT; _];
         let change = runs.iter().fold(self.connection.change().if_exists(), |change, run| {
             change.write_slice(run.start as u64, &BLANK_PAGE[run.clone()])
         });
+        let change = if catches_up { change.set_attribute(IS_BEHIND, NO) } else { change };
         change.attempt(&self.page, Room::Taken).await.map(drop)
+    }
+
+    /// Calls `found` with the offset of each object that the page of `name` lists, and that is gone.
+    pub(crate) async fn find_gone(
+        &self,
+        name: &ObjectName,
+        buffer: &mut [u8],
+        found: impl Fn(usize),
+    ) -> Result<()> {
+        let (prefix, number) = split_number(name).expect("it has an entry");
+        let page = self.connection.read(&self.page, 0, Data::from_slice(buffer)).await?;
+        for (offset, &byte) in buffer[..page.map_or(0, |page| page.len)].iter().enumerate() {
+            let number = number - self.offset as u32 + offset as u32;
+            if let (EMPTY | DATA, Ok(name)) =
+                (byte, ObjectName::numbered(prefix.namespace(), prefix.as_bytes(), number))
+                && presence(self.connection, &Oid::object(&name)).await? == Presence::Absent
+            {
+                found(offset);
+            }
+        }
+        Ok(())
     }
 
     /// Removes the entry's page if that has no object left.

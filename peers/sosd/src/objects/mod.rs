@@ -26,8 +26,8 @@ use crate::wait::{Bell, Buffers};
 /// An attribute that is [`YES`] on an object that may hold data. A write on that condition cannot
 /// change the object's [`Presence`], and so need not touch the index.
 const HAS_DATA: &CStr = c"archip.data";
-const YES: &[u8] = b"1";
-const NO: &[u8] = b"0";
+pub(crate) const YES: &[u8] = b"1";
+pub(crate) const NO: &[u8] = b"0";
 
 /// A write this long asks whether its object has data, rather than risk being sent twice.
 const LONG_WRITE_BYTES: usize = 256 << 10;
@@ -73,7 +73,7 @@ impl Commons {
             hasher: RandomState::new(),
             copies: Buffers::new(BUFFERS, COPY_READ_BYTES, bell.clone()),
             pages: Buffers::new(BUFFERS, index::PAGE_BYTES, bell.clone()),
-            removals: Removals::new(),
+            removals: Removals::new(bell),
             space: Space::new(bell),
         }
     }
@@ -228,12 +228,13 @@ impl<'a> Task<'a> {
 
     async fn delete(&self) -> Result<(), Failure> {
         let change = self.connection.change().remove();
+        let Commons { removals, hasher, pages, .. } = self.commons;
         if self.header.extended_flags.contains(ExtendedFlags::ENDS_SERIES)
             && let Some(entry) = Entry::of(self.connection, &self.name)
+            && let Some(removal) = removals.begin(hasher.hash_one(&*entry.page))
         {
-            let Commons { removals, hasher, pages, .. } = self.commons;
+            removal.mark_page(&entry, &self.name, pages).await?;
             let _guard = self.lock_presence().await;
-            let removal = removals.begin(hasher.hash_one(&*entry.page));
             change.attempt(&self.oid, self.room()).await?;
             return Ok(removal.finish(&entry, pages).await?);
         }

@@ -3,7 +3,7 @@
 use conformance::{Call, name, noise};
 use sosd::{Error, Store};
 use xseg::payload::Presence::{Absent, Data, Empty};
-use xseg::{Fault, MAX_OBJECT_BYTES, Op};
+use xseg::{ExtendedFlags, Fault, MAX_OBJECT_BYTES, Op};
 
 use crate::common::{Host, Space, ceph, numbered, scan};
 use crate::expect_failure;
@@ -148,4 +148,21 @@ fn a_copy_leaves_nothing_of_the_object_that_it_replaces() {
         client.expect(&target, 0, &sparse);
     }
     assert_eq!(space.rados(&["get", PAGE, "-"]), "D");
+}
+
+#[test]
+fn a_removal_that_was_killed_is_no_damage_and_the_next_one_finishes_it() {
+    let (space, host) = (Space::new(), Host::new());
+    let (_sosd, mut client) = host.serve(&space);
+    (0..4).for_each(|number| drop(client.ok(Call::write(&numbered(number), 0, b"data"))));
+    space.rados(&["setxattr", PAGE, "archip.behind", "1"]);
+    space.rados(&["rm", "archip.object.0.layer.00000001"]);
+    assert_eq!(space.open().check(), []);
+
+    let mut delete = Call::new(Op::Delete, &numbered(2));
+    delete.header.extended_flags = ExtendedFlags::ENDS_SERIES;
+    client.ok(delete);
+    assert_eq!(scan(&mut client, 4), [Data, Absent, Absent, Data]);
+    space.rados(&["rm", "archip.object.0.layer.00000003"]);
+    assert_eq!(space.open().check().len(), 1);
 }
