@@ -260,8 +260,7 @@ fn commits_outlast_a_killed_osd_a_power_cut_and_a_lost_host() {
 #[test]
 fn backups_work_and_nothing_outlasts_their_volumes() {
     let (store, _turn) = store();
-    support::tools::follow_the_backup_guide(&["--store", &store]);
-    let server = Host::new().serve(&["--store", &store]);
+    let server = support::tools::follow_the_backup_guide(&["--store", &store]);
     // The first write to a trimmed object copies it through its mask.
     let mut disk = server.connect("db");
     disk.write(60 << 20, b"new").unwrap();
@@ -272,7 +271,7 @@ fn backups_work_and_nothing_outlasts_their_volumes() {
     assert_holds(&mut disk, 60 << 20, &expected);
     drop(disk);
     for name in ["db", "db-2027-01-05", "restored"] {
-        server.json(&["volume", "remove", name, "--force"]);
+        server.json(&["volume", "remove", name]);
     }
     let namespace = store.rsplit('/').next().unwrap();
     let list = ["-p", "rbd", "-N", namespace, "ls"];

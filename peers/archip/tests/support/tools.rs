@@ -1,6 +1,6 @@
 //! What qemu-img, libnbd's programs and fio must be able to do with a server.
 
-use super::{Host, Process, pattern};
+use super::{Host, Process, Server, pattern};
 
 const IMAGE_BYTES: u64 = 64 << 20;
 
@@ -66,7 +66,7 @@ pub(crate) fn use_a_disk(flags: &[&str]) {
 }
 
 /// Runs the commands of docs/backups.md as they are written, while a guest changes its disk.
-pub(crate) fn follow_the_backup_guide(flags: &[&str]) {
+pub(crate) fn follow_the_backup_guide(flags: &[&str]) -> Server {
     let server = Host::new().serve(&[&["--volume", "db=100M"], flags].concat());
     let blocks = include_str!("../../../../docs/backups.md").split("```sh\n").skip(1);
     let blocks = Vec::from_iter(blocks.map(|block| block.split_once("```").unwrap().0));
@@ -91,4 +91,5 @@ pub(crate) fn follow_the_backup_guide(flags: &[&str]) {
     run(&server, "qemu-img", &["compare", "-f", "raw", "-F", "raw", &db, &restored]);
     let increment = std::fs::metadata(server.path("db-2027-01-05.qcow2")).unwrap().len();
     assert!((36 << 20..49 << 20).contains(&increment), "{increment}");
+    server
 }
