@@ -106,6 +106,8 @@ coded! {
         /// Like a [`Copy`](Self::Copy) of a [frozen](Flags::FROZEN) source, except that some sectors
         /// read as zeros afterwards; see [`view::CopyMasked`](crate::view::CopyMasked).
         CopyMasked = 21,
+        /// A [`Read`](Self::Read) of what the store has now. A cache passes it on, and keeps nothing.
+        ReadStored = 22,
     }
 }
 
@@ -133,7 +135,7 @@ impl Op {
             }
             Self::Forget | Self::Recover | Self::CopyMasked => (true, false),
             Self::Join | Self::Promote => (false, false),
-            Self::Read | Self::Status => (false, true),
+            Self::Read | Self::ReadStored | Self::Status => (false, true),
             Self::Acquire | Self::Scan => (true, true),
             Self::Ping | Self::Zero | Self::Delete | Self::Info => (false, false),
             Self::Flush | Self::Prefetch | Self::Configure => (false, false),
@@ -379,7 +381,7 @@ impl Header {
         let len = self.len as usize;
         let end = self.offset.saturating_add(self.len.into());
         match self.op {
-            Op::Read | Op::Write => len <= data_bytes && end <= MAX_OBJECT_BYTES,
+            Op::Read | Op::ReadStored | Op::Write => len <= data_bytes && end <= MAX_OBJECT_BYTES,
             Op::Zero | Op::Prefetch => end <= MAX_OBJECT_BYTES,
             Op::WriteExtents => {
                 self.arg <= Extents::MAX_COUNT as u64
@@ -403,7 +405,7 @@ impl Header {
     pub fn used_bytes(&self, data_bytes: usize) -> usize {
         use crate::payload::{Lease, PresenceMap};
         match self.op {
-            Op::Read | Op::Write | Op::Copy | Op::Swap => self.len as usize,
+            Op::Read | Op::ReadStored | Op::Write | Op::Copy | Op::Swap => self.len as usize,
             Op::Forget | Op::Recover | Op::CopyMasked => self.len as usize,
             Op::Acquire | Op::Release => Lease::BYTES,
             Op::Scan => PresenceMap::bytes(self.len as usize),

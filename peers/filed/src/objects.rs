@@ -100,7 +100,7 @@ impl<N: Node> TreeHandle<N> {
     pub(crate) fn serve(&self, name: &ObjectName, tasks: &mut [Task<'_>]) {
         let (place, task) = (Place::object(name), &tasks[0]);
         let outcome = match task.header.op {
-            Op::Read => self.read(name, &place, task),
+            Op::Read | Op::ReadStored => self.read(name, &place, task),
             Op::Info if task.header.flags.contains(Flags::FUA) && !is_metadata(name) => {
                 self.durable_info(&place)
             }

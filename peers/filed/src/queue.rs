@@ -78,7 +78,7 @@ impl Queue {
 
     pub(crate) fn push(&self, request: Request) {
         let file = match request.header().op {
-            Op::Read | Op::Info | Op::Scan => None,
+            Op::Read | Op::ReadStored | Op::Info | Op::Scan => None,
             Op::Acquire | Op::Release => Some(Place::lease(request.header().volume).key()),
             _ => Some(Place::object(&request.object()).key()),
         };

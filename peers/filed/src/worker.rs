@@ -35,7 +35,7 @@ impl Shared {
                     let written = tasks.iter().filter(|task| task.outcome.is_ok());
                     _ = tree.tend_reserve(written.map(Task::written_end).max().unwrap_or(0));
                 }
-                (Namespace::DATA, Op::Read | Op::Write | Op::WriteExtents) => {}
+                (Namespace::DATA, Op::Read | Op::ReadStored | Op::Write | Op::WriteExtents) => {}
                 _ => _ = tree.tend_reserve(0),
             }
             let outcomes: ArrayVec<_, BATCH> = tasks

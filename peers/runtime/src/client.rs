@@ -118,7 +118,7 @@ impl Client {
 
 fn answer_bytes(header: &Header) -> usize {
     match header.op {
-        Op::Read => header.len as usize,
+        Op::Read | Op::ReadStored => header.len as usize,
         Op::Scan => PresenceMap::bytes(header.len as usize),
         Op::Acquire | Op::Release => Lease::BYTES,
         Op::Status => STATUS_BYTES,

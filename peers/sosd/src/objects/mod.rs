@@ -109,7 +109,7 @@ impl<'a> Task<'a> {
             self.settle(None).await;
         }
         match self.header.op {
-            Op::Read => self.read().await.map(|()| 0),
+            Op::Read | Op::ReadStored => self.read().await.map(|()| 0),
             Op::Info => {
                 Ok(self.connection.stat(&self.oid).await?.ok_or(Fault::NotFound)?.len as u64)
             }
