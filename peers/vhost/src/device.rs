@@ -20,6 +20,7 @@ use vlmcd::{Attachment, Disk, Inquiries};
 use crate::alarm::{Alarm, Conditions};
 use crate::block::MAX_QUEUES;
 use crate::device_socket::DeviceSocket;
+use crate::dirty_log::Logging;
 use crate::doorbell::Doorbell;
 use crate::listener::{Export, Listener};
 use crate::memory::Memory;
@@ -230,7 +231,9 @@ impl Device {
             // Publish first, so that the guest handles these completions while new requests are
             // taken.
             queue.ring.publish();
-            if queue.take_recovered(memory) {
+            if matches!(memory.logging, Logging::Awaited) {
+                // The connection thread wakes the gateway when the log has come.
+            } else if queue.take_recovered(memory) {
                 has_worked = true;
             } else if queue.enabled && !is_closing {
                 has_worked |= queue.take_new(memory);
@@ -261,7 +264,9 @@ impl Device {
     /// for which no kick may come.
     pub(crate) fn enable_kicks(&self) -> bool {
         let state = self.state.lock();
-        state.queues().filter(|queue| queue.enabled && !self.is_closing()).any(|queue| {
+        let takes_requests =
+            !self.is_closing() && !matches!(state.memory.logging, Logging::Awaited);
+        state.queues().filter(|queue| queue.enabled && takes_requests).any(|queue| {
             queue.ring.enable_kicks();
             queue.ring.pending().is_some_and(|pending| pending > 0)
         })
@@ -393,6 +398,7 @@ impl Device {
         let old = std::mem::replace(&mut self.state.lock().memory, memory);
         // Any unmapping happens here, after the lock has been released.
         drop(old);
+        self.wake_gateway();
     }
 
     /// Hands a ring to the gateway.

@@ -9,6 +9,7 @@ mod connection_thread;
 mod control;
 mod device;
 mod device_socket;
+mod dirty_log;
 mod doorbell;
 mod error;
 mod event_loop;

@@ -10,6 +10,7 @@ use vhost_user::vhost_user::message::VhostUserMemoryRegion;
 use vm_memory::{AtomicInteger, VolatileMemory, VolatileSlice};
 use xseg::Data;
 
+use crate::dirty_log::Logging;
 use crate::mapping::{LossFlag, Mapping};
 
 pub(crate) const MAX_REGIONS: usize = 256;
@@ -80,11 +81,23 @@ struct Region {
 pub(crate) struct Memory {
     regions: Vec<Region>,
     pub(crate) loss: LossFlag,
+    pub(crate) logging: Logging,
 }
 
 impl Memory {
     pub(crate) fn regions(&self) -> usize {
         self.regions.len()
+    }
+
+    /// The guest address at which the last region ends.
+    pub(crate) fn end(&self) -> u64 {
+        self.regions.last().map_or(0, |last| last.guest_address + last.window.len as u64)
+    }
+
+    /// Whether the guest is being migrated or saved.
+    #[inline]
+    pub(crate) fn is_logged(&self) -> bool {
+        !matches!(self.logging, Logging::Off)
     }
 
     pub(crate) fn clear(&mut self) {
@@ -187,12 +200,19 @@ impl Memory {
         self.visit(address, into.len(), copy)
     }
 
+    /// Every write to the guest's memory is made here, or by a [`Ring`](crate::ring::Ring) to its used
+    /// ring. Both mark the dirty-page log.
     #[inline]
     pub(crate) fn write(&self, address: u64, from: Data<'_>) -> bool {
         let copy = |bytes: VolatileSlice<'_>, done: usize| {
             volatile(from.slice(done..)).copy_to_volatile_slice(bytes);
         };
-        self.visit(address, from.len(), copy)
+        let is_written = self.visit(address, from.len(), copy);
+        // A write that failed may have been made in part.
+        if let Logging::On(log) = &self.logging {
+            log.mark(address, from.len() as u64);
+        }
+        is_written
     }
 }
 

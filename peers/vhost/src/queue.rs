@@ -79,6 +79,13 @@ pub(crate) struct Queue {
     recovered: VecDeque<u16>,
     /// For each class of I/O, the heads of the requests that have jobs left to submit.
     unsubmitted: [VecDeque<u16>; 3],
+    /// The heads of the requests that were taken during a migration, oldest first. They complete in this
+    /// order, after all others.
+    ///
+    /// If this server is dead at the switch, QEMU has the destination go on from the used index, and its
+    /// record of the requests in flight stays behind. That is right only if the requests before that index
+    /// are exactly those that have completed.
+    in_order: VecDeque<u16>,
 }
 
 impl Queue {
@@ -92,6 +99,7 @@ impl Queue {
             in_flight: 0,
             recovered: recovered.into(),
             unsubmitted: IoClass::ALL.map(|_| VecDeque::with_capacity(size)),
+            in_order: VecDeque::with_capacity(size),
         }
     }
 
@@ -156,6 +164,9 @@ impl Queue {
             writable_bytes: chain.writable.len.try_into().unwrap_or(u32::MAX),
         });
         self.in_flight += 1;
+        if memory.is_logged() {
+            self.in_order.push_back(head);
+        }
         let class = match work {
             Work::Read(_) => IoClass::Read,
             Work::Write(_) => IoClass::Write,
@@ -221,13 +232,39 @@ impl Queue {
         self.finish_if_done(head, memory);
     }
 
-    /// If the request has nothing left to submit and no job in flight, writes its status and adds
-    /// it to the used ring.
+    /// Finishes the request at `head` if it is done and need not wait for its turn.
+    #[inline]
     fn finish_if_done(&mut self, head: u16, memory: &Memory) {
+        if self.in_order.is_empty() {
+            self.try_to_finish(head, memory);
+        } else {
+            self.finish_in_order(head, memory);
+        }
+    }
+
+    #[cold]
+    fn finish_in_order(&mut self, head: u16, memory: &Memory) {
+        if !self.in_order.contains(&head) {
+            self.try_to_finish(head, memory);
+        }
+        // Once the migration is over, no request waits for another.
+        let is_over = !memory.is_logged();
+        while let Some(&oldest) = self.in_order.front()
+            && (is_over || self.in_flight == self.in_order.len())
+            && (self.try_to_finish(oldest, memory) || is_over)
+        {
+            self.in_order.pop_front();
+        }
+    }
+
+    /// If the request has nothing left to submit and no job in flight, writes its status, adds it to
+    /// the used ring and returns true.
+    #[inline]
+    fn try_to_finish(&mut self, head: u16, memory: &Memory) -> bool {
         let slot = &mut self.requests[usize::from(head)];
         let Some(request @ Request { work: Work::Done(status), jobs_in_flight: 0, .. }) = *slot
         else {
-            return;
+            return false;
         };
         *slot = None;
         self.in_flight -= 1;
@@ -241,6 +278,7 @@ impl Queue {
             0
         };
         self.ring.add_used(head, written);
+        true
     }
 
     #[cold]

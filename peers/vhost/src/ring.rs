@@ -12,6 +12,7 @@ use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_N
 
 use crate::call::Call;
 use crate::chain::{DESCRIPTOR_BYTES, DescriptorTable};
+use crate::dirty_log::DirtyLog;
 use crate::inflight::InflightMarks;
 use crate::memory::{Memory, Window};
 
@@ -32,6 +33,21 @@ pub(crate) struct RingLayout {
     pub(crate) used: u64,
     /// The first available entry to take.
     pub(crate) base: u16,
+    /// If writes to the used ring are to be logged: the guest address to log them at.
+    pub(crate) log_address: Option<u64>,
+}
+
+/// The most bytes that the used ring of a queue of `size` has.
+fn used_bytes(size: u16) -> u64 {
+    (ENTRIES + usize::from(size) * USED_ENTRY_BYTES + size_of::<u16>()) as u64
+}
+
+impl RingLayout {
+    /// The guest address up to which a log must reach for this ring. The event index may be left out.
+    pub(crate) fn log_end(&self) -> u64 {
+        let len = used_bytes(self.size) - size_of::<u16>() as u64;
+        self.log_address.map_or(0, |address| address.saturating_add(len))
+    }
 }
 
 /// A running virtqueue.
@@ -47,6 +63,8 @@ pub(crate) struct Ring {
     available: Window,
     used: Window,
     marks: Option<InflightMarks>,
+    /// The log for writes to the used ring, and that ring's address in it.
+    log: Option<(DirtyLog, u64)>,
     /// Whether `VIRTIO_RING_F_EVENT_IDX` was negotiated.
     has_event_index: bool,
     next_available: u16,
@@ -87,6 +105,7 @@ impl Ring {
             available,
             used,
             marks: None,
+            log: None,
             has_event_index,
             next_available: layout.base,
             next_used,
@@ -108,6 +127,20 @@ impl Ring {
         marks.set_cleared_to(Some(self.published));
         self.marks = Some(marks);
         heads
+    }
+
+    /// Logs writes to the used ring in `log` from now on. Earlier ones may be in no log, so it is marked now.
+    pub(crate) fn set_log(&mut self, log: Option<(DirtyLog, u64)>) {
+        self.log = log;
+        self.log_used_ring();
+    }
+
+    /// Call this after writing to the used ring. It marks all of that, which is a few pages at most.
+    #[inline]
+    fn log_used_ring(&self) {
+        if let Some((log, address)) = &self.log {
+            log.mark(*address, used_bytes(self.size));
+        }
     }
 
     /// Stops a ring that has nothing in flight, and returns the base to start it from again.
@@ -182,6 +215,7 @@ impl Ring {
             return;
         }
         store(&self.used, INDEX, new);
+        self.log_used_ring();
         self.published = new;
         if let Some(marks) = &self.marks {
             self.clear_marks(marks, old);
@@ -229,5 +263,6 @@ impl Ring {
             true => store(&self.used, self.event_offset(USED_ENTRY_BYTES), event),
             false => store(&self.used, FLAGS, flags),
         }
+        self.log_used_ring();
     }
 }

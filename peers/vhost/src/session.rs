@@ -15,12 +15,14 @@ use crate::block::{self, BlockDevice, MAX_QUEUES};
 use crate::call::Call;
 use crate::chain::MAX_QUEUE_SIZE;
 use crate::device::Device;
+use crate::dirty_log::{DirtyLog, Logging};
 use crate::inflight::Inflight;
 use crate::memory::{MAX_REGIONS, Memory};
 use crate::queue::Queue;
 use crate::ring::{Ring, RingLayout};
 
 const PROTOCOL_FEATURES: u64 = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+const LOG_ALL: u64 = VhostUserVirtioFeatures::LOG_ALL.bits();
 
 /// A ring's kick eventfd. It is registered with the gateway's epoll instance until this is dropped.
 #[derive(Debug)]
@@ -52,6 +54,9 @@ pub(crate) struct Session {
     kicks: Arc<OwnedFd>,
     memory: Memory,
     inflight: Option<Inflight>,
+    /// The last dirty-page log that the front end has sent, and whether it has `VHOST_F_LOG_ALL` set.
+    log: Option<DirtyLog>,
+    logs_all: bool,
     vrings: Vec<Vring>,
     /// The size that the front end was last given. It starts as `None` because a front end that
     /// reconnects does not ask again, and may have missed a resize.
@@ -83,7 +88,8 @@ impl Session {
     pub(crate) fn new(disk: Disk, device: Arc<Device>, kicks: Arc<OwnedFd>) -> Self {
         let (block, memory) = (BlockDevice::new(disk, device.export.serial()), Memory::default());
         let vrings = (0..MAX_QUEUES).map(|_| Vring::default()).collect();
-        Self { block, device, kicks, memory, inflight: None, vrings, known_sectors: None }
+        let (inflight, log, known_sectors) = (None, None, None);
+        Self { block, device, kicks, memory, inflight, log, logs_all: false, vrings, known_sectors }
     }
 
     /// Whether the front end should now be told to read the size again. A back end may send no
@@ -101,7 +107,8 @@ impl Session {
     /// How many of the front end's files are open here.
     pub(crate) fn descriptors(&self) -> usize {
         let eventfds = |it: &Vring| usize::from(it.kick.is_some()) + usize::from(it.call.is_some());
-        let files = self.memory.regions() + usize::from(self.inflight.is_some());
+        // The log's file is counted before there is one, so that a migration never lacks a descriptor.
+        let files = self.memory.regions() + usize::from(self.inflight.is_some()) + 1;
         files + self.vrings.iter().map(eventfds).sum::<usize>()
     }
 
@@ -116,8 +123,34 @@ impl Session {
 
     fn edit_memory(&mut self, edit: impl FnOnce(&mut Memory) -> io::Result<()>) -> Result<()> {
         edit(&mut self.memory).map_err(io_error)?;
-        self.device.set_memory(self.memory.clone());
+        self.apply_logging();
         Ok(())
+    }
+
+    /// Whether `log` has a bit for all that may have to be marked.
+    fn fits(&self, log: &DirtyLog) -> bool {
+        let ring_ends = self.vrings.iter().map(|vring| vring.layout.log_end());
+        log.covers(ring_ends.fold(self.memory.end(), u64::max))
+    }
+
+    fn ring_log(&self, index: usize) -> Option<(DirtyLog, u64)> {
+        self.log.clone().zip(self.vrings[index].layout.log_address)
+    }
+
+    /// Gives the gateway the memory, and has it log as the front end has asked. When this returns, each write
+    /// to the guest's memory is either over or will be logged.
+    fn apply_logging(&mut self) {
+        // A front end that accepts every feature has the bit set, but asks for no ring to be logged.
+        let expects_log = self.vrings.iter().any(|vring| vring.layout.log_address.is_some());
+        self.memory.logging = match self.log.clone().filter(|log| self.fits(log)) {
+            Some(log) if self.logs_all => Logging::On(log),
+            None if self.logs_all && expects_log => Logging::Awaited,
+            _ => Logging::Off,
+        };
+        self.device.set_memory(self.memory.clone());
+        for index in (0..self.vrings.len()).filter(|&index| self.vrings[index].kick.is_some()) {
+            self.device.update_queue(index, |queue| queue.ring.set_log(self.ring_log(index)));
+        }
     }
 
     /// Starts a ring at once, without waiting for a kick: a server that has died may have told the
@@ -132,6 +165,7 @@ impl Session {
             None => Vec::new(),
         };
         ring.call = call.clone();
+        ring.set_log(self.ring_log(index));
         // An earlier server may have died after completing a request and before notifying the
         // guest.
         call.as_deref().into_iter().for_each(Call::signal);
@@ -165,12 +199,14 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn get_features(&mut self) -> Result<u64> {
-        Ok(self.block.offered_features() | PROTOCOL_FEATURES)
+        Ok(self.block.offered_features() | PROTOCOL_FEATURES | LOG_ALL)
     }
 
     fn set_features(&mut self, features: u64) -> Result<()> {
         // Bits that were never offered are ignored: QEMU passes on some that concern only itself.
         self.block.features = features & self.block.offered_features();
+        self.logs_all = features & LOG_ALL != 0;
+        self.apply_logging();
         // Without protocol features, the specification has every ring start enabled.
         if features & PROTOCOL_FEATURES == 0 {
             (0..MAX_QUEUES as u32).try_for_each(|index| self.set_vring_enable(index, true))?;
@@ -180,6 +216,7 @@ impl VhostUserBackendReqHandlerMut for Session {
 
     fn get_protocol_features(&mut self) -> Result<VhostUserProtocolFeatures> {
         Ok(VhostUserProtocolFeatures::MQ
+            | VhostUserProtocolFeatures::LOG_SHMFD
             | VhostUserProtocolFeatures::CONFIG
             | VhostUserProtocolFeatures::BACKEND_REQ
             | VhostUserProtocolFeatures::INFLIGHT_SHMFD
@@ -261,14 +298,22 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn set_vring_addr(
         &mut self,
         index: u32,
-        _: VhostUserVringAddrFlags,
+        flags: VhostUserVringAddrFlags,
         descriptors: u64,
         used: u64,
         available: u64,
-        _: u64,
+        log_address: u64,
     ) -> Result<()> {
         let layout = &mut self.vring(index)?.layout;
-        *layout = RingLayout { descriptors, available, used, ..*layout };
+        let log_address =
+            flags.contains(VhostUserVringAddrFlags::VHOST_VRING_F_LOG).then_some(log_address);
+        let old = std::mem::replace(
+            layout,
+            RingLayout { descriptors, available, used, log_address, ..*layout },
+        );
+        if old.log_address != log_address {
+            self.apply_logging();
+        }
         Ok(())
     }
 
@@ -345,8 +390,22 @@ impl VhostUserBackendReqHandlerMut for Session {
         unsupported("device memory")
     }
 
-    fn set_log_base(&mut self, _: &VhostUserLog, _: File) -> Result<()> {
-        unsupported("migration")
+    fn set_log_base(&mut self, place: &VhostUserLog, file: File) -> Result<()> {
+        let log = DirtyLog::map(place, file, &self.memory.loss).map_err(io_error)?;
+        if !self.fits(&log) {
+            return Err(refusal("the dirty-page log is too small for the guest's memory"));
+        }
+        let has_missed_writes = self.logs_all && !matches!(self.memory.logging, Logging::On(_));
+        let old = self.log.replace(log.clone());
+        self.apply_logging();
+        if has_missed_writes {
+            log.mark(0, self.memory.end());
+        } else if let Some(old) = old.filter(|_| self.logs_all) {
+            // When QEMU resumes a guest during a migration, it has given the old log up already, and starts
+            // the rings before it sends the new one.
+            log.carry_over(&old);
+        }
+        Ok(())
     }
 
     fn set_device_state_fd(
@@ -355,10 +414,10 @@ impl VhostUserBackendReqHandlerMut for Session {
         _: VhostTransferStatePhase,
         _: File,
     ) -> Result<Option<File>> {
-        unsupported("migration")
+        unsupported("a transfer of the device's state")
     }
 
     fn check_device_state(&mut self) -> Result<()> {
-        unsupported("migration")
+        unsupported("a transfer of the device's state")
     }
 }
