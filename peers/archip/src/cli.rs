@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use crate::{bench, cache, check, export, manual, promote, serve, status, top, volume};
+use crate::{bench, cache, check, export, libvirt, manual, promote, serve, status, top, volume};
 
 /// Serves the disks of virtual machines through a write-back cache in RAM
 #[derive(Debug, clap::Parser)]
@@ -40,6 +40,8 @@ enum Command {
     Check(check::Args),
     /// Have this host's standby take over from a primary that is lost
     Promote(promote::Args),
+    /// Receive the disks of a guest that libvirt migrates here; libvirt's qemu hook runs this
+    LibvirtHook(libvirt::Args),
     /// Print a script that completes these commands in a shell
     #[command(after_help = "Example:\n  source <(archip completions bash)")]
     Completions {
@@ -65,6 +67,7 @@ impl Cli {
             Command::Cache(args) => cache::run(args, run_dir),
             Command::Check(args) => check::run(&args, run_dir),
             Command::Promote(args) => promote::run(&args, run_dir),
+            Command::LibvirtHook(args) => libvirt::run(&args, run_dir),
             Command::Completions { shell } => manual::completions(shell),
             Command::Man { dir } => manual::man(&dir),
             Command::Top(args) => top::run(&args, run_dir),

@@ -9,6 +9,7 @@ mod control;
 mod export;
 mod exports;
 mod job;
+mod libvirt;
 mod manual;
 mod metrics;
 mod output;

@@ -34,6 +34,16 @@ pub enum Notice {
         /// Differs each time that it is written.
         nonce: u64,
     },
+    /// Another server has written a volume's migration record, and waits for its holder to read that.
+    /// It is stored in the holder's *mailbox*, and a roll call makes the holder look there.
+    Migration {
+        /// A hash of the holder's host name and run directory.
+        site: u64,
+        /// The volume's id.
+        volume: u64,
+        /// Differs each time that it is written.
+        nonce: u64,
+    },
 }
 
 impl Notice {
@@ -41,6 +51,9 @@ impl Notice {
     pub const NAMESPACE: Namespace = Namespace(3);
     /// The length of a stored notice.
     pub const BYTES: usize = 64;
+    /// How many notices a mailbox holds. Two volumes that share a slot overwrite each other's, so a
+    /// sender repeats its notice until it has an answer.
+    pub const MAILBOX_SLOTS: usize = 32;
 
     /// The object that it is stored in, and a request of `op` for its place there. A roll call
     /// comes right after a takeover, so one read can fetch both.
@@ -52,6 +65,11 @@ impl Notice {
             Self::Drained(token) => (shared(), 2 + token.pool() % DRAINED_SLOTS),
             Self::Server { holder, .. } => {
                 (ObjectName::new(Self::NAMESPACE, format!("server.{holder:016x}.v1").as_bytes()), 0)
+            }
+            Self::Migration { site, volume, .. } => {
+                let name = format!("mailbox.{site:016x}.v1");
+                let slot = volume % Self::MAILBOX_SLOTS as u64;
+                (ObjectName::new(Self::NAMESPACE, name.as_bytes()), slot)
             }
         };
         let header = Header::new(op).range(slot * Self::BYTES as u64, Self::BYTES as u32);
@@ -72,6 +90,7 @@ impl Notice {
             Self::RollCall(nonce) => (2, [nonce, 0, 0, 0]),
             Self::Drained(token) => (3, [token.bits(), 0, 0, 0]),
             Self::Server { holder, site, machine, nonce } => (4, [holder, site, machine, nonce]),
+            Self::Migration { site, volume, nonce } => (5, [site, volume, nonce, 0]),
         };
         let words = words.map(u64::to_le_bytes);
         let mut body = [0; BODY_BYTES];
@@ -90,6 +109,7 @@ impl Notice {
             2 => Self::RollCall(word(0)),
             3 => Self::Drained(CacheToken::from_bits(word(0))?),
             4 => Self::Server { holder: word(0), site: word(1), machine: word(2), nonce: word(3) },
+            5 => Self::Migration { site: word(0), volume: word(1), nonce: word(2) },
             _ => return None,
         };
         // The bytes that this kind does not use must be zeros.
@@ -103,10 +123,13 @@ impl Notice {
         (Header::new(Op::Zero).lease(volume, epoch), absent)
     }
 
-    /// Whether `object` is one that servers poll, for notices or to check a lease. Requests on
-    /// these go on all the time, so a blocker leaves them out when it counts its work.
+    /// Whether `object` is one that servers poll, for notices, to check a lease or in a migration.
+    /// Requests on these go on all the time, so a blocker leaves them out when it counts its work.
     pub fn is_watch(object: &ObjectName) -> bool {
-        object.namespace() == Self::NAMESPACE
-            && matches!(object.as_bytes(), b"notices" | b"lease-check")
+        match object.namespace() {
+            Self::NAMESPACE => matches!(object.as_bytes(), b"notices" | b"lease-check"),
+            Namespace::MAPS => object.as_bytes().ends_with(b".migration"),
+            _ => false,
+        }
     }
 }

@@ -21,8 +21,7 @@ impl Baseline {
         let volume = disk.volume();
         let state = volume.state.lock();
         let end = offset.saturating_add(max_len).min(state.size_bytes);
-        // The map may lack what a journal has yet to bring back, or what another host has written.
-        if offset >= end || state.pool.needs_recovery() || state.is_fenced() {
+        if offset >= end || state.may_have_stale_map() {
             return (max_len, true);
         }
         let may_differ = |number: u32| {

@@ -22,6 +22,7 @@ const MAX_OBJECTS: u64 = 1 << 26;
 /// The most layers in a volume.
 pub(crate) const MAX_DEPTH: usize = 4000;
 const MAX_NAME_BYTES: usize = 128;
+const MAX_LABEL_BYTES: usize = 256;
 
 /// A volume or a snapshot, as the catalog has it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -44,6 +45,9 @@ pub struct VolumeInfo {
     /// When it was made, in seconds since 1970, if the catalog says.
     #[serde(default)]
     pub created_at: Option<u64>,
+    /// The operator's own note on it.
+    #[serde(default)]
+    pub label: Option<String>,
 }
 
 /// The space of a volume or snapshot. Each object that has any data counts whole.
@@ -75,6 +79,8 @@ pub(crate) struct VolumeRecord {
     /// The id of the volume that a snapshot was taken of.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) snapshot_of: Option<u64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) label: Option<String>,
 }
 
 pub(crate) fn unix_time() -> Option<u64> {
@@ -85,7 +91,8 @@ impl VolumeRecord {
     /// The record of a volume that is made now.
     pub(crate) fn new(id: VolumeId, layer: u64, size_bytes: u64, object_bytes: u64) -> Self {
         let (settings, created_at) = (Settings::default(), unix_time());
-        Self { id, size_bytes, object_bytes, layer, settings, created_at, snapshot_of: None }
+        let (snapshot_of, label) = (None, None);
+        Self { id, size_bytes, object_bytes, layer, settings, created_at, snapshot_of, label }
     }
 
     /// How many objects the volume spans.
@@ -169,6 +176,11 @@ pub fn check_name(name: &str) -> Result<(), Error> {
     } else {
         Err(Error::BadName(name.to_owned()))
     }
+}
+
+pub(crate) fn check_label(label: &str) -> Result<(), Error> {
+    let is_valid = label.len() <= MAX_LABEL_BYTES && !label.contains(char::is_control);
+    if is_valid { Ok(()) } else { Err(Error::BadLabel) }
 }
 
 /// A name that leads to the volume with `id`, whatever that is called then. It can be given to
@@ -322,6 +334,7 @@ impl Catalog {
             parent: parent.map(|&name| name.to_owned()),
             settings: record.settings,
             created_at: record.created_at,
+            label: record.label.clone(),
         }
     }
 }

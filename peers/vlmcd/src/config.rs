@@ -24,6 +24,9 @@ pub struct Config {
     /// Whether to merge no layers and make no masks, so that the catalog keeps a version that the first
     /// release can read.
     pub keeps_format: bool,
+    /// Whether to keep a list of each volume's hot ranges in the store, and to load those into the cache
+    /// when a client opens the volume. The default is true.
+    pub warms_cache: bool,
     /// The object size of new volumes. The default is 4 MiB.
     pub object_bytes: u64,
     /// How long a volume with unflushed writes stays open after its last client has left. The
@@ -45,6 +48,7 @@ impl Config {
             resumes_pool: false,
             force: false,
             keeps_format: false,
+            warms_cache: true,
             object_bytes: 4 << 20,
             linger: Duration::from_secs(30),
             seed: None,
@@ -55,7 +59,11 @@ impl Config {
     /// server, one that ran here before, or a twin: another host or container with the same name
     /// and path.
     pub(crate) fn is_named_after_site(&self, holder: &str) -> bool {
-        let without_instance = holder.rsplit_once('@').map(|(site, _)| site);
-        self.site.as_deref().is_some_and(|site| holder == site || without_instance == Some(site))
+        self.site.as_deref().is_some_and(|site| holder == site || site_of(holder) == site)
     }
+}
+
+/// The host and run directory that `holder` is named after.
+pub(crate) fn site_of(holder: &str) -> &str {
+    holder.rsplit_once('@').map_or(holder, |(site, _)| site)
 }

@@ -11,9 +11,11 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use executor::{LockGuard, Locks, race, wait_for, wait_until};
+use lease::Notice;
 use parking_lot::Mutex;
 use xseg::{
-    Data, Endpoint, Header, Namespace, ObjectName, PortId, Reply, Request, Segment, VolumeId, Waker,
+    Data, Endpoint, Header, Namespace, ObjectName, Op, PortId, Reply, Request, Segment, VolumeId,
+    Waker,
 };
 
 use crate::clients::Clients;
@@ -49,6 +51,8 @@ pub(crate) enum Resource {
     Merge,
     /// Sending requests in batches, which hold their requests until they have all been sent.
     Batches,
+    /// Loading a volume's hot ranges into the cache.
+    Warming,
 }
 
 pub(crate) type ResourceGuard<'a> = LockGuard<'a, Resource>;
@@ -80,6 +84,8 @@ pub(crate) struct Context {
     pub(crate) bulk_senders: Arc<()>,
     /// By name: the volumes whose layers are being listed to open them, and since when.
     pub(crate) listing_since: Mutex<BTreeMap<String, (VolumeId, Instant)>>,
+    /// The notices that were last found in this server's mailboxes.
+    pub(crate) mail: Mutex<Vec<Notice>>,
     /// The commands that the manager has not started yet. `None` once the manager has been dropped.
     pub(crate) new_tasks: Mutex<Option<Vec<Task>>>,
     stopping: AtomicBool,
@@ -202,6 +208,7 @@ impl Context {
             upkeep: Mutex::default(),
             bulk_senders: Arc::default(),
             listing_since: Mutex::default(),
+            mail: Mutex::default(),
             new_tasks: Mutex::new(Some(Vec::new())),
             stopping: AtomicBool::new(false),
             needs_poll: needs_poll.clone(),
@@ -224,13 +231,13 @@ impl Context {
         self.send(request)
     }
 
-    /// Submits a request that has no buffer, if one is free now.
+    /// Submits a request that sends no data, if one is free now.
     pub(crate) fn try_submit(
         &self,
         header: Header,
         object: &ObjectName,
     ) -> Option<InFlightRequest<'_>> {
-        let mut request = self.manager_state.lock().sender.alloc(0)?;
+        let mut request = self.manager_state.lock().sender.alloc(header.used_bytes(0))?;
         request.set(header, object);
         Some(self.send(request))
     }
@@ -255,6 +262,25 @@ impl Context {
         let no_object = ObjectName::empty(Namespace::DATA);
         let request = self.submit(header, object.unwrap_or(&no_object), 0, |_| ()).await;
         request.reply().await.outcome.map_err(|fault| Error::Store { action, fault })
+    }
+
+    /// Reads the first `len` bytes of an object that is not cached. One that does not exist is zeros.
+    pub(crate) async fn read(
+        &self,
+        action: &'static str,
+        object: &ObjectName,
+        len: usize,
+    ) -> Result<Vec<u8>, Error> {
+        let read = self.submit(Header::new(Op::Read).range(0, len as u32), object, len, |_| ());
+        let mut bytes = vec![0; len];
+        read.await.checked_reply(action).await?.request.data().read(&mut bytes);
+        Ok(bytes)
+    }
+
+    /// Whether `volume` is the one in use for its name, and its I/O is not fenced.
+    pub(crate) fn is_serving(&self, volume: &Volume) -> bool {
+        let (open, state) = (self.open.lock(), volume.state.lock());
+        !state.is_fenced() && open.get(&state.name).is_some_and(|it| std::ptr::eq(&**it, volume))
     }
 
     /// Waits until no other command of this process has `resource`, and locks it.

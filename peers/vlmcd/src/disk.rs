@@ -73,6 +73,9 @@ impl Disk {
         binding.iter().for_each(|(binding, clients)| clients.lock().connect(binding));
         let mut state = volume.state.lock();
         state.activity.clients += 1;
+        if client_name.is_some() {
+            state.migration.note_client();
+        }
         // A close that has started notices the new client itself. One that is only scheduled is
         // called off.
         if state.closing != Closing::Started {
@@ -183,9 +186,8 @@ impl Disk {
         if offset >= end {
             return Extent { len: max_len, allocated: false };
         }
-        // The map may lack what a journal has yet to bring back, or what another host has written.
-        // A backup would skip that.
-        if state.pool.needs_recovery() || state.is_fenced() {
+        // A backup would skip what a stale map lacks.
+        if state.may_have_stale_map() {
             return Extent { len: end - offset, allocated: true };
         }
         let (first, last) = (volume.split(offset).0, volume.split(end - 1).0);

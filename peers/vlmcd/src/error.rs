@@ -76,6 +76,44 @@ pub enum Error {
         /// The writer's host and run directory.
         holder: String,
     },
+    /// Another server is receiving the volume, or has just sent it here.
+    #[error(
+        "volume {name:?} is in a migration with {partner}; let that end or, if it has failed, run \
+         `archip volume receive --cancel --force` on the volume"
+    )]
+    Migrating {
+        /// The volume.
+        name: String,
+        /// The other server's host and run directory.
+        partner: String,
+    },
+    /// The volume's holder has not agreed to a migration.
+    #[error(
+        "{holder} holds volume {name:?} and does not answer; start that server, or upgrade it if it \
+         is too old to migrate"
+    )]
+    NoAnswer {
+        /// The volume.
+        name: String,
+        /// The holder's host and run directory.
+        holder: String,
+    },
+    /// The volume's holder cannot get ready for a migration.
+    #[error("{holder} cannot store its dirty data of volume {name:?}: {fault}")]
+    HolderFailed {
+        /// The volume.
+        name: String,
+        /// The holder's host and run directory.
+        holder: String,
+        /// The store's answer there.
+        fault: Fault,
+    },
+    /// A volume's migration record has a newer format version than this build reads.
+    #[error("volume {0:?} has been migrated by a newer build than this one; upgrade")]
+    NewerMigration(String),
+    /// A label is too long, or has a control character.
+    #[error("a label has at most 256 bytes, and no control character")]
+    BadLabel,
     /// This host has lost its cache, and a standby still has what was in it.
     #[error(
         "a standby holds writes to volume {0:?} that this host has lost; run `archip promote` there, \
@@ -172,6 +210,17 @@ pub enum Error {
     /// A port could not be set up.
     #[error(transparent)]
     Segment(#[from] xseg::Error),
+}
+
+impl Error {
+    pub(crate) fn migrating(name: &str, partner: &str) -> Self {
+        Self::Migrating { name: name.to_owned(), partner: partner.escape_debug().to_string() }
+    }
+
+    /// What a request fails with that this error has kept from being served.
+    pub(crate) fn fault(&self) -> Fault {
+        if let Self::Store { fault, .. } = self { *fault } else { Fault::Io }
+    }
 }
 
 /// Why a read, write or [`Command`](crate::Command) failed.

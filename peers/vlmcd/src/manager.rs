@@ -8,6 +8,7 @@ use executor::Tasks;
 use xseg::{Endpoint, Event, Peer};
 
 use crate::context::{Context, Task};
+use crate::hot_list_writer::HotListWriter;
 use crate::monitor::Monitor;
 use crate::ops;
 use crate::volume::{Closing, Masking, State};
@@ -27,6 +28,7 @@ pub struct Manager {
     /// When the volumes' shares are next sent to the cache.
     shares_due: Option<Instant>,
     monitor: Monitor,
+    hot_lists: HotListWriter,
     /// The task that stores the client records holds a clone of this. So the reference count says
     /// whether that task is running.
     record_task: Arc<()>,
@@ -40,6 +42,7 @@ impl Manager {
             tasks: Tasks::with_capacity(0),
             shares_due: None,
             monitor: Monitor::default(),
+            hot_lists: HotListWriter::new(),
             record_task: Arc::default(),
         }
     }
@@ -52,7 +55,7 @@ impl Manager {
             let Event::Reply(reply) = event else { continue };
             if Monitor::owns(&reply) {
                 self.monitor.complete(&self.context, reply);
-            } else {
+            } else if !self.hot_lists.complete(&reply) {
                 self.context.manager_state.lock().deliver(reply);
             }
         }
@@ -68,8 +71,11 @@ impl Manager {
             context.awaiting_promotion.lock().retain(|_, expiry| now < *expiry);
             context.open.lock().values().for_each(|volume| volume.state.lock().stalls.tick(now));
         }
-        if self.monitor.take_roll_call() && context.liveness.lock().has_names() {
-            context.spawn(ops::answer_roll_call(context.clone()));
+        if self.monitor.take_roll_call() {
+            if context.liveness.lock().has_names() {
+                context.spawn(ops::answer_roll_call(context.clone()));
+            }
+            context.spawn(ops::answer_mail(context.clone()));
         }
     }
 
@@ -88,7 +94,7 @@ impl Manager {
         }
     }
 
-    /// Sends the volumes' shares to the cache, and starts recovering or closing those that need it.
+    /// Sends the volumes' shares to the cache, and starts the tasks that they need.
     fn maintain_volumes(&mut self, now: Instant) {
         let context = &self.context;
         let are_shares_due = self.shares_due.is_none_or(|due| now >= due);
@@ -120,7 +126,20 @@ impl Manager {
                 self.tasks.spawn((), Box::pin(ops::recover(context.clone(), volume.clone())));
                 context.request_poll();
             }
-            if state.activity.clients > 0 || context.is_stopping() {
+            if context.is_stopping() {
+                continue;
+            }
+            if state.migration.is_due && !state.migration.is_followed && !state.is_fenced() {
+                state.migration.is_followed = true;
+                self.tasks.spawn((), Box::pin(ops::follow(context.clone(), volume.clone())));
+                context.request_poll();
+            }
+            if state.migration.has_had_client && state.hot_ranges.begin_reading() {
+                self.tasks.spawn((), Box::pin(ops::warm(context.clone(), volume.clone())));
+                context.request_poll();
+            }
+            self.hot_lists.tend(context, volume, &mut state, now);
+            if state.activity.clients > 0 {
                 continue;
             }
             let Some(due) = schedule_close(&mut state, context.config.linger, now) else {
@@ -173,7 +192,7 @@ fn schedule_close(state: &mut State, linger: Duration, now: Instant) -> Option<I
             now + linger
         }
     };
-    Some(state.keep_open_until.map_or(due, |until| until.max(due)))
+    Some(due).max(state.keep_open_until).max(state.migration.invited_until)
 }
 
 impl Peer for Manager {

@@ -35,7 +35,7 @@ pub(crate) struct Monitor {
 }
 
 fn holds_lease(volume: &Volume, state: &State) -> bool {
-    !volume.is_read_only() && !state.is_fenced()
+    volume.epoch().is_some() && !state.is_fenced()
 }
 
 fn io_count(state: &State) -> u64 {

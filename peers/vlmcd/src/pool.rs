@@ -70,6 +70,18 @@ impl PoolState {
         self.replacement.get_or_insert(CacheToken::UNKNOWN);
     }
 
+    /// Notes that no pool has a write of the volume, which has given its lease up. If a loss has not been
+    /// reported, that is left to the new holder.
+    pub(crate) fn forget_pool(&mut self) {
+        let losses = self.losses;
+        *self = Self {
+            losses,
+            losses_reported: losses,
+            is_recovering: self.is_recovering,
+            ..Self::new()
+        };
+    }
+
     /// Ends a recovery. The volume relies on the pool of `token` from now on, if that is known.
     pub(crate) fn finish_recovery(&mut self, token: Option<CacheToken>) {
         // The new pool holds writes of this volume only if it was found by acknowledging one.

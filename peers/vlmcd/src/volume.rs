@@ -11,9 +11,12 @@ use xseg::{Data, Epoch, Flags, Header, ObjectName, Op, VolumeId};
 
 use crate::Settings;
 use crate::admission::AttachedClient;
+use crate::context::Context;
+use crate::hot_ranges::HotRanges;
 use crate::map::{Layer, Map};
+use crate::migration::{Migration, Tenure};
 use crate::pool::PoolState;
-use crate::reads::ReadsInFlight;
+use crate::reads::{MapVersion, ReadsInFlight};
 use crate::settings::RateLimiter;
 use crate::stall::StallDetector;
 use crate::upkeep::NewlyHidden;
@@ -40,6 +43,9 @@ pub struct Activity {
     pub flushes: u64,
     /// Requests that failed.
     pub errors: u64,
+    /// How much of the volume's hot ranges has been loaded into the cache.
+    #[serde(default)]
+    pub warmed_bytes: u64,
 }
 
 /// An open volume or snapshot. A server has at most one in use for each volume, however many
@@ -49,8 +55,9 @@ pub(crate) struct Volume {
     pub(crate) id: VolumeId,
     /// The [encoded](Epoch::encode) form of what [`epoch`](Self::epoch) returns.
     epoch: AtomicU64,
-    /// The name that the lease is held under.
-    pub(crate) holder: String,
+    /// The name that the lease is held under, or last was.
+    holder: Mutex<String>,
+    is_snapshot: bool,
     pub(crate) object_bytes: u64,
     pub(crate) state: Mutex<State>,
     /// The clients that gateways have attached, oldest first.
@@ -91,6 +98,9 @@ pub(crate) struct State {
     pub(crate) lease_lost: bool,
     pub(crate) is_lease_loss_logged: bool,
     pub(crate) lease_check: LeaseCheck,
+    pub(crate) tenure: Tenure,
+    pub(crate) migration: Migration,
+    pub(crate) hot_ranges: HotRanges,
     pub(crate) pool: PoolState,
     /// How many of `activity.clients` are gone, but still have a `Disk` that has not been dropped.
     pub(crate) abandoned_clients: u64,
@@ -161,33 +171,36 @@ pub(crate) enum Closing {
 }
 
 impl Volume {
-    /// A snapshot has no `epoch` and an empty `holder`.
-    pub(crate) fn new(
-        id: VolumeId,
-        epoch: Option<Epoch>,
-        holder: String,
-        object_bytes: u64,
-        state: State,
-    ) -> Self {
-        let (epoch, state) = (AtomicU64::new(Epoch::encode(epoch)), Mutex::new(state));
-        Self { id, epoch, holder, object_bytes, state, attached: Mutex::default() }
+    /// It has no lease yet.
+    pub(crate) fn new(id: VolumeId, is_snapshot: bool, object_bytes: u64, state: State) -> Self {
+        let (epoch, holder, attached) = Default::default();
+        Self { id, epoch, holder, is_snapshot, object_bytes, state: Mutex::new(state), attached }
     }
 
-    /// The epoch of the volume's lease, or `None` for a snapshot, which needs no lease.
+    /// The epoch of the volume's lease, or `None` for a snapshot or a [visitor](Tenure::Visitor).
     #[inline]
     pub(crate) fn epoch(&self) -> Option<Epoch> {
         Epoch::new(self.epoch.load(Relaxed))
     }
 
-    /// Switches to a renewed lease, after a pool was lost. Drivers address requests with the state
-    /// locked, so none can be using the old epoch meanwhile.
-    pub(crate) fn set_epoch(&self, epoch: Epoch, locked: &State) {
+    /// Switches to another lease, or to none. Drivers address requests with the state locked, so
+    /// none can be using the old epoch meanwhile.
+    pub(crate) fn set_epoch(&self, epoch: Option<Epoch>, locked: &State) {
         assert_eq!(locked.in_flight, 0, "the epoch changes under requests in flight");
-        self.epoch.store(epoch.get(), Relaxed);
+        self.epoch.store(Epoch::encode(epoch), Relaxed);
     }
 
+    pub(crate) fn holder(&self) -> String {
+        self.holder.lock().clone()
+    }
+
+    pub(crate) fn set_holder(&self, holder: &str) {
+        holder.clone_into(&mut self.holder.lock());
+    }
+
+    #[inline]
     pub(crate) fn is_read_only(&self) -> bool {
-        self.epoch().is_none()
+        self.is_snapshot
     }
 
     /// A header for `op` under the volume's lease.
@@ -262,6 +275,9 @@ impl State {
             lease_lost: false,
             is_lease_loss_logged: false,
             lease_check: LeaseCheck::default(),
+            tenure: Tenure::Holder,
+            migration: Migration::default(),
+            hot_ranges: HotRanges::default(),
             pool: PoolState::new(),
             abandoned_clients: 0,
             orphaned_changes: 0,
@@ -290,6 +306,27 @@ impl State {
     #[inline]
     pub(crate) fn is_fenced(&self) -> bool {
         self.is_self_fenced || self.lease_lost
+    }
+
+    /// Whether the map may lack what a journal has yet to bring back, or what another host has written.
+    pub(crate) fn may_have_stale_map(&self) -> bool {
+        self.pool.needs_recovery() || self.is_fenced() || self.tenure == Tenure::Visitor
+    }
+
+    /// Whether any client is connected that has not hung up.
+    pub(crate) fn has_live_clients(&self) -> bool {
+        self.activity.clients > self.abandoned_clients
+    }
+
+    /// Counts the end of a read or prefetch that began under `version` of the map, and returns whether it
+    /// was [outdated](crate::reads).
+    #[inline]
+    pub(crate) fn end_read(&mut self, context: &Context, version: MapVersion) -> bool {
+        let is_outdated = self.reads.end(version);
+        if is_outdated && !self.reads.has_outdated() {
+            context.wake_drivers();
+        }
+        is_outdated
     }
 
     /// Whether the manager may change the map's layers or size.

@@ -10,8 +10,8 @@ use xseg::{PortId, PortOptions, Segment};
 
 use crate::context::{Context, NameWatcher, PORT};
 use crate::{
-    Activity, Baseline, Config, Disk, Error, Manager, Pending, Settings, Usage, VolumeInfo,
-    catalog, ops, pending,
+    Activity, Baseline, Config, Disk, Error, Manager, MigrationStatus, Pending, Settings, Usage,
+    VolumeInfo, catalog, ops, pending,
 };
 
 /// A request that has made no progress for this long is reported as a problem.
@@ -99,6 +99,24 @@ impl Volumes {
     pub fn take_over(&self, name: &str) -> Pending<()> {
         let name = name.to_owned();
         self.run(|context| async move { ops::take_over(&context, &name).await })
+    }
+
+    /// Lets this server open a volume that another one holds, for a guest that is about to migrate here.
+    /// The first change to it then has the lease handed over. `docs/migration.md` has the rules.
+    ///
+    /// It answers once the holder has stored its dirty data. If no client comes within `term` from then,
+    /// it expires. It does nothing if the volume can be opened here anyway.
+    pub fn receive(&self, name: &str, term: Duration) -> Pending<VolumeInfo> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::receive(&context, &name, term).await })
+    }
+
+    /// Takes this server's [`receive`](Self::receive) back, unless the lease has come already. With
+    /// `force`, it ends any migration of the volume, and the clients of the server without the lease get
+    /// only errors.
+    pub fn cancel_receive(&self, name: &str, force: bool) -> Pending<VolumeInfo> {
+        let name = name.to_owned();
+        self.run(|context| async move { ops::cancel(&context, &name, force).await })
     }
 
     /// Opens a volume for a client that is expected, and keeps it open for `time`. Until that
@@ -231,6 +249,12 @@ impl Volumes {
         self.run(|context| async move { ops::configure(&context, &name, edit).await })
     }
 
+    /// Stores a note of up to 256 bytes with a volume or snapshot. The empty text removes it.
+    pub fn set_label(&self, name: &str, label: &str) -> Pending<VolumeInfo> {
+        let (name, label) = (name.to_owned(), label.to_owned());
+        self.run(|context| async move { ops::set_label(&context, &name, &label).await })
+    }
+
     /// Removes a volume or snapshot that no client has open, and the objects that only it needed.
     pub fn remove(&self, name: &str) -> Pending<()> {
         let name = name.to_owned();
@@ -291,11 +315,24 @@ impl Volumes {
             let waited = state.stalls.longest_wait();
             if waited >= STALL_REPORT_TIME {
                 let seconds = waited.as_secs();
-                problems
-                    .push(format!("a request on volume {name:?} has been stuck for {seconds} s"));
+                let visit = state.migration.status(state.tenure).filter(|it| !it.holds_lease);
+                problems.push(match visit {
+                    Some(MigrationStatus { partner, .. }) => format!(
+                        "a request on volume {name:?} has waited {seconds} s for its migration from {}",
+                        partner.escape_debug()
+                    ),
+                    None => format!("a request on volume {name:?} has been stuck for {seconds} s"),
+                });
             }
         }
         problems
+    }
+
+    /// The migration of the open volume `name`, if it is in one. This does not wait for the store.
+    pub fn migration(&self, name: &str) -> Option<MigrationStatus> {
+        let open = self.0.open.lock();
+        let state = open.get(name)?.state.lock();
+        state.migration.status(state.tenure)
     }
 
     /// The id and the I/O statistics of each open volume, by name. This does not wait for the

@@ -46,6 +46,12 @@ pub(crate) enum Command {
     Export {
         request: exports::Request,
     },
+    /// Answers with the name of the volume that a client gets for `export` on `socket`, or with none if
+    /// that socket is not this server's.
+    Resolve {
+        socket: String,
+        export: String,
+    },
 }
 
 impl Command {

@@ -30,7 +30,7 @@ impl Socket {
     }
 
     /// The one of the `known` sockets that `text` means, however the two are spelled.
-    pub(super) fn find<'a>(text: &str, known: &'a [String]) -> Option<&'a String> {
+    pub(crate) fn find<'a>(text: &str, known: &'a [String]) -> Option<&'a String> {
         let wanted = Self::spellings(text);
         let is_alias =
             |known: &&String| Self::spellings(known).iter().any(|it| wanted.contains(it));

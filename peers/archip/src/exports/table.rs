@@ -294,6 +294,13 @@ impl Exports {
         self.with_entries(|entries| Ok(entries.values().map(describe).collect()))
     }
 
+    /// The id of the volume that is exported on `socket`, however that is spelled.
+    pub(crate) fn volume_on(&self, socket: &str) -> anyhow::Result<Option<u64>> {
+        let known = self.with_entries(|entries| Ok(Vec::from_iter(entries.keys().cloned())))?;
+        let Some(socket) = Socket::find(socket, &known) else { return Ok(None) };
+        self.with_entries(|entries| Ok(entries.get(socket).map(|entry| entry.record.volume_id)))
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         !self.entries.lock().as_ref().is_ok_and(|entries| !entries.is_empty())
     }

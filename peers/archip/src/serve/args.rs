@@ -38,6 +38,9 @@ pub(crate) struct Args {
     /// Keep the store readable by the first release: merge no layers, and copy for small trims
     #[arg(long)]
     pub(super) keep_format: bool,
+    /// Keep no list of each volume's hot ranges in the store, and load none into the cache
+    #[arg(long)]
+    pub(super) no_warm: bool,
     /// Latency to add to each store request, to model a slow store
     #[arg(long, value_name = "TIME", default_value = "0", value_parser = parse_duration)]
     #[arg(allow_hyphen_values = true)]

@@ -42,7 +42,8 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     let mut control = control::Socket::bind(run_dir)?;
     let listeners = listen(args, run_dir)?;
     let scrapes = args.metrics.as_ref().map(metrics::bind).transpose()?;
-    let devices = args.vhost_user.iter().map(vhost::Listener::bind).collect::<Result<_, _>>()?;
+    let devices: Vec<_> =
+        args.vhost_user.iter().map(vhost::Listener::bind).collect::<Result<_, _>>()?;
     let (mut problems, resumes_pool) = (Vec::new(), backend::has_own_pool(args, &store, &segment));
     let backend = backend::start(args, &store, &segment, run_dir, &shutdown, &mut problems)?;
     let Some((_blocker, probe)) = backend else { return Ok(()) };
@@ -53,6 +54,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     config.site = Some(lease::holder_name(run_dir).with_context(nameless)?);
     (config.resumes_pool, config.keeps_format) = (resumes_pool, args.keep_format);
     (config.force, config.object_bytes) = (args.force, args.cache.object_size);
+    config.warms_cache = !args.no_warm;
     let (volumes, manager) = Volumes::new(&segment, probe.target(), config)?;
     let _manager = ThreadGroup::with_peer("vlmcd", manager)?;
     let service = Arc::new(Service {
@@ -62,6 +64,7 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
         store,
         holder,
         addresses: listeners.iter().map(|listener| listener.address().to_string()).collect(),
+        devices: devices.iter().map(|device| device.export().clone()).collect(),
         exports: Default::default(),
         started,
         roll: Default::default(),

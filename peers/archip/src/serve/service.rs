@@ -11,7 +11,7 @@ use vlmcd::{VolumeInfo, Volumes, name_of_id};
 
 use crate::cache::{self, Warmer};
 use crate::control::Command;
-use crate::exports::{Export, Exports, Request};
+use crate::exports::{Export, Exports, Request, Socket};
 use crate::job::{Job, Observer};
 use crate::probe::Probe;
 use crate::status::{Roll, ServerStatus, Status};
@@ -29,6 +29,8 @@ pub(crate) struct Service {
     pub(super) store: Location,
     pub(super) holder: String,
     pub(super) addresses: Vec<String>,
+    /// The devices of `--vhost-user`.
+    pub(super) devices: Vec<vhost::Export>,
     /// Set once the gateways run.
     pub(super) exports: OnceLock<Exports>,
     pub(super) started: Instant,
@@ -74,7 +76,26 @@ impl Service {
             Command::Warm { name } => to_value(self.warmer.warm(&self.volumes, &name, job)?)?,
             Command::Volume { action, force } => self.change_volumes(&action, force, job)?,
             Command::Export { request } => self.change_exports(request, job)?,
+            Command::Resolve { socket, export } => to_value(self.resolve(&socket, export, job)?)?,
         })
+    }
+
+    fn resolve(
+        &self,
+        socket: &str,
+        export: String,
+        job: &mut Job<'_>,
+    ) -> anyhow::Result<Option<String>> {
+        let is_it = |known: &str| Socket::find(socket, &[known.to_owned()]).is_some();
+        let for_all = |address: &String| is_it(address.strip_prefix("unix:").unwrap_or(address));
+        let device = self.devices.iter().find(|device| is_it(&device.path().to_string_lossy()));
+        let name = match (device, self.exports().volume_on(socket)?) {
+            (Some(device), _) => device.volume().to_owned(),
+            (_, Some(id)) => name_of_id(id),
+            _ if self.addresses.iter().any(for_all) => export,
+            _ => return Ok(None),
+        };
+        Ok(Some(job.answer(self.volumes.info(&name))??.name))
     }
 
     fn exports(&self) -> &Exports {

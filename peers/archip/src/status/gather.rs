@@ -61,7 +61,8 @@ impl Status {
         let shares = BTreeMap::from_iter(shares.map(|share| (share.id, share)));
         let entry = |name: &str, id| {
             let cache = shares.get(&id).copied().cloned();
-            VolumeStatus { name: name.to_owned(), id, size_bytes: None, activity: None, cache }
+            let (migration, name) = (volumes.migration(name), name.to_owned());
+            VolumeStatus { name, id, size_bytes: None, activity: None, cache, migration }
         };
         let mut by_id = BTreeMap::new();
         for info in &roll.known {

@@ -82,6 +82,9 @@ pub struct VolumeStatus {
     pub activity: Option<vlmcd::Activity>,
     /// Its part of the cache, if it has one.
     pub cache: Option<cached::VolumeReport>,
+    /// The migration that it is in, if it is open.
+    #[serde(default)]
+    pub migration: Option<vlmcd::MigrationStatus>,
 }
 
 /// One port of the segment.

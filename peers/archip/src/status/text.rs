@@ -6,6 +6,7 @@ use cached::{Report, StandbyReport, Traffic};
 use indicatif::HumanDuration;
 use runtime::format_size;
 use serde_json::Value;
+use vlmcd::Role;
 
 use super::{PortStatus, ServerStatus, Status, VolumeStatus, journal};
 use crate::output::table;
@@ -21,6 +22,7 @@ pub(super) fn describe(status: &Status) -> String {
     facts.extend(status.cache.as_ref().map_or(vec![("cache", "none".to_owned())], cache));
     facts.extend(status.journal().into_iter().flat_map(journal::facts));
     facts.extend(status.standby.iter().map(|report| ("standby", standby(report))));
+    facts.extend(status.volumes.iter().filter_map(migration).map(|fact| ("migration", fact)));
     facts.extend(status.problems.iter().map(|problem| ("PROBLEM", problem.clone())));
 
     let mut parts = vec![table(facts.into_iter().map(|(label, fact)| [label.to_owned(), fact]))];
@@ -70,6 +72,14 @@ fn standby(report: &StandbyReport) -> String {
     let (size, stale) =
         (format_size(report.size_bytes), volumes.iter().filter(|it| it.stale).count());
     format!("holds {held} of {size}; volumes: {} followed, {stale} stale", volumes.len() - stale)
+}
+
+fn migration(volume: &VolumeStatus) -> Option<String> {
+    let migration = volume.migration.as_ref()?;
+    let direction = if migration.role == Role::Source { "to" } else { "from" };
+    let place = if migration.holds_lease { "held here" } else { "not held here" };
+    let mode = if migration.writes_through { ", and written through" } else { "" };
+    Some(format!("{} {direction} {}: {place}{mode}", volume.name, migration.partner.escape_debug()))
 }
 
 fn hit_rate(traffic: &Traffic) -> Option<String> {

@@ -15,6 +15,8 @@ use crate::store::IfAbsent;
 const LEAVING_TIME: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(20);
 pub(crate) const SECTOR_BYTES: u64 = 512;
+/// For how long a volume that has been received waits for its guest.
+pub(crate) const DEFAULT_TERM: &str = "10m";
 
 #[derive(Debug, clap::Subcommand, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -110,6 +112,25 @@ pub(crate) enum Action {
         #[command(flatten)]
         changes: Changes,
     },
+    /// Store a note with a volume or snapshot, such as the name of its guest
+    Label {
+        /// A volume or snapshot, which may be in use on any host
+        name: String,
+        /// Up to 256 bytes; the empty text removes the label
+        text: String,
+    },
+    /// Let this host take a volume over from a running server, for a guest that migrates here
+    Receive {
+        /// A volume that another server holds
+        name: String,
+        /// How long to wait for a client, once the other server is ready
+        #[arg(long, value_name = "TIME", default_value = DEFAULT_TERM, value_parser = parse_term)]
+        #[arg(env = "ARCHIP_RECEIVE_EXPIRE")]
+        expire: Duration,
+        /// Take an earlier receive back; with --force, end any migration of the volume
+        #[arg(long, env = "ARCHIP_RECEIVE_CANCEL")]
+        cancel: bool,
+    },
     /// Take a volume from a writer that is gone, which loses what it has not flushed
     Takeover {
         /// A volume that another host or run directory holds
@@ -146,11 +167,17 @@ pub(crate) fn parse_volume_size(text: &str) -> anyhow::Result<u64> {
     Ok(size.checked_next_multiple_of(unit).ok_or(runtime::ParseError::TooLarge)?)
 }
 
+pub(crate) fn parse_term(text: &str) -> anyhow::Result<Duration> {
+    let term = runtime::parse_duration(text)?;
+    ensure!(term >= Duration::from_secs(1), "a guest needs 1s at least to open its disk");
+    Ok(term)
+}
+
 /// Whether `error` is about a name or size that only the volumes could judge.
 pub(crate) fn is_bad_usage(error: &anyhow::Error) -> bool {
     matches!(
         error.downcast_ref(),
-        Some(Error::BadName(_) | Error::BadSize { .. } | Error::Repeated(_))
+        Some(Error::BadName(_) | Error::BadSize { .. } | Error::Repeated(_) | Error::BadLabel)
     )
 }
 
@@ -187,7 +214,10 @@ impl Action {
             Self::Diff { .. } | Self::Usage { .. } => return None,
             Self::Clone { snapshot, name } => format!("cloned {snapshot} as {name}"),
             Self::Takeover { name } => format!("no other writer holds {name} now"),
-            Self::List | Self::Info { .. } | Self::Set { .. } | Self::Remove { .. } => return None,
+            Self::Receive { name, cancel: false, .. } => format!("{name} can be opened here now"),
+            Self::Receive { name, .. } => format!("this host does not wait for {name} now"),
+            Self::List | Self::Info { .. } | Self::Remove { .. } => return None,
+            Self::Set { .. } | Self::Label { .. } => return None,
         })
     }
 
@@ -203,6 +233,8 @@ impl Action {
                 | Self::Info { .. }
                 | Self::Clone { .. }
                 | Self::Usage { .. }
+                | Self::Label { .. }
+                | Self::Receive { .. }
         )
     }
 
@@ -234,13 +266,16 @@ impl Action {
                     | Error::Mirrored(name)
                     | Error::OpenElsewhere { name, .. }
                     | Error::NameInUse { name, .. },
-                ) if force && !forced.contains(name) => {
+                ) if force && !forced.contains(name) && !matches!(self, Self::Receive { .. }) => {
                     job.wait(volumes.take_over(name)).map_err(advise_another_takeover)?;
                     forced.push(name.clone());
                 }
-                Some(Error::InUse(_) | Error::OpenElsewhere { .. } | Error::NameInUse { .. })
-                    if Instant::now() < deadline =>
-                {
+                Some(
+                    Error::InUse(_)
+                    | Error::OpenElsewhere { .. }
+                    | Error::NameInUse { .. }
+                    | Error::Migrating { .. },
+                ) if Instant::now() < deadline => {
                     std::thread::sleep(RETRY);
                 }
                 _ => return result,
@@ -287,6 +322,9 @@ impl Action {
             &Self::Set { ref name, changes } => {
                 volumes.configure(name, move |it| changes.apply(it))
             }
+            Self::Label { name, text } => volumes.set_label(name, text),
+            Self::Receive { name, expire, cancel: false } => volumes.receive(name, *expire),
+            Self::Receive { name, .. } => volumes.cancel_receive(name, force),
             Self::Takeover { name } => {
                 // What this host's own standby can still save is given up only with `--force`.
                 if let Err(error @ Error::Mirrored(_)) =

@@ -54,7 +54,8 @@ fn details(volume: &VolumeInfo) -> String {
         ("id", volume.id.to_string()),
         ("created", created(volume)),
     ];
-    let rows = facts.into_iter().chain(settings::describe(&volume.settings));
+    let label = volume.label.iter().map(|label| ("label", label.clone()));
+    let rows = facts.into_iter().chain(label).chain(settings::describe(&volume.settings));
     table(rows.map(|(label, value)| [label.to_owned(), value]))
 }
 

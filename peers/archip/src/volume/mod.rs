@@ -8,10 +8,12 @@ mod settings;
 
 use std::path::Path;
 
-use anyhow::{anyhow, bail};
+use anyhow::{anyhow, bail, ensure};
 
 use action::Outcome;
-pub(crate) use action::{Action, SECTOR_BYTES, is_bad_usage, parse_name, parse_volume_size};
+pub(crate) use action::{
+    Action, DEFAULT_TERM, SECTOR_BYTES, is_bad_usage, parse_name, parse_term, parse_volume_size,
+};
 pub(crate) use offline::Session;
 
 use crate::control::{Command, Connection};
@@ -45,12 +47,21 @@ Examples:
   archip volume snapshot base golden && archip volume clone golden guest1
   archip volume diff monday tuesday --json
   archip volume set guest1 --cache-quota 512M --iops-limit 2000
+  archip volume receive guest1
   archip volume list --store /srv/disks --json";
 
 pub(crate) fn run(args: Args, run_dir: &Path) -> anyhow::Result<()> {
     let Args { action, store, force, yes, patience: Patience { timeout }, format } = args;
     let action = action.in_pairs()?;
     let is_served = is_served(store.as_ref(), run_dir)?;
+    if let Action::Receive { cancel, .. } = action {
+        if force && !cancel {
+            return Err(runtime::usage(
+                "a volume is never received by force; see `archip volume takeover`",
+            ));
+        }
+        ensure!(is_served || force, "only a server can receive a volume; start one on that store");
+    }
     let offline_store = (!is_served).then(|| unserved(store.as_ref(), run_dir)).transpose()?;
     let perform = |action: Action| {
         let meter = Meter::new("waiting for the store");

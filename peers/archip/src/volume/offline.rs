@@ -50,6 +50,7 @@ impl Session {
         let mut config = vlmcd::Config::new(unique_holder());
         // Merging is left to servers, which know whether the first release still shares the store.
         config.keeps_format = true;
+        config.warms_cache = false;
         let (volumes, manager) = Volumes::new(&segment, port, config)?;
         Ok(Self {
             _manager: ThreadGroup::with_peer("vlmcd", manager)?,

@@ -9,6 +9,7 @@ mod full;
 mod holders;
 mod journal;
 mod kills;
+mod migrations;
 mod mirror;
 mod names;
 mod neighbours;
@@ -21,6 +22,7 @@ mod stores;
 #[path = "../support/mod.rs"]
 mod support;
 mod troubleshooting;
+mod warming;
 mod years;
 
 use support::{Host, Process, Server};

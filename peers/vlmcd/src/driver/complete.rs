@@ -8,6 +8,7 @@ use super::masks;
 use crate::Disk;
 use crate::context::Context;
 use crate::map::Slot;
+use crate::migration::Tenure;
 use crate::volume::State;
 
 /// How often a job may start over before it fails. Each refused request counts, so a command with
@@ -27,10 +28,7 @@ pub(super) fn complete(context: &Context, disk: &Disk, job: &mut Job, reply: Rep
     if must_restart {
         state.pool.note_refused_token();
     }
-    let is_outdated = purpose.is_read() && state.reads.end(map_version);
-    if is_outdated && !state.reads.has_outdated() {
-        context.wake_drivers();
-    }
+    let is_outdated = purpose.is_read() && state.end_read(context, map_version);
     match (purpose, outcome) {
         // A shrink has cut the range off, and may have deleted its data. The restart fails the job.
         _ if is_outdated && job.end > state.size_bytes => must_restart = true,
@@ -60,7 +58,9 @@ pub(super) fn complete(context: &Context, disk: &Disk, job: &mut Job, reply: Rep
     state.in_flight -= 1;
     let ends_wait_for_pause =
         state.is_paused && (is_outdated || !purpose.is_read()) && state.has_only_current_reads();
-    if ends_wait_for_pause || (state.pool.needs_recovery() && state.in_flight == 0) {
+    let ends_wait_for_idle =
+        state.in_flight == 0 && (state.pool.needs_recovery() || state.tenure == Tenure::Leaving);
+    if ends_wait_for_pause || ends_wait_for_idle {
         context.notify_manager();
     }
     drop(state);

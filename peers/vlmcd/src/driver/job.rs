@@ -6,6 +6,7 @@ use std::time::Instant;
 use xseg::Request;
 
 use crate::IoError;
+use crate::migration::ReadId;
 use crate::reads::MapVersion;
 use crate::stall::Period;
 
@@ -65,6 +66,8 @@ pub(super) struct Job {
     pub(super) is_hole: bool,
     /// How often the job has gone back to `start`.
     pub(super) restarts: u8,
+    /// The read that the manager is making for the job, while the volume has no lease here.
+    pub(super) stored_read: Option<ReadId>,
     /// While the job waits: the stall detector's period in which it last made progress.
     pub(super) waiting_since: Option<Period>,
 }
@@ -92,6 +95,7 @@ impl Job {
             limits_version: 0,
             is_hole: false,
             restarts: 0,
+            stored_read: None,
             waiting_since: None,
         }
     }

@@ -108,7 +108,7 @@ impl Submitter<'_> {
 }
 
 /// Zeroes the sectors of `data`, which was read from `offset`, that `marks` has as trimmed.
-pub(super) fn apply(marks: Data<'_>, offset: u64, data: Data<'_>) {
+pub(crate) fn apply(marks: Data<'_>, offset: u64, data: Data<'_>) {
     let (sector_bytes, skipped) = (SECTOR_BYTES as usize, (offset % SECTOR_BYTES) as usize);
     for index in (0..marks.len()).filter(|&index| marks.slice(index..).read_array() != [0]) {
         let [start, end] = [index, index + 1].map(|it| (it * sector_bytes).saturating_sub(skipped));

@@ -7,6 +7,7 @@ mod complete;
 mod job;
 mod masks;
 mod submit;
+mod visit;
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -18,6 +19,7 @@ use xseg::{Data, Endpoint, Event, PortOptions, Reply, Request};
 
 use self::complete::complete;
 use self::job::{Job, Kind, RequestTag};
+pub(crate) use self::masks::apply as apply_mask;
 use self::submit::{Status, Submitter};
 use crate::context::{Context, PORT};
 use crate::{Disk, Error, IoError, Volumes};
@@ -127,7 +129,8 @@ pub struct Driver {
     /// The unused indexes of `jobs`.
     free: Vec<u16>,
     /// The jobs that wait for something other than their own replies: the end of a pause or a
-    /// recovery, another job's change to their object, a free request, or the volume's rate limits.
+    /// recovery, another job's change to their object, a free request, the volume's rate limits, or
+    /// the manager's work for a visitor.
     blocked: VecDeque<u16>,
     /// The jobs that `poll` has yet to return.
     finished: VecDeque<u16>,

@@ -8,6 +8,7 @@ use xseg::{Endpoint, ExtendedFlags, Fault, Flags, Header, Namespace, ObjectName,
 use super::job::{Job, Kind, Purpose, RequestTag};
 use crate::context::Context;
 use crate::map::{MAX_WRITERS, Slot};
+use crate::migration::Tenure;
 use crate::volume::{Activity, CopyUp, State, Volume};
 use crate::{Disk, IoError, WritePolicy};
 
@@ -56,7 +57,10 @@ impl Submitter<'_> {
         if self.job.result.is_ok() && (has_more || is_empty) {
             match self.admit(now).and_then(|()| self.submit_next_objects()) {
                 Ok(()) => {}
-                Err(Obstacle::Failed(error)) => self.job.result = Err(error),
+                Err(Obstacle::Failed(error)) => {
+                    self.job.result = Err(error);
+                    self.forget_stored_read();
+                }
                 Err(Obstacle::Blocked) => {
                     // Waiting for the volume's own rate limits is not a stall.
                     if !self.job.is_throttled(now) {
@@ -120,7 +124,11 @@ impl Submitter<'_> {
             }
             job.not_before = Some(now);
         }
-        Ok(())
+        match state.tenure {
+            Tenure::Holder => Ok(()),
+            Tenure::Leaving => Err(Obstacle::Blocked),
+            Tenure::Visitor => self.serve_as_visitor(),
+        }
     }
 
     /// Moves the job's cursor on, one object at a time. After an obstacle the cursor stays at the
@@ -161,6 +169,7 @@ impl Submitter<'_> {
         self.job.is_hole = !has_data;
         match self.job.buffer.take_if(|_| has_data) {
             Some(request) => {
+                self.state.hot_ranges.note_read(number, offset, len);
                 let (header, object) = self.volume.locate(&self.state.map, Op::Read, number);
                 self.submit(request, header.range(offset, len), &object, Purpose::Read, number);
             }
@@ -177,12 +186,15 @@ impl Submitter<'_> {
         Ok(())
     }
 
+    /// A client learns that a cache has lost its unflushed writes by one failed flush. One that cannot
+    /// write must not use that report up.
+    pub(super) fn report_loss(&mut self) -> Result<(), Obstacle> {
+        let must_report = !self.disk.is_read_only() && self.disk.take_unreported_loss(self.state);
+        if must_report { Err(Obstacle::Failed(Fault::Io.into())) } else { Ok(()) }
+    }
+
     fn flush(&mut self) -> Result<(), Obstacle> {
-        // A client learns that a cache has lost its unflushed writes by one failed flush. One that
-        // cannot write must not use that report up.
-        if !self.disk.is_read_only() && self.disk.take_unreported_loss(self.state) {
-            return Err(Obstacle::Failed(Fault::Io.into()));
-        }
+        self.report_loss()?;
         self.job.writes_covered = self.state.writes_completed;
         let (request, no_object) = (self.alloc_request(0)?, ObjectName::empty(Namespace::DATA));
         self.submit(request, self.volume.header(Op::Flush), &no_object, Purpose::Flush, 0);
@@ -191,7 +203,10 @@ impl Submitter<'_> {
 
     fn write(&mut self, number: u32, offset: u64, len: u32, fua: bool) -> Result<(), Obstacle> {
         self.copy_up_if_inherited(number)?;
-        let flags = self.state.settings.write_flags();
+        let mut flags = self.state.settings.write_flags();
+        if self.state.migration.writes_through {
+            flags = flags | WritePolicy::WriteThrough.flags();
+        }
         let mut header = self.volume.header(Op::Write).range(offset, len).flags(flags);
         // A volume that is set to write through wants each write in the store itself.
         if fua && !flags.contains(Flags::FUA) {

@@ -1,24 +1,28 @@
-//! The commands that need no pause in a volume's I/O: create, clone, rename, configure, remove and
-//! take over.
+//! The commands that need no pause in a volume's I/O: create, clone, rename, configure, label, remove
+//! and take over.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use xseg::VolumeId;
+use xseg::{Header, Op, VolumeId};
 
+use super::agreements::refuse_in_migration;
 use super::catalog_io::{catalog_after_update, load, update};
 use super::commit_log::delete_leftovers;
 use super::lease_requests::is_current_epoch;
 use super::notices::{RollCall, is_dead};
-use super::objects::write_back;
-use super::open::{close_locked, open_as_locked, open_locked, share_header};
+use super::objects::{delete, write_back};
+use super::open::{close_locked, end_visit_locked, open_as_locked, open_locked, share_header};
 use super::reclaim::{make_room, reclaim_from, retry_later};
-use crate::catalog::{Catalog, ClientRecord, VolumeRecord, check_name, check_sizes, id_of_name};
+use crate::catalog::{
+    Catalog, ClientRecord, VolumeRecord, check_label, check_name, check_sizes, id_of_name,
+};
 use crate::clients::Binding;
 use crate::context::Context;
+use crate::migration::Record;
 use crate::volume::Volume;
-use crate::{Error, Settings, VolumeInfo};
+use crate::{Error, Settings, VolumeInfo, hot_ranges};
 
 const ORPHAN_POLL_INTERVAL: Duration = Duration::from_millis(100);
 /// How many times a removal makes room for a dead client's changes before it gives up.
@@ -58,6 +62,7 @@ pub(crate) async fn rename(context: &Context, old: &str, new: &str) -> Result<Vo
     let _second = if old == new { None } else { Some(context.lock_name(old.max(new)).await) };
     let disk = open_locked(context, old).await?;
     let id = disk.volume().id;
+    refuse_in_migration(context, old, id).await?;
     let edit = update(context, |catalog| {
         let record = catalog.volume_mut(old, id)?.clone();
         catalog.add_volume(new, record)?;
@@ -104,6 +109,21 @@ pub(crate) async fn configure(
     result?.info(name)
 }
 
+/// A label affects no I/O, so it needs no lease.
+pub(crate) async fn set_label(
+    context: &Context,
+    name: &str,
+    label: &str,
+) -> Result<VolumeInfo, Error> {
+    check_label(label)?;
+    let catalog = update(context, |catalog| {
+        let id = catalog.volume(name)?.id;
+        catalog.volume_mut(name, id)?.label = Some(label.to_owned()).filter(|it| !it.is_empty());
+        Ok(())
+    });
+    catalog.await?.info(name)
+}
+
 /// Gives an open volume new settings, which its waiting requests follow too.
 async fn apply_settings(context: &Context, volume: &Volume, settings: Settings) {
     let had_share = {
@@ -122,6 +142,7 @@ pub(crate) async fn remove(context: &Arc<Context>, name: &str) -> Result<(), Err
     let guard = context.lock_name(name).await;
     // Opening the volume takes its lease, which proves that no other host is writing to it.
     let disk = open_locked(context, name).await?;
+    refuse_in_migration(context, name, disk.volume().id).await?;
     // If this server crashed with dirty data of the volume, that data could be written back after
     // another host had reclaimed the layer, and leak. Errors are ignored, since a removal must work
     // on a full store.
@@ -161,6 +182,11 @@ pub(crate) async fn remove(context: &Arc<Context>, name: &str) -> Result<(), Err
     let closed = close_locked(context, name, &volume).await;
     drop(guard);
     delete_leftovers(context, volume.id).await;
+    if !volume.is_read_only() {
+        // One that stays wastes a few KiB, and does no other harm.
+        let hints = [hot_ranges::object(volume.id), Record::object(volume.id)];
+        let _ = delete(context, Header::new(Op::Delete), hints.into_iter()).await;
+    }
     reclaimed.and(closed)
 }
 
@@ -179,8 +205,7 @@ pub(super) fn has_clients(context: &Context, volume: &Volume) -> bool {
     // If another host has renamed a snapshot, clients here may read it through another `Volume`,
     // which was opened under the former name.
     let is_connected_under_any_name = context.clients.lock().is_connected_to(volume.id);
-    let state = volume.state.lock();
-    is_connected_under_any_name || state.activity.clients > state.abandoned_clients
+    is_connected_under_any_name || volume.state.lock().has_live_clients()
 }
 
 /// Takes a volume or snapshot out of the catalog, unless it is a snapshot that a live server has
@@ -291,12 +316,14 @@ async fn force_lease_locked(context: &Context, name: &str) -> Result<(), Error> 
     // The volume may be open here under a lease that has been lost unnoticed. Opening it would then
     // reuse that state, and force nothing.
     let open = context.open.lock().get(name).cloned();
-    if let Some(volume) = open
+    if let Some(volume) = open.filter(|volume| volume.epoch().is_some())
         && !is_current_epoch(context, "check the volume's lease", volume.id, volume.epoch()).await?
     {
         volume.state.lock().lease_lost = true;
     }
-    drop(open_as_locked(context, name, None, true).await?);
+    let disk = open_as_locked(context, name, None, true).await?;
+    end_visit_locked(context, name, disk.volume(), true).await?;
+    drop(disk);
     let volume = context.open.lock().get(name).cloned().ok_or(Error::Stopping)?;
     close_locked(context, name, &volume).await
 }

@@ -35,9 +35,7 @@ async fn read_catalog(context: &Context) -> Result<Catalog, Error> {
     let (mut len, mut is_known_to_exist) = (FIRST_READ_BYTES, false);
     loop {
         // One request must read the whole catalog, since it may be replaced between two requests.
-        let read = context.submit(Header::new(Op::Read).range(0, len as u32), &name, len, |_| ());
-        let mut bytes = vec![0; len];
-        read.await.checked_reply(ACTION).await?.request.data().read(&mut bytes);
+        let bytes = context.read(ACTION, &name, len).await?;
         if !is_known_to_exist && bytes.iter().all(|&byte| byte == 0) {
             // A missing object reads as zeros, and means a new store. An object that exists and is
             // all zeros is a damaged catalog, which must not be replaced by an empty one.

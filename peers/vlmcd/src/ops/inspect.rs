@@ -12,6 +12,7 @@ use super::lease_requests::is_current_epoch;
 use super::listings::{
     Numbers, build_map, list, list_with_missing, on_newest_catalog, scan_entries,
 };
+use super::open::end_visit_locked;
 use crate::catalog::{Catalog, LayerRecord, VolumeRecord};
 use crate::context::Context;
 use crate::listing::{Entry, Kind, Listing, View};
@@ -182,6 +183,10 @@ pub(crate) async fn diff(
     let baseline = baseline(context, old, id).await?;
     // Only the lease shows that no other host has writes that the store lacks.
     let disk = open_for_command(context, &crate::name_of_id(id.get())).await?;
+    if disk.volume().epoch().is_none() && !disk.is_read_only() {
+        let (name, _guard) = context.lock_name_of(disk.volume()).await;
+        end_visit_locked(context, &name, disk.volume(), false).await?;
+    }
     let (mut ranges, mut offset, size) = (Vec::<Range<u64>>::new(), 0, disk.size());
     while offset < size {
         let max_len = (size - offset).min(OBJECTS_PER_COMPARISON * disk.volume().object_bytes);

@@ -156,7 +156,18 @@ async fn ask(context: &Context, header: Header, holder: &str) -> Result<Answer, 
 /// No operation only reads a lease. So this asks to take over as a standby, and names no mirroring
 /// session. The store always refuses that, and the refusal names the current holder.
 pub(super) async fn holder_of(context: &Context, id: VolumeId) -> Result<Option<String>, Error> {
-    let header = acquire_header(id, Flags::TAKE_OVER);
+    ask_for_holder(context, acquire_header(id, Flags::TAKE_OVER)).await
+}
+
+/// The same, without ending a journal's session. Two servers may share a cache that has one.
+pub(super) async fn holder_of_keeping_session(
+    context: &Context,
+    id: VolumeId,
+) -> Result<Option<String>, Error> {
+    ask_for_holder(context, session_header(id, Flags::TAKE_OVER)).await
+}
+
+async fn ask_for_holder(context: &Context, header: Header) -> Result<Option<String>, Error> {
     let reply = call_as(context, header, &context.config.holder).await;
     match reply.outcome {
         Ok(_) | Err(Fault::Conflict) => {

@@ -7,10 +7,12 @@
 //!
 //! | module | job |
 //! |---|---|
+//! | `receive` | beginning and cancelling a migration, and hearing of one |
+//! | `follow` | this server's part in a migration |
+//! | `stored_reads` | reading a volume with no lease |
 //! | `rollback` | taking a volume back to a snapshot |
-//! | `admin` | create, clone, rename, configure, remove, take over |
+//! | `admin` | create, clone, rename, configure, label, remove, take over |
 //! | `snapshot`, `resize` | the commands that change a volume under its clients |
-//! | `pause` | pausing a volume's changes |
 //! | `inspect` | usage, differences and missing objects |
 //! | `masks` | letting a layer have masks |
 //! | `reclaim` | giving space back |
@@ -18,6 +20,10 @@
 //! | `sweep` | deleting the objects that nothing can read |
 //! | `connect` | finding the volume that a client asks for |
 //! | `open` | opening and closing a volume, and shutting down |
+//! | `tenure` | giving an open volume its lease, and handing that over |
+//! | `agreements` | reading and changing a migration's record |
+//! | `hot_lists` | storing a hot list, and warming the cache from it |
+//! | `pause` | pausing a volume's changes |
 //! | `flush` | flushing open volumes |
 //! | `recover` | going on after the cache has lost its pool |
 //! | `leases` | taking a lease, whoever had it last |
@@ -31,10 +37,13 @@
 //! | `catalog_io` | reading and updating the catalog |
 
 mod admin;
+mod agreements;
 mod catalog_io;
 mod commit_log;
 mod connect;
 mod flush;
+mod follow;
+mod hot_lists;
 mod inspect;
 mod journals;
 mod lease_requests;
@@ -47,22 +56,28 @@ mod notices;
 mod objects;
 mod open;
 mod pause;
+mod receive;
 mod reclaim;
 mod recover;
 mod resize;
 mod rollback;
 mod snapshot;
+mod stored_reads;
 mod sweep;
+mod tenure;
 
-pub(crate) use admin::{clone, configure, create, remove, rename, take_over};
+pub(crate) use admin::{clone, configure, create, remove, rename, set_label, take_over};
 pub(crate) use catalog_io::load;
 pub(crate) use connect::{info, open_for_client, open_for_command, record_clients};
 pub(crate) use flush::flush_all;
+pub(crate) use follow::follow;
+pub(crate) use hot_lists::warm;
 pub(crate) use inspect::{baseline, diff, find_damage, usage};
 pub(crate) use journals::find_journaled;
 pub(crate) use masks::allow_masks;
 pub(crate) use notices::answer_roll_call;
 pub(crate) use open::{close_idle, send_share, shut_down, wait_for_predecessors};
+pub(crate) use receive::{answer_mail, cancel, receive};
 pub(crate) use reclaim::{keep_up, reclaim, retry_later};
 pub(crate) use recover::recover;
 pub(crate) use resize::resize;

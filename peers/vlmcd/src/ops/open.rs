@@ -6,17 +6,20 @@ use std::time::Duration;
 use xseg::view::Configure;
 use xseg::{Fault, Header, Namespace, ObjectName, VolumeId};
 
+use super::agreements::{delete_mailboxes, may_visit};
 use super::catalog_io::{load, rewrite};
 use super::flush::flush_volume_locked;
+use super::hot_lists::store_hot_list;
 use super::journals::unrecovered_volumes;
-use super::lease_requests::{Grant, IfHeld, holder_of, release, release_for_good};
+use super::lease_requests::{IfHeld, holder_of, release, release_for_good};
 use super::leases::acquire;
-use super::listings::load_map;
 use super::notices::{RollCall, shares_site, withdraw};
 use super::objects::write_back_all;
-use super::recover::still_has_pool;
+use super::tenure::{become_visitor, load_map_timed, take_lease_locked};
 use crate::clients::Binding;
 use crate::context::{Context, PORT, Resource, UNTRACKED_TAG};
+use crate::map::{Layer, Map};
+use crate::migration::Tenure;
 use crate::volume::{Closing, State, Volume};
 use crate::{Disk, Error, Settings};
 
@@ -62,13 +65,39 @@ pub(super) fn already_open(
     Some(Disk::new(volume, context, client_name))
 }
 
-/// Opens volume `name` for a command's own use.
+/// Opens volume `name` for a command that needs its lease, unless it is a snapshot.
 pub(super) async fn open_locked(context: &Context, name: &str) -> Result<Disk, Error> {
-    open_as_locked(context, name, None, context.config.force).await
+    let disk = open_as_locked(context, name, None, context.config.force).await?;
+    end_visit_locked(context, name, disk.volume(), false).await?;
+    Ok(disk)
+}
+
+pub(super) async fn open_writable_locked(context: &Context, name: &str) -> Result<Disk, Error> {
+    let disk = open_locked(context, name).await?;
+    if disk.is_read_only() { Err(Error::IsSnapshot(name.to_owned())) } else { Ok(disk) }
+}
+
+fn if_held(force: bool) -> IfHeld {
+    if force { IfHeld::Force } else { IfHeld::TakeIfDead(RollCall::IfNeeded) }
+}
+
+/// Takes the lease of a volume that is open with none. With `force`, it is taken from any other holder.
+pub(super) async fn end_visit_locked(
+    context: &Context,
+    name: &str,
+    volume: &Volume,
+    force: bool,
+) -> Result<(), Error> {
+    if volume.state.lock().tenure != Tenure::Visitor {
+        return Ok(());
+    }
+    take_lease_locked(context, name, volume, if_held(force)).await
 }
 
 /// Opens volume `name`, unless it is open already, and returns a new disk on it. `client_name` is
 /// as for [`Disk::new`]. With `force`, the lease is taken from any other holder.
+///
+/// A party to the volume's migration uses no force, and is a visitor while the other has the lease.
 pub(super) async fn open_as_locked(
     context: &Context,
     name: &str,
@@ -83,55 +112,26 @@ pub(super) async fn open_as_locked(
     }
     let catalog = load(context).await?;
     let record = catalog.volume(name)?;
-    let if_held = if force { IfHeld::Force } else { IfHeld::TakeIfDead(RollCall::IfNeeded) };
-    let grant = match catalog.is_snapshot(record) {
-        true => None,
-        false => Some(acquire(context, name, record.id, if_held).await?),
-    };
-    let volume = match load_volume(context, name, record.id, grant.as_ref()).await {
-        Ok(volume) => Arc::new(volume),
-        Err(error) => {
-            // A resumed lease is kept, since the cache may have dirty data under it.
-            if let Some(grant) = grant.filter(|grant| !grant.is_resumed()) {
-                // If this fails too, the lease stays with this holder, who can resume it later.
-                let _ = release(context, record.id, &grant.holder, grant.epoch).await;
+    let (id, is_snapshot) = (record.id, catalog.is_snapshot(record));
+    let no_map = Map::new(Layer::new(record.layer, None), 0);
+    let state = State::new(name, record.size_bytes, no_map, record.settings);
+    let volume = Arc::new(Volume::new(id, is_snapshot, record.object_bytes, state));
+    if is_snapshot {
+        let (record, map) = load_map_timed(context, (name, id), None).await?;
+        *volume.state.lock() = State::new(name, record.size_bytes, map, record.settings);
+    } else {
+        let force = force && !may_visit(context, id).await?;
+        match take_lease_locked(context, name, &volume, if_held(force)).await {
+            Err(Error::Held { .. }) if may_visit(context, id).await? => {
+                become_visitor(context, &volume)
             }
-            return Err(error);
+            taken => taken?,
         }
-    };
-    send_share(context, volume.id, &volume.state.lock().settings);
+    }
+    send_share(context, id, &volume.state.lock().settings);
     let disk = Disk::new(&volume, context, client_name);
     context.open.lock().insert(name.to_owned(), volume);
     Ok(disk)
-}
-
-/// Reads a volume's record and builds its map. `grant` is its lease, or `None` for a snapshot.
-async fn load_volume(
-    context: &Context,
-    name: &str,
-    id: VolumeId,
-    grant: Option<&Grant>,
-) -> Result<Volume, Error> {
-    // The catalog is read again: the last holder may have changed the record until it released the
-    // lease.
-    let (epoch, now) = (grant.map(|grant| grant.epoch), context.now());
-    context.listing_since.lock().insert(name.to_owned(), (id, now));
-    let loaded = load_map(context, (name, id), epoch).await;
-    context.listing_since.lock().remove(name);
-    let (record, map) = loaded?;
-    let mut state = State::new(name, record.size_bytes, map, record.settings);
-    if grant.is_some_and(Grant::is_resumed) {
-        // The cache may have a predecessor's dirty data. That counts as one unflushed write.
-        state.writes_completed = 1;
-    }
-    if let Some(token) = grant.and_then(|grant| grant.cache_token) {
-        state.pool.note_cached_write(token, state.writes_completed);
-        if grant.is_some_and(Grant::is_resumed) && !still_has_pool(context, token).await? {
-            state.pool.note_refused_token();
-        }
-    }
-    let holder = grant.map(|grant| grant.holder.clone()).unwrap_or_default();
-    Ok(Volume::new(id, epoch, holder, record.object_bytes, state))
 }
 
 /// Closes a volume that the manager has found to have no clients. After a failure the manager tries
@@ -162,9 +162,7 @@ pub(super) async fn close_locked(
     if clients > 0 {
         return Ok(());
     }
-    if !volume.is_read_only() {
-        flush_for_close(context, volume).await?;
-    }
+    flush_for_close(context, volume).await?;
     {
         let mut open = context.open.lock();
         let state = volume.state.lock();
@@ -177,7 +175,7 @@ pub(super) async fn close_locked(
         drop(state);
         open.remove(name);
     }
-    // A snapshot has no lease to give up.
+    // A snapshot has no lease to give up, and nor has a visitor.
     let Some(epoch) = volume.epoch() else { return Ok(()) };
     defer_unreported_loss(context, volume);
     if volume.state.lock().lease_lost {
@@ -191,9 +189,9 @@ pub(super) async fn close_locked(
         store_client_records(context).await;
     }
     if volume.state.lock().is_removed {
-        return release_for_good(context, volume.id, &volume.holder, epoch).await;
+        return release_for_good(context, volume.id, &volume.holder(), epoch).await;
     }
-    release(context, volume.id, &volume.holder, epoch).await
+    release(context, volume.id, &volume.holder(), epoch).await
 }
 
 /// If a closing volume has lost writes and no client has been told, has its next client told
@@ -214,6 +212,10 @@ async fn store_client_records(context: &Context) {
 
 /// Succeeds once no dirty data needs the volume's lease. The caller holds the name's lock.
 async fn flush_for_close(context: &Context, volume: &Volume) -> Result<(), Error> {
+    if volume.epoch().is_none() {
+        return Ok(());
+    }
+    store_hot_list(context, volume).await;
     match flush_volume_locked(context, volume).await {
         // The dirty data has been set aside after a takeover, or lost with its pool. Both have been
         // reported already, and neither leaves anything to write back.
@@ -244,7 +246,7 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
         defer_unreported_loss(context, &volume);
         context.open.lock().remove(name);
         if let Some(epoch) = volume.epoch() {
-            release(context, volume.id, &volume.holder, epoch).await?;
+            release(context, volume.id, &volume.holder(), epoch).await?;
         }
     }
     let now = context.now();
@@ -252,6 +254,7 @@ pub(crate) async fn shut_down(context: &Context) -> Result<(), Error> {
         store_client_records(context).await;
     }
     withdraw(context).await;
+    delete_mailboxes(context).await;
     // A merge that is cut short would leave its manifest until the next start.
     drop(context.lock(Resource::Merge).await);
     outcome

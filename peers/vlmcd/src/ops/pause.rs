@@ -7,11 +7,10 @@ use executor::{race, wait_until};
 
 use super::catalog_io::{catalog_after_update, load, update};
 use super::objects::{is_no_space, write_back_all};
-use super::open::open_locked;
+use crate::Error;
 use crate::catalog::{Catalog, Seal};
 use crate::context::Context;
 use crate::volume::{Masking, Volume};
-use crate::{Disk, Error};
 
 /// How long a pause waits for the requests in flight before it checks whether the store is full.
 const FULL_CHECK_INTERVAL: Duration = Duration::from_secs(2);
@@ -99,9 +98,4 @@ impl Drop for Pause<'_> {
         drop(state);
         self.context.wake_drivers();
     }
-}
-
-pub(super) async fn open_writable_locked(context: &Context, name: &str) -> Result<Disk, Error> {
-    let disk = open_locked(context, name).await?;
-    if disk.is_read_only() { Err(Error::IsSnapshot(name.to_owned())) } else { Ok(disk) }
 }

@@ -35,8 +35,7 @@ pub(crate) async fn recover(context: Arc<Context>, volume: Arc<Volume>) {
     drop(guard);
     if let Err(error) = result {
         tracing::debug!("volume {name:?} has yet to recover from a change of cache: {error}");
-        let fault = if let Error::Store { fault, .. } = error { fault } else { Fault::Io };
-        volume.state.lock().pool.failed_recovery = Some((began, fault));
+        volume.state.lock().pool.failed_recovery = Some((began, error.fault()));
         context.wake_drivers();
         context.sleep(RETRY_INTERVAL).await;
     }
@@ -131,7 +130,7 @@ async fn has_drained(context: &Context, token: CacheToken) -> Result<bool, Error
 /// If another writer has had the lease in between, or a standby has the lost writes, the volume is
 /// fenced instead. A journal brings the flushed writes back.
 async fn renew_lease(context: &Context, volume: &Volume) -> Result<Option<CacheToken>, Error> {
-    let (id, holder, old_epoch) = (volume.id, &volume.holder, volume.epoch());
+    let (id, holder, old_epoch) = (volume.id, &volume.holder(), volume.epoch());
     let request = async || match request_lease(context, id, holder, Flags::NONE).await? {
         Answer::InSession => recover_from_journal(context, volume).await,
         answer => Ok(answer),
@@ -152,7 +151,7 @@ async fn renew_lease(context: &Context, volume: &Volume) -> Result<Option<CacheT
             let has_released_it_here = volume.state.lock().pool.is_renewing_lease;
             if has_released_it_here && follows_old_lease {
                 let mut state = volume.state.lock();
-                volume.set_epoch(grant.epoch, &state);
+                volume.set_epoch(Some(grant.epoch), &state);
                 state.pool.is_renewing_lease = false;
                 return Ok(grant.cache_token);
             }
@@ -180,7 +179,7 @@ async fn recover_from_journal(context: &Context, volume: &Volume) -> Result<Answ
         state.name.clone()
     };
     let if_held = IfHeld::TakeIfDead(RollCall::Never);
-    match request_and_recover(context, (&name, volume.id), &volume.holder, if_held).await {
+    match request_and_recover(context, (&name, volume.id), &volume.holder(), if_held).await {
         // Earlier attempts may have had other epochs. But the session has lasted, so nobody else has written.
         Ok(Claim::Recovered(grant)) => {
             Ok(Answer::Granted(Grant { previous_epoch: volume.epoch(), ..grant }))

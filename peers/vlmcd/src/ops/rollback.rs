@@ -4,10 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::admin::has_clients;
+use super::agreements::refuse_in_migration;
 use super::catalog_io::{catalog_after_update, load, update};
 use super::flush::flush_volume_locked;
 use super::listings::rebuild_map_locked;
-use super::pause::{Pause, open_writable_locked};
+use super::open::open_writable_locked;
+use super::pause::Pause;
 use super::reclaim::{reclaim_from, retry_later};
 use crate::catalog::{Catalog, VolumeRecord};
 use crate::context::Context;
@@ -24,7 +26,8 @@ pub(crate) async fn roll_back(
     let guard = context.lock_name(name).await;
     // A mistaken name must take no lease.
     own_snapshot(&load(context).await?, name, snapshot)?;
-    drop(open_writable_locked(context, name).await?);
+    let id = open_writable_locked(context, name).await?.volume().id;
+    refuse_in_migration(context, name, id).await?;
     // Out of the table, the volume gets no new clients.
     let volume = context.open.lock().remove(name).ok_or(Error::Stopping)?;
     let old_layer = volume.state.lock().map.top().id;

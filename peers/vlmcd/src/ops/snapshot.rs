@@ -7,7 +7,8 @@ use xseg::VolumeId;
 use super::flush::flush_volume_locked;
 use super::listings::rebuild_map_locked;
 use super::manifests;
-use super::pause::{Pause, commit, open_writable_locked};
+use super::open::open_writable_locked;
+use super::pause::{Pause, commit};
 use crate::catalog::{Catalog, Seal, VolumeRecord, check_name, unix_time};
 use crate::context::Context;
 use crate::volume::Volume;
@@ -89,7 +90,8 @@ fn seal(
 ) -> Result<(), Error> {
     let record = catalog.volume_mut(name, volume.id)?;
     let (settings, snapshot_of) = (Settings::default(), Some(volume.id.get()));
-    let snapshot = VolumeRecord { id, settings, created_at, snapshot_of, ..record.clone() };
+    let snapshot =
+        VolumeRecord { id, settings, created_at, snapshot_of, label: None, ..record.clone() };
     record.layer = new_layer;
     let old_layer = catalog.layers.entry(snapshot.layer);
     old_layer.and_modify(|layer| layer.seal = Some(Seal { epoch: volume.epoch() }));
