@@ -155,6 +155,10 @@ impl Clients {
         }
     }
 
+    pub(crate) fn is_stopping(&self) -> bool {
+        self.is_stopping
+    }
+
     /// From now on every connected client needs a record.
     pub(crate) fn begin_stop(&mut self) {
         self.is_stopping = true;

@@ -19,7 +19,8 @@ macro_rules! suite {
     ($start:expr) => {
         $crate::suite! { @each $start;
             reads: missing_object_reads_as_zeros short_object_reads_as_zeros_past_its_end
-                frozen_read_needs_the_object prefetch_and_configure_change_nothing;
+                frozen_read_needs_the_object stored_read_needs_no_lease
+                prefetch_and_configure_change_nothing;
             writes: write_changes_only_its_range empty_write_creates_the_object
                 largest_write_reads_back extents_change_only_their_ranges most_extents_read_back
                 malformed_extents_are_refused zero_changes_only_its_range zero_creates_no_object

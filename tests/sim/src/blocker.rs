@@ -68,6 +68,11 @@ impl Blocker {
                 held.request.object(),
                 held.request.header()
             );
+            if held.request.object().as_bytes().ends_with(b".migration")
+                && is_change(held.request.header().op)
+            {
+                trace!(env, "{}", store.migration(&held.request.object()).trim_end());
+            }
             (held.outcome, held.due) = (Some(outcome), delay(env) - 1);
         }
         for held in self.held.extract_if(.., |held| held.due <= step) {
@@ -119,7 +124,7 @@ fn execute(env: &mut Env, store: &mut Store, request: &Request, full: bool) -> O
         return store.execute(request, usize::MAX);
     }
     env.note("the store fails a request");
-    if request.header().op == Op::Read {
+    if matches!(request.header().op, Op::Read | Op::ReadStored) {
         request.data().fill(0xee);
     } else if env.rng.bool() {
         // It took effect all the same, or some of it did.

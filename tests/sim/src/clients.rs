@@ -196,6 +196,9 @@ impl Clients {
                     ..
                 }) => {}
                 Err(error) if env.awaits_journal(&error) => {}
+                // With no agreement, the other side's QEMU keeps a lease that it finds free.
+                Err(vlmcd::Error::Held { .. })
+                    if env.is_migrating && (env.has_rebooted || env.has_gone_back) => {}
                 Err(error) => {
                     panic!("{} does not open at step {}: {error}", volume.info.name, env.step)
                 }
@@ -253,8 +256,8 @@ impl Clients {
                 verdict
                     .unwrap_or_else(|why| panic!("{} has a false hole: {why}", volume.info.name));
             }
-            60 => volume.close(),
-            61 => self.kill(env, id),
+            60 if !env.is_migrating => volume.close(),
+            61 if !env.is_migrating => self.kill(env, id),
             62..75 => {
                 let from = if volume.stream < size { volume.stream } else { 0 };
                 let end = self.transfer(env, server, &disk, id, from..size.min(from + 12), None);

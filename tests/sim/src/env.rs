@@ -28,6 +28,11 @@ pub(crate) struct Env {
     pub(crate) order_was_lost: bool,
     /// The store fails nothing for now.
     pub(crate) spares_store: bool,
+    /// A migration is under way, and whether a host has rebooted since it began.
+    pub(crate) is_migrating: bool,
+    pub(crate) has_rebooted: bool,
+    /// The migrating guest has resumed on its source, which ends the agreement.
+    pub(crate) has_gone_back: bool,
     pub(crate) plan: Plan,
     pub(crate) coverage: Coverage,
 }
@@ -68,6 +73,9 @@ pub(crate) struct Plan {
     pub(crate) has_database: bool,
     /// Snapshots come and go all the time, over volumes of more objects, and guests trim more.
     pub(crate) is_backed_up: bool,
+    /// How often the guest migrates, and one in how many steps brings a read on the other side.
+    pub(crate) migrations: u64,
+    pub(crate) other_reads: u32,
     /// The cache plugs in and out, rather than being the server's target.
     pub(crate) plugs: bool,
     pub(crate) two_hosts: bool,
@@ -89,6 +97,9 @@ impl Env {
         if seed % 8 == 3 {
             (plan.is_backed_up, plan.commands) = (true, 10);
         }
+        if seed % 16 == 5 {
+            plan.favour_migrations(&mut rng);
+        }
         // Later than any real clock that a peer reads while it is built.
         let now = Instant::now() + Duration::from_secs(1 << 20);
         Self {
@@ -100,6 +111,9 @@ impl Env {
             pool_was_lost: false,
             order_was_lost: false,
             spares_store: false,
+            is_migrating: false,
+            has_rebooted: false,
+            has_gone_back: false,
             plan,
             coverage: Coverage::new(),
         }
@@ -221,11 +235,22 @@ impl Plan {
             commits_often: false,
             has_database: false,
             is_backed_up: false,
+            migrations: 0,
+            other_reads: NEVER,
         };
         if plan.has_log() && rng.u8(..3) > 0 {
             plan.favour_commits(rng);
         }
         plan
+    }
+
+    /// Makes it a life with migrations, in which no server uses force.
+    fn favour_migrations(&mut self, rng: &mut Rng) {
+        (self.two_hosts, self.standby_may_be_lost, self.has_instances) = (false, false, true);
+        (self.migrations, self.other_reads) =
+            (pick(rng, &[1, 1, 2]), pick(rng, &[u32::MAX, 200, 10]));
+        (self.steps, self.store_delay) = (self.steps / 2, self.store_delay.min(15));
+        self.is_backed_up = rng.bool();
     }
 
     /// Makes it a life in which the journal fills and wraps, and most disasters meet live records.

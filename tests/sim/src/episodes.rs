@@ -61,7 +61,7 @@ impl World {
         self.server.as_mut().expect("no server dies in the calm")
     }
 
-    fn wait<T>(&mut self, pending: Pending<T>) -> Result<T, Error> {
+    pub(crate) fn wait<T>(&mut self, pending: Pending<T>) -> Result<T, Error> {
         let mut answer = None;
         self.until("a command", |_| {
             answer = pending.try_take();

@@ -21,6 +21,7 @@ mod episodes;
 mod fuse;
 mod host;
 mod leftovers;
+mod migration;
 mod remote;
 mod store;
 mod takeover;

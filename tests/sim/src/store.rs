@@ -77,6 +77,36 @@ impl Store {
         self.leases.keys().copied().collect()
     }
 
+    /// Whether a server at `site` holds any lease.
+    pub(crate) fn has_lease_of(&self, site: &str) -> bool {
+        self.leases
+            .values()
+            .filter_map(LeaseRecord::holder)
+            .any(|it| it.starts_with(site.as_bytes()))
+    }
+
+    /// The JSON of a migration record.
+    pub(crate) fn migration(&self, object: &ObjectName) -> &str {
+        let stored = self.objects.get(&(Namespace::MAPS, object.as_bytes().into()));
+        stored.map_or("", |stored| str::from_utf8(&stored[24..]).expect("it is JSON"))
+    }
+
+    fn migration_of(&self, volume: u64) -> &str {
+        let name = format!("{volume:016x}.migration");
+        self.migration(&ObjectName::new(Namespace::MAPS, name.as_bytes()).expect("it is short"))
+    }
+
+    pub(crate) fn is_in_migration(&self, volume: u64) -> bool {
+        self.migration_of(volume).starts_with('{')
+    }
+
+    /// Whether a holder has promised that the store has every acknowledged write to a volume that has not
+    /// moved yet.
+    pub(crate) fn is_current(&self, volume: u64) -> bool {
+        let record = self.migration_of(volume);
+        record.contains("\"has_moved\":false") && !record.contains("\"shared_by\":null")
+    }
+
     /// Carries a request out. Of many extents, only the first `extents` are written.
     pub(crate) fn execute(&mut self, request: &Request, extents: usize) -> Outcome {
         let (header, name, data) = (request.header(), request.object(), request.data());
@@ -101,11 +131,15 @@ impl Store {
         match header.op {
             Op::Ping => return Ok(IDENTITY),
             Op::Info => return object.map(|object| object.len() as u64).ok_or(Fault::NotFound),
-            Op::Read if header.flags.contains(Flags::EXISTING) && object.is_none() => {
+            Op::Read | Op::ReadStored
+                if header.flags.contains(Flags::EXISTING) && object.is_none() =>
+            {
                 self.vain_reads += u64::from(frozen);
                 return Err(Fault::NotFound);
             }
-            Op::Read => data.write(&read(object.map_or(&[], Vec::as_slice), offset, len)),
+            Op::Read | Op::ReadStored => {
+                data.write(&read(object.map_or(&[], Vec::as_slice), offset, len))
+            }
             Op::Write => write(self.objects.entry(key).or_default(), offset, data.slice(..len)),
             Op::WriteExtents => {
                 for extent in Extents::new(data, header.arg as usize).take(extents) {

@@ -58,7 +58,7 @@ impl World {
     }
 
     /// Repeats a command until no injected fault has met it.
-    fn persist<T>(&mut self, command: impl Fn(&Volumes) -> Pending<T>) -> T {
+    pub(crate) fn persist<T>(&mut self, command: impl Fn(&Volumes) -> Pending<T>) -> T {
         for attempt in 0.. {
             // A long replay would seldom get through a store that fails one request in eight.
             self.env.spares_store = attempt > 3;

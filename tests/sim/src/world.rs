@@ -25,11 +25,15 @@ pub(crate) struct World {
     wal: WalWriter,
     /// It runs on `hosts[0]`.
     pub(crate) server: Option<Server>,
+    /// During a migration, it runs on `hosts[1]`.
+    pub(crate) other_server: Option<Server>,
     pub(crate) hosts: Vec<Host>,
+    /// How many power cuts and lost pools there have been.
+    pub(crate) memory_losses: u64,
     /// A clean stop of the server, once it has been ordered.
-    stopping: Option<Option<Pending<()>>>,
+    pub(crate) stopping: Option<Option<Pending<()>>>,
     /// The server dies with the cache, as when they are one process.
-    shared_fate: bool,
+    pub(crate) shared_fate: bool,
     /// No server starts, as until the standby has been promoted.
     pub(crate) is_held_down: bool,
     /// The store's count of reads of signs of life, when time last leapt for a roll call.
@@ -56,6 +60,8 @@ impl World {
             admin,
             clients,
             server: None,
+            other_server: None,
+            memory_losses: 0,
             hosts,
             stopping: None,
             shared_fate: false,
@@ -67,13 +73,13 @@ impl World {
     }
 
     pub(crate) fn live(mut self) -> Coverage {
-        while self.env.step < self.env.plan.steps {
-            self.step();
-            self.start_work_or_fault();
-            // The disk's fuse may have blown while a disaster was being dealt with.
-            while self.hosts[0].device.has_lost_power() {
-                self.cut_power_of_cache();
-            }
+        let part = self.env.plan.steps / (self.env.plan.migrations + 1);
+        self.storm(part);
+        for _ in 0..self.env.plan.migrations {
+            self.hosts[0].device.heal();
+            self.until("the operator", |world| world.stopping.is_none() && world.admin.is_idle());
+            self.migrate();
+            self.storm(part);
         }
         self.hosts.iter().for_each(|host| host.device.heal());
         self.env.calm = true;
@@ -98,6 +104,18 @@ impl World {
             host.kill_cache(&mut self.env);
         }
         self.env.coverage
+    }
+
+    fn storm(&mut self, steps: u64) {
+        let end = self.env.step + steps;
+        while self.env.step < end {
+            self.step();
+            self.start_work_or_fault();
+            // The disk's fuse may have blown while a disaster was being dealt with.
+            while self.hosts[0].device.has_lost_power() {
+                self.cut_power_of_cache();
+            }
+        }
     }
 
     pub(crate) fn until(&mut self, what: &str, mut done: impl FnMut(&mut Self) -> bool) {
@@ -136,6 +154,11 @@ impl World {
             self.kill_server();
         }
         let env = &mut self.env;
+        if let Some(server) = &mut self.other_server
+            && env.rng.bool()
+        {
+            server.poll_manager(env);
+        }
         let Some(server) = &mut self.server else {
             if env.one_in(10) && !self.is_held_down {
                 self.server = Some(self.hosts[0].start_server(env));
@@ -178,7 +201,7 @@ impl World {
         }
     }
 
-    fn disaster(&mut self) {
+    pub(crate) fn disaster(&mut self) {
         let (env, host) = (&mut self.env, &mut self.hosts[0]);
         let until = env.step + env.rng.u64(20..400);
         if let Some(remote) = host.remote.as_mut().filter(|_| env.one_in(3)) {
@@ -233,7 +256,8 @@ impl World {
     fn journal_disaster(&mut self, until: u64) {
         let (env, host) = (&mut self.env, &mut self.hosts[0]);
         let plan = &env.plan;
-        let may_lose_host = plan.layout != Layout::RemoteCache && !env.order_was_lost;
+        let may_lose_host =
+            plan.layout != Layout::RemoteCache && !env.order_was_lost && !env.is_migrating;
         let (is_durable, may_lose_order) = (plan.has_journal(), !plan.two_hosts);
         match env.rng.u8(..12) {
             0..4 if may_lose_host => self.lose_host(),
@@ -247,7 +271,7 @@ impl World {
         }
     }
 
-    fn cut_power_of_cache(&mut self) {
+    pub(crate) fn cut_power_of_cache(&mut self) {
         self.env.note("the power goes while the journal is written");
         if self.env.plan.layout == Layout::RemoteCache {
             self.lose_pool()
@@ -268,6 +292,7 @@ impl World {
 
     pub(crate) fn cut_power(&mut self) {
         self.env.note("the power is cut");
+        (self.memory_losses, self.env.has_rebooted) = (self.memory_losses + 1, true);
         self.kill_server();
         self.hosts[0].cut_power(&mut self.env);
         self.lose_cache();
@@ -276,7 +301,7 @@ impl World {
     pub(crate) fn lose_pool(&mut self) {
         self.env.note("the pool is lost behind the server");
         self.hosts[0].lose_pool(&mut self.env);
-        self.env.pool_was_lost = true;
+        (self.memory_losses, self.env.pool_was_lost) = (self.memory_losses + 1, true);
         self.clients.lose_pool();
     }
 
@@ -356,6 +381,9 @@ impl World {
     fn continue_stop(&mut self) {
         let (Some(stopping), Some(server)) = (&mut self.stopping, &self.server) else { return };
         if stopping.is_none() && self.admin.is_idle() && self.clients.is_idle(None) {
+            if self.env.is_migrating {
+                server.volumes.prepare_to_stop();
+            }
             self.clients.lose_server();
             *stopping = Some(server.volumes.shut_down());
         }
@@ -364,7 +392,9 @@ impl World {
         if result.is_ok() {
             self.env.note("the server stops cleanly");
             self.hosts[0].device.heal();
-            self.hosts.reverse();
+            if !self.env.is_migrating {
+                self.hosts.reverse();
+            }
         }
     }
 

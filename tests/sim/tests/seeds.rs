@@ -42,6 +42,12 @@ fn live(seeds: std::ops::Range<u64>) {
         "a volume is refused for want of its journal",
         "journals that fail",
         "pages that a database rewrites",
+        "a guest migrates",
+        "a guest resumes on its source",
+        "a migration is cancelled",
+        "switches with nothing dirty",
+        "reads checked on the other side of a migration",
+        "a host of a migration loses its memory behind the guest",
     ] {
         assert!(coverage.get(event).is_some_and(|&count| count > 0), "no seed reached: {event}");
     }

@@ -37,6 +37,7 @@ pub(crate) const INDIRECT: u16 = 4;
 
 pub(crate) const F_RO: u64 = 1 << 5;
 pub(crate) const F_FLUSH: u64 = 1 << 9;
+pub(crate) const F_LOG_ALL: u64 = 1 << 26;
 pub(crate) const F_EVENT_IDX: u64 = 1 << 29;
 
 pub(crate) const QUEUE_SIZE: u16 = 256;
@@ -98,6 +99,18 @@ impl Ring {
     fn used_at(&self, offset: u16) -> u64 {
         self.start + 0x2000 + u64::from(offset)
     }
+
+    fn addresses(&self, is_logged: bool) -> VringConfigData {
+        VringConfigData {
+            queue_max_size: QUEUE_SIZE,
+            queue_size: QUEUE_SIZE,
+            desc_table_addr: USER_BASE + self.start,
+            avail_ring_addr: USER_BASE + self.available_at(0),
+            used_ring_addr: USER_BASE + self.used_at(0),
+            flags: if is_logged { VhostUserVringAddrFlags::VHOST_VRING_F_LOG.bits() } else { 0 },
+            log_addr: is_logged.then(|| self.used_at(0)),
+        }
+    }
 }
 
 pub(crate) struct Guest {
@@ -110,6 +123,7 @@ pub(crate) struct Guest {
     memory: MmapRegion,
     rings: Vec<Ring>,
     inflight: Option<(VhostUserInflight, File)>,
+    is_logging: bool,
 }
 
 /// Connects, and agrees on every protocol feature and on the virtio features in `wanted`.
@@ -146,7 +160,16 @@ impl Guest {
         });
         let (front, features) = greet(socket, wanted).unwrap();
         let (memory, rings) = (memory.unwrap(), rings.collect());
-        let this = Self { front, features, queue: 0, heap: HEAP, memory, rings, inflight: None };
+        let this = Self {
+            front,
+            features,
+            queue: 0,
+            heap: HEAP,
+            memory,
+            rings,
+            inflight: None,
+            is_logging: false,
+        };
         for ring in &this.rings {
             this.store(ring.available_at(2), index);
             this.store(ring.used_at(2), index);
@@ -172,20 +195,23 @@ impl Guest {
         self.front.set_inflight_fd(shape, file.as_raw_fd()).unwrap();
         self.front.set_mem_table(&[self.region(SEAM, MEMORY_BYTES), self.region(0, SEAM)]).unwrap();
         for (index, ring) in self.rings.iter().enumerate() {
-            let addresses = VringConfigData {
-                queue_max_size: QUEUE_SIZE,
-                queue_size: QUEUE_SIZE,
-                desc_table_addr: USER_BASE + ring.start,
-                avail_ring_addr: USER_BASE + ring.available_at(0),
-                used_ring_addr: USER_BASE + ring.used_at(0),
-                ..VringConfigData::default()
-            };
+            let addresses = ring.addresses(self.is_logging);
             self.front.set_vring_num(index, QUEUE_SIZE).unwrap();
             self.front.set_vring_base(index, self.load(ring.used_at(2))).unwrap();
             self.front.set_vring_addr(index, &addresses).unwrap();
             self.front.set_vring_kick(index, &ring.kick).unwrap();
             self.front.set_vring_call(index, &ring.call).unwrap();
             self.front.set_vring_enable(index, true).unwrap();
+        }
+    }
+
+    /// Begins or ends a migration, with QEMU's messages.
+    pub(crate) fn set_logging(&mut self, is_logging: bool) {
+        self.is_logging = is_logging;
+        self.features = self.features & !F_LOG_ALL | if is_logging { F_LOG_ALL } else { 0 };
+        self.front.set_features(self.features).unwrap();
+        for (index, ring) in self.rings.iter().enumerate() {
+            self.front.set_vring_addr(index, &ring.addresses(is_logging)).unwrap();
         }
     }
 
@@ -351,6 +377,6 @@ impl Guest {
 /// Where a request's answer will be.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sent {
-    output: Descriptor,
+    pub(crate) output: Descriptor,
     status: Descriptor,
 }

@@ -1,5 +1,6 @@
 //! The gateway over vlmcd, cached and filed, driven by a front end of our own and by `blkio`.
 
+mod dirty_log;
 mod disconnects;
 mod front_end;
 mod layouts;

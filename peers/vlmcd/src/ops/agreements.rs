@@ -7,6 +7,7 @@ use lease::Notice;
 use xseg::view::Swap;
 use xseg::{Fault, Header, Op, VolumeId};
 
+use super::lease_requests::holder_of_keeping_session;
 use super::notices::post;
 use crate::Error;
 use crate::config::site_of;
@@ -70,6 +71,18 @@ pub(super) async fn update_agreement(
 /// Whether this server may open volume `id` while another has its lease.
 pub(super) async fn may_visit(context: &Context, id: VolumeId) -> Result<bool, Error> {
     Ok(read_agreement(context, id).await?.is_some_and(|it| it.admits(&context.config.holder)))
+}
+
+/// Whether this server waits for the guest of volume `id`, and should not try for the lease until that
+/// writes. A source that renews its lease leaves it free for a moment, and is fenced if it then finds it taken.
+pub(super) async fn awaits_guest(context: &Context, id: VolumeId) -> Result<bool, Error> {
+    let Some(agreement) = read_agreement(context, id).await? else { return Ok(false) };
+    let (own_name, source) = (&context.config.holder, &agreement.source);
+    let is_invited = agreement.destination.holder == *own_name && agreement.admits(own_name);
+    if !is_invited || agreement.has_moved || !source.is_active(Wish::Idle) {
+        return Ok(false);
+    }
+    Ok(holder_of_keeping_session(context, id).await?.is_none_or(|holder| holder == source.holder))
 }
 
 /// Fails if another server has the volume open in a migration. That server has no lease to show for it.

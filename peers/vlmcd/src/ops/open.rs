@@ -6,7 +6,7 @@ use std::time::Duration;
 use xseg::view::Configure;
 use xseg::{Fault, Header, Namespace, ObjectName, VolumeId};
 
-use super::agreements::{delete_mailboxes, may_visit};
+use super::agreements::{awaits_guest, delete_mailboxes, may_visit};
 use super::catalog_io::{load, rewrite};
 use super::flush::flush_volume_locked;
 use super::hot_lists::store_hot_list;
@@ -119,6 +119,8 @@ pub(super) async fn open_as_locked(
     if is_snapshot {
         let (record, map) = load_map_timed(context, (name, id), None).await?;
         *volume.state.lock() = State::new(name, record.size_bytes, map, record.settings);
+    } else if awaits_guest(context, id).await? {
+        become_visitor(context, &volume);
     } else {
         let force = force && !may_visit(context, id).await?;
         match take_lease_locked(context, name, &volume, if_held(force)).await {

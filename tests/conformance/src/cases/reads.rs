@@ -33,6 +33,17 @@ pub fn frozen_read_needs_the_object(rig: &mut Rig<'_>) {
     assert_eq!(rig.ask(read(&name("missing"), 0, 512)), Err(Fault::NotFound));
 }
 
+pub fn stored_read_needs_no_lease(rig: &mut Rig<'_>) {
+    let (object, grant) = (name("stored"), rig.acquire(1, "writer"));
+    let read = |at, len| Call::new(Op::ReadStored, &object).range(at, len).buffer(vec![0xee; len]);
+    rig.expect_read(read(0, 512), &[0; 512]);
+    for seed in 1..3 {
+        let bytes = noise(seed, 5000);
+        rig.ok(Call::write(&object, 0, &bytes).under(grant).flags(Flags::FUA));
+        rig.expect_read(read(1000, 8000), &[&bytes[1000..], &[0; 4000]].concat());
+    }
+}
+
 pub fn prefetch_and_configure_change_nothing(rig: &mut Rig<'_>) {
     let (object, missing, bytes) = (name("object"), name("missing"), noise(1, 64 * KIB));
     let grant = rig.acquire(1, "writer");

@@ -89,7 +89,8 @@ impl Follower<'_> {
             // A visitor that has not taken the lease when it was free may be dead. If not, it asks again.
             partner.wish = partner.wish.min(Wish::Reads);
         }
-        self.state_wish(&mut agreement, self.resting_wish(role));
+        let wish = self.resting_wish(&agreement);
+        self.state_wish(&mut agreement, wish);
         self.state_promise(&mut agreement, sharing);
         agreement.has_moved |= role == Some(Role::Destination) && has_written;
         Some(agreement).filter(|agreement| !agreement.is_fulfilled())

@@ -139,10 +139,14 @@ impl Follower<'_> {
     }
 
     /// The wish of a party that needs nothing. A source that has had no client yet has just been started,
-    /// and its guest may be about to reconnect.
-    fn resting_wish(&self, role: Option<Role>) -> Wish {
+    /// and its guest may be about to reconnect. So may a client that a stop has sent away.
+    fn resting_wish(&self, agreement: &Agreement) -> Wish {
+        let role = agreement.role_of(self.own_name());
+        let had_client = role.is_some_and(|role| agreement.party(role).wish != Wish::Absent);
+        let is_stopping = self.context.clients.lock().is_stopping();
         let state = self.volume.state.lock();
-        let expects_client = role == Some(Role::Source) && !state.migration.has_had_client;
+        let expects_client = (role == Some(Role::Source) && !state.migration.has_had_client)
+            || (is_stopping && had_client);
         if state.has_live_clients() || expects_client { Wish::Idle } else { Wish::Absent }
     }
 
@@ -164,7 +168,8 @@ impl Follower<'_> {
                 tracing::info!("volume {name} was received, and no client has come for it in time");
                 return Ok(None);
             }
-            role.inspect(|&it| agreement.party_mut(it).wish = self.resting_wish(role));
+            let wish = self.resting_wish(&agreement);
+            role.inspect(|&it| agreement.party_mut(it).wish = wish);
             Ok::<_, Error>(Some(agreement))
         };
         if let Err(error) = update_agreement(context, volume.id, leave).await {

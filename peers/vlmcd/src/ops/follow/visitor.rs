@@ -116,7 +116,7 @@ impl Follower<'_> {
     }
 
     fn wish(&mut self, agreement: &Agreement, role: Role, reads: &[StoredRead]) -> Wish {
-        let (now, resting) = (self.context.now(), self.resting_wish(Some(role)));
+        let (now, resting) = (self.context.now(), self.resting_wish(agreement));
         if !reads.is_empty() {
             self.visit.last_read = Some(now);
         }
