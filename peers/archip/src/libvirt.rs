@@ -64,6 +64,9 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
     };
     let mut names = Vec::new();
     for Source { socket, export } in sources {
+        // The server may not see, or may not be allowed to follow, a link that QEMU follows.
+        let real = Path::new(&socket).canonicalize().ok().filter(|_| socket.starts_with('/'));
+        let socket = real.and_then(|path| path.to_str().map(str::to_owned)).unwrap_or(socket);
         names.extend(ask(Command::Resolve { socket, export })?.as_str().map(str::to_owned));
     }
     let receive = |name: &String, cancel| {

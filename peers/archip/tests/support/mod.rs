@@ -12,6 +12,7 @@
 #![allow(dead_code, unused_imports, reason = "each test uses a part")]
 
 pub(crate) mod fixtures;
+pub(crate) mod guest;
 mod load;
 mod pair;
 mod process;
