@@ -10,6 +10,7 @@ mod isolation;
 mod journal_cost;
 mod journal_recovery;
 mod memory;
+mod migration;
 mod nbd;
 mod objects;
 mod peak;
@@ -83,6 +84,7 @@ pub(crate) const ALL: &[Experiment] = &[
     one("rados-isolation", "A guest beside a flood on RADOS", &[Fio, Ceph], isolation::on_rados),
     one("boot-storm", "Clones that boot at once", &[Fio, QemuNbd, Ceph, Rbd], boot_storm::run),
     one("removal", "Removing a volume from RADOS", &[Ceph], removal::run),
+    one("migration", "Live migration", &[Ceph], migration::run),
     one("exports", "Idle exports", &[Fio], exports::run),
     one("volumes", "Snapshots and clones", &[Fio], volumes::run),
     one(TRACE, "A block trace", &[], trace::run),

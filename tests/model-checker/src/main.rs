@@ -7,6 +7,7 @@ mod exports;
 mod faults;
 mod history;
 mod lost_host;
+mod migration;
 mod model;
 mod plan;
 mod process;

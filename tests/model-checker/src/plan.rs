@@ -75,6 +75,8 @@ pub(crate) enum Event {
     DeadClient,
     /// Take a volume from a second host, write to it there, and give it back
     Takeover,
+    /// Migrate a volume's client to a second host and back, or cancel that, under a fault
+    Migrate,
     /// Suspend the blocker for a while
     StoppedStore,
     /// Make the store's writes fail for a while

@@ -77,6 +77,7 @@ impl<'a> Round<'a> {
             Event::LostHost => self.lose_host(),
             Event::DeadClient => self.dead_client(),
             Event::Takeover => self.takeover(),
+            Event::Migrate => self.migrate(),
             Event::StoppedStore => self.stopped_store(),
             Event::FullStore => self.full_store(),
             Event::RemotePowerCut => self.remote_power_cut(),
