@@ -216,6 +216,15 @@ mod tests {
     const OBJECT_BYTES: u64 = 4 << 20;
     const CHUNK: u64 = 64 << 10;
 
+    #[test]
+    fn a_list_of_version_1_is_read() {
+        let [object] = decode(include_bytes!("../migration-fixtures/1/hot-list"))[..] else {
+            panic!("it has one object")
+        };
+        let ranges = Vec::from_iter(object.ranges(OBJECT_BYTES).map(|it| (it.start, it.end)));
+        assert_eq!((object.number, object.heat, ranges), (1, 1, vec![(1 << 20, 3 << 20)]));
+    }
+
     fn merged(list: &[HotObject]) -> HotRanges {
         let mut hot = HotRanges::new(1 << 20, OBJECT_BYTES);
         assert!(hot.begin_reading() && !hot.begin_reading());

@@ -203,6 +203,15 @@ mod tests {
     }
 
     #[test]
+    fn a_record_of_version_1_is_read() {
+        let record = Record::decode(include_bytes!("../../migration-fixtures/1/record"));
+        let agreement = record.agreement.unwrap();
+        assert!(agreement.is_shared_by("fixture:/mnt/source@6e92779274deda55"));
+        assert_eq!((agreement.source.wish, agreement.destination.wish), (Wish::Idle, Wish::Reads));
+        assert_eq!((agreement.term_seconds, agreement.has_moved), (600, false));
+    }
+
+    #[test]
     fn a_party_that_is_not_seen_for_its_term_is_no_longer_admitted() {
         let seen = |seconds_ago, wish| {
             let mut party = Party::new("b", wish);
