@@ -67,7 +67,11 @@ pub(crate) fn run(args: &Args, run_dir: &Path) -> anyhow::Result<()> {
         // The server may not see, or may not be allowed to follow, a link that QEMU follows.
         let real = Path::new(&socket).canonicalize().ok().filter(|_| socket.starts_with('/'));
         let socket = real.and_then(|path| path.to_str().map(str::to_owned)).unwrap_or(socket);
-        names.extend(ask(Command::Resolve { socket, export })?.as_str().map(str::to_owned));
+        match ask(Command::Resolve { socket, export }) {
+            // One disk that is gone must not leave the others waiting.
+            Err(_) if cancel => {}
+            name => names.extend(name?.as_str().map(str::to_owned)),
+        }
     }
     let receive = |name: &String, cancel| {
         let action = Action::Receive { name: name.clone(), expire: args.expire, cancel };

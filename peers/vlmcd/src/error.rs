@@ -66,9 +66,9 @@ pub enum Error {
     ClientExpected(String),
     /// Another writer has the volume's lease.
     #[error(
-        "volume {name:?} is held by {holder}; close it there or, if that writer is gone for good, \
-         use --force and lose what it had not flushed; if it has a journal, start it again instead, \
-         since --force also loses its last commits"
+        "volume {name:?} is held by {holder}; for a live migration run `archip volume receive` here; else \
+         close it there or, if that writer is gone for good, use --force and lose what it had not flushed; \
+         if it has a journal, start it again instead, since --force also loses its last commits"
     )]
     Held {
         /// The volume.

@@ -318,6 +318,12 @@ impl State {
         self.activity.clients > self.abandoned_clients
     }
 
+    /// Whether a live client is a gateway's, and not a `receive` that waits.
+    pub(crate) fn has_guest(&self) -> bool {
+        let others = self.abandoned_clients + self.migration.waiting_receives;
+        self.migration.has_had_client && self.activity.clients > others
+    }
+
     /// Counts the end of a read or prefetch that began under `version` of the map, and returns whether it
     /// was [outdated](crate::reads).
     #[inline]

@@ -329,7 +329,11 @@ fn tolerate<T>(env: &Env, result: Result<T, Error>) -> Option<T> {
         ) => None,
         Err(Error::WritesLost(_)) if env.pool_was_lost => None,
         Err(error) if env.awaits_journal(&error) => None,
-        Err(Error::Held { .. } | Error::OpenElsewhere { .. }) if env.is_migrating => None,
+        Err(Error::Held { .. } | Error::Migrating { .. } | Error::OpenElsewhere { .. })
+            if env.is_migrating =>
+        {
+            None
+        }
         other => Some(other.expect("the command is sound")),
     }
 }

@@ -43,6 +43,7 @@ struct Migration {
     /// By id: the name of each of the guest's volumes.
     volumes: BTreeMap<u64, String>,
     qemu: Qemu,
+    has_switched: bool,
     /// The other side's cache may have writes that the store lacks.
     may_be_dirty: bool,
     /// The other side is no party any more, or may not be.
@@ -81,6 +82,7 @@ impl World {
         self.run_guest(migration);
         if migration.qemu.is_running && !self.env.one_in(5) && self.switch(migration) {
             self.env.note("a guest migrates");
+            migration.has_switched = true;
             migration.qemu.is_running = !self.env.one_in(3);
             self.run_guest(migration);
             if migration.qemu.is_running && self.env.one_in(3) && self.switch(migration) {
@@ -266,6 +268,10 @@ impl World {
             match qemu.opening.entry(id).or_insert_with(|| server.volumes.open(name)).try_take() {
                 None => return,
                 Some(Ok(disk)) => drop(qemu.disks.insert(id, disk)),
+                // A source that has restarted after the move is not let in again.
+                Some(Err(Error::Held { .. })) if migration.has_switched => {
+                    migration.is_over_there = true
+                }
                 Some(Err(error)) => {
                     assert!(is_injected(env, &error), "{name} on the other side: {error}")
                 }

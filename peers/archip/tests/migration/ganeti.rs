@@ -28,7 +28,7 @@ except errors.BlockDeviceError as error:
 
 fn node(host: &Host, volume: &str, parameters: &[(&str, &str)], expression: &str) -> Exit {
     let _ = std::os::unix::fs::symlink(PROVIDER, host.path("archip"));
-    let mut all = json!({ "run_dir": host.run_dir(), "socket_dir": host.path("sockets") });
+    let mut all = json!({ "run_dir": host.run_dir(), "socket_dir": host.path("sockets/") });
     parameters.iter().for_each(|&(name, value)| all[name] = value.into());
     std::fs::create_dir_all(host.path("sockets")).unwrap();
     let mut command =
@@ -103,7 +103,7 @@ fn a_disk_is_created_grown_cloned_and_removed() {
 }
 
 #[test]
-fn a_disk_follows_a_migration_that_is_aborted_and_one_that_succeeds() {
+fn a_disk_follows_an_aborted_migration_a_complete_one_and_a_failover() {
     let [source, target] = servers();
     node(&source, NAME, &[], "create().Open()").success();
     let mut old = connect(&source);
@@ -134,5 +134,11 @@ fn a_disk_follows_a_migration_that_is_aborted_and_one_that_succeeds() {
     assert_eq!(source.json(&["export", "list"]), json!([]));
     assert_holds(&mut new, 0, b"third!");
     new.write(0, b"fourth").unwrap();
-    new.flush().unwrap();
+
+    // In a failover, QEMU may be killed with its writes not flushed.
+    drop(new);
+    call(&target, "Close()");
+    call(&target, "Shutdown()");
+    call(&source, "Open()");
+    assert_holds(&mut connect(&source), 0, b"fourth");
 }

@@ -146,16 +146,67 @@ fn once_the_guest_has_moved_its_old_host_is_refused() {
     let [source, destination] = hosts(&DISK);
     let old = source.connect("disk");
     let mut new = receive(&destination);
+    // A second `receive` must not keep the volume open once the guest has gone.
+    destination.run(&["volume", "receive", "disk"]).success();
     // The lease comes unasked when the source's client leaves.
     drop(old);
-    wait_until("the lease", || !is_visitor(&destination));
-    new.write(0, b"moved").unwrap();
     wait_until("the migration to end", || migration(&destination).is_none());
     assert_refused(&source);
+    new.write(0, b"moved").unwrap();
+    new.flush().unwrap();
+    drop(new);
+    destination.wait_until_closed("disk");
 }
 
 #[test]
-fn a_visitor_reads_through_snapshots_trims_and_a_resize() {
+fn a_source_that_restarts_after_the_move_is_refused() {
+    let [mut source, destination] = hosts(&DISK);
+    let _old = source.connect("disk");
+    let mut new = receive(&destination);
+    new.write(0, b"moved").unwrap();
+    wait_until("the move to be recorded", || {
+        let grep = source.command("grep", &["-r", r#""has_moved":true"#, "store/objects/1"]);
+        Process::spawn(grep).wait().code == Some(0)
+    });
+    source.kill();
+    source.restart();
+    assert_refused(&source);
+    wait_until("the migration to end", || migration(&destination).is_none());
+}
+
+#[test]
+fn the_source_gets_errors_once_a_rebooted_destination_runs_the_guest_again() {
+    let [source, mut destination] = hosts(&DISK);
+    let (mut old, mut new) = (source.connect("disk"), receive(&destination));
+    new.write(0, b"moved").unwrap();
+    // The destination has recorded the move by the time that it answers this.
+    assert_holds(&mut old, 0, b"moved");
+    destination.kill();
+    destination.lose_memory();
+    destination.restart();
+    let _new = destination.connect("disk");
+    old.write(0, b"stale").unwrap_err();
+}
+
+#[test]
+fn a_receive_can_be_cancelled_while_the_source_drains() {
+    let (source, mut filed) = serve_on_filed(&DISK);
+    let mut old = source.connect("disk");
+    old.write(0, &pattern(1, MIB)).unwrap();
+    // The source's store is stopped before it can answer, and the destination has a blocker of its own.
+    let destination = Host::new().serve(&["--store", &source.store()]);
+    source.wait_for_answers();
+    filed.signal(Signal::STOP);
+    let mut receive = Process::spawn(destination.archip(&["volume", "receive", "disk"]));
+    wait_until("the migration", || is_visitor(&destination));
+    destination.run(&["volume", "receive", "disk", "--cancel"]).success();
+    assert_eq!(receive.wait().code, Some(1));
+    filed.signal(Signal::CONT);
+    assert_refused(&destination);
+}
+
+#[test]
+fn a_visitor_reads_through_snapshots_and_trims() {
     let [source, destination] = hosts(&[&TIGHT[..], &["--force"]].concat());
     let (mut load, mut old) = (Load::new(2, DISK_BYTES), source.connect("disk"));
     let mut new = receive(&destination);
@@ -165,10 +216,6 @@ fn a_visitor_reads_through_snapshots_trims_and_a_resize() {
         source.json(&["volume", "remove", &format!("s{round}")]);
         load.verify(&mut new);
     }
-    source.json(&["volume", "resize", "disk", "--size", "12M"]);
-    source.connect("disk").write(10 << 20, b"grown").unwrap();
-    assert_holds(&mut new, 0, &old.read(0, 4096).unwrap());
-    assert_holds(&mut destination.connect("disk"), 10 << 20, b"grown");
     // Its map knows of no data, so a backup must not be told of holes.
     let status = new.call(Request::block_status(0, 1 << 20)).unwrap().ok().unwrap();
     assert!(status.extents.iter().all(|extent| !extent.hole && !extent.zero), "{status:?}");
@@ -183,8 +230,9 @@ fn commands_that_would_pull_the_volume_from_under_the_other_host_are_refused() {
     let old = source.connect("disk");
     destination.run(&["volume", "receive", "disk"]).success();
     let refusals = [
-        (&destination, &["snapshot", "disk", "now"][..], "is held by"),
-        (&destination, &["diff", "before", "disk"], "is held by"),
+        (&destination, &["snapshot", "disk", "now", "--force"][..], "is in a migration with"),
+        (&destination, &["diff", "before", "disk"], "is in a migration with"),
+        (&source, &["resize", "disk", "--size", "12M"], "is in a migration with"),
         (&third, &["receive", "disk"], "is in a migration with"),
         (&source, &["rename", "disk", "other", "--force"], "is in a migration with"),
     ];

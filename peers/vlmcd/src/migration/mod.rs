@@ -81,6 +81,8 @@ pub(crate) struct Migration {
     pub(crate) reads: StoredReads,
     /// The volume has been received, and stays open until then for a client that has yet to come.
     pub(crate) invited_until: Option<Instant>,
+    /// How many of the volume's clients are `receive` commands that wait for the holder.
+    pub(crate) waiting_receives: u64,
     /// A gateway's client has opened the volume.
     pub(crate) has_had_client: bool,
     /// The last of the record's [losses](Agreement::loss) that this server has counted.

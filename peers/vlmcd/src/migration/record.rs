@@ -70,7 +70,8 @@ pub(crate) struct Agreement {
     pub(crate) destination: Party,
     /// For how long a party that has no client stays one.
     term_seconds: u64,
-    /// The destination has written to the volume. If the source then does, the agreement ends.
+    /// The destination has written to the volume, or has the only client. If the source then writes, the
+    /// agreement ends.
     pub(crate) has_moved: bool,
     /// A holder's promise, as the hash of its name: the store has every write that it has acknowledged.
     /// It takes the promise out of the record before it acknowledges any other.
@@ -115,9 +116,12 @@ impl Agreement {
         if self.party(role).wish == Wish::Absent { term } else { term.max(MIN_TERM_WITH_CLIENT) }
     }
 
-    /// Whether `holder` may open the volume while another has its lease.
+    /// Whether `holder` may open the volume while another has its lease. Once the guest has moved, a new client
+    /// on the source would be a second writer.
     pub(crate) fn admits(&self, holder: &str) -> bool {
-        self.role_of(holder).is_some_and(|role| self.party(role).age() <= self.term_of(role))
+        let role =
+            self.role_of(holder).filter(|&role| role == Role::Destination || !self.has_moved);
+        role.is_some_and(|role| self.party(role).age() <= self.term_of(role))
     }
 
     pub(crate) fn is_shared_by(&self, holder: &str) -> bool {

@@ -91,7 +91,11 @@ pub(super) async fn end_visit_locked(
     if volume.state.lock().tenure != Tenure::Visitor {
         return Ok(());
     }
-    take_lease_locked(context, name, volume, if_held(force)).await
+    take_lease_locked(context, name, volume, if_held(force)).await.map_err(|error| match error {
+        // That error would advise force, which would cost the other host's guest its disk.
+        Error::Held { name, holder } => Error::Migrating { name, partner: holder },
+        other => other,
+    })
 }
 
 /// Opens volume `name`, unless it is open already, and returns a new disk on it. `client_name` is

@@ -38,13 +38,17 @@ pub(crate) async fn receive(
         propose(context, (name, id), &source, term).await?;
         let invited = async {
             let disk = open_as_locked(context, name, None, false).await?;
-            disk.volume().state.lock().migration.is_due = true;
+            let state = &disk.volume().state;
+            state.lock().migration.is_due = true;
+            state.lock().migration.waiting_receives += 1;
             drop(guard);
-            wait_for_holder(context, name, disk.volume()).await?;
-            let state = &mut *disk.volume().state.lock();
-            let is_visitor = state.tenure == Tenure::Visitor;
-            state.migration.invited_until = is_visitor.then(|| context.now() + term);
-            Ok(())
+            let ready = wait_for_holder(context, name, disk.volume()).await;
+            let state = &mut *state.lock();
+            let awaits_client =
+                ready.is_ok() && state.tenure == Tenure::Visitor && !state.has_guest();
+            state.migration.invited_until = awaits_client.then(|| context.now() + term);
+            state.migration.waiting_receives -= 1;
+            ready
         };
         if let Err(error) = invited.await {
             // The source must not stay slow for a guest that will not come.
@@ -152,7 +156,7 @@ pub(crate) async fn cancel(
         match record.agreement {
             _ if force => Ok(None),
             Some(agreement) if is_awaited(&agreement) => {
-                let is_used = open.as_ref().is_some_and(|it| it.state.lock().has_live_clients());
+                let is_used = open.as_ref().is_some_and(|it| it.state.lock().has_guest());
                 if is_used { Err(Error::InUse(name.to_owned())) } else { Ok(None) }
             }
             other => Ok(other),
@@ -163,7 +167,7 @@ pub(crate) async fn cancel(
         let state = &mut *volume.state.lock();
         (state.migration.invited_until, state.migration.has_news) = (None, true);
         // The next client must not find the volume open, and be let in with no agreement.
-        state.is_self_fenced |= state.tenure == Tenure::Visitor && !state.has_live_clients();
+        state.is_self_fenced |= state.tenure == Tenure::Visitor && !state.has_guest();
     }
     Ok(info)
 }

@@ -6,6 +6,7 @@ use xseg::payload::CacheToken;
 use xseg::view::Unstored;
 use xseg::{Flags, Op};
 
+use super::agreements::refuse_in_migration;
 use super::commit_log::read_head;
 use super::flush::flush_volume_locked;
 use super::objects::{delete, scan};
@@ -21,6 +22,8 @@ pub(crate) async fn resize(context: &Context, name: &str, size: u64) -> Result<V
     let _guard = context.lock_name(name).await;
     let disk = open_writable_locked(context, name).await?;
     let volume = disk.volume();
+    // The other host's client would keep the old size.
+    refuse_in_migration(context, name, volume.id).await?;
     check_sizes(size, volume.object_bytes)?;
     let old_size = disk.size();
     let [old_objects, objects] = [old_size, size].map(|it| it.div_ceil(volume.object_bytes) as u32);

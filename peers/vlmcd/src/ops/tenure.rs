@@ -81,6 +81,7 @@ async fn begin_lease(
         state.hot_ranges = HotRanges::new(record.objects(), record.object_bytes);
     }
     state.migration.reads.close();
+    state.migration.invited_until = None;
     state.migration.writes_before_lease = state.activity.writes;
     if let Some(agreement) = agreement {
         // A promise that a predecessor made under this name still stands.
@@ -130,7 +131,9 @@ pub(super) async fn start_sharing(context: Arc<Context>, volume: Arc<Volume>) {
         }
     };
     let migration = &mut volume.state.lock().migration;
-    (migration.sharing, migration.has_news) = (sharing, true);
+    // If the visitor has left meanwhile, writes have been cached again.
+    let is_void = sharing == Sharing::Ready && !migration.writes_through;
+    (migration.sharing, migration.has_news) = (if is_void { Sharing::Off } else { sharing }, true);
     context.request_poll();
 }
 

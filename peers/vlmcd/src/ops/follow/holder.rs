@@ -30,7 +30,10 @@ impl Follower<'_> {
 
         // The record that was just read or stored says whether a promise stands.
         let pause = match sharing {
-            Sharing::Starting => IDLE_INTERVAL,
+            Sharing::Starting => {
+                volume.state.lock().migration.writes_through &= wish >= Wish::Reads;
+                IDLE_INTERVAL
+            }
             _ if wish < Wish::Reads => {
                 volume.state.lock().migration.stop_sharing();
                 return Ok(if has_ended { Next::Stop } else { Next::StepAfter(IDLE_INTERVAL) });
@@ -73,13 +76,21 @@ impl Follower<'_> {
         let role = agreement.role_of(self.own_name());
         let (partner, silence) = self.observe_partner(&agreement);
         // Only a write shows where the guest is. A server may also have the lease because that was free.
-        let has_written = {
+        let (has_written, has_guest) = {
             let state = self.volume.state.lock();
-            state.migration.wants_lease
-                || state.activity.writes != state.migration.writes_before_lease
+            let has_completed = state.activity.writes != state.migration.writes_before_lease;
+            (state.migration.wants_lease || has_completed, state.has_guest())
         };
-        let has_gone_back = role == Some(Role::Source) && agreement.has_moved && has_written;
-        if has_gone_back || silence > agreement.term_of(partner) {
+        let is_over = match role {
+            // The guest has gone back.
+            Some(Role::Source) => has_written,
+            Some(Role::Destination) => silence > MAX_SILENCE,
+            // The destination has rebooted, and its guest has been started again.
+            None => {
+                has_guest && self.context.config.is_named_after_site(&agreement.destination.holder)
+            }
+        };
+        if (agreement.has_moved && is_over) || silence > agreement.term_of(partner) {
             return None;
         }
         let partner = agreement.party_mut(partner);
@@ -92,7 +103,8 @@ impl Follower<'_> {
         let wish = self.resting_wish(&agreement);
         self.state_wish(&mut agreement, wish);
         self.state_promise(&mut agreement, sharing);
-        agreement.has_moved |= role == Some(Role::Destination) && has_written;
+        let is_only_guest = has_guest && agreement.source.wish == Wish::Absent;
+        agreement.has_moved |= role == Some(Role::Destination) && (has_written || is_only_guest);
         Some(agreement).filter(|agreement| !agreement.is_fulfilled())
     }
 

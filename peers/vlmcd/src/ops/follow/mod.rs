@@ -18,7 +18,7 @@ use crate::context::Context;
 use crate::migration::{Agreement, Record, Role, Tenure, Wish};
 use crate::volume::Volume;
 
-/// How often a party shows that it is alive, while either asks for something and while neither does.
+/// How often a party shows that it is alive, while the other acts on its silence and at other times.
 const BUSY_HEARTBEAT: Duration = Duration::from_secs(2);
 const IDLE_HEARTBEAT: Duration = Duration::from_secs(20);
 /// How often the record is read while no guest can be waiting for a change to it.
@@ -124,7 +124,8 @@ impl Follower<'_> {
     /// Enters this server's `wish` in the agreement, with a heartbeat if one is due.
     fn state_wish(&mut self, agreement: &mut Agreement, wish: Wish) {
         let Some(role) = agreement.role_of(self.own_name()) else { return };
-        let is_busy = agreement.source.wish.max(agreement.destination.wish) >= Wish::Reads;
+        let is_busy = agreement.has_moved
+            || agreement.source.wish.max(agreement.destination.wish) >= Wish::Reads;
         let (interval, now) =
             (if is_busy { BUSY_HEARTBEAT } else { IDLE_HEARTBEAT }, self.context.now());
         let party = agreement.party_mut(role);
