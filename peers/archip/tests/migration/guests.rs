@@ -5,7 +5,8 @@
 use serde_json::json;
 
 use crate::qemu::Qemu;
-use crate::support::{Host, Server};
+use crate::support::guest::{WORKLOAD, make_image, tool};
+use crate::support::{Host, Server, pattern, wait_until};
 use crate::{
     GUEST_SUCCESS, KERNEL_ARGS, MEMORY_KIB, check_file_system, end_workload, prepare_guest, servers,
 };
@@ -136,7 +137,8 @@ impl Guest {
 fn migrates_back_and_forth(export: [&str; 2], disk: &str) {
     let count = std::env::var("MIGRATIONS").map_or(MISHAPS.len(), |count| count.parse().unwrap());
     let mut servers = servers();
-    prepare_guest(&servers[0]);
+    make_image(&servers[0]);
+    prepare_guest(&servers[0], WORKLOAD);
     for server in &servers {
         server.run(&[&["export", "add", "disk"], &export[..]].concat()).success();
         server.wait_until_closed("disk");
@@ -165,4 +167,44 @@ fn ext4_migrates_over_nbd() {
 #[test]
 fn ext4_migrates_over_vhost_user() {
     migrates_back_and_forth(["--vhost-user", "disk.sock"], VHOST_USER);
+}
+
+/// Reads the disk into its page cache at the host's first sign, and checks that copy at the second.
+const READER: &str = r#"
+await() { until dd if=/dev/vda bs=512 skip=245760 count=1 iflag=direct status=none | head -c 4 | grep -q $1; do :; done; }
+exec 3</dev/vda
+echo "round 1"
+await READ
+dd if=/dev/vda of=/dev/null bs=1M count=120 status=none
+echo "round 2"
+await ZZZZ
+dd if=/dev/vda bs=1M count=120 status=none | md5sum
+"#;
+
+/// The guest itself never writes to those pages, so QEMU knows of them only from the server's log.
+#[test]
+fn pages_that_the_server_fills_after_they_were_sent_are_sent_again() {
+    let [source, destination] = servers();
+    std::fs::write(source.path("base.img"), pattern(1, 120 << 20)).unwrap();
+    prepare_guest(&source, READER);
+    for server in [&source, &destination] {
+        server.run(&["export", "add", "disk", "--vhost-user", "disk.sock"]).success();
+        server.wait_until_closed("disk");
+    }
+    let mut guest = Guest::boot(&source, VHOST_USER);
+    let mut incoming = guest.begin_migration(&destination, 10 * SLOW);
+    wait_until("half of the memory to be sent", || {
+        let sent = &guest.qemu.ask("query-migrate", json!({}))["ram"];
+        let pages = ["normal", "duplicate"].map(|kind| sent[kind].as_u64().unwrap_or(0));
+        (pages[0] + pages[1]) * 4 > MEMORY_KIB / 2
+    });
+    guest.set_speed(SLOW / 100);
+    source.connect("disk").write(120 << 20, b"READ").unwrap();
+    wait_until("the guest's reads", || guest.qemu.process.stdout().contains("round 2"));
+    guest.set_speed(FAST);
+    incoming.wait_for_migration("completed");
+    end_workload(&destination);
+    let (console, sum) =
+        (incoming.process.wait().success(), tool(&source, "md5sum", &["base.img"]));
+    assert!(console.contains(&sum[..32]), "{sum} is not in {console}");
 }

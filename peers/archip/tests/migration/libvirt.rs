@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
+use crate::support::guest::{WORKLOAD, make_image};
 use crate::support::{Host, Process, wait_until};
 use crate::{
     GUEST_SUCCESS, KERNEL_ARGS, MEMORY_KIB, check_file_system, end_workload, prepare_guest,
@@ -118,7 +119,8 @@ fn domain(host: &Host, disks: &str, is_nbd: bool) -> String {
 fn migrates_under_libvirt(is_nbd: bool) {
     let servers = servers();
     let (first, disks) = (&servers[0], servers[0].path("shared/disks"));
-    prepare_guest(first);
+    make_image(first);
+    prepare_guest(first, WORKLOAD);
     fs::create_dir_all(&disks).unwrap();
     let daemons = servers.each_ref().map(|server| {
         fs::create_dir(server.path("disks")).unwrap();

@@ -10,7 +10,7 @@ mod support;
 
 use std::path::Path;
 
-use support::guest::{TINY_GUEST, WORKLOAD, make_image, tool};
+use support::guest::{TINY_GUEST, tool};
 use support::{Host, Server};
 
 /// Two servers on a new store in the cluster that `CEPH_CONF` names.
@@ -21,13 +21,12 @@ fn servers() -> [Server; 2] {
     [Server::start(&flags), Server::start(&[&flags[..], &journal].concat())]
 }
 
-/// Makes the volume `disk` with a file system, and the guest's `vmlinuz` and `initrd` in `host`'s directory.
-fn prepare_guest(host: &Host) {
-    make_image(host);
+/// Makes the volume `disk` from `base.img`, and the guest's `vmlinuz` and `initrd` in `host`'s directory.
+fn prepare_guest(host: &Host, script: &str) {
     host.run(&["volume", "create", "disk", "--size", "128M"]).success();
     tool(host, "qemu-img", &["convert", "-n", "-f", "raw", "base.img", &host.uri("disk")]);
     host.wait_until_closed("disk");
-    std::fs::write(host.path("script"), WORKLOAD).unwrap();
+    std::fs::write(host.path("script"), script).unwrap();
     tool(host, TINY_GUEST, &["files", ".", "script"]);
 }
 
