@@ -171,7 +171,7 @@ fn ext4_migrates_over_vhost_user() {
 
 /// Reads the disk into its page cache at the host's first sign, and checks that copy at the second.
 const READER: &str = r#"
-await() { until dd if=/dev/vda bs=512 skip=245760 count=1 iflag=direct status=none | head -c 4 | grep -q $1; do :; done; }
+await() { until dd if=/dev/vda bs=1M skip=120 count=1 iflag=direct status=none | head -c 4 | grep -q $1; do :; done; }
 exec 3</dev/vda
 echo "round 1"
 await READ

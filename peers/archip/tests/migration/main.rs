@@ -33,7 +33,8 @@ fn prepare_guest(host: &Host, script: &str) {
 /// Under software emulation, QEMU 7.2 misses some of a migrating guest's own writes to its memory, with any
 /// disk, if the memory's size is a multiple of 256 KiB.
 const MEMORY_KIB: u64 = (256 << 10) + 8;
-const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check";
+/// A kernel that cleared each page before a read would hide a gap in the dirty-page log.
+const KERNEL_ARGS: &str = "console=ttyS0 quiet panic=-1 no_timer_check init_on_alloc=0";
 const GUEST_SUCCESS: &str = "guest exit status 0";
 
 /// Has the guest on `host` check all of its files, and power off.
