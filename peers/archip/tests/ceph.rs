@@ -102,6 +102,8 @@ fn a_volume_moves_between_hosts_and_has_one_writer() {
         assert!(refusal.contains(&writer.status().server.unwrap().holder), "{refusal}");
     }
 
+    // The flush of a close that is still under way would store the next write too.
+    first.wait_until_closed("disk");
     let mut old = first.connect("disk");
     old.write(0, &pattern(1, 1 << 20)).unwrap();
     second.run(&["volume", "takeover", "disk"]).success();

@@ -221,8 +221,10 @@ async fn flush_for_close(context: &Context, volume: &Volume) -> Result<(), Error
     if volume.epoch().is_none() {
         return Ok(());
     }
+    let flushed = flush_volume_locked(context, volume).await;
+    // After the flush, which would otherwise also store the writes of a client that comes meanwhile.
     store_hot_list(context, volume).await;
-    match flush_volume_locked(context, volume).await {
+    match flushed {
         // The dirty data has been set aside after a takeover, or lost with its pool. Both have been
         // reported already, and neither leaves anything to write back.
         Err(Error::Store { fault: Fault::Fenced, .. } | Error::WritesLost(_)) => Ok(()),
