@@ -4,8 +4,6 @@ use std::time::Instant;
 
 use commitlog::{Head, Recovery};
 use engine::Replay;
-use records::{SessionPhase, SessionRecord};
-use runtime::format_size;
 use xseg::{Epoch, Fault, Outcome, VolumeId};
 
 use super::background::PORT_RETRY;
@@ -60,25 +58,13 @@ impl Log {
         head: Head,
         open_session: &mut dyn FnMut() -> bool,
     ) -> Result<(), Fault> {
-        if !self.streams.has_room() || self.streams.get(volume).is_some() {
-            return Err(Fault::Busy);
-        }
-        let (phase, pool) = (SessionPhase::Replaying, &self.around.pool);
-        let record = SessionRecord::create_in(phase, pool, volume, Some(epoch), head.session)
-            .ok_or(Fault::Busy)?;
-        if !open_session() {
-            record.release();
+        if !self.streams.has_room() || self.streams.get(volume).is_some() || !open_session() {
             return Err(Fault::Busy);
         }
         let backlog = self.unrecovered.take(volume, head.session).expect("it was just assessed");
-        tracing::info!(
-            volume = volume.get(),
-            "replaying {} from the journal",
-            format_size(backlog.live_bytes())
-        );
         let mut stream = self
             .new_stream((volume, epoch), head.session, Owner::Journal)
-            .after_power_cut(record, backlog, head);
+            .after_power_cut(backlog, head);
         // The session has no standby any more, though its head or this cache may expect one.
         if self.options.is_mirrored || head.is_mirrored || self.has_failed() {
             stream.end();

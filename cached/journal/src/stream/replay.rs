@@ -28,6 +28,10 @@ impl Replayer {
         self.is_pool_intact
     }
 
+    pub(super) fn live_bytes(&self) -> u64 {
+        self.backlog.live_bytes()
+    }
+
     pub(super) fn is_out(&self) -> bool {
         self.is_out
     }

@@ -5,6 +5,7 @@ use std::time::Instant;
 use commitlog::Head;
 use engine::{Action, CopyState};
 use records::{SessionPhase, SessionRecord};
+use runtime::format_size;
 use xseg::{Data, Epoch, Fault, Outcome, VolumeId};
 
 use super::replay::Replayer;
@@ -58,15 +59,13 @@ impl Stream {
     }
 
     /// Makes it a session whose pool is lost. `backlog` has been found to go on from `head`.
-    pub(crate) fn after_power_cut(
-        mut self,
-        record: SessionRecord,
-        backlog: Backlog,
-        head: Head,
-    ) -> Self {
+    ///
+    /// Nothing is replayed until the store has said that the lease still names the session. A killed
+    /// cache may have struck it after the server read `head`, and then has newer data in place.
+    pub(crate) fn after_power_cut(mut self, backlog: Backlog, head: Head) -> Self {
         self.take_up(Some(backlog));
         self.go_on_from(head, false);
-        (self.stage, self.record) = (Stage::Replaying, Some(record));
+        self.stage = Stage::Probing;
         self
     }
 
@@ -307,11 +306,7 @@ impl Stream {
             }),
             Stage::Registering => outcome.map(|_| self.stage = Stage::Open),
             Stage::ReadingHead => read_head().map(|head| self.head_read(around, head)),
-            Stage::Probing => is_named(outcome).map(|is_named| match is_named {
-                true if self.is_order_lost => (self.stage, self.replayer) = (Stage::Open, None),
-                true => self.stage = Stage::Replaying,
-                false => self.close(!self.is_order_lost),
-            }),
+            Stage::Probing => is_named(outcome).and_then(|is_named| self.probed(around, is_named)),
             Stage::Striking => outcome.map(|_| self.close(!self.is_order_lost)),
             // The next session deletes what this one leaves.
             Stage::Deleting(_) | Stage::DeletingHead if outcome.is_err() => {
@@ -333,6 +328,31 @@ impl Stream {
             }
             Err(_) => self.retry_at = Some(now + STORE_RETRY),
         }
+    }
+
+    /// The store has said whether the lease names the session that is being recovered.
+    fn probed(&mut self, around: &Surroundings, is_named: bool) -> Result<(), Fault> {
+        let after_power_cut = self.replayer.as_ref().filter(|it| !it.is_pool_intact());
+        match after_power_cut {
+            _ if !is_named => self.close(!self.is_order_lost),
+            // The record has the next cache drop a replay that a kill has cut short.
+            Some(replayer) => {
+                let (phase, volume) = (SessionPhase::Replaying, self.volume);
+                let record = SessionRecord::create_in(
+                    phase,
+                    &around.pool,
+                    volume,
+                    Some(self.epoch),
+                    self.session,
+                );
+                (self.record, self.stage) = (Some(record.ok_or(Fault::Busy)?), Stage::Replaying);
+                let size = format_size(replayer.live_bytes());
+                tracing::info!(volume = volume.get(), "replaying {size} from the journal");
+            }
+            None if self.is_order_lost => (self.stage, self.replayer) = (Stage::Open, None),
+            None => self.stage = Stage::Replaying,
+        }
+        Ok(())
     }
 
     fn head_read(&mut self, around: &Surroundings, head: Option<Head>) {

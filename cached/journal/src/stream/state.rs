@@ -27,7 +27,7 @@ pub(crate) enum Owner {
 /// ```text
 /// new:          ReadingOldHead ► ProbingOld ► DeletingOld ► WritingHead ► Registering ─┐
 /// after a kill: ReadingHead ► Probing ► Replaying ─────────────────────────────────────┼► Open
-/// recovered:    Replaying ─────────────────────────────────────────────────────────────┘   │
+/// recovered:    Probing ► Replaying ───────────────────────────────────────────────────┘   │
 ///               Closed ◄ DeletingHead ◄ Deleting ◄ Striking ◄───────────────────────────────┘
 /// ```
 ///

@@ -3,9 +3,11 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
+use commitlog::{Head, Recovery};
+use conformance::{Call, name};
 use runtime::Client;
 use rustix::process::Signal;
-use xseg::{Header, Namespace, ObjectName, Op, Segment};
+use xseg::{ExtendedFlags, Header, Namespace, ObjectName, Op, Segment, VolumeId};
 
 use super::{BLOCK, DISK, JOURNAL, LONG_LAG, commit, connect, cut_power, report};
 use crate::support::{Host, assert_holds, pattern, wait_until};
@@ -68,4 +70,41 @@ fn a_sector_that_is_logged_and_written_again_during_its_write_back_is_logged_aga
     filed.kill();
     cut_power(&mut server);
     assert_holds(&mut server.host.serve(&flags).connect("disk"), offset, &newest);
+}
+
+#[test]
+fn a_session_that_a_killed_cache_has_struck_is_not_replayed_for_a_server_that_asks_late() {
+    let host = Host::new();
+    let _filed = host.peer("filed", &["--store", &host.store()]);
+    let start_cache = || host.peer("cached", &[&DISK[2..], &JOURNAL, &LONG_LAG].concat());
+    let mut cache = start_cache();
+    let segment = Segment::open(host.run_dir()).unwrap();
+    let mut server = conformance::Client::new(&segment, segment.find("cached").unwrap());
+    let write = |object, seed| Call::write(&name(object), 0, &pattern(seed, BLOCK));
+
+    // The neighbour's session keeps the ring from being emptied when the other ends.
+    let [_, grant] = [(1, "neighbour"), (2, "object")].map(|(volume, object)| {
+        let grant = server.acquire(volume, "host");
+        server.ok(write(object, 0).under(grant));
+        wait_until("the journal's session", || report(&host).volumes == volume);
+        server.ok(write(object, 1).under(grant));
+        let mut flush = Call::bare(Op::Flush).under(grant);
+        flush.header.extended_flags = ExtendedFlags::JOURNAL_SUFFICES;
+        server.ok(flush);
+        grant
+    });
+    server.ok(write("object", 2).under(grant));
+    let head_object = Head::object(VolumeId::new(grant.volume).unwrap());
+    let head = server.ok(Call::read(&head_object, 0, Head::BYTES));
+    // This ends the session. No sync follows the cancel of its write-back.
+    assert_eq!(server.acquire(grant.volume, "host").epoch, grant.epoch);
+    cache.kill();
+
+    let mut recover = Call::bare(Op::Recover).under(grant);
+    (recover.header.len, recover.buffer) = (Head::BYTES as u32, head);
+    let tag = server.send(&recover);
+    let _cache = start_cache();
+    let answer = Recovery::of(server.finish(tag).outcome);
+    server.expect_read(Call::read(&name("object"), 0, BLOCK).under(grant), &pattern(2, BLOCK));
+    assert_eq!(answer, Ok(Recovery::NothingToAdd));
 }
