@@ -48,11 +48,12 @@ pub fn live(seed: u64, tracing: bool) -> Coverage {
 
 /// Lives one life for each seed. The error is the first seed that failed, or that did not end.
 pub fn live_all(seeds: Range<u64>) -> Result<Coverage, u64> {
-    let (sender, lives) = mpsc::channel();
-    let mut to_live = seeds.clone();
-    thread::spawn(move || to_live.try_for_each(|seed| sender.send(live(seed, false))));
     let mut total = Coverage::new();
     for seed in seeds {
+        let (sender, lives) = mpsc::channel();
+        // A panic's message has the thread's name, even in a build that then aborts.
+        let thread = thread::Builder::new().name(format!("seed {seed}"));
+        thread.spawn(move || sender.send(live(seed, false))).expect("a thread for the life");
         let life = lives.recv_timeout(DEADLINE).map_err(|error| {
             if error == RecvTimeoutError::Timeout {
                 eprintln!("seed {seed} has not ended after {DEADLINE:?}");
