@@ -79,7 +79,9 @@ fn rare_seeds_beyond_the_first() {
     let early_flush = 17_635;
     // A server is stopped after a power cut, before it may replay the journal.
     let early_stops = [49_638, 57_566];
-    for seed in power_cuts.into_iter().chain([early_flush]).chain(early_stops) {
+    // A volume is shrunk while the renewal of its lease has stopped halfway.
+    let early_resize = 15_104;
+    for seed in power_cuts.into_iter().chain([early_flush, early_resize]).chain(early_stops) {
         sim::live_all(seed..seed + 1).expect("no seed fails");
     }
 }

@@ -15,6 +15,7 @@ use super::lease_requests::{IfHeld, holder_of, release, release_for_good};
 use super::leases::acquire;
 use super::notices::{RollCall, shares_site, withdraw};
 use super::objects::write_back_all;
+use super::recover::finish_renewal_locked;
 use super::tenure::{become_visitor, load_map_timed, take_lease_locked};
 use crate::clients::Binding;
 use crate::context::{Context, PORT, Resource, UNTRACKED_TAG};
@@ -69,6 +70,7 @@ pub(super) fn already_open(
 pub(super) async fn open_locked(context: &Context, name: &str) -> Result<Disk, Error> {
     let disk = open_as_locked(context, name, None, context.config.force).await?;
     end_visit_locked(context, name, disk.volume(), false).await?;
+    finish_renewal_locked(context, disk.volume()).await?;
     Ok(disk)
 }
 

@@ -63,6 +63,13 @@ pub(super) async fn with_cache_token_locked<F: Future<Output = Result<(), Error>
     Err(Error::Store { action: "reach the cache", fault: Fault::Unreachable })
 }
 
+/// Finishes a recovery that has failed between giving the old lease up and getting the new one. Until
+/// then, the volume's being open does not show that this server has its lease.
+pub(super) async fn finish_renewal_locked(context: &Context, volume: &Volume) -> Result<(), Error> {
+    let is_renewing_lease = volume.state.lock().pool.is_renewing_lease;
+    if is_renewing_lease { recover_locked(context, volume).await } else { Ok(()) }
+}
+
 /// Recovers the volume, if it needs that.
 async fn recover_locked(context: &Context, volume: &Volume) -> Result<(), Error> {
     if !volume.state.lock().pool.needs_recovery() {
