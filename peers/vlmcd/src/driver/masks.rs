@@ -98,13 +98,19 @@ impl Submitter<'_> {
         if self.job.mask.is_some() {
             return Ok(false);
         }
-        let first = offset / SECTOR_BYTES;
-        let marks = (offset + u64::from(len)).div_ceil(SECTOR_BYTES) - first;
+        let (first, marks) = range(offset, len);
         let request = self.alloc_request(marks as usize)?;
-        let header = self.volume.read_header(&layer, Op::Read).range(first, marks as u32);
+        let header = self.volume.read_header(&layer, Op::Read).range(first, marks);
         self.submit(request, header, &layer.mask(number), Purpose::ReadMask, number);
         Ok(true)
     }
+}
+
+/// The offset and length of the part of a mask that covers `len` bytes at `offset` in its object.
+#[inline]
+pub(crate) fn range(offset: u64, len: u32) -> (u64, u32) {
+    let first = offset / SECTOR_BYTES;
+    (first, ((offset + u64::from(len)).div_ceil(SECTOR_BYTES) - first) as u32)
 }
 
 /// Zeroes the sectors of `data`, which was read from `offset`, that `marks` has as trimmed.

@@ -19,7 +19,7 @@ use xseg::{Data, Endpoint, Event, PortOptions, Reply, Request};
 
 use self::complete::complete;
 use self::job::{Job, Kind, RequestTag};
-pub(crate) use self::masks::apply as apply_mask;
+pub(crate) use self::masks::{apply as apply_mask, range as mask_range};
 use self::submit::{Status, Submitter};
 use crate::context::{Context, PORT};
 use crate::{Disk, Error, IoError, Volumes};

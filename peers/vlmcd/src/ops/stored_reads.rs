@@ -5,20 +5,19 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use xseg::view::{CopyMasked, Unstored};
+use xseg::view::Unstored;
 use xseg::{Data, Fault, Flags, Header, ObjectName, Op};
 
 use super::listings::{Numbers, list, on_newest_catalog};
 use crate::Error;
 use crate::catalog::Catalog;
 use crate::context::Context;
-use crate::driver::apply_mask;
+use crate::driver::{apply_mask, mask_range};
 use crate::listing::View;
 use crate::map::{Layer, Map};
 use crate::migration::StoredRead;
 use crate::volume::Volume;
 
-const SECTOR_BYTES: u64 = CopyMasked::SECTOR_BYTES as u64;
 const MAX_IN_FLIGHT: usize = 16;
 /// How often an object may be missing from the place where two look-ups have found it. A trim and a
 /// write between them can do that once; a snapshot's lost object does it each time.
@@ -40,7 +39,13 @@ pub(super) async fn read_stored(context: &Context, volume: &Volume, reads: &[Sto
         |read: &StoredRead, answer| volume.state.lock().migration.reads.answer(read.id, answer);
     let (flushes, mut reads): (Vec<StoredRead>, _) = reads.iter().partition(|read| read.len == 0);
     flushes.iter().for_each(|flush| answer(flush, Ok(Vec::new())));
+    if !flushes.is_empty() {
+        context.wake_drivers();
+    }
     for attempt in 1..=MAX_MISSES {
+        if reads.is_empty() {
+            break;
+        }
         let outcomes = match read_once(context, volume, &reads).await {
             Ok(outcomes) => outcomes,
             Err(error) => vec![Some(Err(error.fault())); reads.len()],
@@ -62,9 +67,6 @@ async fn read_once(
     volume: &Volume,
     reads: &[StoredRead],
 ) -> Result<Vec<Option<Result<Vec<u8>, Fault>>>, Error> {
-    if reads.is_empty() {
-        return Ok(Vec::new());
-    }
     let number = |read: &StoredRead| volume.split(read.offset).0;
     let numbers = BTreeSet::from_iter(reads.iter().map(number));
     let before = look_up(context, volume, &numbers).await?;
@@ -72,8 +74,7 @@ async fn read_once(
     for read in reads {
         let (number, offset) = volume.split(read.offset);
         let source = before.sources.get(&number).copied().flatten();
-        let first = offset / SECTOR_BYTES;
-        let marks = ((offset + u64::from(read.len)).div_ceil(SECTOR_BYTES) - first) as u32;
+        let (first, marks) = mask_range(offset, read.len);
         let mask = source.and_then(|(_, mask)| mask);
         mask_reads.push(mask.map(|id| (Layer::new(id, None).mask(number), first, marks)));
         data_reads
