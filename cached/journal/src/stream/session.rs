@@ -210,7 +210,7 @@ impl Stream {
         if self.stage == Stage::Replaying {
             self.settle_replay();
         }
-        let (volume, is_own) = (self.volume, self.owner == Owner::Journal);
+        let is_own = self.owner == Owner::Journal;
         match self.stage {
             Stage::ReadingOldHead
             | Stage::ProbingOld(_)
@@ -222,9 +222,7 @@ impl Stream {
             }
             Stage::Registering if self.is_ending => self.stage = Stage::Striking,
             Stage::Registering if self.record.is_none() => {
-                let (phase, epoch) = (SessionPhase::Journaling, Some(self.epoch));
-                self.record =
-                    SessionRecord::create_in(phase, &around.pool, volume, epoch, self.session);
+                self.record = self.create_record(around, SessionPhase::Journaling);
                 if self.record.is_none() {
                     self.close(true);
                 }
@@ -330,6 +328,11 @@ impl Stream {
         }
     }
 
+    /// The session's record in the pool, if that has room for one.
+    fn create_record(&self, around: &Surroundings, phase: SessionPhase) -> Option<SessionRecord> {
+        SessionRecord::create_in(phase, &around.pool, self.volume, Some(self.epoch), self.session)
+    }
+
     /// The store has said whether the lease names the session that is being recovered.
     fn probed(&mut self, around: &Surroundings, is_named: bool) -> Result<(), Fault> {
         let after_power_cut = self.replayer.as_ref().filter(|it| !it.is_pool_intact());
@@ -337,17 +340,10 @@ impl Stream {
             _ if !is_named => self.close(!self.is_order_lost),
             // The record has the next cache drop a replay that a kill has cut short.
             Some(replayer) => {
-                let (phase, volume) = (SessionPhase::Replaying, self.volume);
-                let record = SessionRecord::create_in(
-                    phase,
-                    &around.pool,
-                    volume,
-                    Some(self.epoch),
-                    self.session,
-                );
+                let record = self.create_record(around, SessionPhase::Replaying);
                 (self.record, self.stage) = (Some(record.ok_or(Fault::Busy)?), Stage::Replaying);
                 let size = format_size(replayer.live_bytes());
-                tracing::info!(volume = volume.get(), "replaying {size} from the journal");
+                tracing::info!(volume = self.volume.get(), "replaying {size} from the journal");
             }
             None if self.is_order_lost => (self.stage, self.replayer) = (Stage::Open, None),
             None => self.stage = Stage::Replaying,
