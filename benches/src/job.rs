@@ -48,6 +48,10 @@ pub(crate) struct Rate {
     pub(crate) latency_us: f64,
 }
 
+pub(crate) fn millis(time: Duration) -> f64 {
+    time.as_secs_f64() * 1e3
+}
+
 pub(crate) fn micros(time: Duration) -> f64 {
     time.as_secs_f64() * 1e6
 }

@@ -10,7 +10,7 @@ use super::{BANDWIDTH, IOPS};
 use crate::ceph::Cluster;
 use crate::commit::{Guest, Pattern, connect};
 use crate::fio::Fio;
-use crate::job::{Job, micros};
+use crate::job::{Job, millis};
 use crate::journal::{JOURNAL, NO_JOURNAL, Subject, prepare, setting};
 use crate::lab::{Lab, MIB};
 use crate::report::{Findings, Table, Target};
@@ -80,7 +80,7 @@ fn sequential(lab: &Lab, cluster: &Cluster) -> Result<[Table; 2]> {
         client.receive_all()?.into_iter().try_for_each(|reply| reply.ok().map(drop))?;
         let written = Instant::now();
         client.flush()?;
-        flushes.add(name, "time", micros(written.elapsed()) / 1e3);
+        flushes.add(name, "time", millis(written.elapsed()));
         bandwidths.add(name, FLUSHED, rate());
         subject.store_all()?;
         bandwidths.add(name, "until the store has it all", rate());

@@ -15,6 +15,7 @@ use rustix::fs::{Advice, fadvise};
 use crate::ceph::Cluster;
 use crate::commit::{BLOCK_BYTES, Guest, Pattern, SCATTERED_WRITES, connect};
 use crate::fio::Fio;
+use crate::job::millis;
 use crate::journal::{JournalStatus, Subject};
 use crate::lab::{GIB, Lab, MIB};
 use crate::report::{Findings, Table, Target};
@@ -35,7 +36,7 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         let cluster = Cluster::start(lab)?;
         let start = Instant::now();
         let plain = Subject::sized(lab, cluster.store(), 2 * bytes, None, "")?;
-        times.add("a start with no journal", TIME, start.elapsed().as_secs_f64() * 1e3);
+        times.add("a start with no journal", TIME, millis(start.elapsed()));
         plain.stop()?;
         let mut subject = Subject::sized(lab, cluster.store(), 2 * bytes, Some(bytes), "")?;
         let path = subject.journal_path().context("the server has no journal")?;
@@ -55,11 +56,11 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         subject.server.start_again()?;
         let (offset, expected) = cut.last_write;
         let found = connect(&subject.host().uri(DISK))?.read(offset, BLOCK_BYTES as u32)?;
-        times.add(SERVING, TIME, start.elapsed().as_secs_f64() * 1e3);
+        times.add(SERVING, TIME, millis(start.elapsed()));
         ensure!(found == expected, "the last commit before the power cut is lost");
         subject.server.process.kill();
         drop(cluster);
-        times.add(READING, TIME, before.min(read_cold(&path)?).as_secs_f64() * 1e3);
+        times.add(READING, TIME, millis(before.min(read_cold(&path)?)));
         Ok(())
     })?;
 

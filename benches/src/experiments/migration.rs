@@ -10,6 +10,7 @@ use runtime::format_size;
 
 use crate::ceph::Cluster;
 use crate::commit::{BLOCK_BYTES, connect};
+use crate::job::millis;
 use crate::lab::{Lab, MIB};
 use crate::report::{Findings, Table, Target};
 use crate::server::Server;
@@ -77,10 +78,6 @@ fn write_until(
         (!is_over()).then(|| Request::write(any_block(range), &[2; BLOCK_BYTES as usize]))
     })?;
     Ok((f64::from(count) / start.elapsed().as_secs_f64(), longest))
-}
-
-fn millis(time: Duration) -> f64 {
-    time.as_secs_f64() * 1e3
 }
 
 pub(super) fn run(lab: &Lab) -> Result<Findings> {

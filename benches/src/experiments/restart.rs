@@ -7,6 +7,7 @@ use nbd_client::Client;
 use runtime::format_size;
 
 use crate::fio::Fio;
+use crate::job::millis;
 use crate::lab::{GIB, Lab};
 use crate::report::{Findings, Plot, Table, Target};
 use crate::server::{OBJECT_BYTES, Server, Store};
@@ -33,10 +34,10 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         let read_last = || Client::connect(&fio.uri)?.read(last, 4096);
         let (expected, start) = (read_last()?, Instant::now());
         server.process.kill();
-        times.add(&size, "until the process is gone", start.elapsed().as_secs_f64() * 1e3);
+        times.add(&size, "until the process is gone", millis(start.elapsed()));
         server.start_again()?;
         let found = read_last()?;
-        times.add(&size, SERVING, start.elapsed().as_secs_f64() * 1e3);
+        times.add(&size, SERVING, millis(start.elapsed()));
         ensure!(found == expected, "the restart changed the data");
         // This also maps the whole pool in, which the next kill has to undo.
         fio.scan()?;

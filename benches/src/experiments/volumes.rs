@@ -8,7 +8,7 @@ use runtime::format_size;
 
 use super::IOPS;
 use crate::fio::Fio;
-use crate::job::Job;
+use crate::job::{Job, millis};
 use crate::lab::Lab;
 use crate::report::{Findings, Table, Target};
 use crate::server::{Host, OBJECT_BYTES, Server, Setup, Store};
@@ -36,7 +36,7 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         ] {
             let start = Instant::now();
             host.archip(&format!("volume {command} {words}"))?;
-            times.add(command, TIME, start.elapsed().as_secs_f64() * 1e3);
+            times.add(command, TIME, millis(start.elapsed()));
         }
         change(host, &format!("level{level}"), level * OBJECT_BYTES % bytes)?;
     }
