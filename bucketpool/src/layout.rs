@@ -169,7 +169,7 @@ impl Geometry {
 // Sizes are computed in `usize` without checks, and reach 2^45.
 const_assert!(usize::BITS == 64);
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(archip_loom)))]
 mod tests {
     use std::panic::catch_unwind;
 

@@ -121,7 +121,7 @@ fn prefetch(address: *const u8) {
     let _ = address;
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(archip_loom)))]
 mod tests {
     use super::*;
     use crate::{Geometry, MAX_POSITIONS};

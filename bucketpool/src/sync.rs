@@ -1,16 +1,16 @@
-//! What threads share in a pool, swapped for loom's under `cfg(loom)`.
+//! What threads share in a pool, swapped for loom's under `cfg(archip_loom)`.
 
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 pub(crate) use {parking_lot::Mutex, std::sync::atomic::AtomicU32};
 
-#[cfg(loom)]
+#[cfg(archip_loom)]
 pub(crate) use loom::sync::atomic::AtomicU32;
 
-#[cfg(loom)]
+#[cfg(archip_loom)]
 #[derive(Debug)]
 pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
 
-#[cfg(loom)]
+#[cfg(archip_loom)]
 impl<T> Mutex<T> {
     pub(crate) fn new(value: T) -> Self {
         Self(loom::sync::Mutex::new(value))

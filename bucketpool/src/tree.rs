@@ -197,7 +197,7 @@ impl Tree {
     }
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(archip_loom)))]
 mod tests {
     use super::*;
     use crate::{Counts, Geometry, MAX_LABEL_BYTES, Masks, Pool, Sectors};

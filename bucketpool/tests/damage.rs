@@ -1,5 +1,5 @@
 //! Files that are no pool, or no longer one. The offsets are those of the README's layout.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

@@ -1,5 +1,5 @@
 //! Limits, misuse, and files that cannot be had.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

@@ -1,5 +1,5 @@
 //! A kill before every store to a pool, in service, in recovery and at the first start.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 mod plain;

@@ -1,5 +1,5 @@
 //! Owners on different threads, in every interleaving of the pool's lock, counters and stores.
-#![cfg(loom)]
+#![cfg(archip_loom)]
 
 mod common;
 

@@ -1,5 +1,5 @@
 //! The pool against a plain model.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 mod plain;

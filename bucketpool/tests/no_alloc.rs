@@ -1,5 +1,5 @@
 //! Nothing allocates once a pool is created or opened.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

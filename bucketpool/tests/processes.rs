@@ -1,5 +1,5 @@
 //! A real process, killed at random while it creates, recovers and writes a pool.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

@@ -102,7 +102,7 @@ fn unique_id(next: &AtomicU32) -> Option<NonZeroU32> {
     NonZeroU32::new(id.ok()?)
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(archip_loom)))]
 mod tests {
     use super::*;
 

@@ -164,7 +164,7 @@ impl<H: Hooks> fmt::Debug for Cache<H> {
     }
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(archip_loom)))]
 mod tests {
     use super::*;
     use crate::MAX_SHARDS;

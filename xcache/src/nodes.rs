@@ -64,7 +64,7 @@ pub(crate) struct Node {
     key: UnsafeCell<Key>,
 }
 
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 static_assertions::assert_eq_size!(Node, [u8; 64]);
 
 impl AsRef<Links> for Node {

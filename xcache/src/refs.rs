@@ -60,7 +60,7 @@ impl RefCount {
     }
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(archip_loom)))]
 mod tests {
     use std::os::unix::process::ExitStatusExt;
     use std::process::Command;

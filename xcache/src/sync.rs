@@ -1,4 +1,4 @@
-//! What the cache synchronises with, swapped for loom's models under `cfg(loom)`.
+//! What the cache synchronises with, swapped for loom's models under `cfg(archip_loom)`.
 
 pub(crate) use imp::*;
 
@@ -6,7 +6,7 @@ pub(crate) use imp::*;
 #[repr(align(128))]
 pub(crate) struct Padded<T>(pub(crate) T);
 
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 mod imp {
     pub(crate) use parking_lot::{Condvar, Mutex, MutexGuard};
     pub(crate) use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};
@@ -37,7 +37,7 @@ mod imp {
     }
 }
 
-#[cfg(loom)]
+#[cfg(archip_loom)]
 mod imp {
     pub(crate) use loom::cell::UnsafeCell;
     pub(crate) use loom::sync::atomic::{AtomicU8, AtomicU32, AtomicU64, AtomicUsize};

@@ -1,5 +1,5 @@
 //! Limits, misuse, and hooks that panic or call back.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -1,5 +1,5 @@
 //! The races that matter, run on the production code through every schedule of bounded preemption.
-#![cfg(loom)]
+#![cfg(archip_loom)]
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};

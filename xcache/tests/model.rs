@@ -1,5 +1,5 @@
 //! The cache against a plain model, hook call by hook call.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;

@@ -1,5 +1,5 @@
 //! Nothing allocates after construction, and construction allocates little.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use xcache::{Cache, Hooks, InsertError, NodeIndex};
 

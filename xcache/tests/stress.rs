@@ -1,5 +1,5 @@
 //! Real threads use a small cache as a write-back cache of counters. No increment may be lost.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};

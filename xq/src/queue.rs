@@ -19,7 +19,7 @@ use crate::sync::AtomicU64;
 use crate::{LayoutError, MAX_CAPACITY};
 
 /// 128 bytes, since processors fetch cache lines in pairs. loom tracks every word, so it gets few.
-const LINE_WORDS: usize = if cfg!(loom) { 2 } else { 16 };
+const LINE_WORDS: usize = if cfg!(archip_loom) { 2 } else { 16 };
 /// The next position to pop.
 const HEAD: usize = 0;
 /// A hint: every position before this one has been pushed.
@@ -28,7 +28,7 @@ const TAIL: usize = LINE_WORDS;
 const CACHED_HEAD: usize = TAIL + 1;
 const HEADER_WORDS: usize = 2 * LINE_WORDS;
 
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 static_assertions::const_assert!(
     (TAIL - HEAD) * size_of::<AtomicU64>() == 128 && HEADER_WORDS.is_multiple_of(16)
 );

@@ -1,5 +1,5 @@
 //! Queues that start just short of the points where their laps and positions wrap.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};

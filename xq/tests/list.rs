@@ -1,5 +1,5 @@
 //! Lists that share their nodes behave as separate `VecDeque`s.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::collections::VecDeque;
 

@@ -1,5 +1,5 @@
 //! The queue's races, in every interleaving with up to three preemptions.
-#![cfg(loom)]
+#![cfg(archip_loom)]
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

@@ -1,5 +1,5 @@
 //! The deque and the queue against `VecDeque`, in sound memory and in garbage.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};

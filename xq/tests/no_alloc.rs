@@ -1,5 +1,5 @@
 //! Nothing allocates after construction.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::sync::atomic::AtomicU64;
 

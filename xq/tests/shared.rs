@@ -1,5 +1,5 @@
 //! One queue used by real threads, through two mappings, and by processes that get killed.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::fs::File;
 use std::process::{Command, Stdio};

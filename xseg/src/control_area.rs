@@ -167,7 +167,7 @@ impl ControlArea {
     }
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(archip_loom)))]
 mod tests {
     use super::*;
     use crate::{Event, PortOptions, Segment};

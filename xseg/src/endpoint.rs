@@ -369,7 +369,7 @@ impl Endpoint {
         self.is_listener.then_some(self.binding().id)
     }
 
-    #[cfg(not(loom))]
+    #[cfg(not(archip_loom))]
     pub(crate) fn alarm(&self) -> &crate::host::Alarm {
         self.waker.alarm()
     }

@@ -1,13 +1,13 @@
 #![doc = include_str!("../README.md")]
 // The models leave out the file, its header and the runner.
-#![cfg_attr(loom, allow(dead_code))]
+#![cfg_attr(archip_loom, allow(dead_code))]
 
 mod arena;
 mod control_area;
 mod data;
 mod endpoint;
 mod error;
-#[cfg_attr(loom, path = "host_loom.rs")]
+#[cfg_attr(archip_loom, path = "host_loom.rs")]
 mod host;
 mod ids;
 mod layout;
@@ -18,11 +18,11 @@ pub mod payload;
 mod port;
 mod recover;
 mod request;
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 mod runner;
 mod segment;
 mod state;
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 mod sys;
 pub mod view;
 mod waker;
@@ -38,18 +38,18 @@ pub use message::{
 pub use name::{Namespace, ObjectName};
 pub use port::{Port, PortOptions};
 pub use request::Request;
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 pub use runner::{Peer, Runner};
 pub use segment::{PortId, PortInfo, Segment};
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 pub use sys::Gather;
 pub use waker::Waker;
 
-/// The atomics that threads meet on, swapped for loom's under `cfg(loom)`.
+/// The atomics that threads meet on, swapped for loom's under `cfg(archip_loom)`.
 mod sync {
-    #[cfg(loom)]
+    #[cfg(archip_loom)]
     pub(crate) use loom::sync::atomic::{AtomicBool, AtomicU64, fence};
-    #[cfg(not(loom))]
+    #[cfg(not(archip_loom))]
     pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64, fence};
 }
 

@@ -62,7 +62,7 @@ impl Segment {
     }
 
     /// The directory that the segment was opened in.
-    #[cfg(not(loom))]
+    #[cfg(not(archip_loom))]
     pub fn run_dir(&self) -> &Path {
         self.0.host.run_dir()
     }

@@ -116,7 +116,7 @@ impl State {
     }
 }
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(archip_loom)))]
 mod tests {
     use super::*;
 

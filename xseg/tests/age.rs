@@ -1,5 +1,5 @@
 //! What a segment uses up over years of restarts, and what it does not.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

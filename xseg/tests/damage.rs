@@ -1,6 +1,6 @@
 //! Arbitrary bytes overwrite a live segment. Requests may be lost, but no peer panics, hangs, spins
 //! for ever, reaches outside the mapping or gets one answer twice.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

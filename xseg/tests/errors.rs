@@ -1,5 +1,5 @@
 //! What is refused, and in which words.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

@@ -1,6 +1,6 @@
 //! The races between peers, and between a port's threads. Sleeps have no time limit here, so a lost
 //! wake-up is a deadlock.
-#![cfg(loom)]
+#![cfg(archip_loom)]
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;

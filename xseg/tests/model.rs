@@ -1,5 +1,5 @@
 //! Six peers do anything in any order, dying included, and the segment follows a plain model.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 mod plain;

@@ -1,5 +1,5 @@
 //! Nothing allocates once the endpoints exist.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

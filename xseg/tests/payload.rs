@@ -1,5 +1,5 @@
 //! Buffers, their layouts, and names.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

@@ -1,5 +1,5 @@
 //! Real processes and real kills. A test starts its children by running itself again.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 mod roles;

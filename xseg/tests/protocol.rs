@@ -1,5 +1,5 @@
 //! Corners of the protocol that the model reaches seldom or never.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

@@ -1,5 +1,5 @@
 //! What wakes a runner, and what does not.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 mod common;
 

@@ -1,5 +1,5 @@
 //! Typed views put each value in the field where released peers look for it.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use xseg::view::{
     Configure, CopyObject, Forget, Join, Scan, SessionWrite, Swap, Unstored, WriteExtents,

@@ -1,11 +1,11 @@
 //! The fence and the ring, swapped for ones that loom can see into when the models run.
 
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 pub(crate) use {crossbeam_queue::ArrayQueue, std::sync::atomic::fence};
-#[cfg(loom)]
+#[cfg(archip_loom)]
 pub(crate) use {loom::sync::atomic::fence, model::ArrayQueue};
 
-#[cfg(loom)]
+#[cfg(archip_loom)]
 mod model {
     use std::collections::VecDeque;
 

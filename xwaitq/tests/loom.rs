@@ -1,7 +1,7 @@
 //! A signal against an enqueue, with up to three preemptions.
 //!
 //! The condition is a relaxed flag, so all the ordering has to come from the queue.
-#![cfg(loom)]
+#![cfg(archip_loom)]
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex};

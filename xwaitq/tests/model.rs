@@ -1,5 +1,5 @@
 //! The wait queue against a plain model, re-entered from its own jobs, and under real threads.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;

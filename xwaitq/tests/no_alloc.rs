@@ -1,5 +1,5 @@
 //! Nothing allocates after construction.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use xwaitq::{Full, WaitQueue};
 

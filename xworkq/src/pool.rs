@@ -127,7 +127,7 @@ impl<J> fmt::Display for Full<J> {
 
 impl<J> std::error::Error for Full<J> {}
 
-#[cfg(all(test, not(loom)))]
+#[cfg(all(test, not(archip_loom)))]
 mod tests {
     use super::*;
     use crate::{Outcome, WorkQueue};

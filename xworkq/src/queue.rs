@@ -38,7 +38,7 @@ unsafe impl<T: Send> Sync for WorkQueue<T> {}
 
 static_assertions::assert_impl_all!(WorkQueue<std::cell::Cell<u8>>: Send, Sync);
 static_assertions::assert_not_impl_any!(WorkQueue<std::rc::Rc<u8>>: Send, Sync);
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 static_assertions::assert_eq_size!(WorkQueue<()>, u64);
 
 impl<T> WorkQueue<T> {

@@ -2,7 +2,7 @@
 
 pub(crate) use imp::{AtomicU32, AtomicU64, Mutex, UnsafeCell};
 
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 mod imp {
     pub(crate) use parking_lot::Mutex;
     pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64};
@@ -25,7 +25,7 @@ mod imp {
     }
 }
 
-#[cfg(loom)]
+#[cfg(archip_loom)]
 mod imp {
     pub(crate) use loom::cell::UnsafeCell;
     pub(crate) use loom::sync::atomic::{AtomicU32, AtomicU64};

@@ -1,7 +1,7 @@
 //! The hand-off between a leaving runner and arriving jobs, with up to three preemptions.
 //!
 //! The state sits in loom's cell, so a model also fails if two accesses to it are not ordered.
-#![cfg(loom)]
+#![cfg(archip_loom)]
 
 use std::sync::Arc;
 

@@ -1,5 +1,5 @@
 //! Work queues against a plain model, under real threads, and when they are misused.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use std::cell::RefCell;
 use std::collections::VecDeque;

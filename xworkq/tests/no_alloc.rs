@@ -1,5 +1,5 @@
 //! Nothing allocates after the pool is made.
-#![cfg(not(loom))]
+#![cfg(not(archip_loom))]
 
 use xworkq::{Full, JobPool, Outcome, WorkQueue};
 

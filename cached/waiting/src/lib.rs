@@ -3,11 +3,11 @@
 
 use std::mem::replace;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
-#[cfg(not(loom))]
+#[cfg(not(archip_loom))]
 use std::sync::atomic::{AtomicU64, fence};
 
 use crossbeam_utils::CachePadded;
-#[cfg(loom)]
+#[cfg(archip_loom)]
 use loom::sync::atomic::{AtomicU64, fence};
 use xwaitq::WaitQueue;
 

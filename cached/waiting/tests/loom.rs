@@ -1,5 +1,5 @@
 //! Threads that keep to the rules of `Waits` leave no waiter behind, and all go to sleep.
-#![cfg(loom)]
+#![cfg(archip_loom)]
 
 use std::sync::atomic::Ordering::Relaxed;
 
