@@ -1,9 +1,17 @@
 //! Why borrowed memory was refused.
 
-use std::fmt;
+use core::fmt;
 
 /// Borrowed memory cannot be what it was attached as.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use xq::{Deque, LayoutError};
+///
+/// assert_eq!(Deque::attach(&mut [0]), Err(LayoutError::Length { words: 1 }));
+/// assert_eq!(Deque::attach(&mut [9, 9, 9]), Err(LayoutError::Header));
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum LayoutError {
     /// No capacity needs this many words.
@@ -29,4 +37,4 @@ impl fmt::Display for LayoutError {
     }
 }
 
-impl std::error::Error for LayoutError {}
+impl core::error::Error for LayoutError {}

@@ -1,5 +1,9 @@
 #![doc = include_str!("../README.md")]
+#![no_std]
 #![forbid(unsafe_code)]
+#![warn(clippy::missing_errors_doc, clippy::missing_panics_doc)]
+
+extern crate alloc;
 
 mod deque;
 mod error;
@@ -7,7 +11,7 @@ mod list;
 mod queue;
 mod sync;
 
-pub use deque::{Deque, deque_words};
+pub use deque::{Deque, IntoIter, Iter, deque_words};
 pub use error::LayoutError;
 pub use list::{Links, List};
 pub use queue::{Queue, queue_words};

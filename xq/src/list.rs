@@ -1,6 +1,6 @@
 //! Doubly linked lists whose nodes are indexes into an array that the caller owns.
 
-use std::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::Relaxed;
 
 use crate::sync::AtomicU32;
 
@@ -16,6 +16,27 @@ fn node(link: u32) -> Option<u32> {
 ///
 /// The links are atomic only so that nodes can be shared between threads without `unsafe`. Whatever
 /// guards a list guards the links of its nodes too.
+///
+/// # Examples
+/// ```
+/// use xq::{Links, List};
+///
+/// #[derive(Default)]
+/// struct Page {
+///     links: Links,
+///     bytes: [u8; 32],
+/// }
+///
+/// impl AsRef<Links> for Page {
+///     fn as_ref(&self) -> &Links {
+///         &self.links
+///     }
+/// }
+///
+/// let (pages, mut dirty) = (<[Page; 4]>::default(), List::default());
+/// dirty.push_back(&pages, 3);
+/// assert_eq!(pages[dirty.front().unwrap() as usize].bytes, [0; 32]);
+/// ```
 #[derive(Debug)]
 pub struct Links {
     previous: AtomicU32,
@@ -35,6 +56,11 @@ impl Default for Links {
 /// the methods are given the nodes. Many lists can share one array of nodes, as long as each node
 /// is in one list at most. `u32::MAX` is not a valid index.
 ///
+/// # Panics
+/// A method panics if an index that it is given, or comes to, lies beyond `nodes`. Adding a node
+/// twice, or removing it from another list than its own, tangles the lists but is not unsafe.
+///
+/// # Examples
 /// ```
 /// use xq::{Links, List};
 ///
@@ -85,6 +111,12 @@ impl List {
         node(self.front)
     }
 
+    /// The last node.
+    #[inline]
+    pub fn back(&self) -> Option<u32> {
+        node(self.back)
+    }
+
     /// Adds `index`, which must be in no list, after the last node.
     #[inline]
     pub fn push_back<N: AsRef<Links>>(&mut self, nodes: &[N], index: u32) {
@@ -100,6 +132,18 @@ impl List {
     }
 
     /// Takes `index`, which must be in this list, out of it.
+    ///
+    /// # Examples
+    /// ```
+    /// # use xq::{Links, List};
+    /// let (nodes, mut lru) = (<[Links; 3]>::default(), List::default());
+    /// (0..3).for_each(|index| lru.push_back(&nodes, index));
+    ///
+    /// // A hit makes node 0 the most recently used.
+    /// lru.remove(&nodes, 0);
+    /// lru.push_back(&nodes, 0);
+    /// assert_eq!((lru.front(), lru.back()), (Some(1), Some(0)));
+    /// ```
     #[inline]
     pub fn remove<N: AsRef<Links>>(&mut self, nodes: &[N], index: u32) {
         let Links { previous, next } = links(nodes, index);
@@ -112,20 +156,26 @@ impl List {
         self.front().inspect(|&index| self.remove(nodes, index))
     }
 
+    /// Takes the last node out of the list.
+    #[inline]
+    pub fn pop_back<N: AsRef<Links>>(&mut self, nodes: &[N]) -> Option<u32> {
+        self.back().inspect(|&index| self.remove(nodes, index))
+    }
+
     /// The nodes, from the front.
     #[inline]
     pub fn iter<'a, N: AsRef<Links>>(
         &self,
         nodes: &'a [N],
     ) -> impl Iterator<Item = u32> + use<'a, N> {
-        std::iter::successors(self.front(), |&index| node(links(nodes, index).next.load(Relaxed)))
+        core::iter::successors(self.front(), |&index| node(links(nodes, index).next.load(Relaxed)))
     }
 
     /// Whether the links that lead backwards agree with those that lead forwards. It is for tests.
     pub fn is_consistent<N: AsRef<Links>>(&self, nodes: &[N]) -> bool {
         let mut previous = NONE;
         let links_agree = self.iter(nodes).all(|index| {
-            links(nodes, index).previous.load(Relaxed) == std::mem::replace(&mut previous, index)
+            links(nodes, index).previous.load(Relaxed) == core::mem::replace(&mut previous, index)
         });
         links_agree && previous == self.back
     }

@@ -11,9 +11,10 @@
 //! Every write is a Release and every read an Acquire. Whoever learns of a position, from any
 //! word, thus also sees the pushes before it and the pops that made room for it.
 
-use std::fmt;
-use std::ops::Deref;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use alloc::boxed::Box;
+use core::fmt;
+use core::ops::Deref;
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
 use crate::sync::AtomicU64;
 use crate::{LayoutError, MAX_CAPACITY};
@@ -43,6 +44,15 @@ static_assertions::const_assert!(MAX_CAPACITY.ilog2() + u32::BITS <= u64::BITS);
 /// # Panics
 ///
 /// If `capacity` is above [`MAX_CAPACITY`].
+///
+/// # Examples
+/// ```
+/// use std::sync::atomic::AtomicU64;
+///
+/// static WORDS: [AtomicU64; xq::queue_words(100)] = [const { AtomicU64::new(0) }; _];
+/// assert_eq!(xq::Queue::attach(&WORDS)?.capacity(), 128);
+/// # Ok::<(), xq::LayoutError>(())
+/// ```
 pub const fn queue_words(capacity: usize) -> usize {
     assert!(capacity <= MAX_CAPACITY, "capacity is above 2^31");
     HEADER_WORDS + capacity.next_power_of_two()
@@ -52,6 +62,18 @@ pub const fn queue_words(capacity: usize) -> usize {
 ///
 /// No operation waits for another, so a user that stops or dies at any instruction holds nobody up.
 /// What a thread wrote before a push is visible to the thread that pops that index.
+///
+/// # Examples
+/// ```
+/// let queue = xq::Queue::new(4);
+/// std::thread::scope(|scope| {
+///     for index in [1, 2, 3] {
+///         let queue = &queue;
+///         scope.spawn(move || queue.push(index).unwrap());
+///     }
+/// });
+/// assert_eq!(std::iter::from_fn(|| queue.pop()).sum::<u32>(), 6);
+/// ```
 #[derive(Clone, Copy)]
 pub struct Queue<M = Box<[AtomicU64]>> {
     words: M,
@@ -99,6 +121,18 @@ impl<'a> Queue<&'a [AtomicU64]> {
     /// # Errors
     ///
     /// If the length is not one that [`queue_words`] gives.
+    ///
+    /// # Examples
+    /// ```
+    /// use std::sync::atomic::AtomicU64;
+    /// use xq::{Queue, queue_words};
+    ///
+    /// let words = [const { AtomicU64::new(0) }; queue_words(2)];
+    /// Queue::attach(&words)?.push(7).unwrap();
+    /// assert_eq!(Queue::attach(&words)?.pop(), Some(7));
+    /// assert!(Queue::attach(&words[..3]).is_err());
+    /// # Ok::<(), xq::LayoutError>(())
+    /// ```
     #[inline]
     pub fn attach(words: &'a [AtomicU64]) -> Result<Self, LayoutError> {
         let capacity = words.len().wrapping_sub(HEADER_WORDS);
@@ -122,6 +156,13 @@ impl<M: Deref<Target = [AtomicU64]>> Queue<M> {
     /// # Errors
     ///
     /// Hands `value` back if the queue is full.
+    ///
+    /// # Examples
+    /// ```
+    /// let queue = xq::Queue::new(1);
+    /// assert_eq!(queue.push(1), Ok(()));
+    /// assert_eq!(queue.push(2), Err(2));
+    /// ```
     #[inline]
     pub fn push(&self, value: u32) -> Result<(), u32> {
         match self.push_batch(&[value]) {
@@ -133,6 +174,13 @@ impl<M: Deref<Target = [AtomicU64]>> Queue<M> {
     /// Adds `values` in order until the queue is full, and returns how many went in.
     ///
     /// Other producers' values may come between them.
+    ///
+    /// # Examples
+    /// ```
+    /// let (queue, values) = (xq::Queue::new(2), [1, 2, 3]);
+    /// let pushed = queue.push_batch(&values);
+    /// assert_eq!(values[pushed..], [3]);
+    /// ```
     #[inline]
     pub fn push_batch(&self, values: &[u32]) -> usize {
         let hint = self.words[TAIL].load(Acquire);
@@ -156,6 +204,14 @@ impl<M: Deref<Target = [AtomicU64]>> Queue<M> {
     /// Moves the oldest indexes to the start of `out`, in one step, and returns how many.
     ///
     /// The rest of `out` may be overwritten too.
+    ///
+    /// # Examples
+    /// ```
+    /// let (queue, mut batch) = (xq::Queue::new(4), [0; 16]);
+    /// queue.push_batch(&[1, 2, 3]);
+    /// let count = queue.pop_batch(&mut batch);
+    /// assert_eq!(batch[..count], [1, 2, 3]);
+    /// ```
     #[inline]
     pub fn pop_batch(&self, out: &mut [u32]) -> usize {
         if out.is_empty() {
@@ -204,6 +260,18 @@ impl<M: Deref<Target = [AtomicU64]>> Queue<M> {
     /// Empties the queue, and repairs it if its memory was damaged. Nobody else may be using it.
     ///
     /// A sound queue stays sound if the caller dies midway.
+    ///
+    /// # Examples
+    /// ```
+    /// use std::sync::atomic::AtomicU64;
+    /// use xq::{Queue, queue_words};
+    ///
+    /// let garbage = [const { AtomicU64::new(0xdead_beef_dead_beef) }; queue_words(2)];
+    /// let queue = Queue::attach(&garbage)?;
+    /// queue.reset();
+    /// assert_eq!((queue.push(7), queue.pop(), queue.pop()), (Ok(()), Some(7), None));
+    /// # Ok::<(), xq::LayoutError>(())
+    /// ```
     pub fn reset(&self) {
         let head = self.words[HEAD].load(Acquire);
         let head = head.wrapping_add(self.len() as u64);

@@ -11,7 +11,7 @@ const LISTS: usize = 3;
 
 proptest! {
     #[test]
-    fn lists_match_their_models(steps in prop::collection::vec((0..4, 0..LISTS, 0..NODES), 0..200)) {
+    fn lists_match_their_models(steps in prop::collection::vec((0..5, 0..LISTS, 0..NODES), 0..200)) {
         let nodes: Vec<_> = (0..NODES).map(|_| Links::default()).collect();
         let mut lists: [(List, VecDeque<u32>); LISTS] = Default::default();
         for (kind, which, index) in steps {
@@ -26,6 +26,7 @@ proptest! {
                     list.push_front(&nodes, index);
                     model.push_front(index);
                 }
+                2 => prop_assert_eq!(list.pop_back(&nodes), model.pop_back()),
                 _ => {
                     list.push_back(&nodes, index);
                     model.push_back(index);

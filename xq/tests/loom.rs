@@ -140,3 +140,22 @@ fn a_late_store_of_the_tail_hint_hides_no_value() {
         assert_eq!(queue.len(), 1);
     });
 }
+
+/// The room that a pop makes is a promise too: a producer that finds it may reuse whatever the
+/// consumer had finished with before that pop.
+#[test]
+fn a_push_into_freed_room_sees_what_was_written_before_the_pop() {
+    model(|| {
+        let shared = Arc::new((Queue::new(1), AtomicBool::new(false)));
+        let (queue, written) = &*shared;
+        assert_eq!(queue.push(1), Ok(()));
+        let producers = [(); 2].map(|()| {
+            spawn(&shared, |(queue, written)| queue.push(2).map(|()| written.load(Relaxed)))
+        });
+        written.store(true, Relaxed);
+        assert_eq!(queue.pop(), Some(1));
+        for producer in producers {
+            assert_ne!(producer.join().unwrap(), Ok(false));
+        }
+    });
+}
