@@ -1,9 +1,15 @@
 //! The fence and the ring, swapped for ones that loom can see into when the models run.
 
 #[cfg(not(archip_loom))]
-pub(crate) use {crossbeam_queue::ArrayQueue, std::sync::atomic::fence};
+pub(crate) use {
+    core::sync::atomic::{AtomicUsize, fence},
+    crossbeam_queue::ArrayQueue,
+};
 #[cfg(archip_loom)]
-pub(crate) use {loom::sync::atomic::fence, model::ArrayQueue};
+pub(crate) use {
+    loom::sync::atomic::{AtomicUsize, fence},
+    model::ArrayQueue,
+};
 
 #[cfg(archip_loom)]
 mod model {

@@ -83,3 +83,25 @@ fn a_signal_racing_a_park_and_signal_loses_no_job() {
 fn a_job_beyond_a_signals_count_is_run_by_its_submitter() {
     race([|gate| gate.submit(1), |gate| gate.submit(2), Gate::open_and_signal], &[1, 2]);
 }
+
+/// The models' limit is three signals. While one thread has that many under way, another opens the
+/// gate for a job that they have already found shut.
+#[test]
+fn a_signal_over_the_limit_loses_no_job() {
+    fn nest(gate: &Gate, levels: u32) {
+        gate.queue.park(0).unwrap();
+        let mut is_first = true;
+        let condition = || std::mem::take(&mut is_first) || gate.is_open();
+        gate.queue.signal(condition, |job| match (job, levels) {
+            (0, 1) => gate.submit(1),
+            (0, _) => nest(gate, levels - 1),
+            _ => gate.run(job),
+        });
+    }
+    // It may run a job that was meant to nest. That job then counts as the real one.
+    let open_and_signal = |gate: &Gate| {
+        gate.open.store(true, Relaxed);
+        gate.queue.signal(|| gate.is_open(), |_| gate.run(1));
+    };
+    race([|gate| nest(gate, 3), open_and_signal], &[1]);
+}

@@ -179,3 +179,60 @@ fn threads_leave_no_job_waiting_beside_a_free_token() {
     assert!(shared.queue.is_empty());
     assert_eq!(shared.sum.into_inner(), JOBS * (JOBS + 1));
 }
+
+/// Signals, with jobs that each signal in turn. `log` is given each job and its depth in the stack.
+fn signal_from_each_job(queue: &WaitQueue<u32>, depth: u32, log: &impl Fn(u32, u32)) -> usize {
+    let run = |job| {
+        log(job, depth);
+        signal_from_each_job(queue, depth + 1, log);
+    };
+    queue.signal(|| true, run)
+}
+
+#[test]
+fn jobs_that_each_signal_all_run_in_order_on_a_shallow_stack() {
+    const JOBS: u32 = 100_000;
+    let queue = WaitQueue::new(JOBS as usize);
+    // The second round shows that the first has given all of its depth back.
+    for _ in 0..2 {
+        (0..JOBS).for_each(|job| queue.park(job).unwrap());
+        let (next, deepest) = (Cell::new(0), Cell::new(0));
+        signal_from_each_job(&queue, 1, &|job, depth| {
+            assert_eq!(job, next.replace(job + 1));
+            deepest.set(deepest.get().max(depth));
+        });
+        assert_eq!((next.get(), deepest.get()), (JOBS, 64));
+    }
+}
+
+/// No signal under way has counted the job that the deepest one parks.
+#[test]
+fn a_signal_over_the_limit_is_made_up_for() {
+    let (queue, last) = (WaitQueue::new(1), Cell::new(0));
+    queue.park(0).unwrap();
+    signal_from_each_job(&queue, 1, &|job, _| {
+        last.set(job);
+        if job < 1000 {
+            queue.park(job + 1).unwrap();
+        }
+    });
+    assert_eq!((last.get(), queue.len()), (1000, 0));
+}
+
+#[test]
+fn panics_do_not_use_up_the_limit_on_signals() {
+    let queue = WaitQueue::new(1);
+    for job in 0..100 {
+        queue.park(job).unwrap();
+        let fail = |_| std::panic::resume_unwind(Box::new(()));
+        assert!(catch_unwind(AssertUnwindSafe(|| queue.signal(|| true, fail))).is_err());
+    }
+    queue.park(100).unwrap();
+    assert_eq!(queue.signal(|| true, drop), 1);
+}
+
+#[test]
+fn debug_and_display_say_what_matters() {
+    assert_eq!(format!("{:?}", full_of(&[1, 2])), "WaitQueue { len: 2, capacity: 2 }");
+    assert_eq!(format!("{0}: {0:?}", Full(1)), "the wait queue is full: Full(..)");
+}
