@@ -1,7 +1,8 @@
 //! The slots in which jobs wait, and the lists that are threaded through them.
 
-use std::fmt;
-use std::sync::atomic::Ordering::Relaxed;
+use alloc::boxed::Box;
+use core::fmt;
+use core::sync::atomic::Ordering::Relaxed;
 
 use crate::sync::{AtomicU32, Mutex};
 
@@ -12,18 +13,29 @@ pub(crate) const END: u32 = u32::MAX;
 static_assertions::const_assert!(xq::MAX_CAPACITY <= END as usize);
 
 /// The next pool's id. It is odd, so never zero, even after the counter wraps.
-static NEXT_ID: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(1);
+static NEXT_ID: core::sync::atomic::AtomicU32 = core::sync::atomic::AtomicU32::new(1);
 
-/// Room for jobs that find their [`WorkQueue`](crate::WorkQueue) busy, shared by any number of
+/// Room for jobs that find their [queue](crate::JobQueue) busy, shared by any number of
 /// queues.
+///
+/// # Examples
+/// ```
+/// use xworkq::{JobPool, WorkQueue};
+///
+/// // A slot for each request that can be in flight, however many objects there are.
+/// let pool = JobPool::new(64);
+/// let objects = Vec::from_iter((0..10_000).map(|_| WorkQueue::new(0_u32)));
+/// objects[42].submit(&pool, 1, |writes, count| *writes += count)?;
+/// # Ok::<(), xworkq::Full<u32>>(())
+/// ```
 pub struct JobPool<J> {
     id: u32,
     slots: Box<[Slot<J>]>,
     free: xq::Queue,
 }
 
-static_assertions::assert_impl_all!(JobPool<std::cell::Cell<u8>>: Send, Sync);
-static_assertions::assert_not_impl_any!(JobPool<std::rc::Rc<u8>>: Send, Sync);
+static_assertions::assert_impl_all!(JobPool<core::cell::Cell<u8>>: Send, Sync);
+static_assertions::assert_not_impl_any!(JobPool<*const u8>: Send, Sync);
 
 /// A slot has one owner at a time, so its lock is never contended and its link needs no ordering.
 /// Ownership passes through the free queue or a work queue's word, which order these accesses.
@@ -86,7 +98,7 @@ impl<J> JobPool<J> {
             self.link(newest, oldest);
             (oldest, newest) = (newest, older);
         }
-        std::iter::from_fn(move || {
+        core::iter::from_fn(move || {
             let index = oldest;
             (index != END).then(|| {
                 oldest = self.next(index);
@@ -110,7 +122,18 @@ impl<J> fmt::Debug for JobPool<J> {
 }
 
 /// A job that found its queue busy and had nowhere to wait, handed back.
-#[derive(Clone, Copy, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use xworkq::{Full, JobPool, WorkQueue};
+///
+/// let (queue, no_room) = (WorkQueue::new(()), JobPool::new(0));
+/// queue.submit(&no_room, "outer", |(), _| {
+///     assert_eq!(queue.submit(&no_room, "inner", |(), _| ()), Err(Full("inner")));
+/// })?;
+/// # Ok::<(), Full<&str>>(())
+/// ```
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Full<J>(pub J);
 
 impl<J> fmt::Debug for Full<J> {
@@ -125,7 +148,7 @@ impl<J> fmt::Display for Full<J> {
     }
 }
 
-impl<J> std::error::Error for Full<J> {}
+impl<J> core::error::Error for Full<J> {}
 
 #[cfg(all(test, not(archip_loom)))]
 mod tests {

@@ -4,10 +4,10 @@
 //! slot of the newest waiting job. A job joins the list only by a compare-and-swap from a busy word,
 //! and the runner leaves only by one from an empty list, so no job can be left behind.
 
-use std::fmt;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::fmt;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use crate::panics::FirstPanic;
 use crate::pool::{END, Full, JobPool};
 use crate::sync::{AtomicU64, UnsafeCell};
 
@@ -18,7 +18,22 @@ fn busy<J>(pool: &JobPool<J>, newest: u32) -> u64 {
 }
 
 /// What became of a submitted job.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use xworkq::{JobPool, Outcome, WorkQueue};
+///
+/// let (queue, pool) = (WorkQueue::new(Vec::new()), JobPool::new(1));
+/// let outcome = queue.submit(&pool, 1, |ran, job| {
+///     if job == 1 {
+///         // The queue is busy with this very job.
+///         assert_eq!(queue.submit(&pool, 2, |_, _| ()), Ok(Outcome::Queued));
+///     }
+///     ran.push(job);
+/// });
+/// assert_eq!((outcome, queue.into_inner()), (Ok(Outcome::Ran), vec![1, 2]));
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Outcome {
     /// The caller ran it, and then every job that arrived meanwhile.
     Ran,
@@ -26,7 +41,30 @@ pub enum Outcome {
     Queued,
 }
 
-/// State that jobs get to change one at a time, in the order they arrived.
+/// State that jobs get to change one at a time, with a handler that each caller brings along.
+///
+/// **A job may run with another caller's handler**, so prefer a [`JobQueue`](crate::JobQueue), whose
+/// handler is part of its type. This queue is for a handler that borrows from the running thread,
+/// such as that thread's own connection. Call [`submit`](Self::submit) in one place only.
+///
+/// # Examples
+/// ```
+/// use std::io::Write;
+/// use xworkq::{JobPool, WorkQueue};
+///
+/// /// Whichever thread runs a job reports it in its own `log`.
+/// fn deposit(balance: &WorkQueue<u64>, pool: &JobPool<u64>, amount: u64, log: &mut impl Write) {
+///     let submitted = balance.submit(pool, amount, |balance, amount| {
+///         *balance += amount;
+///         writeln!(log, "the balance is {balance}").unwrap();
+///     });
+///     submitted.expect("the pool has a slot for every thread");
+/// }
+///
+/// let (balance, pool, mut log) = (WorkQueue::new(10), JobPool::new(1), Vec::new());
+/// deposit(&balance, &pool, 5, &mut log);
+/// assert_eq!(log, b"the balance is 15\n");
+/// ```
 pub struct WorkQueue<T> {
     word: AtomicU64,
     state: UnsafeCell<T>,
@@ -36,8 +74,8 @@ pub struct WorkQueue<T> {
 // does. That moves the use of `T` between threads but never shares it.
 unsafe impl<T: Send> Sync for WorkQueue<T> {}
 
-static_assertions::assert_impl_all!(WorkQueue<std::cell::Cell<u8>>: Send, Sync);
-static_assertions::assert_not_impl_any!(WorkQueue<std::rc::Rc<u8>>: Send, Sync);
+static_assertions::assert_impl_all!(WorkQueue<core::cell::Cell<u8>>: Send, Sync);
+static_assertions::assert_not_impl_any!(WorkQueue<*const u8>: Send, Sync);
 #[cfg(not(archip_loom))]
 static_assertions::assert_eq_size!(WorkQueue<()>, u64);
 
@@ -62,6 +100,14 @@ impl<T> WorkQueue<T> {
     ///
     /// If `run` panics, the remaining jobs still run, on the state as it was left. The first panic
     /// resumes once the queue is idle.
+    ///
+    /// # Examples
+    /// ```
+    /// let (queue, pool) = (xworkq::WorkQueue::new(String::new()), xworkq::JobPool::new(1));
+    /// queue.submit(&pool, "hello", String::push_str)?;
+    /// assert_eq!(queue.into_inner(), "hello");
+    /// # Ok::<(), xworkq::Full<&str>>(())
+    /// ```
     #[inline]
     pub fn submit<J>(
         &self,
@@ -136,16 +182,13 @@ impl<T> WorkQueue<T> {
     /// The caller has entered the queue and not left it.
     #[inline]
     unsafe fn run_all<J>(&self, pool: &JobPool<J>, first: J, mut run: impl FnMut(&mut T, J)) {
-        let mut panic = None;
+        let mut panic = FirstPanic::default();
         let mut run_one = |job| {
-            let result = catch_unwind(AssertUnwindSafe(|| {
+            panic.catch(|| {
                 // SAFETY: nobody else can enter until `leave` below succeeds, not even `run`
                 // itself, and the reference ends with this call.
                 self.state.with_mut(|state| run(unsafe { &mut *state }, job));
-            }));
-            if let Err(payload) = result {
-                panic.get_or_insert(payload);
-            }
+            });
         };
         run_one(first);
         while !self.leave(pool) {
@@ -153,15 +196,19 @@ impl<T> WorkQueue<T> {
             let newest = self.word.swap(busy(pool, END), Acquire) as u32;
             pool.drain(newest).for_each(&mut run_one);
         }
-        if let Some(payload) = panic {
-            resume_unwind(payload);
-        }
+        panic.resume();
     }
 }
 
 impl<T: Default> Default for WorkQueue<T> {
     fn default() -> Self {
         Self::new(T::default())
+    }
+}
+
+impl<T> From<T> for WorkQueue<T> {
+    fn from(state: T) -> Self {
+        Self::new(state)
     }
 }
 

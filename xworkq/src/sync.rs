@@ -4,11 +4,11 @@ pub(crate) use imp::{AtomicU32, AtomicU64, Mutex, UnsafeCell};
 
 #[cfg(not(archip_loom))]
 mod imp {
-    pub(crate) use parking_lot::Mutex;
-    pub(crate) use std::sync::atomic::{AtomicU32, AtomicU64};
+    pub(crate) use core::sync::atomic::{AtomicU32, AtomicU64};
+    pub(crate) use spin::mutex::SpinMutex as Mutex;
 
     /// The standard cell with loom's interface, in which an access has a visible end.
-    pub(crate) struct UnsafeCell<T>(std::cell::UnsafeCell<T>);
+    pub(crate) struct UnsafeCell<T>(core::cell::UnsafeCell<T>);
 
     impl<T> UnsafeCell<T> {
         pub(crate) fn new(value: T) -> Self {
@@ -30,7 +30,7 @@ mod imp {
     pub(crate) use loom::cell::UnsafeCell;
     pub(crate) use loom::sync::atomic::{AtomicU32, AtomicU64};
 
-    /// loom's lock with parking_lot's interface.
+    /// loom's lock with spin's interface.
     pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
 
     impl<T> Mutex<T> {
