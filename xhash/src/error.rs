@@ -1,9 +1,20 @@
-use std::fmt;
+use core::fmt;
 
 use crate::MAX_CAPACITY;
 
 /// Why an operation was refused. The table is as it was before the call.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use xhash::{Error, Shape, Table};
+///
+/// let mut table = Table::new(Shape::strings(1, 4)?)?;
+/// assert_eq!(table.insert(b"longer", 0), Err(Error::KeyTooLong { len: 6, max: 4 }));
+/// table.insert(b"one", 1)?;
+/// assert_eq!(table.insert(b"two", 2), Err(Error::Full));
+/// # Ok::<(), Error>(())
+/// ```
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Error {
     /// There is no room for another entry.
@@ -15,7 +26,8 @@ pub enum Error {
         /// The longest key allowed, in bytes.
         max: usize,
     },
-    /// The capacity is above [`MAX_CAPACITY`], or needs more memory than can be had.
+    /// The capacity is above [`MAX_CAPACITY`], a value has over 65,535 bytes, or the table needs more
+    /// memory than can be had.
     TooLarge,
     /// The memory supplied is shorter than the table.
     MemoryTooSmall {
@@ -37,7 +49,8 @@ impl fmt::Display for Error {
             }
             Self::TooLarge => write!(
                 f,
-                "the hash table needs more memory than there is, or more than {MAX_CAPACITY} entries"
+                "the hash table needs more memory than there is, or more than {MAX_CAPACITY} entries, \
+                 or values of more than 65,535 bytes"
             ),
             Self::MemoryTooSmall { needed, given } => {
                 write!(f, "the hash table needs {needed} bytes but was given {given}")
@@ -47,7 +60,7 @@ impl fmt::Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl core::error::Error for Error {}
 
 /// `Ok` if an invariant holds, else [`Error::Invalid`] with `reason`.
 pub(crate) fn ensure(holds: bool, reason: &'static str) -> Result<(), Error> {

@@ -10,6 +10,7 @@ const SLOT_BYTES: usize = VALUE + 4;
 /// The caller hashes a key once, with a [`Seed`](crate::Seed), and passes any 32 bits of the
 /// result. The value is usually a position in the caller's own array.
 ///
+/// # Examples
 /// ```
 /// use xhash::{Index, Seed};
 ///
@@ -23,7 +24,7 @@ const SLOT_BYTES: usize = VALUE + 4;
 /// assert_eq!(found, Some(1));
 /// # Ok::<(), xhash::Error>(())
 /// ```
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Index {
     memory: Owned,
     slots: Slots,
@@ -32,13 +33,26 @@ pub struct Index {
 }
 
 impl Index {
-    /// Allocates an index for `capacity` entries, or fails with [`Error::TooLarge`].
+    /// Allocates an index for `capacity` entries.
+    ///
+    /// # Errors
+    /// [`Error::TooLarge`] if that is over the limit, or the memory cannot be had.
     pub fn new(capacity: usize) -> Result<Self, Error> {
         let slots = Slots::new(capacity, SLOT_BYTES).ok_or(Error::TooLarge)?;
         Ok(Self { memory: Owned::new(slots.bytes())?, slots, len: 0, capacity })
     }
 
     /// A value stored under `hash` for which `is_match` holds.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut index = xhash::Index::new(2)?;
+    /// index.insert(7, 1)?;
+    /// index.insert(7, 2)?;
+    /// assert_eq!(index.find(7, |value| value > 1), Some(2));
+    /// assert_eq!(index.find(8, |_| true), None);
+    /// # Ok::<(), xhash::Error>(())
+    /// ```
     #[inline]
     pub fn find(&self, hash: u32, mut is_match: impl FnMut(u32) -> bool) -> Option<u32> {
         let memory = self.memory.as_ref();
@@ -48,25 +62,71 @@ impl Index {
         Some(get_u32(slot, VALUE))
     }
 
-    /// Adds an entry without looking for an equal one, or fails with [`Error::Full`].
+    /// Adds an entry without looking for an equal one.
+    ///
+    /// # Errors
+    /// [`Error::Full`] if the index is at its capacity, or billions of probes have passed one place.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut index = xhash::Index::new(2)?;
+    /// index.insert(7, 1)?;
+    /// index.insert(7, 2)?; // Two keys with one hash.
+    /// assert_eq!(index.insert(8, 3), Err(xhash::Error::Full));
+    /// # Ok::<(), xhash::Error>(())
+    /// ```
     pub fn insert(&mut self, hash: u32, value: u32) -> Result<(), Error> {
         if self.is_full() {
             return Err(Error::Full);
         }
-        set_u32(self.slots.insert(self.memory.as_mut(), hash), VALUE, value);
+        set_u32(self.slots.insert(self.memory.as_mut(), hash).ok_or(Error::Full)?, VALUE, value);
         self.len += 1;
         Ok(())
     }
 
     /// Removes one entry with this hash and value, and says whether there was one.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut index = xhash::Index::new(1)?;
+    /// index.insert(7, 1)?;
+    /// assert_eq!([index.remove(7, 2), index.remove(7, 1)], [false, true]);
+    /// # Ok::<(), xhash::Error>(())
+    /// ```
     pub fn remove(&mut self, hash: u32, value: u32) -> bool {
         let is_match = |slot: &[u8]| (get_u32(slot, 0), get_u32(slot, VALUE)) == (hash, value);
         let Some((slot, _)) = self.slots.find(self.memory.as_ref(), hash, is_match) else {
             return false;
         };
-        self.slots.vacate(self.memory.as_mut(), hash, slot);
+        self.slots.vacate(self.memory.as_mut(), slot);
         self.len -= 1;
         true
+    }
+
+    /// Removes the entries whose values `keep` turns down.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut index = xhash::Index::new(4)?;
+    /// (0..4).try_for_each(|value| index.insert(value * 31, value))?;
+    /// index.retain(|value| value == 2);
+    /// assert!(index.values().eq([2]));
+    /// # Ok::<(), xhash::Error>(())
+    /// ```
+    pub fn retain(&mut self, mut keep: impl FnMut(u32) -> bool) {
+        let mut cursor = 0;
+        while let Some(slot) = self.slots.next_occupied(self.memory.as_ref(), &mut cursor) {
+            if !keep(get_u32(&self.memory.as_ref()[self.slots.range(slot)], VALUE)) {
+                self.slots.vacate(self.memory.as_mut(), slot);
+                self.len -= 1;
+            }
+        }
+    }
+
+    /// Removes every entry.
+    pub fn clear(&mut self) {
+        self.slots.clear(self.memory.as_mut());
+        self.len = 0;
     }
 
     /// Every value, in no particular order.
@@ -95,7 +155,10 @@ impl Index {
         self.capacity
     }
 
-    /// Checks every invariant. Meant for tests: it takes linear time, and allocates.
+    /// Checks every invariant. Meant for tests: it takes linear time.
+    ///
+    /// # Errors
+    /// [`Error::Invalid`], which says what is wrong. That would be a fault of this crate.
     pub fn validate(&self) -> Result<(), Error> {
         self.slots.validate(self.memory.as_ref(), self.len)
     }

@@ -1,6 +1,18 @@
 use crate::memory::get_u64;
 
 /// What a [`Table`](crate::Table) can be keyed by: `u64` or `[u8]`.
+///
+/// # Examples
+/// ```
+/// use xhash::{Key, Table};
+///
+/// fn count<K: Key + ?Sized>(table: &mut Table<K>, key: &K) -> Result<u64, xhash::Error> {
+///     table.entry(key).and_modify(|count| *count += 1).or_insert(1)
+/// }
+///
+/// assert_eq!(count(&mut Table::new(xhash::Shape::integers(1)?)?, &7)?, 1);
+/// # Ok::<(), xhash::Error>(())
+/// ```
 pub trait Key: Encode {}
 
 impl Key for u64 {}

@@ -1,19 +1,34 @@
 //! Memory is plain bytes that hold little-endian numbers: no pointers, and no need for alignment.
 
-use std::fmt;
+use alloc::vec::Vec;
+use core::fmt;
 
 use crate::Error;
 
 pub(crate) const CACHE_LINE_BYTES: usize = 64;
 
 /// Zeroed heap memory that starts on a cache line.
+///
+/// # Examples
+/// ```
+/// use xhash::{Owned, Shape, Table};
+///
+/// let mut table = Table::new(Shape::integers(10)?)?;
+/// let larger = Shape::integers(1000)?;
+/// table = table.move_into(Owned::new(larger.bytes())?, larger)?;
+/// assert_eq!(table.capacity(), 1000);
+/// # Ok::<(), xhash::Error>(())
+/// ```
 pub struct Owned {
     bytes: Vec<u8>,
     start: usize,
 }
 
 impl Owned {
-    /// Allocates `len` bytes, or fails with [`Error::TooLarge`].
+    /// Allocates `len` bytes.
+    ///
+    /// # Errors
+    /// [`Error::TooLarge`] if the memory cannot be had.
     pub fn new(len: usize) -> Result<Self, Error> {
         let mut bytes = Vec::<u8>::new();
         bytes
@@ -22,6 +37,15 @@ impl Owned {
         let start = bytes.as_ptr().addr().wrapping_neg() % CACHE_LINE_BYTES;
         bytes.resize(start + len, 0);
         Ok(Self { bytes, start })
+    }
+}
+
+/// The copy starts on a cache line too. Unlike [`Owned::new`], it panics if memory is short.
+impl Clone for Owned {
+    fn clone(&self) -> Self {
+        let mut copy = Self::new(self.as_ref().len()).expect("memory for a copy of the table");
+        copy.as_mut().copy_from_slice(self.as_ref());
+        copy
     }
 }
 

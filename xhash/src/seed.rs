@@ -1,20 +1,37 @@
-use std::fmt;
-use std::hash::{BuildHasher, RandomState};
+use core::fmt;
 
 use siphasher::sip::SipHasher13;
 
 /// The secret 128-bit key of the hash function, SipHash-1-3.
 ///
 /// Whoever does not know the seed cannot choose names that collide.
+///
+/// # Examples
+/// ```
+/// use xhash::Seed;
+///
+/// assert_eq!(Seed::fixed(1).hash(b"name"), Seed::fixed(1).hash(b"name"));
+/// assert_ne!(Seed::random().hash(b"name"), Seed::random().hash(b"name"));
+/// ```
 #[derive(Clone, Copy)]
 pub struct Seed(pub(crate) [u64; 2]);
 
 impl Seed {
     /// An unpredictable seed, different at each call.
+    #[cfg(feature = "std")]
     pub fn random() -> Self {
+        use std::hash::{BuildHasher, RandomState};
+
         // The standard library keys this from the operating system's generator.
         let state = RandomState::new();
         Self([state.hash_one(0u8), state.hash_one(1u8)])
+    }
+
+    /// The seed with this key. Without `std`, this is the way to an unpredictable one: take the bytes
+    /// from your platform's generator.
+    pub const fn from_bytes(key: [u8; 16]) -> Self {
+        let key = u128::from_le_bytes(key);
+        Self([key as u64, (key >> 64) as u64])
     }
 
     /// A seed that gives the same hashes in every run, for tests and simulations.

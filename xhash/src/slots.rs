@@ -9,11 +9,12 @@
 //! entries leave, so a deleted slot is free at once and nothing is ever swept. One bit among the
 //! tags says whether the count is above zero, so a search reads only that word.
 
-use std::ops::Range;
+use core::num::Wrapping;
+use core::ops::Range;
 
 use crate::error::ensure;
 use crate::memory::{CACHE_LINE_BYTES, get_u32, set_u32, set_u64};
-use crate::{Error, MAX_CAPACITY};
+use crate::{Error, MAX_CAPACITY, Seed};
 
 const LANES: usize = 8;
 const COUNT_BYTES: usize = 4;
@@ -41,7 +42,7 @@ fn spread_tag(hash: u32) -> u64 {
 #[inline]
 fn marked(group: usize, word: u64) -> impl Iterator<Item = Slot> {
     let mut marks = word & HIGH_BITS;
-    std::iter::from_fn(move || {
+    core::iter::from_fn(move || {
         let lane = (marks != 0).then(|| marks.trailing_zeros() as usize / 8)?;
         marks &= marks - 1;
         Some(Slot(group * LANES + lane))
@@ -131,7 +132,7 @@ impl Slots {
     #[inline]
     pub(crate) fn prefetch(self, memory: &[u8], hash: u32) {
         let first = Slot((hash as usize & (self.groups - 1)) * LANES);
-        std::hint::black_box(memory[self.range(first).start]);
+        core::hint::black_box(memory[self.range(first).start]);
     }
 
     /// The first slot that may have this hash, and whose bytes satisfy `is_match`.
@@ -161,33 +162,49 @@ impl Slots {
     }
 
     /// Occupies a slot and returns its bytes. The caller keeps the load within two thirds.
-    pub(crate) fn insert(self, memory: &mut [u8], hash: u32) -> &mut [u8] {
-        let vacancy = self.probe(hash).find_map(|g| marked(g, !tags(memory, g)).next());
-        let slot = vacancy.expect("a third of the slots are vacant");
+    ///
+    /// `None` means that the memory is damaged: it has no vacant slot, or a count at its limit.
+    pub(crate) fn insert(self, memory: &mut [u8], hash: u32) -> Option<&mut [u8]> {
+        let slot = self.probe(hash).find_map(|g| marked(g, !tags(memory, g)).next())?;
+        for group in self.passed(hash, slot) {
+            // A count that wrapped to zero would hide the entries beyond its group.
+            self.set_passes(memory, group, self.passes(memory, group).checked_add(1)?);
+        }
         set_tags(memory, slot.group(), slot.tag_bits(), spread_tag(hash));
-        self.count_passes(memory, hash, slot, 1);
         let bytes = &mut memory[self.range(slot)];
         set_u32(bytes, 0, hash);
-        bytes
+        Some(bytes)
     }
 
-    pub(crate) fn vacate(self, memory: &mut [u8], hash: u32, slot: Slot) {
+    /// Frees an occupied slot. No other entry moves.
+    pub(crate) fn vacate(self, memory: &mut [u8], slot: Slot) {
         set_tags(memory, slot.group(), slot.tag_bits(), 0);
-        self.count_passes(memory, hash, slot, -1);
+        for group in self.passed(get_u32(memory, self.range(slot).start), slot) {
+            self.set_passes(memory, group, self.passes(memory, group).saturating_sub(1));
+        }
     }
 
     pub(crate) fn clear(self, memory: &mut [u8]) {
         memory[..self.first_at].fill(0);
     }
 
-    fn count_passes(self, memory: &mut [u8], hash: u32, slot: Slot, change: i32) {
-        for group in self.passed(hash, slot) {
-            // A count that wrapped to zero would hide the entries beyond its group.
-            let passes = get_u32(memory, self.passes_at(group)).checked_add_signed(change);
-            let passes = passes.expect("a group's pass count fits in 32 bits");
-            set_u32(memory, self.passes_at(group), passes);
-            set_tags(memory, group, PASSED, if passes > 0 { PASSED } else { 0 });
-        }
+    fn passes(self, memory: &[u8], group: usize) -> u32 {
+        get_u32(memory, self.passes_at(group))
+    }
+
+    fn set_passes(self, memory: &mut [u8], group: usize, passes: u32) {
+        set_u32(memory, self.passes_at(group), passes);
+        set_tags(memory, group, PASSED, if passes > 0 { PASSED } else { 0 });
+    }
+
+    /// The first occupied slot from `cursor` on. The cursor, which starts at 0, moves past it.
+    pub(crate) fn next_occupied(self, memory: &[u8], cursor: &mut usize) -> Option<Slot> {
+        let from_cursor = *cursor / LANES..self.groups;
+        let slot = from_cursor
+            .flat_map(|group| marked(group, tags(memory, group)))
+            .find(|slot| slot.0 >= *cursor);
+        *cursor = slot.map_or(self.groups * LANES, |slot| slot.0 + 1);
+        slot
     }
 
     /// Every occupied slot, with its hash and its bytes.
@@ -199,30 +216,35 @@ impl Slots {
         })
     }
 
-    /// Checks that `len` slots are occupied, and that their tags and all pass counts are exact.
+    /// Checks that `len` slots are occupied, and that their tags and the pass counts agree with them.
+    ///
+    /// Counting the passes anew would need memory. So each group gets an odd 64-bit weight, and two
+    /// sums of weights are compared. One wrong count always shows, and several all but always.
     pub(crate) fn validate(self, memory: &[u8], len: usize) -> Result<(), Error> {
         let occupied = self.occupied(memory).count();
         ensure(occupied == len, "the length disagrees with the slots")?;
-        let mut passes = vec![0u32; self.groups];
+        let weight = |group: usize| Seed::fixed(0).hash(&group.to_le_bytes()) | 1;
+        let (mut passed, mut counted) = (Wrapping(0), Wrapping(0));
         for (slot, hash, _) in self.occupied(memory) {
             let difference = tags(memory, slot.group()) ^ spread_tag(hash);
             ensure(difference & slot.tag_bits() == 0, "a tag disagrees with its slot")?;
-            for group in self.passed(hash, slot) {
-                passes[group] = passes[group].wrapping_add(1);
+            self.passed(hash, slot).for_each(|group| passed += weight(group));
+        }
+        for group in 0..self.groups {
+            let passes = self.passes(memory, group);
+            let is_marked = tags(memory, group) & PASSED != 0;
+            ensure(is_marked == (passes > 0), "a group's mark disagrees with its pass count")?;
+            if is_marked {
+                counted += weight(group).wrapping_mul(passes.into());
             }
         }
-        let exact = passes.iter().enumerate().all(|(group, &passes)| {
-            passes == get_u32(memory, self.passes_at(group))
-                && (passes > 0) == (tags(memory, group) & PASSED != 0)
-        });
-        ensure(exact, "a pass count disagrees with the slots")
+        ensure(passed == counted, "a pass count disagrees with the slots")
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Seed;
 
     #[test]
     fn a_probe_reaches_every_group() {
@@ -243,13 +265,13 @@ mod tests {
         let hash = |n: u32| Seed::fixed(1).hash(&n.to_le_bytes()) as u32;
         let remove = |memory: &mut [u8], n| {
             let (slot, _) = slots.find(memory, hash(n), |s| get_u32(s, CONTENTS) == n).unwrap();
-            slots.vacate(memory, hash(n), slot);
+            slots.vacate(memory, slot);
         };
         for n in 0..END {
             if let Some(old) = n.checked_sub(LIVE) {
                 remove(memory, old);
             }
-            set_u32(slots.insert(memory, hash(n)), CONTENTS, n);
+            set_u32(slots.insert(memory, hash(n)).unwrap(), CONTENTS, n);
         }
 
         let passed = |memory: &[u8], g| tags(memory, g) & PASSED != 0;
@@ -275,21 +297,21 @@ mod tests {
         for start in [u8::MAX.into(), u16::MAX.into(), i32::MAX as u32, u32::MAX - 3] {
             let (slots, mut memory) = with_passes(start);
             for n in 1..=3 {
-                set_u32(slots.insert(&mut memory, 0), CONTENTS, n);
+                set_u32(slots.insert(&mut memory, 0).unwrap(), CONTENTS, n);
                 assert_eq!(get_u32(&memory, slots.passes_at(0)), start + n);
             }
             for n in 1..=3 {
                 let (slot, _) = slots.find(&memory, 0, |s| get_u32(s, CONTENTS) == n).unwrap();
-                slots.vacate(&mut memory, 0, slot);
+                slots.vacate(&mut memory, slot);
             }
             assert_eq!(get_u32(&memory, slots.passes_at(0)), start);
         }
     }
 
     #[test]
-    #[should_panic = "pass count fits"]
     fn a_pass_count_does_not_wrap_to_zero() {
         let (slots, mut memory) = with_passes(u32::MAX);
-        slots.insert(&mut memory, 0);
+        assert!(slots.insert(&mut memory, 0).is_none());
+        assert_eq!(slots.passes(&memory, 0), u32::MAX);
     }
 }

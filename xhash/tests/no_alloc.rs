@@ -42,3 +42,17 @@ fn an_index_churns_without_allocating() {
     });
     assert_eq!(counted.count_total, 0);
 }
+
+#[test]
+fn taking_a_table_up_allocates_nothing() {
+    let mut table = Table::new(Shape::integers(LIVE as usize).unwrap()).unwrap();
+    (0..LIVE.into()).for_each(|key| assert_eq!(table.insert(&key, key), Ok(None)));
+    let mut memory = table.into_memory();
+    let counted = allocation_counter::measure(|| {
+        assert_eq!(Table::<u64, _>::open(&memory).unwrap().get(&7), Some(7));
+        let mut table = Table::<u64, _>::attach(&mut memory).unwrap();
+        table.retain(|key, _| key < 10);
+        assert_eq!(table.entry(&10).or_insert(1), Ok(1));
+    });
+    assert_eq!(counted.count_total, 0);
+}
