@@ -1,6 +1,7 @@
 //! xcache's hits against quick_cache's. Each takes a counted reference, reads it and drops it.
 //!
-//! quick_cache runs twice: as it comes, with foldhash, and with xcache's SipHash.
+//! Each runs with foldhash and with SipHash. `xcache` has foldhash and the second-chance order, to
+//! match quick_cache as it comes. `xcache as it comes` has SipHash and exact LRU.
 
 use std::cell::LazyCell;
 use std::hash::BuildHasher;
@@ -10,7 +11,7 @@ use std::sync::Arc;
 use criterion::{BenchmarkId, Criterion};
 use quick_cache::sync::DefaultLifecycle;
 use quick_cache::{DefaultHashBuilder, UnitWeighter};
-use xcache::{Cache, Hooks, NodeIndex};
+use xcache::{Cache, Hooks, NodeIndex, Order};
 
 use crate::common::{Group, NAME_BYTES, SIZES, SameHash, at_random, name, on_two_threads};
 
@@ -29,16 +30,25 @@ impl Hooks for Numbered {
     }
 }
 
-impl Contender for Cache<Numbered> {
+struct Ours<const HAS_SECOND_CHANCE: bool, const HAS_FOLDHASH: bool>(Cache<Numbered>);
+
+impl<const HAS_SECOND_CHANCE: bool, const HAS_FOLDHASH: bool> Contender
+    for Ours<HAS_SECOND_CHANCE, HAS_FOLDHASH>
+{
     fn full(size: usize) -> Self {
-        let cache = Cache::builder(size).build(Numbered).unwrap();
+        let order = if HAS_SECOND_CHANCE { Order::SecondChance } else { Order::Lru };
+        let mut builder = Cache::builder(size).order(order);
+        if HAS_FOLDHASH {
+            builder = builder.hasher(DefaultHashBuilder::default());
+        }
+        let cache = builder.build(Numbered).unwrap();
         (0..size).for_each(|at| drop(cache.insert(&name(at)).unwrap()));
-        cache
+        Self(cache)
     }
 
     #[inline]
     fn hit(&self, name: &[u8]) -> usize {
-        *self.lookup(name).unwrap()
+        *self.0.lookup(name).unwrap()
     }
 }
 
@@ -76,7 +86,9 @@ fn together<C: Contender>(group: &mut Group<'_>, contender: &str, size: usize) {
 pub(crate) fn compare(criterion: &mut Criterion) {
     let mut group = criterion.benchmark_group("xcache/hit");
     for size in SIZES {
-        alone::<Cache<Numbered>>(&mut group, "xcache", size);
+        alone::<Ours<true, true>>(&mut group, "xcache", size);
+        alone::<Ours<true, false>>(&mut group, "xcache with SipHash", size);
+        alone::<Ours<false, false>>(&mut group, "xcache as it comes", size);
         alone::<Quick<DefaultHashBuilder>>(&mut group, "quick_cache", size);
         alone::<Quick<SameHash>>(&mut group, "quick_cache with SipHash", size);
     }
@@ -84,7 +96,9 @@ pub(crate) fn compare(criterion: &mut Criterion) {
 
     let mut group = criterion.benchmark_group("xcache/a hit on each of two threads");
     for size in SIZES {
-        together::<Cache<Numbered>>(&mut group, "xcache", size);
+        together::<Ours<true, true>>(&mut group, "xcache", size);
+        together::<Ours<true, false>>(&mut group, "xcache with SipHash", size);
+        together::<Ours<false, false>>(&mut group, "xcache as it comes", size);
         together::<Quick<DefaultHashBuilder>>(&mut group, "quick_cache", size);
         together::<Quick<SameHash>>(&mut group, "quick_cache with SipHash", size);
     }

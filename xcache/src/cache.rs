@@ -4,8 +4,8 @@ use std::fmt;
 use std::num::NonZeroU32;
 use std::sync::atomic::Ordering::Relaxed;
 
-use xhash::Seed;
-
+use crate::hasher::NameHasher;
+use crate::hints::Hints;
 use crate::nodes::{Nodes, Place, State};
 use crate::pool::{Pool, Shortage};
 use crate::shard::{Locked, Shard};
@@ -15,9 +15,24 @@ use crate::{Hooks, InsertError, MAX_NAME_BYTES, NodeIndex, Ref};
 /// A fixed set of nodes that hold named, reference-counted entries.
 ///
 /// Dropping it drops every value and runs no hooks, even if [handles](crate::Handle) remain.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_hooks.txt")]
+/// let cache = Cache::builder(100).build(Counters)?;
+/// std::thread::scope(|scope| {
+///     for _ in 0..4 {
+///         scope.spawn(|| cache.insert(b"shared").unwrap().fetch_add(1, Relaxed));
+///     }
+/// });
+/// assert_eq!(cache.lookup(b"shared").unwrap().load(Relaxed), 4);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Cache<H: Hooks> {
     pub(crate) id: NonZeroU32,
-    pub(crate) seed: Seed,
+    pub(crate) hasher: NameHasher,
+    /// Only the second-chance order has them, since only its hits can do without a lock.
+    pub(crate) hints: Option<Hints>,
     pub(crate) shards: Box<[Shard]>,
     pub(crate) nodes: Nodes<H::Value>,
     /// Orders entries across shards. It moves when an entry becomes active; a hit only reads it.
@@ -28,9 +43,25 @@ pub struct Cache<H: Hooks> {
 
 impl<H: Hooks> Cache<H> {
     /// Finds an active entry, and makes it the most recently used.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_hooks.txt")]
+    /// let cache = Cache::builder(2).build(Counters)?;
+    /// cache.insert(b"a")?;
+    /// cache.insert(b"b")?;
+    /// assert!(cache.lookup(b"a").is_some());
+    /// assert_eq!(cache.peek_lru().unwrap().name(), b"b");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn lookup(&self, name: &[u8]) -> Option<Ref<'_, H>> {
         let place = self.place(name);
+        self.hit_without_lock(place, name).or_else(|| self.lookup_in_shard(place, name))
+    }
+
+    #[inline]
+    fn lookup_in_shard(&self, place: Place, name: &[u8]) -> Option<Ref<'_, H>> {
         let mut shard = self.lock(place);
         match self.find(&shard, place, name)? {
             (node, State::Active) => Some(self.hit(&mut shard, node)),
@@ -39,6 +70,17 @@ impl<H: Hooks> Cache<H> {
     }
 
     /// Finds an active or an evicted entry, and changes neither its state nor the LRU order.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_hooks.txt")]
+    /// let cache = Cache::builder(1).build(Counters)?;
+    /// let held = cache.insert(b"a")?;
+    /// cache.evict(&held);
+    /// assert!(cache.lookup(b"a").is_none());
+    /// assert!(cache.peek(b"a").unwrap().is_evicted());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn peek(&self, name: &[u8]) -> Option<Ref<'_, H>> {
         let place = self.place(name);
         let shard = self.lock(place);
@@ -55,12 +97,33 @@ impl<H: Hooks> Cache<H> {
     /// trying again evicts nothing more.
     ///
     /// If an entry of this name is being [put](Hooks::put), this waits for the hook to return.
+    ///
+    /// # Errors
+    /// [`InsertError::NameTooLong`], or [`InsertError::NoFreeNode`] if evicted or removed entries that
+    /// are still referenced hold all the nodes that are left.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_hooks.txt")]
+    /// let cache = Cache::builder(1).spare_nodes(1).build(Counters)?;
+    /// let held = cache.insert(b"a")?;
+    /// held.store(7, Relaxed);
+    /// cache.insert(b"b")?;
+    /// assert!(held.is_evicted());
+    ///
+    /// // It was still referenced, so it comes back as it was.
+    /// assert_eq!(cache.insert(b"a")?.load(Relaxed), 7);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn insert(&self, name: &[u8]) -> Result<Ref<'_, H>, InsertError> {
         if name.len() > MAX_NAME_BYTES {
             return Err(InsertError::NameTooLong);
         }
         let place = self.place(name);
+        if let Some(entry) = self.hit_without_lock(place, name) {
+            return Ok(entry);
+        }
         let mut shard = self.lock(place);
         loop {
             let outcome = match self.find(&shard, place, name) {
@@ -79,6 +142,27 @@ impl<H: Hooks> Cache<H> {
             }
             shard = self.lock(place);
         }
+    }
+
+    /// Whether inserting a new name would get anywhere: there is a free node, or the cache is at
+    /// capacity, so that the insert would evict an entry to free one.
+    ///
+    /// This is the condition to wait for after [`InsertError::NoFreeNode`], and
+    /// [`Hooks::retry_inserts`] says when it may have come true. Waiting for a free node is not
+    /// enough, since an idle cache that is full has none.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_hooks.txt")]
+    /// let cache = Cache::builder(1).build(Counters)?;
+    /// let held = cache.insert(b"a")?;
+    /// assert!(cache.insert(b"b").is_err() && !cache.can_insert());
+    /// drop(held);
+    /// assert!(cache.can_insert());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn can_insert(&self) -> bool {
+        self.pool.0.can_insert()
     }
 
     /// The number of active entries.
@@ -114,7 +198,7 @@ impl<H: Hooks> Cache<H> {
     /// One hash serves twice: its high half picks the shard, its low half the slot.
     #[inline]
     pub(crate) fn place(&self, name: &[u8]) -> Place {
-        let hash = self.seed.hash(name);
+        let hash = self.hasher.hash(name);
         let shard = ((hash >> 32) * self.shards.len() as u64) >> 32;
         Place { hash: hash as u32, shard: shard as u8 }
     }
@@ -132,8 +216,20 @@ impl<H: Hooks> Cache<H> {
     #[inline]
     fn hit(&self, shard: &mut Locked<'_>, node: NodeIndex) -> Ref<'_, H> {
         let entry = self.acquire(shard, node);
-        shard.touch(node, self.clock.0.load(Relaxed));
+        match self.hints {
+            Some(_) => self.nodes[node].set_hit(true),
+            None => shard.touch(node, self.clock.0.load(Relaxed)),
+        }
         entry
+    }
+
+    /// `None` does not mean that the name has no entry.
+    #[inline]
+    fn hit_without_lock(&self, place: Place, name: &[u8]) -> Option<Ref<'_, H>> {
+        let node = self.hints.as_ref()?.find(place.hash)?;
+        let entry = self.acquire_if_active(node).filter(|entry| entry.name() == name)?;
+        self.nodes[node].set_hit(true);
+        Some(entry)
     }
 
     fn reinsert(&self, mut shard: Locked<'_>, node: NodeIndex) -> Result<Ref<'_, H>, Shortage> {
@@ -141,6 +237,8 @@ impl<H: Hooks> Cache<H> {
         let entry = self.activate(&mut shard, node);
         drop(shard);
         self.hooks.reinsert(&entry);
+        // Inserts may be waiting for this entry's node, which will now not be freed.
+        self.hooks.retry_inserts(self);
         Ok(entry)
     }
 
@@ -149,8 +247,11 @@ impl<H: Hooks> Cache<H> {
         // Activations get the odd stamps and hits the even ones, so only hits can tie.
         shard.push(node, self.clock.0.fetch_add(2, Relaxed) + 1);
         self.nodes[node].set_state(State::Active);
-        self.nodes[node].refs.acquire();
-        self.acquire(shard, node)
+        self.nodes[node].set_hit(false);
+        self.nodes[node].refs.acquire_for_list();
+        let entry = self.acquire(shard, node);
+        self.hints.iter().for_each(|hints| hints.insert(entry.place().hash, node));
+        entry
     }
 }
 

@@ -13,6 +13,18 @@ use crate::{Cache, Hooks, NodeIndex};
 ///
 /// It does not prevent eviction. Dropping the last reference to an evicted entry runs the
 /// `finalize`, `put` and `free` hooks, so hold no lock that they need.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_hooks.txt")]
+/// let cache = Cache::builder(1).build(Counters)?;
+/// let entry = cache.insert(b"a")?;
+/// cache.evict_lru();
+/// assert_eq!((entry.name(), entry.load(Relaxed), cache.free_nodes()), (&b"a"[..], 0, 0));
+/// drop(entry);
+/// assert_eq!(cache.free_nodes(), 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Ref<'a, H: Hooks> {
     cache: &'a Cache<H>,
     node: NodeIndex,
@@ -21,6 +33,16 @@ pub struct Ref<'a, H: Hooks> {
 /// A reference in a form that can be stored anywhere; see [`Ref::detach`].
 ///
 /// Give it back with [`Cache::attach`]. If it is merely dropped, its node is never freed.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_hooks.txt")]
+/// let cache = Cache::builder(1).build(Counters)?;
+/// let (requests, replies) = std::sync::mpsc::channel();
+/// requests.send(cache.insert(b"a")?.detach())?;
+/// assert_eq!(cache.attach(replies.recv()?).name(), b"a");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 #[must_use = "a dropped handle leaks its reference"]
 pub struct Handle {
@@ -110,11 +132,12 @@ impl<'a, H: Hooks> Ref<'a, H> {
 
         let recycle = Recycle { cache, place, node: self.node };
         let put = |value: &mut _| cache.hooks.put(self.name(), value);
-        // SAFETY: the count is zero, and only active and evicted entries hand out references. The
+        // SAFETY: the count is zero, and only active and evicted entries raise it from there. The
         // node reaches the pool when `recycle` drops, after the name and the value are let go.
         unsafe { cache.nodes.with_value_mut(self.node, put) };
         drop(recycle);
         cache.hooks.free(self.node);
+        cache.hooks.retry_inserts(cache);
     }
 }
 
@@ -166,6 +189,16 @@ impl<H: Hooks> Cache<H> {
     ///
     /// # Panics
     /// If the handle came from another cache.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_hooks.txt")]
+    /// let cache = Cache::builder(1).build(Counters)?;
+    /// let handle = cache.insert(b"a")?.detach();
+    /// cache.get(&handle).fetch_add(1, Relaxed);
+    /// assert_eq!(cache.attach(handle).load(Relaxed), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     #[track_caller]
     pub fn get(&self, handle: &Handle) -> Ref<'_, H> {
@@ -204,10 +237,20 @@ impl<H: Hooks> Cache<H> {
         Ref { cache: self, node }
     }
 
+    /// A new reference to whichever entry is active in `node`, if one is. The caller must hold no
+    /// lock: if the entry is evicted meanwhile, this may drop its last reference.
+    #[inline]
+    pub(crate) fn acquire_if_active(&self, node: NodeIndex) -> Option<Ref<'_, H>> {
+        let entry = self.nodes[node].refs.try_acquire().then(|| Ref { cache: self, node });
+        entry.filter(|entry| !entry.is_evicted())
+    }
+
     /// Takes an active node off the LRU list, and returns the reference that the list held.
     pub(crate) fn unlink(&self, shard: &mut Locked<'_>, node: NodeIndex) -> Ref<'_, H> {
         shard.unlink(node);
-        Ref { cache: self, node }
+        let entry = Ref { cache: self, node };
+        self.hints.iter().for_each(|hints| hints.remove(entry.place().hash, node));
+        entry
     }
 
     /// Takes a node out of the index, if it is there.
@@ -229,7 +272,8 @@ impl<H: Hooks> Cache<H> {
         }
         let node = self.pool.0.activate(None)?;
         let unclaim = Unclaim { cache: self, node };
-        // SAFETY: the node is fresh from the pool, so nothing else leads to it.
+        // SAFETY: the node is fresh from the pool, and nobody can take a reference to it until
+        // `activate` has taken the first.
         unsafe {
             self.nodes.set_key(node, place, name);
             self.nodes.with_value_mut(node, |value| self.hooks.init(name, value));

@@ -3,10 +3,23 @@ use std::fmt;
 use crate::{MAX_NAME_BYTES, MAX_NODES, MAX_SHARDS};
 
 /// Why [`Cache::insert`](crate::Cache::insert) failed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_hooks.txt")]
+/// use xcache::InsertError;
+///
+/// let cache = Cache::builder(1).build(Counters)?;
+/// let _held = cache.insert(b"a")?;
+/// assert_eq!(cache.insert(b"b").unwrap_err(), InsertError::NoFreeNode);
+/// assert_eq!(cache.insert(&[0; 256]).unwrap_err(), InsertError::NameTooLong);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum InsertError {
-    /// Every node holds an entry. Try again after [`Hooks::free`](crate::Hooks::free).
+    /// Every node holds an entry. Try again when [`Cache::can_insert`](crate::Cache::can_insert)
+    /// says so; [`Hooks::retry_inserts`](crate::Hooks::retry_inserts) has an example.
     NoFreeNode,
     /// The name is longer than [`MAX_NAME_BYTES`].
     NameTooLong,
@@ -24,7 +37,12 @@ impl fmt::Display for InsertError {
 impl std::error::Error for InsertError {}
 
 /// Why [`Builder::build`](crate::Builder::build) failed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// assert_eq!(xcache::Map::<u8>::new(0).unwrap_err(), xcache::BuildError::ZeroCapacity);
+/// ```
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum BuildError {
     /// The capacity is zero.

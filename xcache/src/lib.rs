@@ -1,5 +1,6 @@
 #![doc = include_str!("../README.md")]
 #![deny(unsafe_code)]
+#![warn(clippy::missing_errors_doc, clippy::missing_panics_doc)]
 
 mod builder;
 mod cache;
@@ -7,7 +8,11 @@ mod cache;
 mod entry;
 mod error;
 mod evict;
+mod hasher;
+mod hints;
 mod hooks;
+mod iter;
+mod map;
 #[expect(unsafe_code, reason = "names and values are shared without a lock")]
 mod nodes;
 mod pool;
@@ -16,11 +21,13 @@ mod shard;
 mod sync;
 mod validate;
 
-pub use builder::Builder;
+pub use builder::{Builder, Order};
 pub use cache::Cache;
 pub use entry::{Handle, Ref};
 pub use error::{BuildError, InsertError};
 pub use hooks::Hooks;
+pub use iter::Iter;
+pub use map::{Item, Map};
 pub use nodes::NodeIndex;
 
 /// The longest name, in bytes.

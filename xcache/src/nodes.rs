@@ -1,21 +1,36 @@
 //! The preallocated nodes. A node's key and value are written only while it has no references.
 
 use std::alloc::{Layout, alloc_zeroed};
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::{cell, ops, ptr};
 
 use xq::Links;
 
 use crate::refs::RefCount;
-use crate::sync::{AtomicU8, AtomicU64, UnsafeCell};
+use crate::sync::{AtomicBool, AtomicU8, AtomicU64, UnsafeCell};
 use crate::{BuildError, MAX_NAME_BYTES};
 
 /// What is left of a node's cache line.
 const INLINE_NAME_LEN: usize = 34;
 
 /// The position of a node, below [`Cache::nodes`](crate::Cache::nodes).
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_hooks.txt")]
+/// let cache = Cache::builder(10).build(Counters)?;
+/// let mut tenants = vec![None; cache.nodes()];
+/// tenants[cache.insert(b"a")?.index().get()] = Some("alice");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeIndex(pub(crate) u32);
+
+impl From<NodeIndex> for usize {
+    fn from(index: NodeIndex) -> usize {
+        index.get()
+    }
+}
 
 impl NodeIndex {
     /// The position, for indexing an array of your own.
@@ -61,6 +76,8 @@ pub(crate) struct Node {
     /// The cache's clock when it was last used.
     pub(crate) stamp: AtomicU64,
     state: AtomicU8,
+    /// In the second-chance order: it has had a hit since it last went to the back of its list.
+    was_hit: AtomicBool,
     key: UnsafeCell<Key>,
 }
 
@@ -82,6 +99,7 @@ impl Node {
             links: Links::default(),
             stamp: AtomicU64::new(0),
             state: AtomicU8::new(State::Unlisted as u8),
+            was_hit: AtomicBool::new(false),
             key: UnsafeCell::new(Key { hash: 0, shard: 0, len: 0, inline }),
         }
     }
@@ -99,6 +117,16 @@ impl Node {
 
     pub(crate) fn set_state(&self, state: State) {
         self.state.store(state as u8, Release);
+    }
+
+    #[inline]
+    pub(crate) fn was_hit(&self) -> bool {
+        self.was_hit.load(Relaxed)
+    }
+
+    #[inline]
+    pub(crate) fn set_hit(&self, was_hit: bool) {
+        self.was_hit.store(was_hit, Relaxed);
     }
 }
 
@@ -192,7 +220,7 @@ impl<V> ops::Index<NodeIndex> for Nodes<V> {
     }
 }
 
-fn collect<T>(count: u32, item: impl FnMut(u32) -> T) -> Result<Box<[T]>, BuildError> {
+pub(crate) fn collect<T>(count: u32, item: impl FnMut(u32) -> T) -> Result<Box<[T]>, BuildError> {
     let mut items = Vec::new();
     items.try_reserve_exact(count as usize).map_err(|_| BuildError::OutOfMemory)?;
     items.extend((0..count).map(item));

@@ -50,6 +50,13 @@ impl Pool {
         self.free_len.load(Relaxed)
     }
 
+    /// Whether there is a free node, or an insert would evict. The lock keeps `activate` from being
+    /// seen halfway, when neither holds.
+    pub(crate) fn can_insert(&self) -> bool {
+        let free = lock(&self.free);
+        !free.is_empty() || self.active() == self.capacity
+    }
+
     /// Counts one more active entry, on the node it already has or else on a free one.
     pub(crate) fn activate(&self, node: Option<NodeIndex>) -> Result<NodeIndex, Shortage> {
         let mut free = lock(&self.free);

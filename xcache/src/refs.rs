@@ -26,10 +26,23 @@ impl RefCount {
     /// The caller holds a reference, or the lock of the entry's shard.
     #[inline]
     pub(crate) fn acquire(&self) {
-        // As with `Arc`: only leaked references get this far, and wrapping would be unsound.
-        if self.0.fetch_add(ONE, Relaxed) > u32::MAX / 2 {
-            std::process::abort();
-        }
+        abort_if_too_many(self.0.fetch_add(ONE, Relaxed));
+    }
+
+    /// Takes the reference of the LRU list, which is a new entry's first. The caller holds the lock
+    /// of the entry's shard.
+    pub(crate) fn acquire_for_list(&self) {
+        // Shows the entry's name and value to `try_acquire`, whose caller has no lock.
+        abort_if_too_many(self.0.fetch_add(ONE, Release));
+    }
+
+    /// Takes a reference if there is one already. The caller needs neither a reference nor a lock,
+    /// and so cannot know which entry the node holds until it has looked.
+    #[inline]
+    pub(crate) fn try_acquire(&self) -> bool {
+        let one_more = |count: u32| (count >= ONE).then(|| count.wrapping_add(ONE));
+        // The Acquire pairs with the Release in `acquire_for_list`.
+        self.0.fetch_update(Acquire, Relaxed, one_more).map(abort_if_too_many).is_ok()
     }
 
     /// Gives up a reference, unless it is the last: that one is kept, and the watch for other
@@ -54,9 +67,18 @@ impl RefCount {
 
     /// Gives up the last reference, if no other has existed since the watch began.
     ///
-    /// The caller holds the shard's lock, so none can appear afterwards either.
+    /// The caller holds the shard's lock and `try_acquire` turns a count of zero down, so none can
+    /// appear afterwards either.
     pub(crate) fn release_if_undisturbed(&self) -> bool {
         self.0.compare_exchange(ONE, 0, Relaxed, Relaxed).is_ok()
+    }
+}
+
+/// As with `Arc`: only leaked references get this far, and wrapping would be unsound.
+#[inline]
+fn abort_if_too_many(count_before: u32) {
+    if count_before > u32::MAX / 2 {
+        std::process::abort();
     }
 }
 

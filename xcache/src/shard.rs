@@ -78,12 +78,40 @@ impl Locked<'_> {
     }
 
     /// The listed nodes with their stamps, oldest first.
-    pub(crate) fn list(&self) -> impl Iterator<Item = (u64, NodeIndex)> {
+    fn list(&self) -> impl Iterator<Item = (u64, NodeIndex)> {
         self.contents.lru.iter(self.nodes).map(|node| (self.stamp(node), NodeIndex(node)))
+    }
+
+    /// The oldest node that `wanted` picks and its stamp, if that is below `limit`.
+    ///
+    /// A node that it picks and that has had a hit gets its second chance: it becomes the newest,
+    /// with the stamp `now`, and the search goes on.
+    pub(crate) fn oldest_where(
+        &mut self,
+        (limit, now): (u64, u64),
+        mut wanted: impl FnMut(NodeIndex) -> bool,
+    ) -> Option<(u64, NodeIndex)> {
+        // Hits take no lock, and could otherwise keep this going round for ever.
+        let mut chances = 0..self.index().len();
+        let mut next = self.contents.lru.front();
+        while let Some(node) = next.filter(|&node| self.stamp(node) < limit) {
+            next = self.contents.lru.after(self.nodes, node);
+            if !wanted(NodeIndex(node)) {
+                continue;
+            }
+            if !self.nodes[node as usize].was_hit() || chances.next().is_none() {
+                return Some((self.stamp(node), NodeIndex(node)));
+            }
+            self.nodes[node as usize].set_hit(false);
+            self.touch(NodeIndex(node), now);
+            next = next.or(Some(node));
+        }
+        None
     }
 
     /// Makes a listed node the oldest, of every shard.
     pub(crate) fn demote(&mut self, node: NodeIndex) {
+        self.nodes[node.get()].set_hit(false);
         self.contents.lru.remove(self.nodes, node.0);
         self.nodes[node.get()].stamp.store(0, Relaxed);
         self.contents.lru.push_front(self.nodes, node.0);

@@ -23,6 +23,8 @@ impl<H: Hooks> Cache<H> {
             listed.extend(list);
         }
         assert_eq!(listed.len(), self.len(), "active entries");
+        let mut hinted = self.hints.iter().flat_map(|hints| hints.nodes());
+        assert!(hinted.all(|node| listed.contains(&node)), "a hint of a node that is not active");
         assert!(self.len() <= self.capacity(), "over capacity");
 
         let mut unreferenced = 0;

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use loom::sync::atomic::{AtomicBool, AtomicUsize};
 use loom::thread::{self, JoinHandle};
-use xcache::{Cache, Handle, Hooks, NodeIndex, Ref};
+use xcache::{Cache, Handle, Hooks, NodeIndex, Order, Ref};
 
 /// Keeps dirty entries, and checks the promises of `init` and `put`.
 #[derive(Default)]
@@ -242,4 +242,87 @@ fn peek_lru_where_and_demote_against_eviction() {
             drain(&cache);
         });
     }
+}
+
+/// Both inserts may find the entry dying, and so both wait for the end of its `put`.
+#[test]
+fn the_end_of_a_put_wakes_every_insert_of_its_name() {
+    model(2, || {
+        let cache = cache_with_a(1, 0);
+        let inserters = [(); 2].map(|()| spawn(&cache, |cache| drop(cache.insert(b"a").unwrap())));
+        cache.evict_lru();
+        inserters.into_iter().for_each(|inserter| inserter.join().unwrap());
+        drain(&cache);
+    });
+}
+
+fn second_chance_with_a(capacity: usize) -> Shared {
+    let builder = Cache::builder(capacity).order(Order::SecondChance).seed(0);
+    let cache = Arc::new(builder.build(WriteBack::default()).unwrap());
+    cache.insert(b"a").unwrap();
+    cache
+}
+
+/// The only node goes from "a" to "b" under a reader that holds no lock. loom's cells fail the model
+/// if that reader sees a name or a value that is not ordered before it.
+#[test]
+fn a_hit_without_a_lock_against_the_reuse_of_its_node() {
+    for wanted in [b"a", b"b"] {
+        model(3, move || {
+            let cache = second_chance_with_a(1);
+            let reader = spawn(&cache, move |cache| {
+                let entry = cache.lookup(wanted);
+                entry
+                    .inspect(|entry| assert_eq!(entry.name(), wanted))
+                    .map(|it| it.store(true, Relaxed))
+            });
+            _ = cache.insert(b"b");
+            if reader.join().unwrap().is_some() {
+                assert!(cache.peek(wanted).unwrap().load(Relaxed), "a dirty entry is gone");
+            }
+            drain(&cache);
+        });
+    }
+}
+
+#[test]
+fn iteration_against_the_reuse_of_a_node() {
+    model(3, || {
+        let cache = cache_with_a(1, 0);
+        let reader = spawn(&cache, |cache| {
+            cache.iter().for_each(|entry| assert!(matches!(entry.name(), b"a" | b"b")));
+        });
+        _ = cache.insert(b"b");
+        reader.join().unwrap();
+        drain(&cache);
+    });
+}
+
+/// Whoever finds an entry evicted, with no lock, also sees what came before that eviction.
+#[test]
+fn an_eviction_is_seen_with_all_that_came_before_it() {
+    model(3, || {
+        let cache = cache_with_a(1, 0);
+        let entry = cache.lookup(b"a").unwrap();
+        let evictor = spawn(&cache, |cache| {
+            cache.lookup(b"a").unwrap().store(true, Relaxed);
+            cache.evict_lru();
+        });
+        assert!(!entry.is_evicted() || entry.load(Relaxed));
+        evictor.join().unwrap();
+        drop(entry);
+        drain(&cache);
+    });
+}
+
+/// Between taking the last free node and counting its entry, an insert has the cache neither with a
+/// free node nor at capacity. A waiter that saw this would never be told to try again.
+#[test]
+fn an_insert_that_takes_the_last_node_is_never_seen_halfway() {
+    model(3, || {
+        let cache = cache(1, 0, 1, WriteBack::default());
+        let inserter = spawn(&cache, |cache| drop(cache.insert(b"a").unwrap()));
+        assert!(cache.can_insert());
+        inserter.join().unwrap();
+    });
 }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::Index;
-use xcache::{Cache, Handle, Hooks, InsertError, NodeIndex, Ref};
+use xcache::{Cache, Handle, Hooks, InsertError, NodeIndex, Order, Ref};
 
 /// Entries are numbered as they are made.
 type Id = usize;
@@ -82,6 +82,7 @@ struct Entry {
     name: Vec<u8>,
     removed: bool,
     keep_once: bool,
+    was_hit: bool,
 }
 
 #[derive(Default)]
@@ -89,6 +90,7 @@ struct Model {
     capacity: usize,
     nodes: usize,
     is_sharded: bool,
+    order: Order,
     made: Id,
     entries: BTreeMap<Id, Entry>,
     /// The active entries, oldest first.
@@ -107,13 +109,35 @@ impl Model {
 
     fn unlink(&mut self, id: Id) -> bool {
         self.demoted.take_if(|demoted| *demoted == id);
+        self.entries.get_mut(&id).unwrap().was_hit = false;
         self.lru.extract_if(.., |listed| *listed == id).count() == 1
     }
 
     fn lookup(&mut self, name: &[u8]) -> Option<Id> {
-        let id = self.peek(name).filter(|&id| self.unlink(id))?;
-        self.lru.push(id);
+        let id = self.peek(name).filter(|id| self.lru.contains(id))?;
+        if self.order == Order::SecondChance {
+            self.entries.get_mut(&id).unwrap().was_hit = true;
+        } else {
+            self.unlink(id);
+            self.lru.push(id);
+        }
         Some(id)
+    }
+
+    /// The next victim among the entries that `is_wanted` picks.
+    fn oldest(&mut self, is_wanted: impl Fn(&Entry) -> bool) -> Option<Id> {
+        loop {
+            let id = self.lru.iter().copied().find(|id| is_wanted(&self.entries[id]))?;
+            if !self.entries[&id].was_hit {
+                return Some(id);
+            }
+            self.unlink(id);
+            self.lru.push(id);
+        }
+    }
+
+    fn evict_oldest(&mut self) -> bool {
+        self.oldest(|_| true).is_some_and(|id| self.evict(id))
     }
 
     fn insert(&mut self, name: &[u8]) -> Result<Id, InsertError> {
@@ -121,7 +145,7 @@ impl Model {
             return Ok(id);
         }
         if self.lru.len() == self.capacity {
-            self.evict(self.lru[0]);
+            self.evict_oldest();
         }
         let id = if let Some(id) = self.peek(name) {
             self.events.push(Event::Reinsert(id));
@@ -236,18 +260,15 @@ fn apply(cache: &Cache<Recorder>, model: &mut Model, op: Op, pick: Index) {
         Op::Peek => assert_eq!(cache.peek(name).map(id), model.peek(name)),
         Op::PeekLruWhere { wanted } => {
             let is_wanted = |node: NodeIndex| wanted >> node.get() & 1 == 1;
-            let node = |id: &Id| cache.peek(&model.entries[id].name).unwrap().index();
-            let expected = model.lru.iter().copied().find(|id| is_wanted(node(id)));
+            let expected =
+                model.oldest(|entry| is_wanted(cache.peek(&entry.name).unwrap().index()));
             assert_eq!(cache.peek_lru_where(is_wanted).map(id), expected);
         }
         Op::Invalidate => {
             let expected = model.peek(name).is_some_and(|id| model.remove(id));
             assert_eq!(cache.invalidate(name), expected);
         }
-        Op::EvictLru => {
-            let expected = model.lru.first().copied().is_some_and(|id| model.evict(id));
-            assert_eq!(cache.evict_lru(), expected);
-        }
+        Op::EvictLru => assert_eq!(cache.evict_lru(), model.evict_oldest()),
         Op::OnHeld(_) if model.held.is_empty() => {}
         Op::OnHeld(op) => apply_to_held(cache, model, op, pick.index(model.held.len())),
     }
@@ -277,11 +298,16 @@ fn apply_to_held(cache: &Cache<Recorder>, model: &mut Model, op: OnHeld, at: usi
     }
 }
 
-fn check(capacity: usize, spare: usize, shards: usize, seed: u64, ops: Vec<(Op, Index)>) {
-    let builder = Cache::builder(capacity).spare_nodes(spare).shards(shards);
+fn check(
+    (capacity, spare): (usize, usize),
+    (shards, order): (usize, Order),
+    seed: u64,
+    ops: Vec<(Op, Index)>,
+) {
+    let builder = Cache::builder(capacity).order(order).spare_nodes(spare).shards(shards);
     let cache = builder.seed(seed).build(Recorder::default()).unwrap();
     let nodes = capacity + spare;
-    let mut model = Model { capacity, nodes, is_sharded: shards > 1, ..Model::default() };
+    let mut model = Model { capacity, nodes, is_sharded: shards > 1, order, ..Model::default() };
     for (op, pick) in ops {
         apply(&cache, &mut model, op, pick);
         if model.is_sharded {
@@ -290,7 +316,16 @@ fn check(capacity: usize, spare: usize, shards: usize, seed: u64, ops: Vec<(Op, 
         }
         cache.validate();
         assert_eq!(cache.hooks().events.take(), std::mem::take(&mut model.events));
-        assert_eq!(cache.peek_lru().map(id), model.lru.first().copied());
+        // In the second-chance order, a look after every step would leave few marks to find.
+        if order == Order::Lru || pick.index(7) == 0 {
+            assert_eq!(cache.peek_lru().map(id), model.oldest(|_| true));
+        }
+        let [mut active, mut listed] = [Vec::from_iter(cache.iter().map(id)), model.lru.clone()];
+        active.sort_unstable();
+        listed.sort_unstable();
+        assert_eq!(active, listed);
+        let is_stuck = model.entries.len() == nodes && model.lru.len() < capacity;
+        assert_eq!(cache.can_insert(), !is_stuck);
         assert_eq!(cache.len(), model.lru.len());
         assert_eq!(cache.free_nodes(), nodes - model.entries.len());
     }
@@ -314,7 +349,8 @@ proptest! {
         seed: u64,
         ops in vec((op(), any::<Index>()), 0..200),
     ) {
-        check(capacity, spare, 1, seed, ops);
+        check((capacity, spare), (1, Order::Lru), seed, ops.clone());
+        check((capacity, spare), (1, Order::SecondChance), seed, ops);
     }
 
     #[test]
@@ -325,6 +361,6 @@ proptest! {
         seed: u64,
         ops in vec((op(), any::<Index>()), 0..200),
     ) {
-        check(capacity, spare, shards, seed, ops);
+        check((capacity, spare), (shards, Order::Lru), seed, ops);
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread;
 
-use xcache::{Cache, Handle, Hooks, InsertError, NodeIndex, Ref};
+use xcache::{Cache, Handle, Hooks, InsertError, NodeIndex, Order, Ref};
 
 const NAMES: u8 = 12;
 const THREADS: u64 = 4;
@@ -78,8 +78,17 @@ fn work(cache: &Cache<Store>, seed: u64) -> Vec<u8> {
 
 #[test]
 fn no_increment_is_lost() {
+    race(Order::Lru);
+}
+
+#[test]
+fn no_increment_is_lost_to_hits_that_take_no_lock() {
+    race(Order::SecondChance);
+}
+
+fn race(order: Order) {
     for (capacity, spare, shards) in [(1, 1, 1), (4, 0, 2), (6, 4, 4)] {
-        let builder = Cache::builder(capacity).spare_nodes(spare).shards(shards);
+        let builder = Cache::builder(capacity).spare_nodes(spare).shards(shards).order(order);
         let cache = &builder.build(Store::default()).unwrap();
         let mut expected = [0; NAMES as usize];
         thread::scope(|scope| {

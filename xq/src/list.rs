@@ -117,6 +117,13 @@ impl List {
         node(self.back)
     }
 
+    /// The node that follows `index`, which must be in this list. Unlike [`iter`](Self::iter), it
+    /// suits a walk that changes the list.
+    #[inline]
+    pub fn after<N: AsRef<Links>>(&self, nodes: &[N], index: u32) -> Option<u32> {
+        node(links(nodes, index).next.load(Relaxed))
+    }
+
     /// Adds `index`, which must be in no list, after the last node.
     #[inline]
     pub fn push_back<N: AsRef<Links>>(&mut self, nodes: &[N], index: u32) {

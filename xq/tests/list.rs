@@ -34,6 +34,8 @@ proptest! {
             }
             for (list, model) in &lists {
                 prop_assert!(list.iter(&nodes).eq(model.iter().copied()));
+                let walk = std::iter::successors(list.front(), |&index| list.after(&nodes, index));
+                prop_assert!(walk.eq(model.iter().copied()));
                 prop_assert!(list.is_consistent(&nodes));
                 prop_assert_eq!(list.is_empty(), model.is_empty());
             }

@@ -1,0 +1,293 @@
+//! A cache of plain values, for users who need no hooks.
+
+use std::marker::PhantomData;
+use std::sync::OnceLock;
+use std::{fmt, mem, ops};
+
+use crate::sync::{Mutex, lock};
+use crate::{BuildError, Builder, Cache, Hooks, InsertError, NodeIndex, Ref};
+
+/// A thread-safe cache from names to values, which needs no [`Hooks`].
+///
+/// A value is read in place through an [`Item`], and is dropped once it has left the map and its
+/// last item has gone. Until then it keeps one of the map's nodes, so give the map
+/// [spare ones](Builder::spare_nodes) if items are held for long.
+///
+/// # Examples
+/// ```
+/// let sizes = xcache::Map::new(2)?;
+/// sizes.insert(b"a", 10)?;
+/// sizes.insert(b"b", 20)?;
+/// assert_eq!(sizes.get(b"a").as_deref(), Some(&10));
+///
+/// sizes.insert(b"c", 30)?;
+/// assert!(sizes.get(b"b").is_none());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Map<V>(Cache<Slots<V>>);
+
+/// A value in a [`Map`]. It stays valid even if it is evicted, replaced or removed meanwhile.
+///
+/// # Examples
+/// ```
+/// let map = xcache::Map::new(2)?;
+/// let old = map.insert(b"motd", String::from("hello"))?;
+/// map.insert(b"motd", String::from("goodbye"))?;
+/// assert_eq!((old.name(), old.as_str()), (&b"motd"[..], "hello"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Item<'a, V>(Ref<'a, Slots<V>>);
+
+struct Slots<V>(PhantomData<fn() -> V>);
+
+struct Slot<V> {
+    value: OnceLock<V>,
+    /// Held while the value is made, so that others wait for it and do not make their own.
+    making: Mutex<()>,
+}
+
+impl<V> Hooks for Slots<V> {
+    type Value = Slot<V>;
+
+    fn node_init(&self, _: NodeIndex) -> Slot<V> {
+        Slot { value: OnceLock::new(), making: Mutex::new(()) }
+    }
+
+    /// An evicted value that somebody holds must not come back: it may have been made from data that
+    /// `retain` has since declared stale. One that is still being made stays, for those who wait.
+    fn evict(&self, entry: &Ref<'_, Self>) {
+        if entry.value.get().is_some() {
+            entry.cache().remove(entry);
+        }
+    }
+
+    fn put(&self, _: &[u8], slot: &mut Slot<V>) {
+        slot.value.take();
+    }
+}
+
+impl<V> Builder<Map<V>> {
+    /// Allocates all that the map will ever need, apart from what its values allocate.
+    ///
+    /// # Errors
+    /// If a setting is out of range, or the memory cannot be had.
+    pub fn build_map(self) -> Result<Map<V>, BuildError> {
+        self.cast().build(Slots(PhantomData)).map(Map)
+    }
+}
+
+impl<V> Map<V> {
+    /// A map for up to `capacity` values, which evicts the least recently used one.
+    ///
+    /// # Errors
+    /// If `capacity` is zero or too large.
+    pub fn new(capacity: usize) -> Result<Self, BuildError> {
+        Self::builder(capacity).build_map()
+    }
+
+    /// Starts on a map with other settings. [`Builder::build_map`] finishes it.
+    ///
+    /// # Examples
+    /// ```
+    /// use xcache::{Map, Order};
+    ///
+    /// let map: Map<u64> = Map::builder(1000).order(Order::SecondChance).spare_nodes(8).build_map()?;
+    /// assert_eq!(map.capacity(), 1000);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn builder(capacity: usize) -> Builder<Self> {
+        Builder::new(capacity)
+    }
+
+    /// The value of `name`, unless it has none or that is still being made. This counts as a hit.
+    #[inline]
+    pub fn get(&self, name: &[u8]) -> Option<Item<'_, V>> {
+        Item::of(self.0.lookup(name)?)
+    }
+
+    /// Sets the value of `name`. Items of the old value keep showing that one.
+    ///
+    /// # Errors
+    /// [`InsertError::NameTooLong`], or [`InsertError::NoFreeNode`] if an item or another thread holds
+    /// every node. The old value is gone all the same.
+    #[expect(clippy::missing_panics_doc, reason = "the loop ends once the value is taken")]
+    pub fn insert(&self, name: &[u8], value: V) -> Result<Item<'_, V>, InsertError> {
+        let mut value = Some(value);
+        loop {
+            let item = self.get_or_insert_with(name, || value.take().expect("it is used once"))?;
+            if value.is_none() {
+                return Ok(item);
+            }
+            self.0.remove(&item.0);
+        }
+    }
+
+    /// The value of `name`, which `make` makes if there is none.
+    ///
+    /// Other threads that ask for the same name meanwhile wait for that value, and no other name is
+    /// held up. `make` may use the map, but must not insert its own name.
+    ///
+    /// # Errors
+    /// [`InsertError::NameTooLong`], or [`InsertError::NoFreeNode`] if an item or another thread holds
+    /// every node.
+    ///
+    /// # Examples
+    /// ```
+    /// let lengths = xcache::Map::new(100)?;
+    /// assert_eq!(*lengths.get_or_insert_with(b"word", || 4)?, 4);
+    /// assert_eq!(*lengths.get_or_insert_with(b"word", || unreachable!())?, 4);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[inline]
+    pub fn get_or_insert_with(
+        &self,
+        name: &[u8],
+        make: impl FnOnce() -> V,
+    ) -> Result<Item<'_, V>, InsertError> {
+        self.try_get_or_insert_with(name, || Ok(make()))
+    }
+
+    /// Like [`get_or_insert_with`](Self::get_or_insert_with), for a `make` that can fail. If it fails
+    /// or panics, nothing is cached, and the next thread that waits for the name has its own try.
+    ///
+    /// # Errors
+    /// That of `make`, or those of [`get_or_insert_with`](Self::get_or_insert_with).
+    ///
+    /// # Examples
+    /// ```
+    /// use std::error::Error;
+    ///
+    /// let numbers = xcache::Map::<u32>::new(100)?;
+    /// let parse = |text: &str| {
+    ///     numbers.try_get_or_insert_with(text.as_bytes(), || Ok::<_, Box<dyn Error>>(text.parse()?))
+    /// };
+    /// assert_eq!(*parse("12")?, 12);
+    /// assert!(parse("twelve").is_err() && numbers.len() == 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn try_get_or_insert_with<E: From<InsertError>>(
+        &self,
+        name: &[u8],
+        make: impl FnOnce() -> Result<V, E>,
+    ) -> Result<Item<'_, V>, E> {
+        loop {
+            let entry = self.insert_entry(name)?;
+            if entry.value.get().is_some() {
+                return Ok(Item(entry));
+            }
+            let making = lock(&entry.making);
+            if entry.value.get().is_none() {
+                if entry.is_removed() {
+                    continue;
+                }
+                let unless_made = RemoveOnDrop(&entry);
+                let value = make()?;
+                entry.value.get_or_init(|| value);
+                mem::forget(unless_made);
+            }
+            drop(making);
+            return Ok(Item(entry));
+        }
+    }
+
+    /// Takes `name` out of the map, and says whether it was there.
+    pub fn remove(&self, name: &[u8]) -> bool {
+        self.0.invalidate(name)
+    }
+
+    /// Takes out the values that `keep` turns down. Those that are still being made stay.
+    ///
+    /// # Examples
+    /// ```
+    /// let map = xcache::Map::new(10)?;
+    /// map.insert(b"old.1", 1)?;
+    /// map.insert(b"new.1", 2)?;
+    /// map.retain(|name, _| !name.starts_with(b"old."));
+    /// assert!(map.iter().map(|item| *item).eq([2]));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn retain(&self, mut keep: impl FnMut(&[u8], &V) -> bool) {
+        for item in self.iter().filter(|item| !keep(item.name(), item)) {
+            self.0.remove(&item.0);
+        }
+    }
+
+    /// The values, in no particular order; see [`Cache::iter`].
+    pub fn iter(&self) -> impl Iterator<Item = Item<'_, V>> {
+        self.0.iter().filter_map(Item::of)
+    }
+
+    /// The number of values, with those that are being made.
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Whether there is no value.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The most values that it holds.
+    pub fn capacity(&self) -> usize {
+        self.0.capacity()
+    }
+
+    /// A victim that somebody holds frees no node, so this goes on to the next.
+    #[inline]
+    fn insert_entry(&self, name: &[u8]) -> Result<Ref<'_, Slots<V>>, InsertError> {
+        loop {
+            match self.0.insert(name) {
+                Err(InsertError::NoFreeNode) if self.0.evict_lru() => {}
+                result => return result,
+            }
+        }
+    }
+}
+
+/// Removes an entry whose value could not be made.
+struct RemoveOnDrop<'a, V>(&'a Ref<'a, Slots<V>>);
+
+impl<V> Drop for RemoveOnDrop<'_, V> {
+    fn drop(&mut self) {
+        self.0.cache().remove(self.0);
+    }
+}
+
+impl<'a, V> Item<'a, V> {
+    #[inline]
+    fn of(entry: Ref<'a, Slots<V>>) -> Option<Self> {
+        entry.value.get().is_some().then(|| Self(entry))
+    }
+
+    /// The value's name.
+    pub fn name(&self) -> &[u8] {
+        self.0.name()
+    }
+}
+
+impl<V> ops::Deref for Item<'_, V> {
+    type Target = V;
+
+    #[inline]
+    fn deref(&self) -> &V {
+        self.0.value.get().expect("only an entry with a value becomes an item")
+    }
+}
+
+impl<V> Clone for Item<'_, V> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<V: fmt::Debug> fmt::Debug for Item<'_, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Item(\"{}\", {:?})", self.name().escape_ascii(), **self)
+    }
+}
+
+impl<V> fmt::Debug for Map<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Map").field(&self.0).finish()
+    }
+}
