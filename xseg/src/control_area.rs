@@ -6,6 +6,7 @@ use xq::Queue;
 
 use crate::host::Host;
 use crate::layout::{header, port, request};
+use crate::port_names::Addresses;
 use crate::state::{Phase, State};
 use crate::sync::{AtomicU64, fence};
 use crate::{Geometry, PortId};
@@ -26,6 +27,7 @@ pub(crate) struct ControlArea {
     queue_words: usize,
     requests_start: usize,
     pub(crate) buffers_start: usize,
+    pub(crate) addresses: Addresses,
 }
 
 impl ControlArea {
@@ -38,6 +40,7 @@ impl ControlArea {
             queue_words: geometry.queue_words(),
             requests_start: geometry.requests_start(),
             buffers_start: geometry.buffers_start(0),
+            addresses: Addresses::default(),
         }
     }
 

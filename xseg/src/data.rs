@@ -9,6 +9,16 @@ use std::ptr::{self, NonNull};
 /// A faulty peer could write to them at any time, so no reference to them is ever formed: bytes
 /// are copied in and out, or handed to the kernel. Like a slice, a view panics when it is indexed
 /// out of range.
+///
+/// # Examples
+/// ```
+/// let mut bytes = [0; 8];
+/// let data = xseg::Data::from_slice(&mut bytes);
+/// data.fill(b'.');
+/// data.slice(2..).write(b"ab");
+/// data.slice(6..).copy_from(data.slice(2..4));
+/// assert_eq!(&data.read_array(), b"..ab..ab");
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Data<'a> {
     start: NonNull<u8>,
@@ -49,6 +59,9 @@ impl<'a> Data<'a> {
     }
 
     /// A part of the view.
+    ///
+    /// # Panics
+    /// If the range leaves the view.
     #[inline]
     #[must_use]
     pub fn slice(&self, range: impl RangeBounds<usize>) -> Self {
@@ -68,6 +81,9 @@ impl<'a> Data<'a> {
     }
 
     /// Copies the first `into.len()` bytes out.
+    ///
+    /// # Panics
+    /// If the view is shorter than that.
     #[inline]
     pub fn read(&self, into: &mut [u8]) {
         let from = self.slice(..into.len());
@@ -77,6 +93,9 @@ impl<'a> Data<'a> {
     }
 
     /// Copies the first `N` bytes out.
+    ///
+    /// # Panics
+    /// If the view is shorter than that.
     #[inline]
     pub fn read_array<const N: usize>(&self) -> [u8; N] {
         let mut bytes = [0; N];
@@ -85,6 +104,9 @@ impl<'a> Data<'a> {
     }
 
     /// Overwrites the first `from.len()` bytes.
+    ///
+    /// # Panics
+    /// If the view is shorter than that.
     #[inline]
     pub fn write(&self, from: &[u8]) {
         let into = self.slice(..from.len());
@@ -93,6 +115,9 @@ impl<'a> Data<'a> {
     }
 
     /// Overwrites the first `from.len()` bytes with another view's.
+    ///
+    /// # Panics
+    /// If the view is shorter than that.
     #[inline]
     pub fn copy_from(&self, from: Data<'_>) {
         let into = self.slice(..from.len);

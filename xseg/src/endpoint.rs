@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use crate::control_area::Lane;
 use crate::data::{prefetch, prefetch_to_write};
+use crate::host::{Alarm, Sleep};
 use crate::layout::{port, request};
 use crate::outbox::Outbox;
 use crate::port::{Binding, Custody};
@@ -22,6 +23,22 @@ const MAX_REFILLS: usize = 4096;
 const LONG_BACKLOG: usize = 64;
 
 /// What arrived at a port.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_ports.txt")]
+/// let ping = client.alloc(0).ok_or("no request")?;
+/// client.submit(ping, target, 0);
+/// client.flush();
+/// while let Some(event) = server.receive() {
+///     match event {
+///         Event::Request(request) => server.reply(request, Err(Fault::Unsupported)),
+///         Event::Reply(_) => unreachable!("it has sent nothing"),
+///     }
+/// }
+/// server.flush();
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub enum Event {
     /// A request to [answer](Endpoint::reply) or [pass on](Endpoint::submit).
@@ -31,6 +48,20 @@ pub enum Event {
 }
 
 /// A request that has come back.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_ports.txt")]
+/// let ping = client.alloc(0).ok_or("no request")?;
+/// client.submit(ping, target, 42);
+/// client.flush();
+/// drop(server.receive());
+///
+/// let Some(Event::Reply(Reply { request, outcome, tag, .. })) = client.receive() else { panic!() };
+/// assert_eq!((outcome, tag), (Err(Fault::Dropped), 42));
+/// client.submit(request, target, 43); // It can be sent again.
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Reply {
@@ -46,10 +77,15 @@ pub struct Reply {
 /// [`wait`](Self::wait) blocks.
 ///
 /// The endpoints of one port share its traffic: a reply may reach any of them that receives.
+///
+/// A thread that drops an endpoint while it panics [abandons](Port::abandon) the port.
+///
+/// The [crate's own page](crate) has an example of a whole round trip.
 #[derive(Debug)]
 pub struct Endpoint {
     anchor: Arc<Anchor>,
     waker: Waker,
+    alarm: Arc<Alarm>,
     outbox: Outbox,
     hints: [u32; 3 * BATCH],
     unread: std::ops::Range<usize>,
@@ -65,13 +101,13 @@ pub struct Endpoint {
 
 impl Endpoint {
     pub(crate) fn new(port: &Port) -> Result<Self, Error> {
-        let waker = Waker::new(&port.0.control().host)?;
-        if !port.0.wakers.iter().any(|slot| slot.set(waker.clone()).is_ok()) {
-            return Err(Error::Limit("a port gives out at most 256 endpoints"));
-        }
+        let alarm = Arc::new(Alarm::new(&port.0.control().host)?);
+        let mut wakers = port.0.wakers.iter().map(|slot| slot.get_or_init(Waker::new));
+        let waker = wakers.find(|waker| waker.claim(&alarm)).cloned();
         Ok(Self {
-            anchor: Arc::new(Anchor(port.0.clone())),
-            waker,
+            anchor: Arc::new(Anchor::new(port.0.clone())),
+            waker: waker.ok_or(Error::Limit("a port has at most 256 endpoints at a time"))?,
+            alarm,
             outbox: Outbox::new(),
             hints: [0; _],
             unread: 0..0,
@@ -103,6 +139,16 @@ impl Endpoint {
     /// `None` means that requests or buffers are short for now, or that a dead predecessor's
     /// requests are still out. A buffer over [`MAX_DATA_BYTES`], or the port's memory, never comes.
     /// A thread that frees a request wakes nobody who is short of one.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let large = client.alloc(8192).ok_or("no request")?;
+    /// assert!(client.alloc(1).is_none());
+    /// drop(large);
+    /// assert!(client.alloc(1).is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn alloc(&mut self, bytes: usize) -> Option<Request> {
         self.alloc_from(0, bytes)
@@ -127,6 +173,22 @@ impl Endpoint {
     ///
     /// # Panics
     /// If the request is another port's.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let mut proxy = segment.bind("proxy", &PortOptions::default())?.endpoint()?;
+    /// let ping = client.alloc(0).ok_or("no request")?;
+    /// client.submit(ping, proxy.port().id(), 0);
+    /// client.flush();
+    ///
+    /// // Passing a request on copies nothing. Its reply will come back through the proxy.
+    /// let Some(Event::Request(request)) = proxy.receive() else { panic!("no request") };
+    /// proxy.submit(request, target, 0);
+    /// proxy.flush();
+    /// assert!(matches!(server.receive(), Some(Event::Request(_))));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn submit(&mut self, request: Request, target: PortId, tag: u64) {
         assert!(request.belongs_to(&self.anchor), "the request is another port's");
@@ -154,6 +216,19 @@ impl Endpoint {
     ///
     /// # Panics
     /// If the request is another port's.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let ping = client.alloc(0).ok_or("no request")?;
+    /// client.submit(ping, target, 0);
+    /// client.flush();
+    /// let Some(Event::Request(request)) = server.receive() else { panic!("no request") };
+    /// server.reply(request, Ok(7));
+    /// server.flush();
+    /// assert!(matches!(client.receive(), Some(Event::Reply(Reply { outcome: Ok(7), .. }))));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn reply(&mut self, mut request: Request, outcome: Outcome) {
         assert!(request.belongs_to(&self.anchor), "the request is another port's");
@@ -308,19 +383,43 @@ impl Endpoint {
     }
 
     /// Flushes, then sleeps until something may have arrived, or for `limit` at most.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let serving = std::thread::spawn(move || loop {
+    ///     match server.receive() {
+    ///         Some(event) => return event,
+    ///         None => server.wait(std::time::Duration::from_secs(1)),
+    ///     }
+    /// });
+    /// let ping = client.alloc(0).ok_or("no request")?;
+    /// client.submit(ping, target, 0);
+    /// client.flush();
+    /// assert!(matches!(serving.join().unwrap(), Event::Request(_)));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn wait(&mut self, limit: Duration) {
-        if self.prepare_sleep() {
-            self.binding().control().host.wait(self.doorbell(), self.waker.alarm(), limit);
-        }
-        self.finish_sleep();
+        let mut sleep = Sleep::<1>::new();
+        let is_idle = self.prepare_sleep(&mut sleep, 0);
+        let [rung] = if is_idle { sleep.wait(Some(limit)) } else { [[false; 2]] };
+        self.finish_sleep(rung);
     }
 
-    /// Tells senders that they must ring. Returns false if there is work, and so no sleep.
-    pub(crate) fn prepare_sleep(&mut self) -> bool {
+    /// Tells senders that they must ring, and has `sleep` watch for that in its place `index`. Returns
+    /// false if there is work, and so no sleep.
+    #[must_use]
+    pub(crate) fn prepare_sleep<const N: usize>(
+        &mut self,
+        sleep: &mut Sleep<N>,
+        index: usize,
+    ) -> bool {
         self.flush();
         let role = &self.anchor.0.has_listener;
         self.is_listener =
             self.is_listener || role.compare_exchange(false, true, AcqRel, Acquire).is_ok();
+        let doorbell = self.is_listener.then_some(self.binding().id);
+        sleep.watch(index, &self.binding().control().host, doorbell, &self.alarm);
         self.set_awake(false);
         // Pairs with the fence in `ControlArea::wake`.
         fence(SeqCst);
@@ -328,9 +427,15 @@ impl Endpoint {
         self.waker.lie_down() && idle
     }
 
-    pub(crate) fn finish_sleep(&mut self) {
+    pub(crate) fn finish_sleep(&mut self, [has_bell_rung, has_alarm_rung]: [bool; 2]) {
         self.waker.get_up();
         self.set_awake(true);
+        if has_bell_rung {
+            self.binding().control().host.silence(self.binding().id);
+        }
+        if has_alarm_rung {
+            self.alarm.silence();
+        }
     }
 
     fn has_work(&self) -> bool {
@@ -364,14 +469,14 @@ impl Endpoint {
         }
     }
 
-    /// The port, if this endpoint is the one that listens for its doorbell.
-    pub(crate) fn doorbell(&self) -> Option<PortId> {
-        self.is_listener.then_some(self.binding().id)
+    /// Whether this endpoint is the one that listens for the port's doorbell.
+    pub(crate) fn is_listener(&self) -> bool {
+        self.is_listener
     }
 
-    #[cfg(not(archip_loom))]
-    pub(crate) fn alarm(&self) -> &crate::host::Alarm {
-        self.waker.alarm()
+    /// Makes a panic of this thread a kill of the port.
+    pub(crate) fn abandon_if_panicking(&self) {
+        self.anchor.abandon_if_panicking();
     }
 
     #[inline]
@@ -386,6 +491,7 @@ impl Endpoint {
 
 impl Drop for Endpoint {
     fn drop(&mut self) {
+        self.abandon_if_panicking();
         if !self.binding().abandoned.load(Relaxed) {
             self.step_back();
         }

@@ -4,6 +4,14 @@ use std::io;
 use std::path::PathBuf;
 
 /// A failure to set something up. A request that fails carries a [`Fault`](crate::Fault) instead.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_ports.txt")]
+/// let error = segment.bind("no spaces", &PortOptions::default()).unwrap_err();
+/// assert!(matches!(error, Error::PortName(_)) && error.to_string().starts_with("bad port name"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
@@ -41,7 +49,7 @@ pub enum Error {
     /// A live peer holds the port.
     #[error("port {0} is held by a running peer; stop it, or use another port or run directory")]
     PortBusy(String),
-    /// Every port of the segment has a name already.
+    /// Every port of the segment has a name that is [still needed](crate::PortId).
     // Another run directory would be no remedy: the cache's dirty data is in this one.
     #[error(
         "all {0} ports of the segment are taken; to free those that no peer holds, stop every peer \

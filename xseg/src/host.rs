@@ -8,7 +8,6 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::ptr::NonNull;
 use std::sync::OnceLock;
-use std::time::Duration;
 
 use memmap2::{Advice, MmapOptions, MmapRaw};
 use rustix::event::EventfdFlags;
@@ -16,8 +15,9 @@ use rustix::fs::{FallocateFlags, FileType, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
 use crate::layout::{MAGIC, MAX_PORTS, VERSION, header};
+pub(crate) use crate::sleep::Sleep;
 use crate::sync::AtomicU64;
-use crate::sys::{self, LockByte};
+use crate::sys::LockByte;
 use crate::{Data, Error, Geometry, PortId};
 
 const FILE_NAME: &str = "segment";
@@ -28,6 +28,8 @@ const DIRECTORY_BYTE: usize = 0;
 const USERS_BYTE: usize = 1;
 /// The first of the bytes that the ports' peers hold for as long as they live.
 const PORTS_BYTE: usize = 2;
+/// The first of the bytes that are shared by everybody who keeps a port's address.
+const ADDRESSES_BYTE: usize = PORTS_BYTE + MAX_PORTS;
 
 #[derive(Debug)]
 pub(crate) struct Host {
@@ -112,6 +114,10 @@ impl Host {
         if status.uid() != rustix::process::geteuid().as_raw() {
             return Err(Error::NotPrivate(run_dir.to_owned()));
         }
+        // Whoever can write the file can corrupt every peer's memory.
+        if status.mode() & 0o022 != 0 {
+            rustix::fs::fchmod(&file, PRIVATE).map_err(failed("make private", &path))?;
+        }
         let (gate, users) =
             (LockByte(file.as_fd(), DIRECTORY_BYTE), LockByte(file.as_fd(), USERS_BYTE));
         gate.lock().map_err(failed("lock", &path))?;
@@ -187,6 +193,32 @@ impl Host {
         LockByte(self.file.as_fd(), PORTS_BYTE + port.index()).is_held()
     }
 
+    /// Says that this mapping's users keep the port's address. It waits while the port is renamed.
+    pub(crate) fn keep_address(&self, port: PortId) -> bool {
+        self.address_lock(port).lock_shared().is_ok()
+    }
+
+    /// Runs `rename`, unless the users of another mapping keep the port's address. Afterwards those of
+    /// this one do not keep it either.
+    pub(crate) fn unless_address_is_kept(&self, port: PortId, rename: impl FnOnce()) -> bool {
+        let is_locked = self.address_lock(port).try_lock().unwrap_or(false);
+        if is_locked {
+            rename();
+            // Unlocking fails only for a bad descriptor.
+            let _ = self.address_lock(port).unlock();
+        }
+        is_locked
+    }
+
+    /// Whether the users of another mapping keep the port's address.
+    pub(crate) fn is_address_kept_elsewhere(&self, port: PortId) -> bool {
+        self.address_lock(port).is_held()
+    }
+
+    fn address_lock(&self, port: PortId) -> LockByte<'_> {
+        LockByte(self.file.as_fd(), ADDRESSES_BYTE + port.index())
+    }
+
     /// Backs the start of a port's buffer area with memory, so that touching it cannot fault.
     pub(crate) fn reserve(&self, port: PortId, bytes: usize) -> Result<(), Error> {
         if bytes > 0 {
@@ -241,18 +273,6 @@ impl Host {
     pub(crate) fn silence(&self, port: PortId) {
         if let Some(bell) = self.bells[port.index()].get() {
             let _ = rustix::io::read(bell, &mut [0; 1024]);
-        }
-    }
-
-    /// Sleeps until the port's doorbell (if given) or the alarm rings.
-    pub(crate) fn wait(&self, port: Option<PortId>, alarm: &Alarm, limit: Duration) {
-        let bell = port.map_or(-1, |port| self.bell_fd(port));
-        let [rung, alarmed] = sys::wait_readable([bell, alarm.fd()], Some(limit));
-        if let Some(port) = port.filter(|_| rung) {
-            self.silence(port);
-        }
-        if alarmed {
-            alarm.silence();
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The operating system as loom sees it: words on the heap, no buffers, and sleeps with no time
 //! limit, so that a lost wake-up is a deadlock.
 
+use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -17,7 +18,7 @@ pub(crate) struct Host {
     words: Vec<AtomicU64>,
     directory: Arc<AtomicBool>,
     alive: Vec<Arc<AtomicBool>>,
-    bells: Vec<AtomicBool>,
+    bells: Vec<Arc<AtomicBool>>,
     sleepers: Arc<Sleepers>,
 }
 
@@ -54,7 +55,7 @@ impl Host {
             words: (0..geometry.control_words()).map(|_| AtomicU64::new(0)).collect(),
             directory: Arc::default(),
             alive: (0..geometry.ports).map(|_| Arc::default()).collect(),
-            bells: (0..geometry.ports).map(|_| AtomicBool::new(false)).collect(),
+            bells: (0..geometry.ports).map(|_| Arc::default()).collect(),
             sleepers: Arc::new(Sleepers(Mutex::new(()), Condvar::new())),
         })
     }
@@ -103,24 +104,66 @@ impl Host {
         self.sleepers.ring(&self.bells[port.index()]);
     }
 
-    pub(crate) fn wait(&self, port: Option<PortId>, alarm: &Alarm, _: Duration) {
-        let mut guard = self.sleepers.0.lock().unwrap();
-        let rung = || port.is_some_and(|port| self.bells[port.index()].swap(false, SeqCst));
-        while !rung() && !alarm.0.swap(false, SeqCst) {
-            guard = self.sleepers.1.wait(guard).unwrap();
-        }
+    pub(crate) fn silence(&self, port: PortId) {
+        self.bells[port.index()].store(false, SeqCst);
+    }
+
+    pub(crate) fn keep_address(&self, _: PortId) -> bool {
+        true
+    }
+
+    pub(crate) fn unless_address_is_kept(&self, _: PortId, _: impl FnOnce()) -> bool {
+        false
+    }
+
+    pub(crate) fn is_address_kept_elsewhere(&self, _: PortId) -> bool {
+        true
     }
 }
 
 #[derive(Debug)]
-pub(crate) struct Alarm(AtomicBool, Arc<Sleepers>);
+pub(crate) struct Alarm(Arc<AtomicBool>, Arc<Sleepers>);
 
 impl Alarm {
     pub(crate) fn new(host: &Host) -> Result<Self, Error> {
-        Ok(Self(AtomicBool::new(false), host.sleepers.clone()))
+        Ok(Self(Arc::default(), host.sleepers.clone()))
     }
 
     pub(crate) fn ring(&self) {
         self.1.ring(&self.0);
+    }
+
+    pub(crate) fn silence(&self) {
+        self.0.store(false, SeqCst);
+    }
+}
+
+/// The doorbells and alarms of `N` endpoints, all of one segment.
+pub(crate) struct Sleep<const N: usize> {
+    flags: [[Option<Arc<AtomicBool>>; 2]; N],
+    sleepers: Option<Arc<Sleepers>>,
+}
+
+impl<const N: usize> Sleep<N> {
+    pub(crate) fn new() -> Self {
+        Self { flags: [const { [None, None] }; N], sleepers: None }
+    }
+
+    pub(crate) fn watch(&mut self, index: usize, host: &Host, bell: Option<PortId>, alarm: &Alarm) {
+        self.flags[index] = [bell.map(|it| host.bells[it.index()].clone()), Some(alarm.0.clone())];
+        self.sleepers = Some(host.sleepers.clone());
+    }
+
+    pub(crate) fn watch_descriptor(&mut self, _: usize, _: BorrowedFd<'_>) {}
+
+    pub(crate) fn wait(self, _: Option<Duration>) -> [[bool; 2]; N] {
+        let is_set =
+            |flag: &Option<Arc<AtomicBool>>| flag.as_ref().is_some_and(|it| it.load(SeqCst));
+        let Sleepers(lock, rung) = &*self.sleepers.expect("it watches an endpoint");
+        let mut guard = lock.lock().unwrap();
+        while !self.flags.as_flattened().iter().any(is_set) {
+            guard = rung.wait(guard).unwrap();
+        }
+        self.flags.each_ref().map(|flags| flags.each_ref().map(is_set))
     }
 }

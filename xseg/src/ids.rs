@@ -8,6 +8,14 @@ use std::num::NonZeroU64;
 macro_rules! identifier {
     ($(#[$doc:meta])* $name:ident) => {
         $(#[$doc])*
+        ///
+        /// # Examples
+        /// ```
+        #[doc = concat!("use xseg::", stringify!($name), " as Id;")]
+        ///
+        /// assert_eq!(Id::new(0), None);
+        /// assert_eq!([Id::new(7), None].map(Id::encode), [7, 0]);
+        /// ```
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub struct $name(NonZeroU64);
 

@@ -44,7 +44,7 @@ pub(crate) mod port {
     pub(crate) const AWAKE: usize = 16;
     pub(crate) const WORDS: usize = 32;
 
-    /// The name is complete. A port keeps its name for the life of the segment.
+    /// The name is complete.
     pub(crate) const NAMED: u64 = 1;
     /// A peer bound the port, and its death has not been noticed. On a dead port it thus means
     /// that a request may have been handed over with nobody told.
@@ -53,6 +53,8 @@ pub(crate) mod port {
     pub(crate) const UNSETTLED: u64 = 4;
     /// See [`PortOptions::finish_writes`](crate::PortOptions::finish_writes).
     pub(crate) const FINISHES_WRITES: u64 = 8;
+    /// The peer locks the addresses that it keeps. Those of the first release do not.
+    pub(crate) const LOCKS_ADDRESSES: u64 = 16;
 }
 
 /// The words of a request's descriptor.
@@ -83,7 +85,9 @@ const_assert!(MAX_BUFFER_BYTES <= u32::MAX as usize);
 const_assert!(crate::MAX_DATA_BYTES <= u32::MAX as usize);
 
 /// The fixed dimensions of a segment, chosen by the peer that creates it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+///
+/// [`new`](Self::new) has an example.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Geometry {
     pub(crate) ports: usize,
     /// Per port, a power of two.
@@ -102,6 +106,17 @@ impl Default for Geometry {
 impl Geometry {
     /// Up to 64 `ports`. Each owns `requests` (a power of two, up to 4096) and may reserve
     /// `buffer_bytes` (whole 4 KiB pages, up to 1 GiB).
+    ///
+    /// # Errors
+    /// [`Error::Limit`], which says which of them is out of range.
+    ///
+    /// # Examples
+    /// ```
+    /// let geometry = xseg::Geometry::new(8, 64, 1 << 20)?;
+    /// assert_eq!(geometry.total_requests(), 512);
+    /// assert!(xseg::Geometry::new(8, 60, 1 << 20).is_err());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn new(ports: usize, requests: usize, buffer_bytes: usize) -> Result<Self, Error> {
         if !(1..=MAX_PORTS).contains(&ports) {
             return Err(Error::Limit("a segment has 1 to 64 ports"));

@@ -1,6 +1,7 @@
 #![doc = include_str!("../README.md")]
-// The models leave out the file, its header and the runner.
+// The models leave out the file and its header.
 #![cfg_attr(archip_loom, allow(dead_code))]
+#![warn(clippy::missing_errors_doc, clippy::missing_panics_doc)]
 
 mod arena;
 mod control_area;
@@ -16,11 +17,13 @@ mod name;
 mod outbox;
 pub mod payload;
 mod port;
+mod port_names;
 mod recover;
 mod request;
-#[cfg(not(archip_loom))]
 mod runner;
 mod segment;
+#[cfg(not(archip_loom))]
+mod sleep;
 mod state;
 #[cfg(not(archip_loom))]
 mod sys;
@@ -38,7 +41,6 @@ pub use message::{
 pub use name::{Namespace, ObjectName};
 pub use port::{Port, PortOptions};
 pub use request::Request;
-#[cfg(not(archip_loom))]
 pub use runner::{Peer, Runner};
 pub use segment::{PortId, PortInfo, Segment};
 #[cfg(not(archip_loom))]

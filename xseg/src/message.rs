@@ -1,6 +1,6 @@
 //! What a request asks for, and how it can fail.
 
-use std::ops::BitOr;
+use std::ops::{BitOr, BitOrAssign};
 
 use crate::payload::CacheToken;
 use crate::{Epoch, VolumeId};
@@ -38,6 +38,14 @@ macro_rules! coded {
 coded! {
     /// An operation. Each may be delivered twice if a peer dies, and is safe to repeat. A blocker
     /// answers a change only once it is durable. Requests in flight together have no order.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::Op;
+    ///
+    /// assert_eq!(Op::from_code(Op::Read.code()), Some(Op::Read));
+    /// assert!(Op::Read.returns_data() && !Op::Read.sends_data());
+    /// ```
     Op {
         /// Answers with the identity of the store behind the port, which is never 0.
         Ping = 1,
@@ -145,6 +153,14 @@ impl Op {
 
 coded! {
     /// Why a request failed. A change that failed may have been made in part or in full.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::Fault;
+    ///
+    /// assert_eq!(Fault::NoSpace.to_string(), "the store is full");
+    /// assert_eq!([0, 2, 200].map(Fault::from_code), [None, Some(Fault::NoSpace), Some(Fault::Io)]);
+    /// ```
     #[derive(thiserror::Error)]
     Fault {
         /// The store failed.
@@ -197,7 +213,16 @@ impl Fault {
 pub type Outcome = Result<u64, Fault>;
 
 /// Modifiers of an operation. Combine them with `|`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use xseg::Flags;
+///
+/// let mut flags = Flags::OWN_POLICY;
+/// flags |= Flags::WRITE_AROUND;
+/// assert!(flags.contains(Flags::FUA | Flags::OWN_POLICY) && !flags.contains(Flags::FORCE));
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Flags(pub u8);
 
 impl Flags {
@@ -242,12 +267,26 @@ impl BitOr for Flags {
     }
 }
 
+impl BitOrAssign for Flags {
+    fn bitor_assign(&mut self, other: Self) {
+        *self = *self | other;
+    }
+}
+
 /// Sixteen more modifiers, since every bit of [`Flags`] is taken.
 ///
 /// A peer that predates a bit ignores it, and may clear it when it passes the request on. So a bit
 /// here must be a hint, which it is safe to lose. What a target must either obey or refuse needs a
 /// new [`Op`], which older peers answer with [`Fault::Unsupported`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use xseg::{ExtendedFlags, Flags, Header, Op};
+///
+/// let commit = Header::new(Op::Write).flags(Flags::FUA).extended_flags(ExtendedFlags::JOURNAL_SUFFICES);
+/// assert!(commit.extended_flags.contains(ExtendedFlags::JOURNAL_SUFFICES));
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct ExtendedFlags(pub u16);
 
 impl ExtendedFlags {
@@ -270,9 +309,25 @@ impl ExtendedFlags {
     }
 }
 
+impl BitOr for ExtendedFlags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
 /// The fixed fields of a request. [`Op`] says which of them each operation reads. Where an operation
 /// gives a field another meaning, its [view](crate::view) names it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use xseg::{Epoch, Header, Op, VolumeId};
+///
+/// let header = Header::new(Op::Write).range(8192, 512).under(VolumeId::new(3), Epoch::new(9));
+/// assert_eq!((header.offset, header.len, header.volume, header.epoch), (8192, 512, 3, 9));
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Header {
     /// What to do.
@@ -352,6 +407,15 @@ impl Header {
 
     /// With `token` in the field that the operation leaves free: `offset` for a copy or a recover, and
     /// `arg` for a read, write, zero, delete or flush. Other operations carry none.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{Header, Op, payload::CacheToken};
+    ///
+    /// let token = CacheToken::new(5, 0);
+    /// assert_eq!(Header::new(Op::Read).with_cache_token(token).cache_token(), Some(token));
+    /// assert_eq!(Header::new(Op::Ping).with_cache_token(token).cache_token(), None);
+    /// ```
     #[must_use]
     #[inline]
     pub fn with_cache_token(mut self, token: CacheToken) -> Self {
@@ -376,6 +440,12 @@ impl Header {
 
     /// Whether the fields agree with each other and with a buffer of `data_bytes`. No request that
     /// fails this reaches a peer.
+    ///
+    /// # Examples
+    /// ```
+    /// let read = xseg::Header::new(xseg::Op::Read).range(0, 4096);
+    /// assert!(read.is_valid(4096) && !read.is_valid(512));
+    /// ```
     pub fn is_valid(&self, data_bytes: usize) -> bool {
         use crate::payload::{Extents, Lease, PresenceMap};
         let len = self.len as usize;
@@ -415,6 +485,16 @@ impl Header {
     }
 
     /// How many bytes at the start of that buffer belong to an answer with `outcome`.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{Fault, Header, Op};
+    ///
+    /// // What a bridge has to carry back, of a buffer that is larger than the read.
+    /// let read = Header::new(Op::Read).range(0, 512);
+    /// assert_eq!(read.used_bytes(4096), 512);
+    /// assert_eq!([Ok(0), Err(Fault::Io)].map(|outcome| read.answered_bytes(4096, outcome)), [512, 0]);
+    /// ```
     pub fn answered_bytes(&self, data_bytes: usize, outcome: Outcome) -> usize {
         let used = self.used_bytes(data_bytes);
         match (self.op, outcome) {

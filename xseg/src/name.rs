@@ -1,10 +1,20 @@
 //! The names of objects.
 
+use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use crate::Error;
 
 /// A family of objects. The same name in two namespaces is two objects.
+///
+/// # Examples
+/// ```
+/// use xseg::{Namespace, ObjectName};
+///
+/// assert_ne!(ObjectName::new(Namespace::DATA, b"a")?, ObjectName::new(Namespace::MAPS, b"a")?);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Namespace(pub u8);
 
@@ -18,6 +28,18 @@ impl Namespace {
 }
 
 /// A namespace and up to 255 arbitrary bytes, held inline.
+///
+/// # Examples
+/// ```
+/// use std::collections::HashMap;
+/// use xseg::{Namespace, ObjectName};
+///
+/// let name = ObjectName::new(Namespace::DATA, b"disk\n")?;
+/// assert_eq!(name.to_string(), r"disk\n");
+/// let sizes = HashMap::from([(name.clone(), 4096)]);
+/// assert_eq!(sizes[&name], 4096);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct ObjectName {
     /// As in a descriptor: the namespace, the length, the bytes.
@@ -31,6 +53,9 @@ impl ObjectName {
     const NUMBER_DIGITS: usize = 8;
 
     /// The object called `name` in `namespace`.
+    ///
+    /// # Errors
+    /// [`Error::ObjectName`] if it is longer than [`MAX_BYTES`](Self::MAX_BYTES).
     #[inline]
     pub fn new(namespace: Namespace, name: &[u8]) -> Result<Self, Error> {
         let len = u8::try_from(name.len()).map_err(|_| Error::ObjectName(name.len()))?;
@@ -52,6 +77,19 @@ impl ObjectName {
     /// objects that are named this way.
     ///
     /// [`Op::Scan`]: crate::Op::Scan
+    ///
+    /// # Errors
+    /// [`Error::ObjectName`] if the whole is longer than [`MAX_BYTES`](Self::MAX_BYTES).
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{Namespace, ObjectName};
+    ///
+    /// let name = ObjectName::numbered(Namespace::DATA, b"disk.", 255)?;
+    /// assert_eq!(name.as_bytes(), b"disk.000000ff");
+    /// assert_eq!(ObjectName::number_of(name.as_bytes(), b"disk."), Some(255));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn numbered(namespace: Namespace, prefix: &[u8], number: u32) -> Result<Self, Error> {
         let len = prefix.len() + Self::NUMBER_DIGITS;
@@ -99,6 +137,25 @@ impl PartialEq for ObjectName {
 }
 
 impl Eq for ObjectName {}
+
+/// By namespace, and then byte by byte.
+impl Ord for ObjectName {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (self.namespace(), self.as_bytes()).cmp(&(other.namespace(), other.as_bytes()))
+    }
+}
+
+impl PartialOrd for ObjectName {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl Hash for ObjectName {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.namespace(), self.as_bytes()).hash(state);
+    }
+}
 
 /// Escapes everything but printable ASCII, so that a name stays text in a log.
 impl fmt::Display for ObjectName {

@@ -8,6 +8,21 @@ use crate::{Data, Fault, MAX_OBJECT_BYTES};
 /// overlap.
 ///
 /// As an iterator it yields each extent's offset and bytes, checked as they are read.
+///
+/// # Examples
+/// ```
+/// use xseg::{Data, payload::Extents};
+///
+/// let mut buffer = vec![0; Extents::table_bytes(2) + 5];
+/// let data = Data::from_slice(&mut buffer);
+/// Extents::describe(data, 0, 100, 2);
+/// Extents::describe(data, 1, 900, 3);
+/// data.slice(Extents::table_bytes(2)..).write(b"abxyz");
+///
+/// let (offset, bytes) = Extents::new(data, 2).last().ok_or("no extent")??;
+/// assert_eq!((offset, &bytes.read_array()), (900, b"xyz"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Extents<'a> {
     table: Data<'a>,
@@ -36,6 +51,16 @@ impl<'a> Extents<'a> {
     }
 
     /// The offsets and lengths in a bare `table`, with no bytes after it. They are not checked.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{Data, payload::Extents};
+    ///
+    /// let mut table = [0; Extents::ENTRY_BYTES];
+    /// let table = Data::from_slice(&mut table);
+    /// Extents::describe(table, 0, 4096, 512);
+    /// assert!(Extents::ranges(table).eq([(4096, 512)]));
+    /// ```
     pub fn ranges(table: Data<'a>) -> impl Iterator<Item = (u32, u32)> + use<'a> {
         (0..table.len() / Self::ENTRY_BYTES).map(move |index| {
             let entry = u64::from_le_bytes(table.slice(index * Self::ENTRY_BYTES..).read_array());
@@ -44,6 +69,9 @@ impl<'a> Extents<'a> {
     }
 
     /// Writes entry `index` of the table in `data`.
+    ///
+    /// # Panics
+    /// If `data` ends before that entry does.
     pub fn describe(data: Data<'_>, index: usize, offset: u32, len: u32) {
         let entry = u64::from(offset) | u64::from(len) << 32;
         data.slice(index * Self::ENTRY_BYTES..).write(&entry.to_le_bytes());
@@ -72,7 +100,9 @@ impl<'a> Iterator for Extents<'a> {
 }
 
 /// What a [`PresenceMap`] says of one object. A later variant wins over an earlier one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+///
+/// [`PresenceMap`] has an example.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Presence {
     /// It does not exist.
     Absent = 0,
@@ -84,6 +114,21 @@ pub enum Presence {
 
 /// The buffer of an [`Op::Scan`](crate::Op::Scan): two bits an object. The sender zeroes it, and
 /// each peer on the way adds the objects that it knows of.
+///
+/// # Panics
+/// A method panics if `index` lies beyond the buffer.
+///
+/// # Examples
+/// ```
+/// use xseg::Data;
+/// use xseg::payload::{Presence, PresenceMap};
+///
+/// let mut buffer = [0; PresenceMap::bytes(10)];
+/// let map = PresenceMap(Data::from_slice(&mut buffer));
+/// map.mark(9, Presence::Data);
+/// map.mark(9, Presence::Empty); // It cannot lower an entry.
+/// assert_eq!([map.get(8), map.get(9)], [Presence::Absent, Presence::Data]);
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct PresenceMap<'a>(pub Data<'a>);
 
@@ -133,7 +178,17 @@ impl PresenceMap<'_> {
 ///
 /// A pool's token has a generation, which advances each time that the cache stops with all its data
 /// stored.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use xseg::payload::CacheToken;
+///
+/// let answer = CacheToken::new(0xbeef, 2).bits();
+/// let token = CacheToken::from_bits(answer).unwrap();
+/// assert_eq!((token.pool(), token.generation()), (0xbeef, 2));
+/// assert_eq!(CacheToken::from_bits(0), None);
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct CacheToken(u64);
 
 impl CacheToken {
@@ -177,6 +232,21 @@ impl CacheToken {
 ///
 /// A holder that asks again for a lease it still holds gets the same epoch. Any other grant has a
 /// new epoch, greater than the last and never used before, even by a store restored from a backup.
+///
+/// # Panics
+/// A method may panic if the buffer is shorter than [`BYTES`](Self::BYTES), which it never is in a
+/// request that was delivered.
+///
+/// # Examples
+/// ```
+/// use xseg::{Data, payload::Lease};
+///
+/// let mut buffer = [0; Lease::BYTES];
+/// let lease = Lease(Data::from_slice(&mut buffer));
+/// lease.set_holder(b"host-b"); // The sender asks,
+/// lease.set_current_holder(b"host-a"); // and the blocker says why it refuses.
+/// assert_eq!(lease.current_holder(&mut [0; _]), b"host-a");
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Lease<'a>(pub Data<'a>);
 

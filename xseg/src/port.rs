@@ -15,11 +15,21 @@ use crate::state::Phase;
 use crate::sync::{AtomicBool, fence};
 use crate::{Endpoint, Error, PortId, Segment, Waker};
 
-/// The most endpoints that one port gives out in its life.
+/// The most endpoints that one port has at a time.
 const MAX_ENDPOINTS: usize = 256;
 
 /// What a peer asks for when it binds a port. The default suits one that sends no data of its own.
-#[derive(Clone, Debug, Default)]
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_ports.txt")]
+/// let options = PortOptions::default().buffers(4096).reserve(1, 4096);
+/// let mut peer = segment.bind("peer", &options)?.endpoint()?;
+/// let _all_of_it = peer.alloc(4096).ok_or("no request")?;
+/// assert!(peer.alloc(4096).is_none() && peer.alloc_reserved(4096).is_some());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct PortOptions {
     buffer_bytes: usize,
     reserve_requests: usize,
@@ -45,6 +55,15 @@ impl PortOptions {
 
     /// Says what stands behind the port, such as a store's identity. While any other peer runs, a
     /// successor with another identity is refused: they would take its data for the old one's.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let bind_store = |identity| segment.bind("store", &PortOptions::default().identity(identity));
+    /// drop(bind_store(1)?);
+    /// assert!(matches!(bind_store(2), Err(Error::Identity(_))));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[must_use]
     pub fn identity(self, identity: u64) -> Self {
         Self { identity, ..self }
@@ -96,6 +115,9 @@ pub(crate) struct Binding {
     /// Whether an endpoint listens for the doorbell.
     pub(crate) has_listener: AtomicBool,
     pub(crate) abandoned: std::sync::atomic::AtomicBool,
+    has_panicked: std::sync::atomic::AtomicBool,
+    /// Whether the peer has asked for the port's address, which must then outlast the binding.
+    is_address_known: std::sync::atomic::AtomicBool,
     settled: AtomicBool,
     settling: AtomicBool,
     life: Option<Lock>,
@@ -144,10 +166,25 @@ impl Binding {
     pub(crate) fn wakers(&self) -> impl Iterator<Item = &Waker> {
         self.wakers.iter().map_while(OnceLock::get)
     }
+
+    /// Abandons the port, and wakes its other threads, so that their runners end too.
+    #[cold]
+    pub(crate) fn abandon_after_panic(&self) {
+        self.abandoned.store(true, Relaxed);
+        self.has_panicked.store(true, Relaxed);
+        self.wakers().for_each(Waker::wake);
+    }
+
+    /// Panics if another of the port's threads has.
+    pub(crate) fn spread_panic(&self) {
+        let has_panicked = self.has_panicked.load(Relaxed);
+        assert!(!has_panicked, "a thread of port {} has panicked", self.control().name(self.id));
+    }
 }
 
 impl Drop for Binding {
     fn drop(&mut self) {
+        self.segment.0.note_release(self.id, *self.is_address_known.get_mut());
         self.life = None;
         if !*self.abandoned.get_mut() {
             self.segment.reap();
@@ -157,6 +194,15 @@ impl Drop for Binding {
 
 /// A port that this process holds. It is let go when its last clone, endpoint and request is
 /// dropped, or when the process dies.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_ports.txt")]
+/// let port = server.port();
+/// let second_thread = std::thread::spawn(move || port.endpoint().map(|mut it| it.receive().is_none()));
+/// assert!(second_thread.join().unwrap()?);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Port(pub(crate) Arc<Binding>);
 
@@ -179,8 +225,8 @@ impl Port {
             .map_err(|_| Error::Limit("out of memory for the port's table of requests"))?;
 
         let lock = control.host.lock_directory()?;
-        let id = segment.find_or_name(name)?;
         control.bury_the_dead(&lock);
+        let id = control.find_or_name(name, &lock)?;
         let life = control.host.claim(id)?.ok_or_else(|| Error::PortBusy(name.to_owned()))?;
         let words = control.port(id);
         let known = words[port::IDENTITY].load(Relaxed);
@@ -195,7 +241,8 @@ impl Port {
             control.ask_all_to_rescan();
         }
         let finishes = if options.finish_writes { port::FINISHES_WRITES } else { 0 };
-        words[port::FLAGS].store(port::NAMED | port::BOUND | port::UNSETTLED | finishes, Release);
+        let flags = port::NAMED | port::BOUND | port::UNSETTLED | port::LOCKS_ADDRESSES;
+        words[port::FLAGS].store(flags | finishes, Release);
         control.host.reserve(id, bytes)?;
         words[port::RESERVED_BYTES].fetch_max(bytes as u64, Relaxed);
         words[port::IDENTITY].store(identity, Relaxed);
@@ -216,6 +263,8 @@ impl Port {
             wakers: (0..MAX_ENDPOINTS).map(|_| OnceLock::new()).collect(),
             has_listener: AtomicBool::new(false),
             abandoned: false.into(),
+            has_panicked: false.into(),
+            is_address_known: false.into(),
             settled: AtomicBool::new(false),
             settling: AtomicBool::new(false),
             life: Some(life),
@@ -226,6 +275,9 @@ impl Port {
 
     /// The port's address.
     pub fn id(&self) -> PortId {
+        if !self.0.is_address_known.load(Relaxed) {
+            self.0.is_address_known.store(true, Relaxed);
+        }
         self.0.id
     }
 
@@ -234,23 +286,58 @@ impl Port {
         &self.0.segment
     }
 
-    /// Says what stands behind a port that was bound with [`PortOptions::identify_later`]. It fails
-    /// if this peer, or a predecessor that others still relied on, said something else.
+    /// Says what stands behind a port that was bound with [`PortOptions::identify_later`].
+    ///
+    /// # Errors
+    /// [`Error::Identity`] if this peer, or a predecessor that others still relied on, said something
+    /// else.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let bridge = segment.bind("bridge", &PortOptions::default().identify_later())?;
+    /// bridge.identify(7)?;
+    /// assert!(bridge.identify(8).is_err());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn identify(&self, identity: u64) -> Result<(), Error> {
-        let word = &self.0.control().port(self.id())[port::IDENTITY];
+        let word = &self.0.control().port(self.0.id)[port::IDENTITY];
         match word.compare_exchange(0, identity, Relaxed, Relaxed) {
-            Err(known) if known != identity => Err(Error::Identity(self.segment().name(self.id()))),
+            Err(known) if known != identity => {
+                Err(Error::Identity(self.0.control().name(self.0.id)))
+            }
             _ => Ok(()),
         }
     }
 
-    /// A way in and out of the port for one thread. A port gives out up to 256.
+    /// A way in and out of the port for one thread. A port has up to 256 at a time.
+    ///
+    /// # Errors
+    /// [`Error::Limit`] for one more than that, and [`Error::Io`] if the process has no descriptor
+    /// left.
     pub fn endpoint(&self) -> Result<Endpoint, Error> {
         Endpoint::new(self)
     }
 
     /// Whether all that a dead predecessor sent has come back. Until then the port can neither
     /// allocate nor receive; from then on it receives what the predecessor left unanswered.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let ping = client.alloc(0).ok_or("no request")?;
+    /// client.submit(ping, target, 0);
+    /// client.flush();
+    /// let held = server.receive();
+    /// client.port().abandon();
+    /// drop(client);
+    ///
+    /// let successor = segment.bind("client", &PortOptions::default())?;
+    /// assert!(!successor.is_settled());
+    /// drop(held);
+    /// assert!(successor.is_settled());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn is_settled(&self) -> bool {
         self.0.is_settled()
     }
@@ -262,31 +349,50 @@ impl Port {
     ///
     /// A port stands in front of one other at most, and routes do not stack: when the inner peer
     /// left, traffic would flow around the outer one as well.
+    ///
+    /// # Errors
+    /// [`Error::AlreadyPlugged`] if routes would stack. [`Error::Limit`] if `target` is this port or
+    /// not in the segment, or this port stands in front of another.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let mut cache = segment.bind("cache", &PortOptions::default())?.endpoint()?;
+    /// cache.port().plug(target)?;
+    /// assert!(cache.port().is_sole_sender(target));
+    ///
+    /// let ping = client.alloc(0).ok_or("no request")?;
+    /// client.submit(ping, target, 0);
+    /// client.flush();
+    /// assert!(server.receive().is_none());
+    /// assert!(matches!(cache.receive(), Some(Event::Request(_))));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn plug(&self, target: PortId) -> Result<(), Error> {
         let control = self.0.control();
-        if !control.has(target) || target == self.id() {
+        if !control.has(target) || target == self.0.id {
             return Err(Error::Limit("a port plugs in front of another port of its segment"));
         }
         let _lock = control.host.lock_directory()?;
-        if control.behind(self.id()).is_some_and(|behind| behind != target) {
+        if control.behind(self.0.id).is_some_and(|behind| behind != target) {
             return Err(Error::Limit(
                 "a port plugs in front of one port at a time; unplug it first",
             ));
         }
-        let diverted = |id| control.link(id, port::ROUTE).is_some_and(|to| to != self.id());
-        let already_diverted = [target, self.id()].into_iter().find(|&id| diverted(id));
+        let diverted = |id| control.link(id, port::ROUTE).is_some_and(|to| to != self.0.id);
+        let already_diverted = [target, self.0.id].into_iter().find(|&id| diverted(id));
         if let Some(id) = already_diverted.or_else(|| control.behind(target)) {
-            return Err(Error::AlreadyPlugged(self.segment().name(id)));
+            return Err(Error::AlreadyPlugged(self.0.control().name(id)));
         }
-        control.set_link(self.id(), port::FALLBACK, None);
-        control.set_link(target, port::ROUTE, Some(self.id()));
+        control.set_link(self.0.id, port::FALLBACK, None);
+        control.set_link(target, port::ROUTE, Some(self.0.id));
         Ok(())
     }
 
     /// Whether requests for `target` are diverted to this port.
     pub fn is_plugged(&self, target: PortId) -> bool {
         let control = self.0.control();
-        control.has(target) && control.link(target, port::ROUTE) == Some(self.id())
+        control.has(target) && control.link(target, port::ROUTE) == Some(self.0.id)
     }
 
     /// After [`plug`](Self::plug): whether `target` has answered every request that went around
@@ -300,14 +406,25 @@ impl Port {
         !control.travelling().any(|(id, state)| {
             let at = |port| state.position(port, control.owner(id));
             let waits_there = state.phase() == Phase::Queued && at(target) == Some(state.depth());
-            at(target).is_some_and(|depth| depth > 0) && !waits_there && at(self.id()).is_none()
+            at(target).is_some_and(|depth| depth > 0) && !waits_there && at(self.0.id).is_none()
         })
     }
 
     /// Lets traffic flow around this port again. Requests that arrive after the port is let go
     /// are passed on to the former target.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let cache = segment.bind("cache", &PortOptions::default())?;
+    /// cache.plug(target)?;
+    /// cache.unplug();
+    /// // A peer goes on serving until this holds, and can then leave.
+    /// assert!(!cache.is_plugged(target) && cache.is_clear());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn unplug(&self) {
-        self.0.control().unplug(self.id());
+        self.0.control().unplug(self.0.id);
     }
 
     /// Whether no request waits at this port, is held by it, or has to come back through it.
@@ -315,11 +432,30 @@ impl Port {
         let control = self.0.control();
         !control
             .travelling()
-            .any(|(id, state)| state.position(self.id(), control.owner(id)).is_some())
+            .any(|(id, state)| state.position(self.0.id, control.owner(id)).is_some())
     }
 
     /// Makes the end of this port look like a kill: from now on it submits and answers nothing,
     /// and the requests that it holds stay for a successor.
+    ///
+    /// A panic does this by itself, if it unwinds through a [`Runner`](crate::Runner), an
+    /// [`Endpoint`] or an accepted [`Request`](crate::Request). To go on after catching one, drop all
+    /// that holds the port, and bind it again.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let ping = client.alloc(0).ok_or("no request")?;
+    /// client.submit(ping, target, 0);
+    /// client.flush();
+    /// let held = server.receive();
+    /// server.port().abandon();
+    /// drop((held, server));
+    ///
+    /// let mut successor = segment.bind("server", &PortOptions::default())?.endpoint()?;
+    /// assert!(matches!(successor.receive(), Some(Event::Request(_))));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn abandon(&self) {
         self.0.abandoned.store(true, Relaxed);
     }

@@ -5,6 +5,7 @@ use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::thread;
 
 use crate::control_area::{ControlArea, Lane};
 use crate::layout::{PAGE_BYTES, port, request};
@@ -18,7 +19,24 @@ use crate::{
 /// port, so that threads do not fight over one cache line.
 #[derive(Debug)]
 #[repr(align(128))]
-pub(crate) struct Anchor(pub(crate) Arc<Binding>);
+pub(crate) struct Anchor(pub(crate) Arc<Binding>, BornInPanic);
+
+/// Whether the endpoint was made by a thread that was unwinding already, as when a destructor sends
+/// a last request. That panic is none of the port's.
+#[derive(Debug)]
+struct BornInPanic(bool);
+
+impl Anchor {
+    pub(crate) fn new(binding: Arc<Binding>) -> Self {
+        Self(binding, BornInPanic(thread::panicking()))
+    }
+
+    pub(crate) fn abandon_if_panicking(&self) {
+        if thread::panicking() && !self.1.0 {
+            self.0.abandon_after_panic();
+        }
+    }
+}
 
 /// A buffer in its owner's area.
 #[derive(Clone, Copy, Debug)]
@@ -39,7 +57,24 @@ impl Buffer {
 
 /// A request and its buffer: one allocated here, or one accepted from another port.
 ///
-/// Dropping the first kind frees it. Dropping the second answers it with [`Fault::Dropped`].
+/// Dropping the first kind frees it. Dropping the second answers it with [`Fault::Dropped`], unless
+/// the thread is panicking. That [abandons](crate::Port::abandon) the port, so that the request is
+/// delivered to the peer's successor, as after a kill.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_ports.txt")]
+/// let mut write = client.alloc(5).ok_or("no request")?;
+/// write.set(Header::new(Op::Write).range(0, 5), &ObjectName::new(Namespace::DATA, b"motd")?);
+/// write.data().write(b"hello");
+/// client.submit(write, target, 0);
+/// client.flush();
+///
+/// let Some(Event::Request(request)) = server.receive() else { panic!("no request") };
+/// assert_eq!((request.header().op, request.object().as_bytes()), (Op::Write, &b"motd"[..]));
+/// assert_eq!(&request.data().read_array(), b"hello");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Request {
     anchor: Arc<Anchor>,
     /// A private copy, checked once, which no other process can change afterwards.
@@ -135,6 +170,15 @@ impl Request {
 
     /// A number below [`Geometry::total_requests`](crate::Geometry::total_requests) that no other
     /// request in flight has. A peer can index its own tables with it.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let mut started = vec![None; segment.geometry().total_requests()];
+    /// let request = client.alloc(0).ok_or("no request")?;
+    /// started[request.id()] = Some(std::time::Instant::now());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn id(&self) -> usize {
         self.id as usize
@@ -148,6 +192,19 @@ impl Request {
 
     /// Whether the peer that made the request is known to have died. Its successor can send nothing
     /// until the request has been answered.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let ping = client.alloc(0).ok_or("no request")?;
+    /// client.submit(ping, target, 0);
+    /// client.flush();
+    /// let Some(Event::Request(request)) = server.receive() else { panic!("no request") };
+    /// assert!(!request.is_orphan());
+    /// drop(client);
+    /// assert!(request.is_orphan());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn is_orphan(&self) -> bool {
         let control = self.anchor.0.control();
         control.flags(control.owner(self.id)) & port::UNSETTLED != 0
@@ -187,6 +244,19 @@ impl Request {
     /// Takes the [token](Header::cache_token) out before a cache that has checked it passes the
     /// request on. [`require_durability`](Self::require_durability) must come first, so that a
     /// request that is delivered again is not acknowledged from a pool with no token to show.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let mut write = client.alloc(0).ok_or("no request")?;
+    /// let header = Header::new(Op::Write).with_cache_token(payload::CacheToken::UNKNOWN);
+    /// write.set(header, &ObjectName::empty(Namespace::DATA));
+    ///
+    /// write.require_durability();
+    /// write.remove_cache_token();
+    /// assert_eq!(*write.header(), Header::new(Op::Write).flags(Flags::FUA));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn remove_cache_token(&mut self) {
         if self.header.cache_token().is_some() {
             self.header.cache_token_field().into_iter().for_each(|field| *field = 0);
@@ -235,6 +305,9 @@ pub(crate) fn answer(
 impl Drop for Request {
     #[inline]
     fn drop(&mut self) {
+        if self.in_hand && self.path.depth() > 0 {
+            self.anchor.abandon_if_panicking();
+        }
         if self.in_hand
             && !self.anchor.0.abandoned.load(Relaxed)
             && let Some(sender) = self.conclude(Err(Fault::Dropped))

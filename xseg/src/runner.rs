@@ -1,15 +1,14 @@
 //! Running peers on a thread.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
-use crate::{Endpoint, sys};
+use crate::Endpoint;
+use crate::host::Sleep;
 
 const MAX_PEERS: usize = 8;
-/// A peer's doorbell, alarm and own descriptor.
-const FDS_PER_PEER: usize = 3;
-/// How often the dead are looked for.
-const TICK: Duration = Duration::from_secs(1);
+/// How often the dead are looked for. A model has to repeat exactly, so it never gets that far.
+const TICK: Duration = Duration::from_secs(if cfg!(archip_loom) { 1 << 20 } else { 1 });
 /// After spinning this long, the thread offers its processor to others between polls.
 const YIELD_AFTER: Duration = Duration::from_micros(4);
 /// An offer that takes this long was accepted.
@@ -17,6 +16,31 @@ const SWITCH_TIME: Duration = Duration::from_micros(2);
 
 /// A state machine that is handed the time and never blocks. A [`Runner`] drives it in production,
 /// and a simulation can drive it as well.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_ports.txt")]
+/// /// Answers every ping.
+/// struct Pong(Endpoint);
+///
+/// impl Peer for Pong {
+///     fn endpoint(&mut self) -> &mut Endpoint {
+///         &mut self.0
+///     }
+///
+///     fn poll(&mut self, _: std::time::Instant) -> bool {
+///         let Some(Event::Request(request)) = self.0.receive() else { return false };
+///         self.0.reply(request, Ok(1));
+///         true
+///     }
+/// }
+///
+/// let ping = client.alloc(0).ok_or("no request")?;
+/// client.submit(ping, target, 0);
+/// client.flush();
+/// Runner::default().run(&mut [&mut Pong(server)], || client.receive().is_some());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub trait Peer {
     /// The endpoint that the peer receives on.
     fn endpoint(&mut self) -> &mut Endpoint;
@@ -42,7 +66,9 @@ pub trait Peer {
 
 /// Polls peers in turn, spins briefly when they are idle, then sleeps on one wait that covers
 /// their ports, descriptors and deadlines.
-#[derive(Clone, Copy, Debug)]
+///
+/// [`Peer`] has an example.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Runner {
     spin: Duration,
 }
@@ -64,16 +90,23 @@ impl Runner {
     /// its answer from another thread must also [wake](crate::Waker) one of the peers.
     ///
     /// # Panics
-    /// If there are more than eight peers.
+    /// If there are more than eight peers, or a peer panics. That [abandons](crate::Port::abandon)
+    /// the ports of all of them. A runner also panics, within a second, once another thread's panic
+    /// has abandoned one of its ports: no successor can bind a port that a thread still holds.
     pub fn run(&self, peers: &mut [&mut dyn Peer], mut done: impl FnMut() -> bool) {
         assert!(peers.len() <= MAX_PEERS, "a runner takes at most eight peers");
+        let guard = &mut AbandonOnPanic(peers);
+        let peers = &mut *guard.0;
         let (mut last_work, mut is_crowded) = (None, false);
         let mut next_tick = Instant::now() + TICK;
         while !done() {
             let now = Instant::now();
             if now >= next_tick {
                 next_tick = now + TICK;
-                peers.iter_mut().for_each(|peer| peer.endpoint().binding().segment.reap());
+                for binding in peers.iter_mut().map(|peer| peer.endpoint().binding()) {
+                    binding.spread_panic();
+                    binding.segment.reap();
+                }
             }
             let mut worked = false;
             for peer in peers.iter_mut() {
@@ -103,34 +136,30 @@ impl Runner {
     }
 }
 
+/// The peers may outlive the runner's panic, and must not then answer what they hold as dropped.
+struct AbandonOnPanic<'a, 'b>(&'a mut [&'b mut dyn Peer]);
+
+impl Drop for AbandonOnPanic<'_, '_> {
+    fn drop(&mut self) {
+        self.0.iter_mut().for_each(|peer| peer.endpoint().abandon_if_panicking());
+    }
+}
+
 fn sleep(peers: &mut [&mut dyn Peer], next_tick: Instant) {
-    let mut fds = [-1; MAX_PEERS * FDS_PER_PEER];
-    let mut idle = true;
-    let mut deadline = None;
-    for (peer, fds) in peers.iter_mut().zip(fds.as_chunks_mut::<FDS_PER_PEER>().0) {
-        let descriptor = peer.descriptor().map_or(-1, |fd| fd.as_raw_fd());
+    let (mut sleep, mut is_idle, mut deadline) = (Sleep::<MAX_PEERS>::new(), true, None);
+    for (index, peer) in peers.iter_mut().enumerate() {
+        peer.descriptor().into_iter().for_each(|fd| sleep.watch_descriptor(index, fd));
         let wanted = peer.deadline();
         let endpoint = peer.endpoint();
-        idle &= endpoint.prepare_sleep();
-        let host = &endpoint.binding().control().host;
-        let bell = endpoint.doorbell();
-        *fds = [bell.map_or(-1, |port| host.bell_fd(port)), endpoint.alarm().fd(), descriptor];
+        endpoint.binding().spread_panic();
+        is_idle &= endpoint.prepare_sleep(&mut sleep, index);
         // A port's other threads skip the tick, which would only draw them into its work.
-        deadline = [deadline, wanted, bell.map(|_| next_tick)].into_iter().flatten().min();
+        let tick = endpoint.is_listener().then_some(next_tick);
+        deadline = [deadline, wanted, tick].into_iter().flatten().min();
     }
-    let mut ready = [false; MAX_PEERS * FDS_PER_PEER];
-    if idle {
-        let limit = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
-        ready = sys::wait_readable(fds, limit);
-    }
-    for (peer, &[rung, alarmed, _]) in peers.iter_mut().zip(ready.as_chunks().0) {
-        let endpoint = peer.endpoint();
-        endpoint.finish_sleep();
-        if rung {
-            endpoint.binding().control().host.silence(endpoint.binding().id);
-        }
-        if alarmed {
-            endpoint.alarm().silence();
-        }
+    let limit = || deadline.map(|it: Instant| it.saturating_duration_since(Instant::now()));
+    let rung = if is_idle { sleep.wait(limit()) } else { [[false; 2]; MAX_PEERS] };
+    for (peer, rung) in peers.iter_mut().zip(rung) {
+        peer.endpoint().finish_sleep(rung);
     }
 }

@@ -10,10 +10,20 @@ use crate::layout::port;
 use crate::state::Phase;
 use crate::{Error, Geometry, Port, PortOptions};
 
-const NAME_BYTES: usize = port::NAME_WORDS * 8;
-
 /// The address of a port. It stays good while peers come and go behind it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+///
+/// When every port has a name, a new name takes a port that nobody needs: one that no peer holds, no
+/// request or route involves, and whose address no open [`Segment`] has given out through
+/// [`find`](Segment::find) or [`Port::id`]. There is one exception: a segment that has let a port go
+/// may reuse that one itself, as the last resort.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_ports.txt")]
+/// assert_eq!(segment.find("server"), Some(server.port().id()));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct PortId(pub(crate) u8);
 
 impl PortId {
@@ -23,10 +33,22 @@ impl PortId {
 }
 
 /// A look at one port.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_ports.txt")]
+/// let ping = client.alloc(0).ok_or("no request")?;
+/// client.submit(ping, target, 0);
+/// client.flush();
+/// let ports = segment.ports();
+/// let backlog = ports.iter().map(|port| (port.name.as_str(), port.queued));
+/// assert!(backlog.eq([("server", 1), ("client", 0)]));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PortInfo {
-    /// Its address.
+    /// Its address. To keep that for later, [find](Segment::find) the port.
     pub id: PortId,
     /// Its name.
     pub name: String,
@@ -47,16 +69,66 @@ pub struct PortInfo {
 }
 
 /// The shared memory through which the peers of one run directory talk. Clones share a mapping.
+///
+/// The examples of this crate's methods begin with these lines, which they hide.
+///
+/// # Examples
+/// ```
+/// use xseg::{Geometry, PortOptions, Segment};
+///
+/// let run_dir = tempfile::tempdir()?;
+/// let segment = Segment::open_with(&run_dir, Geometry::new(4, 4, 65536)?)?;
+/// let mut server = segment.bind("server", &PortOptions::default())?.endpoint()?;
+/// let mut client = segment.bind("client", &PortOptions::default().buffers(8192))?.endpoint()?;
+/// let target = server.port().id();
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Segment(pub(crate) Arc<ControlArea>);
 
 impl Segment {
     /// Opens the segment in `run_dir`, first creating either if it is absent.
+    ///
+    /// # The mapped file
+    /// The segment is the file `segment` in `run_dir`, mapped into memory, and Rust cannot check what is
+    /// done to a file. Shortening it kills every peer with `SIGBUS`. Writing to it races with their copies,
+    /// which is undefined behaviour, even from safe code. So leave the file alone while any process has it
+    /// open; removing it is harmless. To keep other users from it, this refuses a directory that is theirs
+    /// or that everybody can write, and takes their permission to write the file away.
+    ///
+    /// # Errors
+    /// [`Error::NotPrivate`] for such a directory, [`Error::Incompatible`] if running peers use a
+    /// segment that this build cannot read, and [`Error::Io`].
+    ///
+    /// # Examples
+    /// ```
+    /// let run_dir = tempfile::tempdir()?;
+    /// let segment = xseg::Segment::open(&run_dir)?;
+    /// assert!(segment.ports().is_empty());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn open(run_dir: impl AsRef<Path>) -> Result<Self, Error> {
         Self::open_with(run_dir, Geometry::default())
     }
 
     /// Like [`open`](Self::open). `geometry` counts only if this call creates the segment.
+    ///
+    /// # The mapped file
+    /// Nothing else may write to the file `segment` or shorten it while it is open; see
+    /// [`open`](Self::open).
+    ///
+    /// # Errors
+    /// Those of [`open`](Self::open).
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{Geometry, Segment};
+    ///
+    /// let (run_dir, small) = (tempfile::tempdir()?, Geometry::new(4, 16, 65536)?);
+    /// let _creator = Segment::open_with(&run_dir, small)?;
+    /// assert_eq!(Segment::open(&run_dir)?.geometry(), small);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn open_with(run_dir: impl AsRef<Path>, geometry: Geometry) -> Result<Self, Error> {
         Ok(Self(Arc::new(ControlArea::new(Host::open(run_dir.as_ref(), geometry)?))))
     }
@@ -74,11 +146,38 @@ impl Segment {
 
     /// Becomes the peer behind port `name`. Requests that a dead predecessor had accepted are
     /// delivered again.
+    ///
+    /// # Errors
+    /// [`Error::PortName`], [`Error::PortBusy`], [`Error::NoFreePort`] or [`Error::Identity`].
+    /// [`Error::Limit`] if `options` ask for more than a port has, and [`Error::Io`] if the memory
+    /// cannot be reserved.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let busy = segment.bind("server", &PortOptions::default());
+    /// assert!(matches!(busy, Err(Error::PortBusy(_))));
+    /// drop(server);
+    /// assert_eq!(segment.bind("server", &PortOptions::default())?.id(), target);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn bind(&self, name: &str, options: &PortOptions) -> Result<Port, Error> {
         Port::bind(self, name, options)
     }
 
     /// Binds the first free one of `prefix.0`, `prefix.1` and so on: for peers that only send.
+    ///
+    /// # Errors
+    /// Those of [`bind`](Self::bind), but for `PortBusy`.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let _first = segment.bind_any("tool", &PortOptions::default())?;
+    /// let second = segment.bind_any("tool", &PortOptions::default())?;
+    /// assert_eq!(segment.find("tool.1"), Some(second.id()));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn bind_any(&self, prefix: &str, options: &PortOptions) -> Result<Port, Error> {
         for number in 0..self.0.geometry.ports {
             match self.bind(&format!("{prefix}.{number}"), options) {
@@ -89,9 +188,18 @@ impl Segment {
         Err(Error::NoFreePort(self.0.geometry.ports))
     }
 
-    /// The port called `name`, if a peer has ever bound it. While none holds it, requests wait.
+    /// The port called `name`, if a peer has bound it before. While none holds it, requests wait.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// drop(server);
+    /// assert_eq!([segment.find("server"), segment.find("nobody")], [Some(target), None]);
+    /// assert!(!segment.is_alive(target));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn find(&self, name: &str) -> Option<PortId> {
-        self.0.named_ports().find(|&id| self.name(id) == name)
+        self.0.find_and_keep(name)
     }
 
     /// Whether a running peer holds the port.
@@ -99,7 +207,7 @@ impl Segment {
         self.0.has(id) && self.0.host.is_alive(id)
     }
 
-    /// Every port that has ever been bound.
+    /// Every port that has a name.
     pub fn ports(&self) -> Vec<PortInfo> {
         let control = &self.0;
         let travelling: Vec<_> = control.travelling().collect();
@@ -111,7 +219,7 @@ impl Segment {
             let (alive, flags) = (self.is_alive(id), control.flags(id));
             PortInfo {
                 id,
-                name: self.name(id),
+                name: control.name(id),
                 alive,
                 settled: flags & port::UNSETTLED == 0 && (alive || flags & port::BOUND == 0),
                 route: control.link(id, port::ROUTE),
@@ -131,12 +239,42 @@ impl Segment {
     /// every second; a program that uses none should, while it waits for replies.
     ///
     /// [`Runner`]: crate::Runner
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let ping = client.alloc(0).ok_or("no request")?;
+    /// client.submit(ping, target, 0);
+    /// client.flush();
+    /// client.port().abandon(); // As if it were killed.
+    /// drop(client);
+    /// segment.reap();
+    /// assert!(server.receive().is_none(), "a dead peer's request is withdrawn");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn reap(&self) {
         self.0.reap();
     }
 
     /// Declares that the dead peer behind a port will not return and holds nothing of value:
-    /// traffic diverted to it flows around it again. It fails if the peer is alive.
+    /// traffic diverted to it flows around it again.
+    ///
+    /// # Errors
+    /// [`Error::PortBusy`] if the peer is alive, and [`Error::Limit`] if the port is not in this
+    /// segment.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let cache = segment.bind("cache", &PortOptions::default())?;
+    /// cache.plug(target)?;
+    /// let id = cache.id();
+    /// drop(cache);
+    /// assert_eq!(segment.ports()[0].route, Some(id));
+    /// segment.retire(id)?;
+    /// assert_eq!(segment.ports()[0].route, None);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn retire(&self, id: PortId) -> Result<(), Error> {
         let control = &self.0;
         let lock = control.host.lock_directory()?;
@@ -144,45 +282,11 @@ impl Segment {
             return Err(Error::Limit("the port to retire is not in this segment"));
         }
         if self.is_alive(id) {
-            return Err(Error::PortBusy(self.name(id)));
+            return Err(Error::PortBusy(control.name(id)));
         }
         control.port(id)[port::FLAGS].fetch_and(!port::FINISHES_WRITES, Release);
         control.unplug(id);
         control.bury_the_dead(&lock);
         Ok(())
     }
-
-    pub(crate) fn name(&self, id: PortId) -> String {
-        if !self.0.has(id) {
-            return String::new();
-        }
-        let words = &self.0.port(id)[port::NAME..][..port::NAME_WORDS];
-        let bytes = words.iter().flat_map(|word| word.load(Relaxed).to_le_bytes());
-        bytes.take_while(|&byte| is_name_byte(byte)).map(char::from).collect()
-    }
-
-    /// Finds the port, or gives the name to an unused one. The caller holds the directory's lock.
-    pub(crate) fn find_or_name(&self, name: &str) -> Result<PortId, Error> {
-        if !(1..=NAME_BYTES).contains(&name.len()) || !name.bytes().all(is_name_byte) {
-            return Err(Error::PortName(name.to_owned()));
-        }
-        if let Some(id) = self.find(name) {
-            return Ok(id);
-        }
-        let control = &self.0;
-        let mut all = (0..control.geometry.ports).map(|index| PortId(index as u8));
-        let id = all.find(|&id| control.flags(id) & port::NAMED == 0);
-        let id = id.ok_or(Error::NoFreePort(control.geometry.ports))?;
-        let mut padded = [[0; 8]; port::NAME_WORDS];
-        padded.as_flattened_mut()[..name.len()].copy_from_slice(name.as_bytes());
-        for (word, bytes) in control.port(id)[port::NAME..].iter().zip(padded) {
-            word.store(u64::from_le_bytes(bytes), Relaxed);
-        }
-        control.port(id)[port::FLAGS].store(port::NAMED, Release);
-        Ok(id)
-    }
-}
-
-fn is_name_byte(byte: u8) -> bool {
-    byte.is_ascii_alphanumeric() || b".-_".contains(&byte)
 }

@@ -27,6 +27,20 @@ fn file_offset(offset: u64) -> io::Result<libc::off_t> {
 /// Each of these makes one system call, and may move fewer bytes than the view has.
 impl Data<'_> {
     /// Fills the view from a socket or pipe.
+    ///
+    /// # Errors
+    /// The system call's. One that a signal interrupts is repeated.
+    ///
+    /// # Examples
+    /// ```
+    /// use std::io::Write;
+    ///
+    /// let (reader, mut writer) = std::io::pipe()?;
+    /// writer.write_all(b"hi")?;
+    /// let mut buffer = [0; 8];
+    /// assert_eq!(xseg::Data::from_slice(&mut buffer).fill_from(&reader)?, 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn fill_from(&self, source: impl AsFd) -> io::Result<usize> {
         let fd = source.as_fd().as_raw_fd();
         // SAFETY: the view is writable for its whole length.
@@ -34,6 +48,22 @@ impl Data<'_> {
     }
 
     /// Fills the view, and after it `next`, from a socket or pipe.
+    ///
+    /// # Errors
+    /// The system call's. One that a signal interrupts is repeated.
+    ///
+    /// # Examples
+    /// ```
+    /// use std::io::Write;
+    /// use xseg::Data;
+    ///
+    /// let (reader, mut writer) = std::io::pipe()?;
+    /// writer.write_all(b"payloadNEXT")?;
+    /// let (mut payload, mut next_header) = ([0; 7], [0; 4]);
+    /// Data::from_slice(&mut payload).scatter_from(Data::from_slice(&mut next_header), &reader)?;
+    /// assert_eq!((&payload, &next_header), (b"payload", b"NEXT"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn scatter_from(&self, next: Data<'_>, source: impl AsFd) -> io::Result<usize> {
         let piece =
             |view: Data<'_>| libc::iovec { iov_base: view.as_ptr().cast(), iov_len: view.len() };
@@ -43,6 +73,9 @@ impl Data<'_> {
     }
 
     /// Fills the view from a file.
+    ///
+    /// # Errors
+    /// The system call's. One that a signal interrupts is repeated.
     pub fn pread(&self, file: impl AsFd, offset: u64) -> io::Result<usize> {
         let (fd, offset) = (file.as_fd().as_raw_fd(), file_offset(offset)?);
         // SAFETY: the view is writable for its whole length.
@@ -50,6 +83,18 @@ impl Data<'_> {
     }
 
     /// Writes the view to a file.
+    ///
+    /// # Errors
+    /// The system call's. One that a signal interrupts is repeated.
+    ///
+    /// # Examples
+    /// ```
+    /// let (file, mut buffer) = (tempfile::tempfile()?, *b"abcd");
+    /// let data = xseg::Data::from_slice(&mut buffer);
+    /// assert_eq!((data.pwrite(&file, 100)?, data.pread(&file, 102)?), (4, 2));
+    /// assert_eq!(&buffer, b"cdcd");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn pwrite(&self, file: impl AsFd, offset: u64) -> io::Result<usize> {
         let (fd, offset) = (file.as_fd().as_raw_fd(), file_offset(offset)?);
         // SAFETY: the view is readable for its whole length.
@@ -58,6 +103,17 @@ impl Data<'_> {
 }
 
 /// Up to `N` pieces of private and shared memory, sent to a socket in one system call.
+///
+/// # Examples
+/// ```
+/// let (socket, _far_end) = std::os::unix::net::UnixStream::pair()?;
+/// let mut payload = [7; 512];
+///
+/// let mut reply = xseg::Gather::<2>::default();
+/// assert!(reply.push_bytes(b"header") && reply.push_data(xseg::Data::from_slice(&mut payload)));
+/// assert_eq!(reply.send(&socket)?, 518);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct Gather<'a, const N: usize> {
     pieces: [libc::iovec; N],
@@ -91,6 +147,9 @@ impl<'a, const N: usize> Gather<'a, N> {
     }
 
     /// Sends as much as the socket takes. A closed socket is an error, never a `SIGPIPE`.
+    ///
+    /// # Errors
+    /// The system call's. One that a signal interrupts is repeated.
     pub fn send(&self, socket: impl AsFd) -> io::Result<usize> {
         // SAFETY: `msghdr` is a C struct for which all zeros mean no address and no control data.
         let mut message: libc::msghdr = unsafe { std::mem::zeroed() };
@@ -150,15 +209,21 @@ impl LockByte<'_> {
 
 /// Sleeps until one of `fds` is readable, and says which are. Negative entries are ignored. A
 /// signal or an error ends the sleep early, which every caller takes as a spurious wake-up.
-pub(crate) fn wait_readable<const N: usize>(fds: [RawFd; N], limit: Option<Duration>) -> [bool; N] {
-    let mut polled = fds.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 });
-    let used = fds.iter().rposition(|&fd| fd >= 0).map_or(0, |last| last + 1);
+pub(crate) fn wait_readable<const M: usize, const N: usize>(
+    fds: [[RawFd; M]; N],
+    limit: Option<Duration>,
+) -> [[bool; M]; N] {
+    let mut polled =
+        fds.map(|row| row.map(|fd| libc::pollfd { fd, events: libc::POLLIN, revents: 0 }));
+    let used = fds.as_flattened().iter().rposition(|&fd| fd >= 0).map_or(0, |last| last + 1);
     let limit = limit.map(|limit| libc::timespec {
         tv_sec: limit.as_secs().min(i32::MAX as u64) as _,
         tv_nsec: limit.subsec_nanos() as _,
     });
     let limit = limit.as_ref().map_or(std::ptr::null(), std::ptr::from_ref);
     // SAFETY: `polled` has at least `used` entries, and `limit` is null or points to a local.
-    unsafe { libc::ppoll(polled.as_mut_ptr(), used as _, limit, std::ptr::null()) };
-    polled.map(|entry| entry.revents != 0)
+    unsafe {
+        libc::ppoll(polled.as_flattened_mut().as_mut_ptr(), used as _, limit, std::ptr::null())
+    };
+    polled.map(|row| row.map(|entry| entry.revents != 0))
 }

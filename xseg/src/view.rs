@@ -20,7 +20,7 @@ use crate::{Data, Epoch, Flags, Header, Namespace, ObjectName, Op, SessionId, Vo
 macro_rules! view {
     ($(#[$doc:meta])* $name:ident of $op:ident) => {
         $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
         pub struct $name(Header);
 
         impl $name {
@@ -41,6 +41,14 @@ macro_rules! view {
 
 view! {
     /// Gives a volume a share of a cache.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{VolumeId, view::Configure};
+    ///
+    /// let share = Configure::new(VolumeId::new(7), Some(0), Some(1 << 20));
+    /// assert_eq!((share.quota_bytes(), share.dirty_limit_bytes()), (None, Some(1 << 20)));
+    /// ```
     Configure of Configure
 }
 
@@ -68,6 +76,14 @@ impl Configure {
 
 view! {
     /// Replaces an object with a copy of another, whose name is in the buffer.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{Epoch, view::CopyObject};
+    ///
+    /// let copy = CopyObject::frozen(b"golden.00000000".len(), Epoch::new(3));
+    /// assert!(copy.is_frozen() && copy.header().is_valid(copy.source_name_bytes()));
+    /// ```
     CopyObject of Copy
 }
 
@@ -106,6 +122,15 @@ view! {
     /// buffer has the source's name and then the mask's, which are of one length, and the store must
     /// have all writes to both. If either is missing, the copy counts as made if the object exists,
     /// and is [`Fault::NotFound`](crate::Fault::NotFound) if not.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{Data, Namespace, view::CopyMasked};
+    ///
+    /// let mut buffer = *b"base.0mask.0";
+    /// let [source, mask] = CopyMasked::new(6).names(Namespace::DATA, Data::from_slice(&mut buffer));
+    /// assert_eq!(format!("{source} through {mask}"), "base.0 through mask.0");
+    /// ```
     CopyMasked of CopyMasked
 }
 
@@ -134,6 +159,14 @@ impl CopyMasked {
 
 view! {
     /// Stores several extents of an object at once.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{payload::Extents, view::WriteExtents};
+    ///
+    /// let write = WriteExtents::new(3);
+    /// assert!(write.header().is_valid(Extents::table_bytes(write.count())));
+    /// ```
     WriteExtents of WriteExtents
 }
 
@@ -151,11 +184,19 @@ impl WriteExtents {
 
 view! {
     /// Asks which objects of a numbered series exist.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::view::{Scan, Unstored};
+    ///
+    /// let scan = Scan::new(100, 50, Unstored::Excluded);
+    /// assert_eq!([99, 100, 149, 150].map(|it| scan.index_of(it)), [None, Some(0), Some(49), None]);
+    /// ```
     Scan of Scan
 }
 
 /// Which of the objects that so far exist only in a cache a [`Scan`] counts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Unstored {
     /// None of them: only the store's objects count.
@@ -204,6 +245,15 @@ impl Scan {
 
 view! {
     /// Replaces an object by compare-and-swap on a token inside it.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::view::Swap;
+    ///
+    /// // The token is the first 8 of 64 bytes, and was 41 when the sender read the object.
+    /// let swap = Swap::new(64, 0, 41);
+    /// assert_eq!((swap.token_offset(), swap.expected_token()), (0, 41));
+    /// ```
     Swap of Swap
 }
 
@@ -226,6 +276,14 @@ impl Swap {
 
 view! {
     /// Has a standby begin a mirroring session or, with no volume, only asks whether it is there.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{SessionId, view::Join};
+    ///
+    /// let heartbeat = Join::heartbeat(77, SessionId::new(2).unwrap());
+    /// assert_eq!((heartbeat.store(), heartbeat.header().volume_id()), (77, None));
+    /// ```
     Join of Join
 }
 
@@ -253,6 +311,14 @@ impl Join {
 
 view! {
     /// A write as a standby takes it: under a session, where a store has the lease's epoch.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{SessionId, VolumeId, view::SessionWrite};
+    ///
+    /// let (volume, session) = (VolumeId::new(7).unwrap(), SessionId::new(2).unwrap());
+    /// assert_eq!(SessionWrite::new(volume, session, 0, 512).session(), Some(session));
+    /// ```
     SessionWrite of Write
 }
 
@@ -270,6 +336,15 @@ impl SessionWrite {
 
 view! {
     /// Has a standby drop the parts of an object that the store now has.
+    ///
+    /// # Examples
+    /// ```
+    /// use xseg::{SessionId, VolumeId, payload::Extents, view::Forget};
+    ///
+    /// let (volume, session) = (VolumeId::new(7).unwrap(), SessionId::new(2).unwrap());
+    /// let three_ranges = Forget::new(volume, session, 3 * Extents::ENTRY_BYTES as u32);
+    /// assert_eq!(three_ranges.table_bytes(), 24);
+    /// ```
     Forget of Forget
 }
 

@@ -4,7 +4,7 @@
 mod common;
 
 use common::{PAGE, all_buffers, bind, kill, reply, request, segment, send};
-use xseg::{Error, Op, PortOptions, Segment};
+use xseg::{Op, PortOptions};
 
 #[test]
 fn restarts_use_up_no_name_no_endpoint_and_no_buffer() {
@@ -34,30 +34,21 @@ fn restarts_use_up_no_name_no_endpoint_and_no_buffer() {
 }
 
 #[test]
-fn a_crowd_of_clients_uses_up_the_names_until_the_segment_is_removed() {
-    let (dir, segment) = segment(64, 1);
-    let (options, geometry) = (PortOptions::default(), segment.geometry());
-    drop(bind(&segment, "server"));
-    drop(Vec::from_iter((0..63).map(|_| segment.bind_any("client", &options).unwrap())));
-
-    // Whoever has been here before can come back.
-    segment.bind("server", &options).unwrap();
-    segment.bind_any("client", &options).unwrap();
-    let error = segment.bind("newcomer", &options).unwrap_err();
-    assert!(matches!(error, Error::NoFreePort(64)));
-    assert!(error.to_string().contains("remove only the file `segment`"), "{error}");
-
-    drop(segment);
-    std::fs::remove_file(dir.path().join("segment")).unwrap();
-    Segment::open_with(&dir, geometry).unwrap().bind("newcomer", &options).unwrap();
-}
-
-#[test]
-fn endpoints_run_out_until_the_port_is_bound_again() {
+fn endpoints_that_are_dropped_leave_their_places_and_close_their_descriptors() {
     let (_dir, segment) = segment(1, 1);
-    for _ in 0..2 {
-        let port = segment.bind("server", &PortOptions::default()).unwrap();
-        (0..256).for_each(|_| drop(port.endpoint().unwrap()));
+    let port = segment.bind("server", &PortOptions::default()).unwrap();
+    let is_eventfd =
+        |fd: &_| std::fs::read_link(fd).is_ok_and(|it| it.ends_with("anon_inode:[eventfd]"));
+    let fds = || std::fs::read_dir("/proc/self/fd").unwrap().map(|it| it.unwrap().path());
+    let mut wakers = Vec::new();
+    for _ in 0..3 {
+        let endpoints = Vec::from_iter((0..256).map(|_| port.endpoint().unwrap()));
         assert!(port.endpoint().unwrap_err().to_string().contains("at most 256 endpoints"));
+        assert!(fds().filter(is_eventfd).count() >= 256);
+        wakers.extend(endpoints.iter().map(|endpoint| endpoint.waker()));
+        drop(endpoints);
+        // The other test of this program has a few.
+        assert!(fds().filter(is_eventfd).count() < 10);
+        wakers.iter().for_each(|waker| waker.wake());
     }
 }

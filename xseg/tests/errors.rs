@@ -148,3 +148,14 @@ fn whatever_a_killed_creator_leaves_is_remade() {
         }
     }
 }
+
+#[test]
+fn a_segment_that_others_may_write_is_made_private() {
+    let (dir, _segment) = segment(1, 1);
+    let path = dir.path().join("segment");
+    for (before, after) in [(0o620, 0o600), (0o606, 0o600), (0o640, 0o640)] {
+        fs::set_permissions(&path, Permissions::from_mode(before)).unwrap();
+        Segment::open(&dir).unwrap();
+        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, after);
+    }
+}

@@ -4,12 +4,13 @@
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use loom::sync::atomic::AtomicBool;
 use loom::thread;
-use xseg::{Endpoint, Event, Geometry, PortId, PortOptions, Segment};
+use xseg::{Endpoint, Event, Geometry, Peer, PortId, PortOptions, Runner, Segment};
 
 fn model(preemptions: usize, body: fn(Segment)) {
     let mut builder = loom::model::Builder::new();
@@ -222,5 +223,72 @@ fn a_successor_does_not_sleep_through_its_settling() {
             thread::yield_now();
         }
         trying.join().unwrap();
+    });
+}
+
+/// Counts what it receives.
+struct Counter {
+    endpoint: Mortal,
+    events: Arc<AtomicUsize>,
+}
+
+impl Peer for Counter {
+    fn endpoint(&mut self) -> &mut Endpoint {
+        &mut self.endpoint
+    }
+
+    fn poll(&mut self, _: Instant) -> bool {
+        self.endpoint.receive().inspect(|_| _ = self.events.fetch_add(1, Relaxed)).is_some()
+    }
+}
+
+/// Runs the real runner on `endpoints` until `is_done`, which is told how many events they have had.
+fn run<const N: usize>(endpoints: [Mortal; N], is_done: impl Fn(usize) -> bool) {
+    let events = Arc::new(AtomicUsize::new(0));
+    let mut peers = endpoints.map(|endpoint| Counter { endpoint, events: events.clone() });
+    let mut peers = peers.each_mut().map(|peer| peer as &mut dyn Peer);
+    Runner::default().spin(Duration::ZERO).run(&mut peers, || is_done(events.load(Relaxed)));
+}
+
+#[test]
+fn a_runner_sleeps_through_no_request_for_either_of_its_peers() {
+    fn race(segment: &Segment, target: &str) {
+        let [first, second, mut client] = ["a", "b", "c"].map(|name| bind(segment, name));
+        let target = segment.find(target).unwrap();
+        let running = thread::spawn(|| run([first, second], |events| events == 1));
+        send(&mut client, target);
+        running.join().unwrap();
+    }
+    model(3, |segment| race(&segment, "a"));
+    model(3, |segment| race(&segment, "b"));
+}
+
+#[test]
+fn a_runner_sleeps_through_no_order_to_stop() {
+    model(4, |segment| {
+        let (peer, stop) = (bind(&segment, "peer"), Arc::new(AtomicBool::new(false)));
+        let (waker, stopped) = (peer.waker(), stop.clone());
+        let running = thread::spawn(move || run([peer], |_| stopped.load(Relaxed)));
+        stop.store(true, Relaxed);
+        waker.wake();
+        running.join().unwrap();
+    });
+}
+
+/// The sender never announces its request, so only a search can find that. An endpoint that leaves
+/// asks for one.
+#[test]
+fn a_search_finds_all_that_was_handed_over_before_it_was_asked_for() {
+    model(3, |segment| {
+        let [mut server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
+        let target = server.port().id();
+        let mut leaver = server.port().endpoint().unwrap();
+        assert!(leaver.receive().is_none());
+        let searching = thread::spawn(move || (server.receive(), server));
+        let request = client.alloc(0).unwrap();
+        client.submit(request, target, 7);
+        drop(leaver);
+        let (found, mut server) = searching.join().unwrap();
+        assert!(found.or_else(|| server.receive()).is_some(), "the search missed it");
     });
 }

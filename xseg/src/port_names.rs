@@ -1,0 +1,148 @@
+//! Giving names to ports, and taking back those that nobody needs.
+//!
+//! An address that outlived its name would lead to a stranger: a cache might write to another store.
+//! So whoever keeps an address holds a shared file lock for it, and a port is renamed only under the
+//! exclusive one. The kernel drops the locks of a process that dies.
+
+use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use crate::control_area::ControlArea;
+use crate::host::Lock;
+use crate::layout::port;
+use crate::state::State;
+use crate::{Error, PortId};
+
+const NAME_BYTES: usize = port::NAME_WORDS * 8;
+
+/// What one mapping of the segment knows of the addresses that it has given out. Its own threads
+/// share one file lock, so they take turns at this mutex.
+#[derive(Debug, Default)]
+pub(crate) struct Addresses(Mutex<PortSets>);
+
+/// A bit for each port.
+#[derive(Debug, Default)]
+struct PortSets {
+    /// This mapping has the shared lock.
+    kept: u64,
+    /// This mapping has bound the port and let it go, and has not looked for it since.
+    released: u64,
+}
+
+fn bit(id: PortId) -> u64 {
+    1 << id.0
+}
+
+fn is_name_byte(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || b".-_".contains(&byte)
+}
+
+impl ControlArea {
+    pub(crate) fn name(&self, id: PortId) -> String {
+        self.name_bytes(id).map(char::from).collect()
+    }
+
+    fn name_bytes(&self, id: PortId) -> impl Iterator<Item = u8> {
+        let words = &self.port(id)[port::NAME..][..port::NAME_WORDS];
+        let bytes = words.iter().flat_map(|word| word.load(Relaxed).to_le_bytes());
+        bytes.take_while(|&byte| is_name_byte(byte))
+    }
+
+    fn find(&self, name: &str) -> Option<PortId> {
+        self.named_ports().find(|&id| self.name_bytes(id).eq(name.bytes()))
+    }
+
+    /// The port called `name`, which keeps that name for as long as this mapping lives.
+    pub(crate) fn find_and_keep(&self, name: &str) -> Option<PortId> {
+        let sets = &mut *self.port_sets();
+        loop {
+            let id = self.find(name)?;
+            // Until it is locked, the port can be renamed. So it has to be found once more.
+            if sets.kept & bit(id) != 0 || !self.keep(sets, id) {
+                sets.released &= !bit(id);
+                return Some(id);
+            }
+        }
+    }
+
+    /// Notes that a port of this mapping is about to be let go.
+    pub(crate) fn note_release(&self, id: PortId, is_address_known: bool) {
+        let sets = &mut *self.port_sets();
+        if is_address_known {
+            self.keep(sets, id);
+        }
+        sets.released |= bit(id) & sets.kept;
+    }
+
+    /// Fails only if the kernel has no memory for the lock.
+    fn keep(&self, sets: &mut PortSets, id: PortId) -> bool {
+        let is_kept = self.host.keep_address(id);
+        sets.kept |= if is_kept { bit(id) } else { 0 };
+        is_kept
+    }
+
+    /// Finds the port, or else gives the name to one that has none, or else to one that nobody needs.
+    pub(crate) fn find_or_name(&self, name: &str, _directory: &Lock) -> Result<PortId, Error> {
+        if !(1..=NAME_BYTES).contains(&name.len()) || !name.bytes().all(is_name_byte) {
+            return Err(Error::PortName(name.to_owned()));
+        }
+        if let Some(id) = self.find(name) {
+            return Ok(id);
+        }
+        let mut all = (0..self.geometry.ports).map(|index| PortId(index as u8));
+        let id = all.find(|&id| self.flags(id) & port::NAMED == 0).or_else(|| self.reclaim());
+        let id = id.ok_or(Error::NoFreePort(self.geometry.ports))?;
+
+        // Nothing of the port's last name may be left, even if a kill has cut a reclaim short.
+        self.port(id)[port::IDENTITY].store(0, Relaxed);
+        self.set_link(id, port::FALLBACK, None);
+        for other in self.named_ports().filter(|&it| self.link(it, port::FALLBACK) == Some(id)) {
+            self.set_link(other, port::FALLBACK, None);
+        }
+        let mut padded = [[0; 8]; port::NAME_WORDS];
+        padded.as_flattened_mut()[..name.len()].copy_from_slice(name.as_bytes());
+        for (word, bytes) in self.port(id)[port::NAME..].iter().zip(padded) {
+            word.store(u64::from_le_bytes(bytes), Relaxed);
+        }
+        self.port(id)[port::FLAGS].store(port::NAMED, Release);
+        Ok(id)
+    }
+
+    /// Takes the name from one port that nobody needs.
+    fn reclaim(&self) -> Option<PortId> {
+        // A peer of the first release may keep any address.
+        let keeps_any = |id| self.flags(id) & port::LOCKS_ADDRESSES == 0 && self.host.is_alive(id);
+        if self.named_ports().any(keeps_any) {
+            return None;
+        }
+        let sets = &mut *self.port_sets();
+        let among = |set: u64| self.named_ports().filter(move |&id| set & bit(id) != 0);
+        let id = among(!sets.kept).chain(among(sets.released)).find(|&id| {
+            let unname = || self.port(id)[port::FLAGS].store(0, Release);
+            !self.is_needed(id, sets) && self.host.unless_address_is_kept(id, unname)
+        })?;
+        (sets.kept, sets.released) = (sets.kept & !bit(id), sets.released & !bit(id));
+        Some(id)
+    }
+
+    /// Whether anything but a kept address stands in the way of renaming the port.
+    fn is_needed(&self, id: PortId, sets: &PortSets) -> bool {
+        let is_involved =
+            |(request, state): (u32, State)| state.position(id, self.owner(request)).is_some();
+        // A sender that read the route before this port unplugged may have yet to hand its request over.
+        let may_have_senders = |target| {
+            sets.kept & bit(target) != 0
+                || self.host.is_address_kept_elsewhere(target)
+                || self.host.is_alive(target)
+        };
+        self.host.is_alive(id)
+            || self.flags(id) & (port::BOUND | port::UNSETTLED) != 0
+            || self.link(id, port::ROUTE).or(self.behind(id)).is_some()
+            || self.link(id, port::FALLBACK).is_some_and(may_have_senders)
+            || self.travelling().any(is_involved)
+    }
+
+    fn port_sets(&self) -> MutexGuard<'_, PortSets> {
+        self.addresses.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
