@@ -28,6 +28,20 @@ fn store_pair(words: &[AtomicU64], low: Sectors, high: Sectors, store: impl Fn(&
 }
 
 /// A claimed bucket, to read.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_owner.txt")]
+/// owner.claim(0..1);
+/// let mut bucket = owner.get_mut(0).ok_or("no bucket")?;
+/// bucket.write(512..1024, |_, bytes| bytes.fill(7));
+///
+/// let bucket = owner.get(0).ok_or("no bucket")?;
+/// for bytes in bucket.masks().valid.runs() {
+///     assert_eq!(bucket.data()[bytes], [7; 512]);
+/// }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Bucket<'a> {
     owner: &'a Owner,
@@ -66,6 +80,17 @@ impl<'a> Bucket<'a> {
 
 /// A claimed bucket, to change. A method that takes `fill` calls it with an offset in the bucket
 /// and the bytes from there that it must overwrite, perhaps several times.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_owner.txt")]
+/// owner.claim(0..1);
+/// let mut bucket = owner.get_mut(0).ok_or("no bucket")?;
+/// let block = [7; 4096];
+/// bucket.write(0..4096, |offset, into| into.copy_from_slice(&block[offset..][..into.len()]));
+/// assert_eq!(bucket.data(), block);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct BucketMut<'a> {
     owner: &'a mut Owner,
@@ -95,6 +120,18 @@ impl<'a> BucketMut<'a> {
     ///
     /// # Panics
     /// If the range leaves the bucket, or covers only part of a sector that is not valid.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// owner.claim(0..1);
+    /// let mut bucket = owner.get_mut(0).ok_or("no bucket")?;
+    /// bucket.write(0..512, |_, bytes| bytes.fill(1));
+    /// // That sector is valid now, so a part of it can be written.
+    /// bucket.write(10..20, |_, bytes| bytes.fill(2));
+    /// assert_eq!(bucket.data()[9..11], [1, 2]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[inline]
     pub fn write(&mut self, bytes: Range<usize>, fill: impl FnMut(usize, &mut [u8])) {
         let Masks { valid, dirty, writing, loading } = self.masks;
@@ -117,6 +154,18 @@ impl<'a> BucketMut<'a> {
 
     /// Fills `sectors` with what the store has, and leaves them valid and clean. What they held is
     /// forgotten first, dirty or not, so a kill can leave them invalid.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// owner.claim(0..1);
+    /// let mut bucket = owner.get_mut(0).ok_or("no bucket")?;
+    /// bucket.fill(Sectors::within(0..1024), |_, bytes| bytes.fill(1));
+    /// assert_eq!(bucket.masks().state(), State::Valid);
+    /// bucket.invalidate(Sectors::within(0..512));
+    /// assert_eq!(bucket.masks().valid, Sectors::within(512..1024));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn fill(&mut self, sectors: Sectors, mut fill: impl FnMut(usize, &mut [u8])) {
         let sectors = sectors & self.all();
         self.invalidate(sectors);
@@ -134,12 +183,37 @@ impl<'a> BucketMut<'a> {
 
     /// Marks the invalid ones among `sectors` as loading. A write unmarks a sector, so when the
     /// store's data comes, [`fill`](Self::fill) those that are still marked.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// owner.claim(0..1);
+    /// let mut bucket = owner.get_mut(0).ok_or("no bucket")?;
+    /// bucket.begin_load(Sectors::within(0..1024));
+    /// bucket.write(0..512, |_, bytes| bytes.fill(b'n')); // A write overtakes the load.
+    /// bucket.fill(bucket.masks().loading, |_, bytes| bytes.fill(b'o'));
+    /// assert_eq!(bucket.data()[511..513], *b"no");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn begin_load(&mut self, sectors: Sectors) {
         let loading = self.masks.loading | ((sectors & self.all()) - self.masks.valid);
         self.set(Masks { loading, ..self.masks });
     }
 
     /// Marks the dirty sectors as writing, and returns them. A write unmarks a sector.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// owner.claim(0..1);
+    /// let mut bucket = owner.get_mut(0).ok_or("no bucket")?;
+    /// bucket.write(0..1024, |_, bytes| bytes.fill(1));
+    /// assert_eq!(bucket.begin_write_back(), Sectors::within(0..1024));
+    /// bucket.write(0..512, |_, bytes| bytes.fill(2)); // The store will not have this.
+    /// bucket.end_write_back(true);
+    /// assert_eq!(bucket.masks().dirty, Sectors::within(0..512));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn begin_write_back(&mut self) -> Sectors {
         self.set(Masks { writing: self.masks.dirty, ..self.masks });
         self.masks.writing

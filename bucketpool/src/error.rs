@@ -3,6 +3,14 @@
 use std::io;
 
 /// A failure to create or open a pool. An existing file is left as it was.
+///
+/// # Examples
+/// ```
+/// let file = tempfile::NamedTempFile::new()?;
+/// let error = bucketpool::Pool::open(&file).unwrap_err();
+/// assert_eq!(error.to_string(), "the pool is damaged: it is cut short");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -1,8 +1,8 @@
 //! A pool's file: creating it whole, locking it, and checking its header.
 
-use std::fs::{self, File, OpenOptions, TryLockError};
+use std::fs::{self, File, OpenOptions, Permissions, TryLockError};
 use std::io;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use rustix::fs::{CWD, FallocateFlags, RenameFlags};
@@ -33,6 +33,12 @@ impl Locked {
             _ => Err(Error::InUse),
         }
     }
+
+    /// Whoever can write the file can corrupt this process's memory. Only the file's owner may change
+    /// who that is, so a failure is no error.
+    fn keep_other_writers_out(&self, mode: u32) {
+        let _ = self.0.set_permissions(Permissions::from_mode(mode & 0o755));
+    }
 }
 
 impl Drop for Locked {
@@ -52,7 +58,10 @@ pub(crate) fn create(path: &Path, geometry: Geometry, tag: Tag) -> Result<Locked
     let draft = path.with_added_extension("new");
     let mut options = OpenOptions::new();
     options.read(true).write(true).create(true).truncate(false).mode(0o600);
+    // A link in the draft's place could lead to any file, which would be overwritten.
+    options.custom_flags(libc::O_NOFOLLOW);
     let locked = Locked::new(options.open(&draft).map_err(failed("create the pool"))?, &draft)?;
+    locked.keep_other_writers_out(0o600);
     let mut words = [0; header::WORDS];
     words[header::MAGIC] = MAGIC;
     words[header::VERSION] = VERSION;
@@ -140,6 +149,7 @@ pub(crate) fn open(path: &Path) -> Result<Option<(Locked, Geometry, Tag)>, Error
     if metadata.len() != geometry.total_bytes() as u64 {
         return Err(Error::Damaged("its length does not match its header"));
     }
+    locked.keep_other_writers_out(metadata.mode());
     // A copy of a pool may have holes.
     if metadata.blocks() * 512 < metadata.len() {
         reserve(&locked.0, geometry).map_err(failed("reserve the pool's memory"))?;

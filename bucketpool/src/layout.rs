@@ -85,7 +85,17 @@ pub(crate) fn unplace(bucket: u32, word: u64) -> Option<(u32, u32)> {
 }
 
 /// The fixed dimensions of a pool.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use bucketpool::Geometry;
+///
+/// let geometry = Geometry::new(4096, 1024, 100)?;
+/// assert!(geometry.total_bytes() > 4 << 20);
+/// assert!(geometry.with_long_labels(0).total_bytes() < geometry.total_bytes());
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Geometry {
     bucket_bytes: usize,
     buckets: usize,
@@ -96,6 +106,9 @@ pub struct Geometry {
 impl Geometry {
     /// `buckets` of `bucket_bytes` each (a power of two from 512 to 64 KiB), shared out among up
     /// to `owners`. Both counts are 1 to 2^29.
+    ///
+    /// # Errors
+    /// [`Error::Limit`], which says what is out of range.
     pub fn new(bucket_bytes: usize, buckets: usize, owners: usize) -> Result<Self, Error> {
         if !bucket_bytes.is_power_of_two()
             || !(SECTOR_BYTES..=MAX_BUCKET_BYTES).contains(&bucket_bytes)

@@ -113,8 +113,11 @@ impl Memory {
     #[inline]
     pub(crate) fn commit(&self, word: &AtomicU64, value: u64) {
         self.observe();
+        // No model can tell: loom and the observer both run the stores in the order that the compiler
+        // has chosen. Without the fences it would be free to choose another, but need not.
         compiler_fence(SeqCst);
         word.store(value, Relaxed);
+        // No model can tell: as for the fence above.
         compiler_fence(SeqCst);
     }
 

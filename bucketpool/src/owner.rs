@@ -19,6 +19,17 @@ const BATCH: usize = 64;
 ///
 /// Only [`release`](Self::release) gives them back. An owner that is dropped leaves them in the
 /// pool, as a kill does, for [`Pool::open`](crate::Pool::open) to find.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_owner.txt")]
+/// owner.claim(0..2);
+/// owner.claim(1000..1001);
+/// assert!(owner.iter(0..MAX_POSITIONS).map(|(position, _)| position).eq([0, 1, 1000]));
+/// owner.release();
+/// assert_eq!(pool.free_buckets(), 8);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Owner {
     pub(crate) pool: Arc<Shared>,
     pub(crate) tree: Tree,
@@ -34,6 +45,14 @@ impl Owner {
     }
 
     /// The label that it was claimed with.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// let mut room = [0; MAX_LABEL_BYTES];
+    /// assert_eq!(owner.label(&mut room), b"object");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn label<'a>(&self, into: &'a mut [u8; MAX_LABEL_BYTES]) -> &'a [u8] {
         let (memory, len) = (&self.pool.memory, self.label_len().min(MAX_LABEL_BYTES));
         let words = match self.long_label() {
@@ -100,6 +119,17 @@ impl Owner {
     }
 
     /// Visits the buckets among `positions`, in order.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// owner.claim(0..3);
+    /// owner.for_each_mut(1..3, |position, mut bucket| {
+    ///     bucket.write(0..4096, |_, bytes| bytes.fill(position as u8));
+    /// });
+    /// assert_eq!(owner.counts().of(State::Dirty), 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn for_each_mut(
         &mut self,
         mut positions: Range<u32>,
@@ -122,6 +152,15 @@ impl Owner {
     ///
     /// # Panics
     /// If the range goes beyond [`MAX_POSITIONS`].
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// assert_eq!(owner.claim(0..5), 5);
+    /// // The pool has eight buckets, and positions 3 and 4 have theirs already.
+    /// assert_eq!(owner.claim(3..20), 8);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn claim(&mut self, positions: Range<u32>) -> u32 {
         assert!(positions.end <= MAX_POSITIONS, "the position is too high");
         let (memory, books) = (&self.pool.memory, &self.pool.books);
@@ -149,6 +188,15 @@ impl Owner {
     }
 
     /// Gives back those buckets among `positions` that `unwanted` picks, and says how many.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// owner.claim(0..3);
+    /// owner.get_mut(1).ok_or("no bucket")?.write(0..512, |_, bytes| bytes.fill(1));
+    /// assert_eq!(owner.release_if(0..3, |masks| masks.dirty.is_empty()), 2);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn release_if(
         &mut self,
         mut positions: Range<u32>,
@@ -193,6 +241,7 @@ impl Owner {
     }
 
     /// Gives back every bucket, and the owner's record. To a later process they all go at once.
+    #[expect(clippy::missing_panics_doc, reason = "the free lists have room for every index")]
     pub fn release(mut self) {
         let long_label = self.long_label();
         self.pool.memory.commit(&self.pool.memory.owner(self.index)[owner::SEAL], 0);

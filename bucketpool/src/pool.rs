@@ -78,11 +78,25 @@ pub(crate) struct Shared {
 }
 
 /// A fixed number of equal buckets. Clones are handles on the same pool.
+///
+/// The examples of this crate's methods begin with these lines, which they hide.
+///
+/// # Examples
+/// ```
+/// use bucketpool::{Geometry, Pool};
+///
+/// let pool = Pool::anonymous(Geometry::new(4096, 8, 2)?)?;
+/// let mut owner = pool.claim_owner(b"object", 0).ok_or("too many owners")?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 pub struct Pool(pub(crate) Arc<Shared>);
 
 impl Pool {
-    /// A pool that ends with the process.
+    /// A pool that ends with the process. It has no file, so nothing else can change its memory.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if the memory cannot be mapped.
     pub fn anonymous(geometry: Geometry) -> Result<Self, Error> {
         Ok(Self::load(geometry, None, Tag::default())?.0)
     }
@@ -90,7 +104,28 @@ impl Pool {
     /// A pool in a new file, which must not exist. `tag` is the caller's to define, and says for
     /// instance which store the data belongs to.
     ///
-    /// The file is locked while the pool or an owner lives; nothing else may change it meanwhile.
+    /// # The mapped file
+    /// The file is mapped into memory while the pool or an owner lives, and Rust cannot check what is
+    /// done to a file. Shortening it kills this process with `SIGBUS`. Writing to it changes bytes that
+    /// are borrowed as `&[u8]`, which is undefined behaviour, even from safe code. So leave the file
+    /// alone meanwhile; reading, renaming or removing it is harmless. It is locked against other pools,
+    /// and other users get no permission to write it.
+    ///
+    /// # Errors
+    /// [`Error::Io`] if the file exists or its space cannot be reserved, and [`Error::InUse`] if
+    /// another process is creating it.
+    ///
+    /// # Examples
+    /// ```
+    /// use bucketpool::{Error, Geometry, Pool};
+    ///
+    /// let directory = tempfile::tempdir()?;
+    /// let path = directory.path().join("pool");
+    /// let pool = Pool::create(&path, Geometry::new(4096, 8, 2)?, [7, 0, 0, 0])?;
+    /// assert!(matches!(Pool::open(&path), Err(Error::InUse)));
+    /// assert_eq!(pool.tag()[0], 7);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn create(
         path: impl AsRef<Path>,
         geometry: Geometry,
@@ -101,6 +136,26 @@ impl Pool {
 
     /// The pool in a file and its owners, as the last process left them; `None` if there is no
     /// such file. Sectors that were loading are invalid, and those that were writing are dirty.
+    ///
+    /// # The mapped file
+    /// Nothing else may write to the file or shorten it while the pool or an owner lives; see
+    /// [`create`](Self::create). This takes the permission to write it from other users, where it can.
+    ///
+    /// # Errors
+    /// [`Error::InUse`], [`Error::Damaged`], [`Error::NewerVersion`] or [`Error::Io`].
+    ///
+    /// # Examples
+    /// ```
+    /// # use bucketpool::{Geometry, Pool};
+    /// # let directory = tempfile::tempdir()?;
+    /// # let path = directory.path().join("pool");
+    /// let (pool, owners) = match Pool::open(&path)? {
+    ///     Some(found) => found,
+    ///     None => (Pool::create(&path, Geometry::new(4096, 8, 2)?, [0; 4])?, Vec::new()),
+    /// };
+    /// assert_eq!((pool.free_buckets(), owners.len()), (8, 0));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn open(path: impl AsRef<Path>) -> Result<Option<(Self, Vec<Owner>)>, Error> {
         let found = file::open(path.as_ref())?;
         found.map(|(file, geometry, tag)| Self::load(geometry, Some(file), tag)).transpose()
@@ -153,6 +208,15 @@ impl Pool {
     ///
     /// # Panics
     /// If the label is longer than [`MAX_LABEL_BYTES`].
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// let second = pool.claim_owner(b"another", 42).ok_or("too many owners")?;
+    /// assert_eq!((second.label(&mut [0; _]), second.note()), (&b"another"[..], 42));
+    /// assert!(pool.claim_owner(b"a third", 0).is_none());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn claim_owner(&self, label: &[u8], note: u64) -> Option<Owner> {
         assert!(label.len() <= MAX_LABEL_BYTES, "the label is too long");
         let (index, long_label) = self.0.books.free.lock().take_owner(label.len())?;
@@ -175,6 +239,16 @@ impl Pool {
 
     /// Maps every page now, so that no bucket's first use faults. It takes a while, and may run
     /// on another thread while the pool is in use.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// let handle = pool.clone();
+    /// let prefaulting = std::thread::spawn(move || handle.prefault());
+    /// owner.claim(0..8);
+    /// prefaulting.join().unwrap();
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn prefault(&self) {
         self.0.memory.prefault();
     }
@@ -182,6 +256,16 @@ impl Pool {
     /// Calls `observer` at every point where a kill would leave the file in a new state, the middle
     /// of a copy included. A crash test copies the file there. Only the first observer counts.
     /// It may run with the pool's lock held, so it must not claim or release.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// let (points, reached) = std::sync::mpsc::channel();
+    /// pool.observe(move || points.send(()).unwrap());
+    /// owner.set_note(1);
+    /// assert_eq!(reached.try_iter().count(), 1);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn observe(&self, observer: impl Fn() + Send + Sync + 'static) {
         self.0.memory.observer.get_or_init(|| Box::new(observer));
     }

@@ -12,6 +12,19 @@ const LINE_BYTES: usize = 64;
 
 /// The root of an owner's bucket table, as of the last [`point_at`](Self::point_at). The hint is kept
 /// outside whatever guards the owner, so any thread can [prefetch](Pool::prefetch_target) its buckets.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_owner.txt")]
+/// let hint = PrefetchHint::default();
+/// owner.claim(5..6);
+/// hint.point_at(&owner);
+///
+/// // Any thread can do this for its next request, without the owner.
+/// pool.prefetch_table(&hint, 5);
+/// pool.prefetch_target(&hint, 5).ok_or("no bucket")?.prefetch(0..4096);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Default)]
 pub struct PrefetchHint(AtomicU64);
 
@@ -29,6 +42,15 @@ impl PrefetchHint {
 }
 
 /// A bucket that may have changed hands, and so can only be prefetched.
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_owner.txt")]
+/// // A write that has no bucket yet will probably get this one.
+/// pool.next_free_target().prefetch(0..4096);
+/// owner.claim(0..1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Copy, Debug)]
 pub struct PrefetchTarget<'a> {
     memory: &'a Memory,

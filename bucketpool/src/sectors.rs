@@ -6,7 +6,17 @@ use std::ops::{BitAnd, BitOr, Range, Sub};
 pub const SECTOR_BYTES: usize = 512;
 
 /// Some of a bucket's sectors; bit 0 is its first. `a - b` is those of `a` that are not in `b`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+/// use bucketpool::Sectors;
+///
+/// let bytes = 100..1100;
+/// let (touched, whole) = (Sectors::touching(bytes.clone()), Sectors::within(bytes));
+/// assert_eq!((touched, whole), (Sectors(0b111), Sectors(0b010)));
+/// assert!((touched - whole).runs().eq([0..512, 1024..1536]));
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Sectors(pub u128);
 
 impl Sectors {
@@ -85,7 +95,18 @@ impl Sub for Sectors {
 }
 
 /// What each of a bucket's sectors holds. Only `valid` and `dirty` outlive the process.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_owner.txt")]
+/// owner.claim(0..1);
+/// let mut bucket = owner.get_mut(0).ok_or("no bucket")?;
+/// bucket.write(0..512, |_, bytes| bytes.fill(1));
+/// let Masks { valid, dirty, writing, .. } = bucket.masks();
+/// assert_eq!((valid, dirty, writing), (Sectors(1), Sectors(1), Sectors::NONE));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Masks {
     /// Those that hold data.
@@ -117,7 +138,18 @@ impl Masks {
 }
 
 /// The state of a claimed bucket.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_owner.txt")]
+/// owner.claim(0..1);
+/// let mut bucket = owner.get_mut(0).ok_or("no bucket")?;
+/// bucket.fill(Sectors(0b01), |_, bytes| bytes.fill(1));
+/// bucket.write(512..1024, |_, bytes| bytes.fill(2));
+/// assert_eq!(bucket.masks().state(), State::Dirty);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum State {
     /// It holds nothing.
     Invalid,
@@ -132,7 +164,17 @@ pub enum State {
 }
 
 /// How many buckets are in each [`State`].
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+///
+/// # Examples
+/// ```
+#[doc = include_str!("example_owner.txt")]
+/// owner.claim(0..3);
+/// owner.get_mut(0).ok_or("no bucket")?.write(0..512, |_, bytes| bytes.fill(1));
+/// let counts = pool.counts();
+/// assert_eq!((counts.claimed(), counts.unstored(), counts.of(State::Invalid)), (3, 1, 2));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Counts(pub(crate) [u32; 5]);
 
 impl Counts {

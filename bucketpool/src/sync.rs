@@ -1,22 +1,25 @@
-//! What threads share in a pool, swapped for loom's under `cfg(archip_loom)`.
+//! What threads share in a pool, swapped for loom's when the models run.
 
 #[cfg(not(archip_loom))]
-pub(crate) use {parking_lot::Mutex, std::sync::atomic::AtomicU32};
+use std::sync as imp;
+use std::sync::PoisonError;
 
+pub(crate) use imp::atomic::AtomicU32;
 #[cfg(archip_loom)]
-pub(crate) use loom::sync::atomic::AtomicU32;
+use loom::sync as imp;
 
-#[cfg(archip_loom)]
+/// The lock is std's, since parking_lot's allocates when a thread first waits for it.
 #[derive(Debug)]
-pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
+pub(crate) struct Mutex<T>(imp::Mutex<T>);
 
-#[cfg(archip_loom)]
 impl<T> Mutex<T> {
     pub(crate) fn new(value: T) -> Self {
-        Self(loom::sync::Mutex::new(value))
+        Self(imp::Mutex::new(value))
     }
 
-    pub(crate) fn lock(&self) -> loom::sync::MutexGuard<'_, T> {
-        self.0.lock().unwrap()
+    /// Only an observer can panic under this lock, and a test does that to stand for a kill.
+    #[inline]
+    pub(crate) fn lock(&self) -> imp::MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

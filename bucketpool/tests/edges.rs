@@ -98,3 +98,25 @@ fn reopening_reads_no_bucket() {
     assert!(faults() - before < 128);
     assert_eq!(pool.counts().claimed(), 512);
 }
+
+#[test]
+fn other_users_lose_the_right_to_write_a_pool_and_a_link_is_no_draft() {
+    use std::fs::{self, Permissions};
+    use std::os::unix::fs::{PermissionsExt, symlink};
+
+    let directory = tempfile::tempdir().unwrap();
+    let [path, draft, other] = ["pool", "pool.new", "other"].map(|it| directory.path().join(it));
+    let create = || Pool::create(&path, Geometry::new(512, 1, 1).unwrap(), [0; 4]);
+    let mode = || path.metadata().unwrap().permissions().mode() & 0o777;
+    fs::write(&other, "precious").unwrap();
+    symlink(&other, &draft).unwrap();
+    assert!(create().is_err() && fs::read(&other).unwrap() == b"precious");
+
+    fs::rename(&other, &draft).unwrap();
+    fs::set_permissions(&draft, Permissions::from_mode(0o666)).unwrap();
+    create().unwrap();
+    assert_eq!(mode(), 0o600);
+    fs::set_permissions(&path, Permissions::from_mode(0o666)).unwrap();
+    Pool::open(&path).unwrap();
+    assert_eq!(mode(), 0o644);
+}
