@@ -139,8 +139,8 @@ impl<J> WaitQueue<J> {
         if self.is_empty() {
             return 0;
         }
-        let (mut signal, mut ran) = (self.signals.begin(), 0);
-        while let Some(under_way) = signal {
+        let mut ran = 0;
+        self.signals.run(|| {
             let limit = ran + self.len();
             while ran < limit
                 && condition()
@@ -149,8 +149,7 @@ impl<J> WaitQueue<J> {
                 run(job);
                 ran += 1;
             }
-            signal = under_way.end();
-        }
+        });
         ran
     }
 

@@ -23,36 +23,32 @@ impl Signals {
         Self(AtomicUsize::new(0))
     }
 
-    /// Counts a signal as under way. At the limit, defers it and returns `None`.
-    pub(crate) fn begin(&self) -> Option<UnderWay<'_>> {
-        let has_room = |word| word / ONE < LIMIT;
-        let next = |word| Some(if has_room(word) { word + ONE } else { word | DEFERRED });
-        // The Release shows the caller's jobs and condition to the signal that takes its work on.
-        let (Ok(before) | Err(before)) = self.0.fetch_update(Release, Relaxed, next);
-        has_room(before).then(|| UnderWay(self))
-    }
-}
-
-/// A signal that counts towards the limit.
-pub(crate) struct UnderWay<'a>(&'a Signals);
-
-impl UnderWay<'_> {
-    /// Ends the signal, unless another has been deferred. Then this one must start over.
-    pub(crate) fn end(self) -> Option<Self> {
-        let is_deferred = |word| word & DEFERRED != 0;
-        let next = |word| Some(word - if is_deferred(word) { DEFERRED } else { ONE });
-        // The Acquire pairs with the Release in `begin`.
-        let (Ok(before) | Err(before)) = self.0.0.fetch_update(Acquire, Relaxed, next);
-        if is_deferred(before) {
-            return Some(self);
+    /// Calls `work`, unless the limit is reached. Calls it again for signals that found it reached.
+    pub(crate) fn run(&self, mut work: impl FnMut()) {
+        loop {
+            if self.0.fetch_add(ONE, Relaxed) / ONE < LIMIT {
+                let on_panic = EndOnDrop(self);
+                work();
+                mem::forget(on_panic);
+            } else {
+                // The Release shows the caller's jobs and condition to the signal that takes its work on.
+                self.0.fetch_or(DEFERRED, Release);
+            }
+            // A signal that leaves the limit reached can count on one of the others to see the flag.
+            let before = self.0.fetch_sub(ONE, Relaxed);
+            if before & DEFERRED == 0 || before / ONE > LIMIT {
+                return;
+            }
+            // The Acquire pairs with the Release above.
+            self.0.fetch_and(!DEFERRED, Acquire);
         }
-        mem::forget(self);
-        None
     }
 }
 
-/// A job has panicked. Deferred work is left to another signal.
-impl Drop for UnderWay<'_> {
+/// Ends a signal whose job has panicked. Deferred work is left to another signal.
+struct EndOnDrop<'a>(&'a Signals);
+
+impl Drop for EndOnDrop<'_> {
     fn drop(&mut self) {
         self.0.0.fetch_sub(ONE, Relaxed);
     }

@@ -88,20 +88,19 @@ fn a_job_beyond_a_signals_count_is_run_by_its_submitter() {
 /// gate for a job that they have already found shut.
 #[test]
 fn a_signal_over_the_limit_loses_no_job() {
-    fn nest(gate: &Gate, levels: u32) {
-        gate.queue.park(0).unwrap();
-        let mut is_first = true;
-        let condition = || std::mem::take(&mut is_first) || gate.is_open();
-        gate.queue.signal(condition, |job| match (job, levels) {
-            (0, 1) => gate.submit(1),
-            (0, _) => nest(gate, levels - 1),
-            _ => gate.run(job),
-        });
+    /// Job 1 waits for the gate. A higher one passes it shut, and queues the next lower one.
+    fn run(gate: &Gate, job: u32) {
+        if job == 1 { gate.run(job) } else { queue(gate, job - 1) }
     }
-    // It may run a job that was meant to nest. That job then counts as the real one.
+    fn queue(gate: &Gate, job: u32) {
+        gate.queue.park(job).unwrap();
+        let mut may_pass = job > 1;
+        let condition = || std::mem::take(&mut may_pass) || gate.is_open();
+        gate.queue.signal(condition, |job| run(gate, job));
+    }
     let open_and_signal = |gate: &Gate| {
         gate.open.store(true, Relaxed);
-        gate.queue.signal(|| gate.is_open(), |_| gate.run(1));
+        gate.queue.signal(|| gate.is_open(), |job| run(gate, job));
     };
-    race([|gate| nest(gate, 3), open_and_signal], &[1]);
+    race([|gate| queue(gate, 4), open_and_signal], &[1]);
 }
