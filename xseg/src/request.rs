@@ -236,7 +236,7 @@ impl Request {
     /// Adds [`Flags::FUA`] before the request is passed on. Any holder may make this change,
     /// since a request that is delivered again is none the worse for it.
     pub fn require_durability(&mut self) {
-        self.header.flags = self.header.flags | Flags::FUA;
+        self.header.flags |= Flags::FUA;
         let word = &self.anchor.0.control().request(self.id)[request::HEADER];
         word.store(self.header.encode()[0], Relaxed);
     }

@@ -2,6 +2,9 @@
 //! to a journal.
 //!
 //! The server runs as a library in this process. Its client, the test's thread, is not counted.
+//!
+//! Copy-on-write hides inherited objects, and the volume manager then allocates to reclaim them, on its own
+//! thread and at its own time. So that thread is counted only for volumes that inherit nothing.
 
 mod support;
 
@@ -18,19 +21,38 @@ use support::{Host, wait_for, wait_until};
 const MIB: u64 = 1 << 20;
 const DISK_BYTES: u64 = 16 * MIB;
 
-static ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
+static BY_MANAGER: AtomicU64 = AtomicU64::new(0);
+static BY_OTHER_THREADS: AtomicU64 = AtomicU64::new(0);
 
 thread_local! {
-    static IS_CLIENT: Cell<bool> = const { Cell::new(false) };
+    static IS_COUNTED: Cell<bool> = const { Cell::new(true) };
+}
+
+fn count_allocation() {
+    // Asking for the thread's name allocates too.
+    if IS_COUNTED.replace(false) {
+        let is_manager = rustix::thread::name().is_ok_and(|name| name.as_c_str() == c"vlmcd");
+        (if is_manager { &BY_MANAGER } else { &BY_OTHER_THREADS }).fetch_add(1, SeqCst);
+        IS_COUNTED.set(true);
+    }
+}
+
+/// How often the manager's thread allocates while `work` runs, and how often the server's others do.
+fn allocations_during(work: impl FnOnce()) -> [u64; 2] {
+    let counts = || [&BY_MANAGER, &BY_OTHER_THREADS].map(|count| count.load(SeqCst));
+    let before = counts();
+    work();
+    let after = counts();
+    [after[0] - before[0], after[1] - before[1]]
 }
 
 struct Counting;
 
-// SAFETY: every call goes to the system's allocator unchanged, and counting does not allocate.
+// SAFETY: every call goes to the system's allocator unchanged, and counting does not unwind.
 // The provided `realloc` and `alloc_zeroed` come through `alloc`.
 unsafe impl GlobalAlloc for Counting {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        ALLOCATIONS.fetch_add(u64::from(!IS_CLIENT.get()), SeqCst);
+        count_allocation();
         // SAFETY: the caller keeps this method's contract, which is the same.
         unsafe { System.alloc(layout) }
     }
@@ -82,12 +104,15 @@ fn is_doing_chores() -> bool {
 /// The cases run in turn, since the count and the signal that stops a server are the whole process's.
 #[test]
 fn serving_allocates_nothing() {
-    IS_CLIENT.set(true);
-    assert_eq!(count_allocations(false), 0, "without a journal");
-    assert_eq!(count_allocations(true), 0, "with a journal");
+    IS_COUNTED.set(false);
+    for has_journal in [false, true] {
+        assert_eq!(count_allocations(has_journal, false), [0, 0], "journal: {has_journal}");
+        let [_, by_other_threads] = count_allocations(has_journal, true);
+        assert_eq!(by_other_threads, 0, "with a clone; journal: {has_journal}");
+    }
 }
 
-fn count_allocations(has_journal: bool) -> u64 {
+fn count_allocations(has_journal: bool, has_clone: bool) -> [u64; 2] {
     let host = Host::new();
     let journal =
         format!("--journal {} --journal-size 1M --journal-lag 20ms", host.path("journal"));
@@ -104,19 +129,23 @@ fn count_allocations(has_journal: bool) -> u64 {
     // A clone adds copy-on-write, and the disk's objects that do not exist yet add first writes.
     let mut disk = host.connect("disk");
     disk.write(0, &support::pattern(2, DISK_BYTES as usize / 2)).unwrap();
-    host.json(&["volume", "snapshot", "disk", "golden"]);
-    host.json(&["volume", "clone", "golden", "guest"]);
+    let by_commands = allocations_during(|| {
+        if has_clone {
+            host.json(&["volume", "snapshot", "disk", "golden"]);
+            host.json(&["volume", "clone", "golden", "guest"]);
+        } else {
+            host.json(&["volume", "create", "guest", "--size", "16M"]);
+        }
+    });
+    assert!(!by_commands.contains(&0), "a command allocates, and must count: {by_commands:?}");
     let mut disks = [disk, host.connect("guest"), host.connect("disk")];
     disks.iter_mut().for_each(|disk| disk.flush().unwrap());
     let cached::Report { traffic: before, journal: journal_before, .. } = host.cache();
     wait_until("the chores to end", || !is_doing_chores());
 
-    let start = ALLOCATIONS.load(SeqCst);
-    exercise(&mut disks, &mut fastrand::Rng::with_seed(1));
-    let allocations = ALLOCATIONS.load(SeqCst) - start;
+    let allocations = allocations_during(|| exercise(&mut disks, &mut fastrand::Rng::with_seed(1)));
 
     let cache = host.status().cache.unwrap();
-    assert!(ALLOCATIONS.load(SeqCst) > start + allocations, "a status allocates, and must count");
     let after = cache.traffic;
     assert!(after.read_hit_bytes > before.read_hit_bytes + MIB, "{after:?}");
     // Each is many times the cache's size, so much has been evicted.

@@ -59,7 +59,7 @@ impl Submitter<'_> {
         let mask_layer = self.state.map.mask_layer(number).copied();
         if let Some(layer) = mask_layer.filter(|layer| layer.seal.is_some()) {
             let mut copy = self.volume.plain_copy(&layer, layer.mask(number));
-            copy.header.flags = copy.header.flags | Flags::FUA;
+            copy.header.flags |= Flags::FUA;
             self.submit_copy(&copy, Purpose::MakeMask, number)?;
             return Err(Obstacle::Blocked);
         }

@@ -205,7 +205,7 @@ impl Submitter<'_> {
         self.copy_up_if_inherited(number)?;
         let mut flags = self.state.settings.write_flags();
         if self.state.migration.writes_through {
-            flags = flags | WritePolicy::WriteThrough.flags();
+            flags |= WritePolicy::WriteThrough.flags();
         }
         let mut header = self.volume.header(Op::Write).range(offset, len).flags(flags);
         // A volume that is set to write through wants each write in the store itself.
