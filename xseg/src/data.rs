@@ -62,6 +62,13 @@ impl<'a> Data<'a> {
     ///
     /// # Panics
     /// If the range leaves the view.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut bytes = *b"headbody";
+    /// let data = xseg::Data::from_slice(&mut bytes);
+    /// assert_eq!(&data.slice(4..).read_array(), b"body");
+    /// ```
     #[inline]
     #[must_use]
     pub fn slice(&self, range: impl RangeBounds<usize>) -> Self {
@@ -118,6 +125,14 @@ impl<'a> Data<'a> {
     ///
     /// # Panics
     /// If the view is shorter than that.
+    ///
+    /// # Examples
+    /// ```
+    /// let mut bytes = *b"headbody";
+    /// let data = xseg::Data::from_slice(&mut bytes);
+    /// data.copy_from(data.slice(2..));
+    /// assert_eq!(&bytes, b"adbodydy");
+    /// ```
     #[inline]
     pub fn copy_from(&self, from: Data<'_>) {
         let into = self.slice(..from.len);

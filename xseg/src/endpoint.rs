@@ -247,6 +247,10 @@ impl Endpoint {
 
     /// The next request or reply, if there is one. From its first call on, the thread counts as
     /// awake, and must keep calling this or sleep in [`wait`](Self::wait) or a runner.
+    ///
+    /// # Panics
+    /// If a panic has [abandoned](Port::abandon) the port. Going on would swallow requests, and keep a
+    /// successor out.
     #[inline]
     pub fn receive(&mut self) -> Option<Event> {
         for _ in 0..MAX_REFILLS {
@@ -264,6 +268,7 @@ impl Endpoint {
     }
 
     fn refill(&mut self) {
+        self.binding().spread_panic();
         self.set_awake(true);
         let binding = &self.anchor.0;
         let (control, me) = (binding.control(), binding.id);
@@ -384,6 +389,9 @@ impl Endpoint {
 
     /// Flushes, then sleeps until something may have arrived, or for `limit` at most.
     ///
+    /// # Panics
+    /// As [`receive`](Self::receive) does.
+    ///
     /// # Examples
     /// ```
     #[doc = include_str!("example_ports.txt")]
@@ -414,6 +422,7 @@ impl Endpoint {
         sleep: &mut Sleep<N>,
         index: usize,
     ) -> bool {
+        self.binding().spread_panic();
         self.flush();
         let role = &self.anchor.0.has_listener;
         self.is_listener =

@@ -200,14 +200,12 @@ impl Host {
 
     /// Runs `rename`, unless the users of another mapping keep the port's address. Afterwards those of
     /// this one do not keep it either.
-    pub(crate) fn unless_address_is_kept(&self, port: PortId, rename: impl FnOnce()) -> bool {
-        let is_locked = self.address_lock(port).try_lock().unwrap_or(false);
-        if is_locked {
+    pub(crate) fn unless_address_is_kept(&self, port: PortId, rename: impl FnOnce()) {
+        if self.address_lock(port).try_lock().unwrap_or(false) {
             rename();
             // Unlocking fails only for a bad descriptor.
             let _ = self.address_lock(port).unlock();
         }
-        is_locked
     }
 
     /// Whether the users of another mapping keep the port's address.

@@ -112,9 +112,7 @@ impl Host {
         true
     }
 
-    pub(crate) fn unless_address_is_kept(&self, _: PortId, _: impl FnOnce()) -> bool {
-        false
-    }
+    pub(crate) fn unless_address_is_kept(&self, _: PortId, _: impl FnOnce()) {}
 
     pub(crate) fn is_address_kept_elsewhere(&self, _: PortId) -> bool {
         true

@@ -78,6 +78,25 @@ impl PortOptions {
 
     /// A write that this peer dies halfway through is delivered to its successor even if the
     /// sender died too. The sender's own successor waits for that.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let store = segment.bind("store", &PortOptions::default().finish_writes())?;
+    /// let mut write = client.alloc(512).ok_or("no request")?;
+    /// write.set(Header::new(Op::Write).range(0, 512), &ObjectName::new(Namespace::DATA, b"object")?);
+    /// client.submit(write, store.id(), 0);
+    /// client.flush();
+    ///
+    /// // Both die while the store holds the write.
+    /// let held = store.endpoint()?.receive();
+    /// [client.port(), store].iter().for_each(Port::abandon);
+    /// drop((client, held));
+    ///
+    /// let mut successor = segment.bind("store", &PortOptions::default())?.endpoint()?;
+    /// assert!(matches!(successor.receive(), Some(Event::Request(_))));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[must_use]
     pub fn finish_writes(self) -> Self {
         Self { finish_writes: true, ..self }
@@ -176,15 +195,19 @@ impl Binding {
     }
 
     /// Panics if another of the port's threads has.
+    #[inline]
     pub(crate) fn spread_panic(&self) {
-        let has_panicked = self.has_panicked.load(Relaxed);
-        assert!(!has_panicked, "a thread of port {} has panicked", self.control().name(self.id));
+        if self.has_panicked.load(Relaxed) && !std::thread::panicking() {
+            panic!("a thread of port {} has panicked", self.control().name(self.id));
+        }
     }
 }
 
 impl Drop for Binding {
     fn drop(&mut self) {
-        self.segment.0.note_release(self.id, *self.is_address_known.get_mut());
+        if *self.is_address_known.get_mut() {
+            self.segment.0.keep_released(self.id);
+        }
         self.life = None;
         if !*self.abandoned.get_mut() {
             self.segment.reap();

@@ -25,8 +25,8 @@ pub(crate) struct Addresses(Mutex<PortSets>);
 struct PortSets {
     /// This mapping has the shared lock.
     kept: u64,
-    /// This mapping has bound the port and let it go, and has not looked for it since.
-    released: u64,
+    /// This mapping has looked for the port by name, and may do without its peer for any time.
+    found: u64,
 }
 
 fn bit(id: PortId) -> u64 {
@@ -59,19 +59,15 @@ impl ControlArea {
             let id = self.find(name)?;
             // Until it is locked, the port can be renamed. So it has to be found once more.
             if sets.kept & bit(id) != 0 || !self.keep(sets, id) {
-                sets.released &= !bit(id);
+                sets.found |= bit(id);
                 return Some(id);
             }
         }
     }
 
-    /// Notes that a port of this mapping is about to be let go.
-    pub(crate) fn note_release(&self, id: PortId, is_address_known: bool) {
-        let sets = &mut *self.port_sets();
-        if is_address_known {
-            self.keep(sets, id);
-        }
-        sets.released |= bit(id) & sets.kept;
+    /// Keeps the name of a port that this mapping is about to let go, and whose address it has given out.
+    pub(crate) fn keep_released(&self, id: PortId) {
+        self.keep(&mut self.port_sets(), id);
     }
 
     /// Fails only if the kernel has no memory for the lock.
@@ -93,12 +89,6 @@ impl ControlArea {
         let id = all.find(|&id| self.flags(id) & port::NAMED == 0).or_else(|| self.reclaim());
         let id = id.ok_or(Error::NoFreePort(self.geometry.ports))?;
 
-        // Nothing of the port's last name may be left, even if a kill has cut a reclaim short.
-        self.port(id)[port::IDENTITY].store(0, Relaxed);
-        self.set_link(id, port::FALLBACK, None);
-        for other in self.named_ports().filter(|&it| self.link(it, port::FALLBACK) == Some(id)) {
-            self.set_link(other, port::FALLBACK, None);
-        }
         let mut padded = [[0; 8]; port::NAME_WORDS];
         padded.as_flattened_mut()[..name.len()].copy_from_slice(name.as_bytes());
         for (word, bytes) in self.port(id)[port::NAME..].iter().zip(padded) {
@@ -116,13 +106,44 @@ impl ControlArea {
             return None;
         }
         let sets = &mut *self.port_sets();
+        let (kept, found) = (sets.kept, sets.found);
         let among = |set: u64| self.named_ports().filter(move |&id| set & bit(id) != 0);
-        let id = among(!sets.kept).chain(among(sets.released)).find(|&id| {
-            let unname = || self.port(id)[port::FLAGS].store(0, Release);
-            !self.is_needed(id, sets) && self.host.unless_address_is_kept(id, unname)
-        })?;
-        (sets.kept, sets.released) = (sets.kept & !bit(id), sets.released & !bit(id));
-        Some(id)
+        // The last resort is a port of this mapping's own that stood for no store.
+        let own = among(kept & !found).filter(|&id| !self.has_identity(id));
+        among(!kept).chain(own).find(|&id| self.unname(id, sets))
+    }
+
+    /// Takes the port's name, unless it is needed.
+    fn unname(&self, id: PortId, sets: &mut PortSets) -> bool {
+        let mut is_unnamed = false;
+        // Without the lock, a sender could queue a request after the check and then close its segment.
+        self.host.unless_address_is_kept(id, || {
+            if !self.is_needed(id, sets) {
+                self.forget(id);
+                is_unnamed = true;
+            }
+        });
+        let was_kept = sets.kept & bit(id) != 0;
+        sets.kept &= !bit(id);
+        if was_kept && !is_unnamed {
+            self.keep(sets, id);
+        }
+        is_unnamed
+    }
+
+    /// The name goes last, so that a kill leaves no unnamed port with an identity or a link to it.
+    fn forget(&self, id: PortId) {
+        self.port(id)[port::IDENTITY].store(0, Relaxed);
+        for other in self.named_ports() {
+            if other == id || self.link(other, port::FALLBACK) == Some(id) {
+                self.set_link(other, port::FALLBACK, None);
+            }
+        }
+        self.port(id)[port::FLAGS].store(0, Release);
+    }
+
+    fn has_identity(&self, id: PortId) -> bool {
+        self.port(id)[port::IDENTITY].load(Relaxed) != 0
     }
 
     /// Whether anything but a kept address stands in the way of renaming the port.
@@ -135,7 +156,10 @@ impl ControlArea {
                 || self.host.is_address_kept_elsewhere(target)
                 || self.host.is_alive(target)
         };
+        // The name is the only sign that a store had a peer of the first release, whose successor must fence it.
+        let needs_successor = self.flags(id) & port::LOCKS_ADDRESSES == 0 && self.has_identity(id);
         self.host.is_alive(id)
+            || needs_successor
             || self.flags(id) & (port::BOUND | port::UNSETTLED) != 0
             || self.link(id, port::ROUTE).or(self.behind(id)).is_some()
             || self.link(id, port::FALLBACK).is_some_and(may_have_senders)

@@ -235,6 +235,16 @@ impl Request {
 
     /// Adds [`Flags::FUA`] before the request is passed on. Any holder may make this change,
     /// since a request that is delivered again is none the worse for it.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_ports.txt")]
+    /// let mut write = client.alloc(0).ok_or("no request")?;
+    /// write.set(Header::new(Op::Write), &ObjectName::new(Namespace::DATA, b"object")?);
+    /// write.require_durability();
+    /// assert!(write.header().flags.contains(Flags::FUA));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn require_durability(&mut self) {
         self.header.flags |= Flags::FUA;
         let word = &self.anchor.0.control().request(self.id)[request::HEADER];

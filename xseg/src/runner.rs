@@ -151,7 +151,6 @@ fn sleep(peers: &mut [&mut dyn Peer], next_tick: Instant) {
         peer.descriptor().into_iter().for_each(|fd| sleep.watch_descriptor(index, fd));
         let wanted = peer.deadline();
         let endpoint = peer.endpoint();
-        endpoint.binding().spread_panic();
         is_idle &= endpoint.prepare_sleep(&mut sleep, index);
         // A port's other threads skip the tick, which would only draw them into its work.
         let tick = endpoint.is_listener().then_some(next_tick);

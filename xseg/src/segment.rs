@@ -14,8 +14,12 @@ use crate::{Error, Geometry, Port, PortOptions};
 ///
 /// When every port has a name, a new name takes a port that nobody needs: one that no peer holds, no
 /// request or route involves, and whose address no open [`Segment`] has given out through
-/// [`find`](Segment::find) or [`Port::id`]. There is one exception: a segment that has let a port go
-/// may reuse that one itself, as the last resort.
+/// [`find`](Segment::find) or [`Port::id`]. A port that was [plugged](Port::plug) in front of another
+/// is needed for as long as that one is, since a sender may still have the old route.
+///
+/// As the last resort, a segment reuses a port that it has let go itself, if that had no
+/// [identity](PortOptions::identity). The address that [`Port::id`] gave then leads to the new peer. So
+/// to send to a port that you may let go, use `find`.
 ///
 /// # Examples
 /// ```
@@ -93,7 +97,7 @@ impl Segment {
     /// The segment is the file `segment` in `run_dir`, mapped into memory, and Rust cannot check what is
     /// done to a file. Shortening it kills every peer with `SIGBUS`. Writing to it races with their copies,
     /// which is undefined behaviour, even from safe code. So leave the file alone while any process has it
-    /// open; removing it is harmless. To keep other users from it, this refuses a directory that is theirs
+    /// open; removing it does no harm to memory. To keep other users from it, this refuses a directory that is theirs
     /// or that everybody can write, and takes their permission to write the file away.
     ///
     /// # Errors

@@ -196,6 +196,8 @@ view! {
 }
 
 /// Which of the objects that so far exist only in a cache a [`Scan`] counts.
+///
+/// [`Scan`] has an example.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Unstored {

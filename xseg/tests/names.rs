@@ -5,6 +5,7 @@ mod common;
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::time::Instant;
 
 use common::{bind, kill, reply, request, segment, send};
 use tempfile::TempDir;
@@ -33,7 +34,7 @@ fn any_number_of_names_can_come_and_go_beside_a_server() {
         let other = Segment::open(&dir).unwrap();
         let own = if number < 100 { &other } else { &segment };
         let mut client = bind(own, &format!("client-{number}"));
-        assert_eq!(own.find(&format!("client-{number}")), Some(client.port().id()));
+        assert_eq!(other.find(&format!("client-{number}")), Some(client.port().id()));
         send(&mut client, Op::Ping, own.find("server").unwrap(), 0);
         let held = request(&mut server);
         server.reply(held, Ok(number));
@@ -71,16 +72,65 @@ fn an_address_that_was_given_out_keeps_its_name_until_its_segment_is_closed() {
 }
 
 #[test]
-fn a_segment_reuses_a_port_that_it_knows_last_and_not_if_it_has_looked_for_it_since() {
+fn a_segment_reuses_a_port_that_it_knows_last_and_not_if_it_has_looked_for_it() {
     let (dir, segment) = segment(2, 1);
     let known = bind(&segment, "known").port().id();
     leave_name(&dir, "unknown");
     let first = bind(&segment, "first");
     assert_ne!(first.port().id(), known);
-    assert_eq!(bind(&segment, "second").port().id(), known);
+    let second = bind(&segment, "second");
+    assert_eq!(second.port().id(), known);
 
     assert_eq!((segment.find("known"), segment.find("second")), (None, Some(known)));
+    drop(second);
     assert!(segment.bind("third", &PortOptions::default()).is_err());
+}
+
+#[test]
+fn a_segment_never_reuses_the_address_of_a_store_that_it_has_given_out() {
+    let (_dir, segment) = segment(1, 1);
+    segment.bind("store", &PortOptions::default().identity(1)).unwrap().id();
+    assert!(segment.bind("other", &PortOptions::default()).is_err());
+}
+
+#[test]
+fn a_segment_that_fails_to_reuse_its_port_still_keeps_the_address() {
+    let (dir, segment) = segment(2, 1);
+    let (store, mut client) = (bind(&segment, "store").port().id(), bind(&segment, "client"));
+    send(&mut client, Op::Ping, store, 0);
+    assert!(segment.bind("other", &PortOptions::default()).is_err());
+    drop(request(&mut bind(&Segment::open(&dir).unwrap(), "store")));
+    reply(&mut client);
+    assert!(!has_room(&dir));
+}
+
+/// The sender acts at many moments of the newcomer's search, which the many requests make long.
+#[test]
+fn a_request_whose_sender_leaves_during_a_search_for_a_port_reaches_no_stranger() {
+    for step in 0..40 {
+        let (dir, segment) = segment(16, 4096);
+        let options = PortOptions::default();
+        let sender = Segment::open(&dir).unwrap();
+        let mut client = sender.bind("client", &options).unwrap().endpoint().unwrap();
+        sender.bind("store", &options).unwrap();
+        let store = sender.find("store").unwrap();
+        let _crowd = Vec::from_iter((2..16).map(|_| segment.bind_any("idle", &options).unwrap()));
+        let start = Instant::now();
+        assert!(segment.bind("stranger", &options).is_err());
+        let (search, start) = (start.elapsed(), Instant::now());
+        std::thread::scope(|scope| {
+            scope.spawn(move || {
+                while start.elapsed() < search * step / 40 {}
+                let ping = client.alloc(0).unwrap();
+                client.submit(ping, store, 0);
+                kill(client);
+                drop(sender);
+            });
+            if let Ok(stranger) = segment.bind("stranger", &options) {
+                assert!(stranger.endpoint().unwrap().receive().is_none());
+            }
+        });
+    }
 }
 
 #[test]
@@ -152,17 +202,32 @@ fn a_new_name_inherits_neither_requests_nor_an_identity() {
     assert!(stranger.endpoint().unwrap().receive().is_none());
 }
 
-/// Such a peer does not lock the addresses that it keeps, and lacks the flag that says so.
-#[test]
-fn nothing_is_renamed_while_a_peer_of_the_first_release_runs() {
+/// The first release does not lock the addresses that it keeps, and lacks the flag that says so.
+fn make_first_port_old(dir: &TempDir) {
     const FIRST_PORTS_FLAGS: u64 = 16 * 8;
     const NAMED_AND_BOUND: u64 = 3;
+    let file = File::options().write(true).open(dir.path().join("segment")).unwrap();
+    file.write_all_at(&NAMED_AND_BOUND.to_ne_bytes(), FIRST_PORTS_FLAGS).unwrap();
+}
+
+#[test]
+fn nothing_is_renamed_while_a_peer_of_the_first_release_runs() {
     let (dir, segment) = segment(2, 1);
     let old = bind(&segment, "old");
     leave_name(&dir, "store");
-    let file = File::options().write(true).open(dir.path().join("segment")).unwrap();
-    file.write_all_at(&NAMED_AND_BOUND.to_ne_bytes(), FIRST_PORTS_FLAGS).unwrap();
+    make_first_port_old(&dir);
     assert!(!has_room(&dir));
     drop(old);
+    assert!(has_room(&dir));
+}
+
+#[test]
+fn a_store_of_the_first_release_keeps_its_name_until_it_has_had_a_successor() {
+    let (dir, segment) = segment(1, 1);
+    let options = PortOptions::default().identity(1);
+    segment.bind("store", &options).unwrap();
+    make_first_port_old(&dir);
+    assert!(!has_room(&dir));
+    segment.bind("store", &options).unwrap();
     assert!(has_room(&dir));
 }

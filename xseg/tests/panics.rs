@@ -111,6 +111,28 @@ fn a_panic_ends_the_runners_of_the_ports_other_threads() {
 }
 
 #[test]
+fn after_a_panic_an_endpoint_neither_receives_nor_waits() {
+    successor_answers(|mut server| {
+        panic_with(request(&mut server));
+        assert!(catch_unwind(AssertUnwindSafe(|| server.receive())).is_err());
+        assert!(catch_unwind(AssertUnwindSafe(|| server.wait(Duration::ZERO))).is_err());
+    });
+}
+
+#[test]
+fn a_destructor_can_receive_on_the_port_that_its_panic_has_abandoned() {
+    struct Drains(Endpoint);
+
+    impl Drop for Drains {
+        fn drop(&mut self) {
+            while self.0.receive().is_some() {}
+        }
+    }
+
+    successor_answers(|mut server| panic_with((request(&mut server), Drains(server))));
+}
+
+#[test]
 fn a_panic_that_holds_only_a_request_of_the_ports_own_frees_it() {
     let (_dir, segment) = segment(1, 1);
     let mut client = bind(&segment, "client");
