@@ -174,6 +174,8 @@ impl<'a> BucketMut<'a> {
     }
 
     /// Forgets what `sectors` hold, dirty or not, and that they were loading.
+    ///
+    /// [`fill`](Self::fill) has an example.
     pub fn invalidate(&mut self, sectors: Sectors) {
         let Masks { valid, dirty, writing, loading } = self.masks;
         let [valid, dirty, writing, loading] =
@@ -220,6 +222,8 @@ impl<'a> BucketMut<'a> {
     }
 
     /// Ends the write-back. If it was `stored`, the sectors that are still marked become clean.
+    ///
+    /// [`begin_write_back`](Self::begin_write_back) has an example.
     pub fn end_write_back(&mut self, stored: bool) {
         let dirty = self.masks.dirty - if stored { self.masks.writing } else { Sectors::NONE };
         self.set(Masks { dirty, writing: Sectors::NONE, ..self.masks });

@@ -61,6 +61,12 @@ pub(crate) fn create(path: &Path, geometry: Geometry, tag: Tag) -> Result<Locked
     // A link in the draft's place could lead to any file, which would be overwritten.
     options.custom_flags(libc::O_NOFOLLOW);
     let locked = Locked::new(options.open(&draft).map_err(failed("create the pool"))?, &draft)?;
+    let owner = locked.0.metadata().map_err(failed("inspect the pool"))?.uid();
+    if owner != rustix::process::geteuid().as_raw() {
+        let cause = format!("{} belongs to another user", draft.display());
+        let cause = io::Error::new(io::ErrorKind::PermissionDenied, cause);
+        return Err(failed("create the pool")(cause));
+    }
     locked.keep_other_writers_out(0o600);
     let mut words = [0; header::WORDS];
     words[header::MAGIC] = MAGIC;

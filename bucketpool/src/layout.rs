@@ -123,6 +123,17 @@ impl Geometry {
 
     /// Saves memory by letting only `count` owners at a time have a label that is longer than
     /// [`SHORT_LABEL_BYTES`]. Otherwise all may.
+    ///
+    /// # Examples
+    /// ```
+    /// use bucketpool::{Geometry, Pool};
+    ///
+    /// let pool = Pool::anonymous(Geometry::new(4096, 8, 4)?.with_long_labels(1))?;
+    /// let _long = pool.claim_owner(&[b'a'; 200], 0).ok_or("too many owners")?;
+    /// assert!(pool.claim_owner(&[b'b'; 200], 0).is_none());
+    /// assert!(pool.claim_owner(b"short", 0).is_some());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[must_use]
     pub fn with_long_labels(self, count: usize) -> Self {
         Self { long_labels: count.min(self.owners), ..self }

@@ -241,6 +241,15 @@ impl Owner {
     }
 
     /// Gives back every bucket, and the owner's record. To a later process they all go at once.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_owner.txt")]
+    /// owner.claim(0..3);
+    /// owner.release();
+    /// assert_eq!(pool.counts().claimed(), 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[expect(clippy::missing_panics_doc, reason = "the free lists have room for every index")]
     pub fn release(mut self) {
         let long_label = self.long_label();

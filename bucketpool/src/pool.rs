@@ -108,7 +108,7 @@ impl Pool {
     /// The file is mapped into memory while the pool or an owner lives, and Rust cannot check what is
     /// done to a file. Shortening it kills this process with `SIGBUS`. Writing to it changes bytes that
     /// are borrowed as `&[u8]`, which is undefined behaviour, even from safe code. So leave the file
-    /// alone meanwhile; reading, renaming or removing it is harmless. It is locked against other pools,
+    /// alone meanwhile; reading, renaming or removing it does no harm to memory. It is locked against other pools,
     /// and other users get no permission to write it.
     ///
     /// # Errors
