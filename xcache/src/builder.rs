@@ -1,3 +1,4 @@
+use std::fmt;
 use std::hash::BuildHasher;
 use std::marker::PhantomData;
 use std::num::NonZeroU32;
@@ -56,7 +57,6 @@ pub enum Order {
 /// assert_eq!((cache.capacity(), cache.nodes()), (1000, 1024));
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
-#[derive(Debug)]
 #[must_use]
 pub struct Builder<H> {
     capacity: usize,
@@ -93,6 +93,9 @@ impl<H> Builder<H> {
     }
 
     /// Nodes beyond the capacity, for evicted entries that are still referenced. The default is 0.
+    ///
+    /// Without one, an old entry that is held keeps every new name out until it is let go. So a thread
+    /// that holds entries while it waits for an insert needs a spare node for each.
     pub fn spare_nodes(self, spare_nodes: usize) -> Self {
         Self { spare_nodes, ..self }
     }
@@ -112,8 +115,7 @@ impl<H> Builder<H> {
     /// Hashes names with `hasher`, in place of SipHash and any [seed](Self::seed).
     ///
     /// A faster hash may let whoever chooses the names make them collide. That slows lookups, and
-    /// can fill a shard: inserts of its names then fail with `NoFreeNode`, though the cache
-    /// [can insert](Cache::can_insert) others.
+    /// can fill a shard: inserts of its names then fail with [`Collisions`](crate::InsertError::Collisions).
     ///
     /// # Examples
     /// ```
@@ -134,6 +136,23 @@ impl<H> Builder<H> {
     /// The default is a random seed, which keeps chosen names from colliding.
     pub fn seed(self, seed: u64) -> Self {
         Self { hasher: Some(NameHasher::Sip(Seed::fixed(seed))), ..self }
+    }
+}
+
+impl<H> Clone for Builder<H> {
+    fn clone(&self) -> Self {
+        Self { hasher: self.hasher.clone(), ..*self }
+    }
+}
+
+impl<H> fmt::Debug for Builder<H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder")
+            .field("capacity", &self.capacity)
+            .field("spare_nodes", &self.spare_nodes)
+            .field("shards", &self.shards)
+            .field("order", &self.order)
+            .finish_non_exhaustive()
     }
 }
 

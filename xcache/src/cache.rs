@@ -100,7 +100,8 @@ impl<H: Hooks> Cache<H> {
     ///
     /// # Errors
     /// [`InsertError::NameTooLong`], or [`InsertError::NoFreeNode`] if evicted or removed entries that
-    /// are still referenced hold all the nodes that are left.
+    /// are still referenced hold all the nodes that are left. [`InsertError::Collisions`] takes a hasher
+    /// of your own.
     ///
     /// # Examples
     /// ```
@@ -138,6 +139,7 @@ impl<H: Hooks> Cache<H> {
             match outcome {
                 Ok(entry) => return Ok(entry),
                 Err(Shortage::NoFreeNode) => return Err(InsertError::NoFreeNode),
+                Err(Shortage::FullShard) => return Err(self.hasher.full_shard_error()),
                 Err(Shortage::AtCapacity) => self.make_room(),
             }
             shard = self.lock(place);
@@ -204,13 +206,8 @@ impl<H: Hooks> Cache<H> {
     }
 
     #[inline]
-    pub(crate) fn shard(&self, place: Place) -> &Shard {
-        &self.shards[usize::from(place.shard)]
-    }
-
-    #[inline]
     pub(crate) fn lock(&self, place: Place) -> Locked<'_> {
-        self.shard(place).lock(self.nodes.headers())
+        self.shards[usize::from(place.shard)].lock(self.nodes.headers())
     }
 
     #[inline]

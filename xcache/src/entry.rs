@@ -237,12 +237,17 @@ impl<H: Hooks> Cache<H> {
         Ref { cache: self, node }
     }
 
+    /// A new reference to whichever entry `node` holds, if it holds one.
+    #[inline]
+    pub(crate) fn try_acquire(&self, node: NodeIndex) -> Option<Ref<'_, H>> {
+        self.nodes[node].refs.try_acquire().then(|| Ref { cache: self, node })
+    }
+
     /// A new reference to whichever entry is active in `node`, if one is. The caller must hold no
     /// lock: if the entry is evicted meanwhile, this may drop its last reference.
     #[inline]
     pub(crate) fn acquire_if_active(&self, node: NodeIndex) -> Option<Ref<'_, H>> {
-        let entry = self.nodes[node].refs.try_acquire().then(|| Ref { cache: self, node });
-        entry.filter(|entry| !entry.is_evicted())
+        self.try_acquire(node).filter(|entry| !entry.is_evicted())
     }
 
     /// Takes an active node off the LRU list, and returns the reference that the list held.
@@ -268,7 +273,7 @@ impl<H: Hooks> Cache<H> {
     ) -> Result<Ref<'_, H>, Shortage> {
         // With every node in this one shard, an eviction may yet make room in its index.
         if shard.index().is_full() && shard.index().capacity() < self.nodes() {
-            return Err(Shortage::NoFreeNode);
+            return Err(Shortage::FullShard);
         }
         let node = self.pool.0.activate(None)?;
         let unclaim = Unclaim { cache: self, node };
@@ -311,7 +316,6 @@ impl<H: Hooks> Drop for Recycle<'_, H> {
         self.cache.unlist(&mut shard, self.place, self.node);
         // Still under the lock, so that whoever finds the name free finds a node free too.
         self.cache.pool.0.release(self.node);
-        drop(shard);
-        self.cache.shard(self.place).name_freed.notify_all();
+        shard.unlock_after_put();
     }
 }

@@ -23,6 +23,8 @@ pub enum InsertError {
     NoFreeNode,
     /// The name is longer than [`MAX_NAME_BYTES`].
     NameTooLong,
+    /// The chosen [hasher](crate::Builder::hasher) has filled the name's shard. Waiting does not help.
+    Collisions,
 }
 
 impl fmt::Display for InsertError {
@@ -30,6 +32,7 @@ impl fmt::Display for InsertError {
         match self {
             Self::NoFreeNode => f.write_str("every cache node is in use"),
             Self::NameTooLong => write!(f, "the name is longer than {MAX_NAME_BYTES} bytes"),
+            Self::Collisions => f.write_str("the hasher puts too many names in one shard"),
         }
     }
 }

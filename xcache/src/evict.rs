@@ -9,6 +9,8 @@ use crate::{Cache, Hooks, NodeIndex, Ref};
 
 impl<H: Hooks> Cache<H> {
     /// The entry that would be evicted next. This counts as no hit.
+    ///
+    /// [`lookup`](Self::lookup) has an example.
     pub fn peek_lru(&self) -> Option<Ref<'_, H>> {
         let (shard, node) = self.lock_oldest()?;
         Some(self.acquire(&shard, node))
@@ -144,6 +146,15 @@ impl<H: Hooks> Cache<H> {
     }
 
     /// [Removes](Self::remove) the active or evicted entry of this name, if there is one.
+    ///
+    /// # Examples
+    /// ```
+    #[doc = include_str!("example_hooks.txt")]
+    /// let cache = Cache::builder(1).build(Counters)?;
+    /// cache.insert(b"a")?;
+    /// assert_eq!([cache.invalidate(b"a"), cache.invalidate(b"a")], [true, false]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn invalidate(&self, name: &[u8]) -> bool {
         self.peek(name).is_some_and(|entry| self.remove(&entry))
     }

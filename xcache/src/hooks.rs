@@ -80,13 +80,14 @@ pub trait Hooks: Sized {
     ///
     /// # Examples
     /// ```
-    /// use xcache::{Cache, Hooks, NodeIndex};
+    /// use xcache::{Cache, Hooks, InsertError, NodeIndex};
     /// use xwaitq::WaitQueue;
     ///
     /// struct Waiting(WaitQueue<&'static [u8]>);
     ///
     /// fn insert_or_wait(cache: &Cache<Waiting>, name: &'static [u8]) {
-    ///     if cache.insert(name).is_err() {
+    ///     // Waiting cures no other error.
+    ///     if let Err(InsertError::NoFreeNode) = cache.insert(name) {
     ///         cache.hooks().0.park(name).expect("room for every waiter");
     ///         // A node may have been freed since the insert failed.
     ///         cache.hooks().retry_inserts(cache);

@@ -57,6 +57,12 @@ impl<'a, H: Hooks> Iterator for Iter<'a, H> {
     }
 }
 
+impl<H: Hooks> Clone for Iter<'_, H> {
+    fn clone(&self) -> Self {
+        Self { nodes: self.nodes.clone(), ..*self }
+    }
+}
+
 impl<H: Hooks> FusedIterator for Iter<'_, H> {}
 
 impl<H: Hooks> fmt::Debug for Iter<'_, H> {

@@ -27,7 +27,7 @@ pub use entry::{Handle, Ref};
 pub use error::{BuildError, InsertError};
 pub use hooks::Hooks;
 pub use iter::Iter;
-pub use map::{Item, Map};
+pub use map::{Item, Items, Map};
 pub use nodes::NodeIndex;
 
 /// The longest name, in bytes.

@@ -1,11 +1,12 @@
 //! A cache of plain values, for users who need no hooks.
 
 use std::marker::PhantomData;
+use std::panic::RefUnwindSafe;
 use std::sync::OnceLock;
 use std::{fmt, mem, ops};
 
 use crate::sync::{Mutex, lock};
-use crate::{BuildError, Builder, Cache, Hooks, InsertError, NodeIndex, Ref};
+use crate::{BuildError, Builder, Cache, Hooks, InsertError, Iter, NodeIndex, Ref};
 
 /// A thread-safe cache from names to values, which needs no [`Hooks`].
 ///
@@ -38,6 +39,9 @@ pub struct Map<V>(Cache<Slots<V>>);
 /// ```
 pub struct Item<'a, V>(Ref<'a, Slots<V>>);
 
+/// The values of a [`Map`]; see [`Map::iter`].
+pub struct Items<'a, V>(Iter<'a, Slots<V>>);
+
 struct Slots<V>(PhantomData<fn() -> V>);
 
 struct Slot<V> {
@@ -51,14 +55,6 @@ impl<V> Hooks for Slots<V> {
 
     fn node_init(&self, _: NodeIndex) -> Slot<V> {
         Slot { value: OnceLock::new(), making: Mutex::new(()) }
-    }
-
-    /// An evicted value that somebody holds must not come back: it may have been made from data that
-    /// `retain` has since declared stale. One that is still being made stays, for those who wait.
-    fn evict(&self, entry: &Ref<'_, Self>) {
-        if entry.value.get().is_some() {
-            entry.cache().remove(entry);
-        }
     }
 
     fn put(&self, _: &[u8], slot: &mut Slot<V>) {
@@ -105,11 +101,26 @@ impl<V> Map<V> {
         Item::of(self.0.lookup(name)?)
     }
 
-    /// Sets the value of `name`. Items of the old value keep showing that one.
+    /// Whether [`get`](Self::get) would find a value. This counts as no hit.
+    pub fn contains_key(&self, name: &[u8]) -> bool {
+        self.0.peek(name).is_some_and(|entry| !entry.is_evicted() && entry.value.get().is_some())
+    }
+
+    /// Sets the value of `name`. Items of the old value keep showing that one. It is removed first, so
+    /// another thread may find no value in between.
     ///
     /// # Errors
     /// [`InsertError::NameTooLong`], or [`InsertError::NoFreeNode`] if an item or another thread holds
     /// every node. The old value is gone all the same.
+    ///
+    /// # Examples
+    /// ```
+    /// let map = xcache::Map::new(10)?;
+    /// map.insert(b"a", 1)?;
+    /// assert_eq!(*map.insert(b"a", 2)?, 2);
+    /// assert!(map.remove(b"a") && !map.contains_key(b"a"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     #[expect(clippy::missing_panics_doc, reason = "the loop ends once the value is taken")]
     pub fn insert(&self, name: &[u8], value: V) -> Result<Item<'_, V>, InsertError> {
         let mut value = Some(value);
@@ -207,14 +218,22 @@ impl<V> Map<V> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn retain(&self, mut keep: impl FnMut(&[u8], &V) -> bool) {
-        for item in self.iter().filter(|item| !keep(item.name(), item)) {
+        // Evicted values too: one that somebody holds comes back with the next insert of its name.
+        let entries = (0..self.0.nodes() as u32).filter_map(|it| self.0.try_acquire(NodeIndex(it)));
+        let items = entries.filter(|entry| !entry.is_removed()).filter_map(Item::of);
+        for item in items.filter(|item| !keep(item.name(), item)) {
             self.0.remove(&item.0);
         }
     }
 
+    /// Takes out every value, except those that are still being made.
+    pub fn clear(&self) {
+        self.retain(|_, _| false);
+    }
+
     /// The values, in no particular order; see [`Cache::iter`].
-    pub fn iter(&self) -> impl Iterator<Item = Item<'_, V>> {
-        self.0.iter().filter_map(Item::of)
+    pub fn iter(&self) -> Items<'_, V> {
+        Items(self.0.iter())
     }
 
     /// The number of values, with those that are being made.
@@ -232,15 +251,20 @@ impl<V> Map<V> {
         self.0.capacity()
     }
 
-    /// A victim that somebody holds frees no node, so this goes on to the next.
+    /// A victim that somebody holds frees no node, so this goes on to the oldest that nobody holds.
     #[inline]
     fn insert_entry(&self, name: &[u8]) -> Result<Ref<'_, Slots<V>>, InsertError> {
         loop {
             match self.0.insert(name) {
-                Err(InsertError::NoFreeNode) if self.0.evict_lru() => {}
+                Err(InsertError::NoFreeNode | InsertError::Collisions) if self.evict_unheld() => {}
                 result => return result,
             }
         }
+    }
+
+    fn evict_unheld(&self) -> bool {
+        let victim = self.0.peek_lru_where(|node| self.0.nodes[node].refs.get() == 1);
+        victim.map(|victim| self.0.evict(&victim)).is_some()
     }
 }
 
@@ -289,5 +313,31 @@ impl<V: fmt::Debug> fmt::Debug for Item<'_, V> {
 impl<V> fmt::Debug for Map<V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Map").field(&self.0).finish()
+    }
+}
+
+// A panic in `make` or `keep` leaves the map whole.
+impl<V: RefUnwindSafe> RefUnwindSafe for Map<V> {}
+
+impl<'a, V> IntoIterator for &'a Map<V> {
+    type Item = Item<'a, V>;
+    type IntoIter = Items<'a, V>;
+
+    fn into_iter(self) -> Items<'a, V> {
+        self.iter()
+    }
+}
+
+impl<'a, V> Iterator for Items<'a, V> {
+    type Item = Item<'a, V>;
+
+    fn next(&mut self) -> Option<Item<'a, V>> {
+        self.0.find_map(Item::of)
+    }
+}
+
+impl<V> fmt::Debug for Items<'_, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Items").field(&self.0).finish()
     }
 }

@@ -11,6 +11,7 @@ use crate::sync::{AtomicUsize, Mutex, lock};
 pub(crate) enum Shortage {
     AtCapacity,
     NoFreeNode,
+    FullShard,
 }
 
 /// `active` changes only under the lock of the shard that gains or loses the entry. It rises only

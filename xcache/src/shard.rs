@@ -20,6 +20,8 @@ struct Contents {
     index: Index,
     /// The active entries, least recently used first.
     lru: List,
+    /// The inserts that wait for a dying entry. Without one, no system call is spent on waking.
+    waiters: usize,
 }
 
 #[repr(align(128))]
@@ -28,13 +30,13 @@ pub(crate) struct Shard {
     /// The stamp of the list's oldest entry, for choosing a shard to evict from without locking.
     oldest_stamp: AtomicU64,
     /// Signalled when a dying entry leaves the index.
-    pub(crate) name_freed: Condvar,
+    name_freed: Condvar,
 }
 
 impl Shard {
     pub(crate) fn new(index: Index) -> Self {
         Self {
-            contents: Mutex::new(Contents { index, lru: List::default() }),
+            contents: Mutex::new(Contents { index, lru: List::default(), waiters: 0 }),
             oldest_stamp: AtomicU64::new(NO_STAMP),
             name_freed: Condvar::new(),
         }
@@ -68,9 +70,20 @@ impl Locked<'_> {
     }
 
     /// Unlocks the shard until some dying entry has left it.
-    pub(crate) fn wait_for_put(self) -> Self {
-        let contents = sync::wait(&self.shard.name_freed, self.contents);
+    pub(crate) fn wait_for_put(mut self) -> Self {
+        self.contents.waiters += 1;
+        let mut contents = sync::wait(&self.shard.name_freed, self.contents);
+        contents.waiters -= 1;
         Self { contents, ..self }
+    }
+
+    /// Unlocks the shard, which a dying entry has left. Each waiter may be waiting for another name.
+    pub(crate) fn unlock_after_put(self) {
+        let (shard, has_waiters) = (self.shard, self.contents.waiters > 0);
+        drop(self);
+        if has_waiters {
+            shard.name_freed.notify_all();
+        }
     }
 
     pub(crate) fn oldest(&self) -> Option<NodeIndex> {

@@ -11,7 +11,7 @@ use proptest::prelude::*;
 use static_assertions::{assert_impl_all, assert_not_impl_any};
 use xcache::{InsertError, Item, Map, Order};
 
-assert_impl_all!(Map<String>: Send, Sync);
+assert_impl_all!(Map<String>: Send, Sync, std::panic::RefUnwindSafe);
 assert_impl_all!(Item<'static, String>: Send, Sync);
 assert_not_impl_any!(Map<Rc<u8>>: Send, Sync);
 assert_not_impl_any!(Map<std::cell::Cell<u8>>: Sync);
@@ -64,9 +64,34 @@ fn an_insert_fails_only_when_every_node_is_held() {
     assert_eq!(map.insert(b"d", 0).unwrap_err(), InsertError::NoFreeNode);
     assert_eq!(format!("{:?}", held[0].clone()), "Item(\"a\", 97)");
     drop(third);
-    // The old value is still held, and must not come back.
-    assert_eq!(*map.get_or_insert_with(b"a", || 1).unwrap(), 1);
-    assert_eq!(format!("{map:?}"), "Map(Cache { len: 1, capacity: 3, free_nodes: 0, .. })");
+    map.insert(b"d", 0).unwrap();
+    assert_eq!(format!("{map:?}"), "Map(Cache { len: 2, capacity: 3, free_nodes: 0, .. })");
+}
+
+#[test]
+fn an_insert_that_fails_evicts_one_value_at_most() {
+    let map = Map::new(100).unwrap();
+    let _held = Vec::from_iter((0..100).map(|n| map.insert(&[n], n).unwrap()));
+    (0..3).for_each(|_| assert!(map.insert(b"more", 0).is_err()));
+    assert_eq!((&map).into_iter().count(), 99);
+    assert!(!map.contains_key(&[0]) && map.contains_key(&[1]));
+}
+
+#[test]
+fn a_value_that_was_evicted_while_it_was_held_or_made_does_not_come_back_after_a_clear() {
+    for is_being_made in [false, true] {
+        let map = Map::builder(2).spare_nodes(2).build_map().unwrap();
+        let push_out = || [b"b", b"c"].into_iter().for_each(|name| _ = map.insert(name, "other"));
+        let make = || {
+            assert!(!map.contains_key(b"a"));
+            is_being_made.then(push_out);
+            "stale"
+        };
+        let _held = map.get_or_insert_with(b"a", make).unwrap();
+        push_out();
+        map.clear();
+        assert_eq!(*map.get_or_insert_with(b"a", || "fresh").unwrap(), "fresh");
+    }
 }
 
 #[test]

@@ -37,7 +37,7 @@ fn names_that_all_collide_fill_one_shard_and_harm_nothing() {
         let fit = (0_u32..).take_while(|n| cache.insert(&n.to_le_bytes()).is_ok()).count() as u32;
         // A shard's share of 100, ten times the root of that, and 50.
         assert_eq!((fit, cache.len(), cache.free_nodes()), (250, 250, 750));
-        assert_eq!(cache.insert(b"one more").unwrap_err(), InsertError::NoFreeNode);
+        assert_eq!(cache.insert(b"one more").unwrap_err(), InsertError::Collisions);
         for name in (0..fit).map(u32::to_le_bytes) {
             assert_eq!(cache.lookup(&name).unwrap().name(), name);
         }
