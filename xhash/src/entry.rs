@@ -55,7 +55,7 @@ pub struct OccupiedEntry<'a, K: ?Sized, M = Owned, V = u64> {
 /// # use xhash::{Entry, Error, Shape, Table};
 /// let mut full = Table::new(Shape::integers(0)?)?;
 /// let Entry::Vacant(place) = full.entry(&5) else { panic!("it is empty") };
-/// assert_eq!(place.insert(1), Err(Error::Full));
+/// assert_eq!(place.insert(1).unwrap_err(), Error::Full);
 /// # Ok::<(), xhash::Error>(())
 /// ```
 pub struct VacantEntry<'a, K: ?Sized, M = Owned, V = u64> {
@@ -87,7 +87,7 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> Table<K, M, V> {
     }
 }
 
-impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> Entry<'_, K, M, V> {
+impl<'a, K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> Entry<'a, K, M, V> {
     /// Has `change` change the value, if there is one.
     pub fn and_modify(mut self, change: impl FnOnce(&mut V)) -> Self {
         if let Self::Occupied(entry) = &mut self {
@@ -98,15 +98,16 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> Entry<'_, K, M, V>
         self
     }
 
-    /// A copy of the key's value, which becomes `value` if there was none.
+    /// Gives the key `value` if it has none. There is no `&mut V` to return, since values are copied in
+    /// and out.
     ///
     /// # Errors
     /// Those of [`Table::insert`].
-    pub fn or_insert(self, value: V) -> Result<V, Error> {
+    pub fn or_insert(self, value: V) -> Result<OccupiedEntry<'a, K, M, V>, Error> {
         self.or_insert_with(|| value)
     }
 
-    /// A copy of the key's value, which `make` makes if there was none.
+    /// Gives the key the value that `make` makes, if it has none.
     ///
     /// # Errors
     /// Those of [`Table::insert`].
@@ -115,13 +116,18 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> Entry<'_, K, M, V>
     /// ```
     /// # use xhash::{Shape, Table};
     /// let (mut numbers, mut next) = (Table::new(Shape::strings(10, 8)?)?, 100..);
-    /// let mut number_of = |name: &[u8]| numbers.entry(name).or_insert_with(|| next.next().unwrap());
+    /// let mut number_of = |name: &[u8]| {
+    ///     numbers.entry(name).or_insert_with(|| next.next().unwrap()).map(|entry| entry.get())
+    /// };
     /// assert_eq!([number_of(b"a")?, number_of(b"b")?, number_of(b"a")?], [100, 101, 100]);
     /// # Ok::<(), xhash::Error>(())
     /// ```
-    pub fn or_insert_with(self, make: impl FnOnce() -> V) -> Result<V, Error> {
+    pub fn or_insert_with(
+        self,
+        make: impl FnOnce() -> V,
+    ) -> Result<OccupiedEntry<'a, K, M, V>, Error> {
         match self {
-            Self::Occupied(entry) => Ok(entry.get()),
+            Self::Occupied(entry) => Ok(entry),
             Self::Vacant(entry) => entry.insert(make()),
         }
     }
@@ -144,14 +150,14 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> OccupiedEntry<'_, 
     }
 }
 
-impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> VacantEntry<'_, K, M, V> {
-    /// Adds the key with a copy of `value`, and gives `value` back.
+impl<'a, K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> VacantEntry<'a, K, M, V> {
+    /// Adds the key with `value`.
     ///
     /// # Errors
     /// Those of [`Table::insert`].
-    pub fn insert(self, value: V) -> Result<V, Error> {
-        self.table.append(self.hash, self.key.encode().as_ref(), &value)?;
-        Ok(value)
+    pub fn insert(self, value: V) -> Result<OccupiedEntry<'a, K, M, V>, Error> {
+        let slot = self.table.append(self.hash, self.key.encode().as_ref(), &value)?;
+        Ok(OccupiedEntry { table: self.table, slot })
     }
 }
 

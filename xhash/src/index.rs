@@ -79,7 +79,8 @@ impl Index {
         if self.is_full() {
             return Err(Error::Full);
         }
-        set_u32(self.slots.insert(self.memory.as_mut(), hash).ok_or(Error::Full)?, VALUE, value);
+        let (_, bytes) = self.slots.insert(self.memory.as_mut(), hash).ok_or(Error::Full)?;
+        set_u32(bytes, VALUE, value);
         self.len += 1;
         Ok(())
     }

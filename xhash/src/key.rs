@@ -7,7 +7,7 @@ use crate::memory::get_u64;
 /// use xhash::{Key, Table};
 ///
 /// fn count<K: Key + ?Sized>(table: &mut Table<K>, key: &K) -> Result<u64, xhash::Error> {
-///     table.entry(key).and_modify(|count| *count += 1).or_insert(1)
+///     Ok(table.entry(key).and_modify(|count| *count += 1).or_insert(1)?.get())
 /// }
 ///
 /// assert_eq!(count(&mut Table::new(xhash::Shape::integers(1)?)?, &7)?, 1);

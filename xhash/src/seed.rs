@@ -13,7 +13,7 @@ use siphasher::sip::SipHasher13;
 /// assert_eq!(Seed::fixed(1).hash(b"name"), Seed::fixed(1).hash(b"name"));
 /// assert_ne!(Seed::random().hash(b"name"), Seed::random().hash(b"name"));
 /// ```
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Seed(pub(crate) [u64; 2]);
 
 impl Seed {
@@ -27,8 +27,26 @@ impl Seed {
         Self([state.hash_one(0u8), state.hash_one(1u8)])
     }
 
-    /// The seed with this key. Without `std`, this is the way to an unpredictable one: take the bytes
-    /// from your platform's generator.
+    /// An unpredictable seed, different at each call.
+    ///
+    /// # Panics
+    /// If the operating system has no generator.
+    #[cfg(all(unix, not(feature = "std")))]
+    pub fn random() -> Self {
+        let mut key = [0; 16];
+        getrandom::fill(&mut key).expect("the operating system gives no random bytes");
+        Self::from_bytes(key)
+    }
+
+    /// The seed with this key. With neither `std` nor Unix, this is the way to an unpredictable one: take
+    /// the bytes from your platform's generator.
+    ///
+    /// # Examples
+    /// ```
+    /// // The key and the first message of SipHash's own test vectors, here with its 1-3 variant.
+    /// let seed = xhash::Seed::from_bytes(core::array::from_fn(|index| index as u8));
+    /// assert_eq!(seed.hash(b""), 0xabac_0158_050f_c4dc);
+    /// ```
     pub const fn from_bytes(key: [u8; 16]) -> Self {
         let key = u128::from_le_bytes(key);
         Self([key as u64, (key >> 64) as u64])

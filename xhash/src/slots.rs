@@ -164,7 +164,7 @@ impl Slots {
     /// Occupies a slot and returns its bytes. The caller keeps the load within two thirds.
     ///
     /// `None` means that the memory is damaged: it has no vacant slot, or a count at its limit.
-    pub(crate) fn insert(self, memory: &mut [u8], hash: u32) -> Option<&mut [u8]> {
+    pub(crate) fn insert(self, memory: &mut [u8], hash: u32) -> Option<(Slot, &mut [u8])> {
         let slot = self.probe(hash).find_map(|g| marked(g, !tags(memory, g)).next())?;
         for group in self.passed(hash, slot) {
             // A count that wrapped to zero would hide the entries beyond its group.
@@ -173,7 +173,7 @@ impl Slots {
         set_tags(memory, slot.group(), slot.tag_bits(), spread_tag(hash));
         let bytes = &mut memory[self.range(slot)];
         set_u32(bytes, 0, hash);
-        Some(bytes)
+        Some((slot, bytes))
     }
 
     /// Frees an occupied slot. No other entry moves.
@@ -271,7 +271,7 @@ mod tests {
             if let Some(old) = n.checked_sub(LIVE) {
                 remove(memory, old);
             }
-            set_u32(slots.insert(memory, hash(n)).unwrap(), CONTENTS, n);
+            set_u32(slots.insert(memory, hash(n)).unwrap().1, CONTENTS, n);
         }
 
         let passed = |memory: &[u8], g| tags(memory, g) & PASSED != 0;
@@ -297,7 +297,7 @@ mod tests {
         for start in [u8::MAX.into(), u16::MAX.into(), i32::MAX as u32, u32::MAX - 3] {
             let (slots, mut memory) = with_passes(start);
             for n in 1..=3 {
-                set_u32(slots.insert(&mut memory, 0).unwrap(), CONTENTS, n);
+                set_u32(slots.insert(&mut memory, 0).unwrap().1, CONTENTS, n);
                 assert_eq!(get_u32(&memory, slots.passes_at(0)), start + n);
             }
             for n in 1..=3 {

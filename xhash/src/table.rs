@@ -31,7 +31,7 @@ impl<K: Key + ?Sized, V: Value> Table<K, Owned, V> {
     ///
     /// # Errors
     /// [`Error::TooLarge`] if the memory cannot be had.
-    #[cfg(feature = "std")]
+    #[cfg(any(feature = "std", unix))]
     pub fn new(shape: Shape<K, V>) -> Result<Self, Error> {
         Self::with_seed(shape, Seed::random())
     }
@@ -142,6 +142,8 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>, V: Value> Table<K, M, V> {
     ///
     /// # Errors
     /// [`Error::Invalid`], which says what is damaged.
+    ///
+    /// [`open`](Table::open) has an example.
     pub fn validate(&self) -> Result<(), Error> {
         self.shape.slots.validate(self.slot_memory(), self.len())?;
         let keys_fit = self.occupied().all(|(_, _, bytes)| {
@@ -229,7 +231,7 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> Table<K, M, V> {
         let (key, hash) = (key.as_ref(), self.hash(key.as_ref()));
         match self.find(hash, key) {
             Some((slot, _)) => Ok(Some(self.replace(slot, &value))),
-            None => self.append(hash, key, &value).map(|()| None),
+            None => self.append(hash, key, &value).map(|_| None),
         }
     }
 
@@ -332,17 +334,17 @@ impl<K: Key + ?Sized, M: AsRef<[u8]> + AsMut<[u8]>, V: Value> Table<K, M, V> {
     }
 
     /// Adds a key that is known to be absent.
-    pub(crate) fn append(&mut self, hash: u32, key: &[u8], value: &V) -> Result<(), Error> {
+    pub(crate) fn append(&mut self, hash: u32, key: &[u8], value: &V) -> Result<Slot, Error> {
         self.shape.check_key(key)?;
         if self.len() == self.capacity() {
             return Err(Error::Full);
         }
-        let bytes = self.shape.slots.insert(self.slot_memory_mut(), hash);
-        let bytes = bytes.ok_or(Error::Invalid("its slots disagree with its length"))?;
+        let place = self.shape.slots.insert(self.slot_memory_mut(), hash);
+        let (slot, bytes) = place.ok_or(Error::Invalid("its slots disagree with its length"))?;
         record::set_key::<V>(bytes, key);
         record::set_value(bytes, value);
         self.set_len(self.len() + 1);
-        Ok(())
+        Ok(slot)
     }
 
     fn set_len(&mut self, len: usize) {

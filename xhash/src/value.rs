@@ -4,7 +4,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 /// which any bytes are valid.
 ///
 /// Numbers and arrays of them are values as they are. For a type of your own, derive three traits
-/// of the `zerocopy` crate. Values are copied in and out, so a table needs no alignment for them.
+/// of the crate `zerocopy`, version 0.8. Values are copied in and out, so a table needs no alignment
+/// for them.
 ///
 /// # Examples
 /// ```

@@ -52,7 +52,7 @@ fn taking_a_table_up_allocates_nothing() {
         assert_eq!(Table::<u64, _>::open(&memory).unwrap().get(&7), Some(7));
         let mut table = Table::<u64, _>::attach(&mut memory).unwrap();
         table.retain(|key, _| key < 10);
-        assert_eq!(table.entry(&10).or_insert(1), Ok(1));
+        assert_eq!(table.entry(&10).or_insert(1).unwrap().get(), 1);
     });
     assert_eq!(counted.count_total, 0);
 }

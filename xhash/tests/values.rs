@@ -34,12 +34,12 @@ fn matches_a_map<const N: usize>(steps: &[(u8, u8, u8)]) {
                 assert_eq!(Some(it.insert(value)), model.insert(key.clone(), value));
             }
             (_, entry @ Entry::Vacant(_)) if model.len() == CAPACITY => {
-                assert_eq!(entry.or_insert(value), Err(Error::Full));
+                assert_eq!(entry.or_insert(value).unwrap_err(), Error::Full);
             }
             (_, entry) => {
                 let flip = |value: &mut [u8; N]| *value = value.map(|byte| !byte);
                 let expected = *model.entry(key.clone()).and_modify(flip).or_insert(value);
-                assert_eq!(entry.and_modify(flip).or_insert(value), Ok(expected));
+                assert_eq!(entry.and_modify(flip).or_insert(value).unwrap().get(), expected);
             }
         }
         assert_eq!((table.validate(), table.len()), (Ok(()), model.len()));

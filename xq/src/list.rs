@@ -119,6 +119,22 @@ impl List {
 
     /// The node that follows `index`, which must be in this list. Unlike [`iter`](Self::iter), it
     /// suits a walk that changes the list.
+    ///
+    /// # Examples
+    /// ```
+    /// use xq::{Links, List};
+    ///
+    /// let (nodes, mut list) = ([(); 4].map(|()| Links::default()), List::default());
+    /// (0..4).for_each(|index| list.push_back(&nodes, index));
+    /// let mut next = list.front();
+    /// while let Some(index) = next {
+    ///     next = list.after(&nodes, index);
+    ///     if index % 2 == 0 {
+    ///         list.remove(&nodes, index);
+    ///     }
+    /// }
+    /// assert!(list.iter(&nodes).eq([1, 3]));
+    /// ```
     #[inline]
     pub fn after<N: AsRef<Links>>(&self, nodes: &[N], index: u32) -> Option<u32> {
         node(links(nodes, index).next.load(Relaxed))

@@ -117,7 +117,7 @@ impl<J> WaitQueue<J> {
     ///
     /// A job may free its resource and signal in turn, however many others wait. At most 64 signals
     /// run jobs at once, nested or on different threads. A further one returns 0, and has one of
-    /// those start over before it ends. So the stack stays shallow, and no wake-up is lost.
+    /// those start over before it ends. So no wake-up is lost, and the stack needs room for 64 jobs at most.
     ///
     /// # Examples
     /// ```

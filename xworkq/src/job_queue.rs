@@ -49,7 +49,7 @@ impl<H: Handler> JobQueue<H> {
     ///
     /// # Panics
     /// If a job panics, the remaining jobs still run, on the handler as it was left. The first panic
-    /// resumes once the queue is idle.
+    /// resumes once the queue is idle. Without `std`, a second panic aborts.
     ///
     /// # Examples
     /// ```

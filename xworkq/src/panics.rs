@@ -1,28 +1,47 @@
-//! Holding a job's panic back until the jobs behind it have run. That takes `std`.
+//! Running every job though one of them panics, so that the queue never stays busy.
 
-/// The first panic among the jobs of one runner.
-#[derive(Default)]
-pub(crate) struct FirstPanic {
-    #[cfg(feature = "std")]
-    payload: Option<Box<dyn std::any::Any + Send>>,
+#[cfg(feature = "std")]
+pub(crate) use catching as run_each;
+#[cfg(not(feature = "std"))]
+pub(crate) use unwinding as run_each;
+
+/// Holds the first panic back until all jobs have run.
+#[cfg(feature = "std")]
+#[inline]
+pub(crate) fn catching<J>(jobs: impl Iterator<Item = J>, mut run: impl FnMut(J)) {
+    use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+
+    let mut first_panic = None;
+    for job in jobs {
+        if let Err(payload) = catch_unwind(AssertUnwindSafe(|| run(job))) {
+            first_panic.get_or_insert(payload);
+        }
+    }
+    if let Some(payload) = first_panic {
+        resume_unwind(payload);
+    }
 }
 
-impl FirstPanic {
-    #[inline]
-    pub(crate) fn catch(&mut self, job: impl FnOnce()) {
-        #[cfg(feature = "std")]
-        if let Err(payload) = std::panic::catch_unwind(std::panic::AssertUnwindSafe(job)) {
-            self.payload.get_or_insert(payload);
+/// Runs the remaining jobs while a panic unwinds, since catching it takes `std`.
+#[cfg(any(test, not(feature = "std")))]
+#[inline]
+pub(crate) fn unwinding<J>(jobs: impl Iterator<Item = J>, run: impl FnMut(J)) {
+    struct Remaining<I: Iterator, F: FnMut(I::Item)>(core::iter::Fuse<I>, F);
+
+    impl<I: Iterator, F: FnMut(I::Item)> Drop for Remaining<I, F> {
+        fn drop(&mut self) {
+            self.0.by_ref().for_each(&mut self.1);
         }
-        #[cfg(not(feature = "std"))]
-        job();
     }
 
-    #[inline]
-    pub(crate) fn resume(self) {
-        #[cfg(feature = "std")]
-        if let Some(payload) = self.payload {
-            std::panic::resume_unwind(payload);
-        }
-    }
+    let mut remaining = Remaining(jobs.fuse(), run);
+    remaining.0.by_ref().for_each(&mut remaining.1);
+}
+
+#[test]
+fn without_std_the_jobs_after_a_panic_run_too() {
+    let mut ran = Vec::new();
+    let run = |job| if job == 2 { panic!("a bug") } else { ran.push(job) };
+    let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| unwinding(1..5, run)));
+    assert!(result.is_err() && ran == [1, 3, 4]);
 }

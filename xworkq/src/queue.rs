@@ -4,10 +4,10 @@
 //! slot of the newest waiting job. A job joins the list only by a compare-and-swap from a busy word,
 //! and the runner leaves only by one from an empty list, so no job can be left behind.
 
-use core::fmt;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::{fmt, iter};
 
-use crate::panics::FirstPanic;
+use crate::panics;
 use crate::pool::{END, Full, JobPool};
 use crate::sync::{AtomicU64, UnsafeCell};
 
@@ -99,7 +99,7 @@ impl<T> WorkQueue<T> {
     /// # Panics
     ///
     /// If `run` panics, the remaining jobs still run, on the state as it was left. The first panic
-    /// resumes once the queue is idle.
+    /// resumes once the queue is idle. Without `std`, a second panic aborts.
     ///
     /// # Examples
     /// ```
@@ -182,21 +182,22 @@ impl<T> WorkQueue<T> {
     /// The caller has entered the queue and not left it.
     #[inline]
     unsafe fn run_all<J>(&self, pool: &JobPool<J>, first: J, mut run: impl FnMut(&mut T, J)) {
-        let mut panic = FirstPanic::default();
-        let mut run_one = |job| {
-            panic.catch(|| {
-                // SAFETY: nobody else can enter until `leave` below succeeds, not even `run`
-                // itself, and the reference ends with this call.
-                self.state.with_mut(|state| run(unsafe { &mut *state }, job));
-            });
-        };
-        run_one(first);
-        while !self.leave(pool) {
-            // Acquires the links that were released in `enqueue_or_enter`.
-            let newest = self.word.swap(busy(pool, END), Acquire) as u32;
-            pool.drain(newest).for_each(&mut run_one);
-        }
-        panic.resume();
+        let mut taken = pool.drain(END);
+        let waiting = iter::from_fn(|| {
+            taken.next().or_else(|| {
+                if self.leave(pool) {
+                    return None;
+                }
+                // Acquires the links that were released in `enqueue_or_enter`.
+                taken = pool.drain(self.word.swap(busy(pool, END), Acquire) as u32);
+                Some(taken.next().expect("the runner can leave unless a job waits"))
+            })
+        });
+        panics::run_each(iter::once(first).chain(waiting), |job| {
+            // SAFETY: nobody else can enter until `leave` succeeds, not even `run` itself. That ends
+            // the jobs, and the reference ends with this call.
+            self.state.with_mut(|state| run(unsafe { &mut *state }, job));
+        });
     }
 }
 
