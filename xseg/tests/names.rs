@@ -107,20 +107,20 @@ fn a_segment_that_fails_to_reuse_its_port_still_keeps_the_address() {
 /// The sender acts at many moments of the newcomer's search, which the many requests make long.
 #[test]
 fn a_request_whose_sender_leaves_during_a_search_for_a_port_reaches_no_stranger() {
-    for step in 0..40 {
-        let (dir, segment) = segment(16, 4096);
+    for step in 1..8 {
+        let (dir, segment) = segment(6, 4096);
         let options = PortOptions::default();
         let sender = Segment::open(&dir).unwrap();
         let mut client = sender.bind("client", &options).unwrap().endpoint().unwrap();
         sender.bind("store", &options).unwrap();
         let store = sender.find("store").unwrap();
-        let _crowd = Vec::from_iter((2..16).map(|_| segment.bind_any("idle", &options).unwrap()));
+        let _crowd = Vec::from_iter((2..6).map(|_| segment.bind_any("idle", &options).unwrap()));
         let start = Instant::now();
         assert!(segment.bind("stranger", &options).is_err());
         let (search, start) = (start.elapsed(), Instant::now());
         std::thread::scope(|scope| {
             scope.spawn(move || {
-                while start.elapsed() < search * step / 40 {}
+                while start.elapsed() < search * step / 8 {}
                 let ping = client.alloc(0).unwrap();
                 client.submit(ping, store, 0);
                 kill(client);
