@@ -8,7 +8,7 @@ use loom::sync::atomic::{AtomicBool, fence};
 use loom::thread::{self, JoinHandle};
 use xq::Queue;
 
-fn model(body: fn()) {
+fn model(body: impl Fn() + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(3);
     builder.check(body);
@@ -157,5 +157,73 @@ fn a_push_into_freed_room_sees_what_was_written_before_the_pop() {
         for producer in producers {
             assert_ne!(producer.join().unwrap(), Ok(false));
         }
+    });
+}
+
+/// The second producer may learn of the first one's position from the hint alone.
+#[test]
+fn a_producer_finds_its_own_value_behind_that_of_another() {
+    model(|| {
+        let queue = queue_of(2, &[]);
+        let other = spawn(&queue, |queue| queue.push(1));
+        assert_eq!(queue.push(2), Ok(()));
+        assert!(!queue.is_empty());
+        assert_eq!(other.join().unwrap(), Ok(()));
+    });
+}
+
+/// Runs `change` on a queue of 4 with `values`. Whoever finds `is_seen` to hold must also see what was
+/// written before the change.
+fn publishes(values: &'static [u32], change: fn(&Queue), is_seen: fn(&Queue) -> bool) {
+    model(move || {
+        let shared = Arc::new((Queue::new(4), AtomicBool::new(false)));
+        shared.0.push_batch(values);
+        let changing = Arc::clone(&shared);
+        let changing = thread::spawn(move || {
+            changing.1.store(true, Relaxed);
+            change(&changing.0);
+        });
+        assert!(!is_seen(&shared.0) || shared.1.load(Relaxed));
+        changing.join().unwrap();
+    });
+}
+
+#[test]
+fn a_length_is_seen_with_all_that_came_before_it() {
+    publishes(&[], |queue| _ = queue.push(1), |queue| queue.len() == 1);
+    publishes(&[1], |queue| _ = queue.pop(), |queue| queue.len() == 0);
+    publishes(&[1], |queue| _ = queue.pop(), Queue::is_empty);
+}
+
+/// The head that a consumer reads may have been moved by a thread that popped what another pushed.
+#[test]
+fn a_consumer_that_sees_a_new_head_sees_the_slots_behind_it() {
+    model(|| {
+        let queue = queue_of(2, &[1, 2]);
+        let other = spawn(&queue, |queue| {
+            for value in 3..6 {
+                assert!(queue.pop().is_some());
+                assert_eq!(queue.push(value), Ok(()));
+            }
+        });
+        assert!(!queue.is_empty());
+        other.join().unwrap();
+    });
+}
+
+/// The second producer learns of the room from the first one's hint, and not from the head.
+#[test]
+fn room_that_is_known_from_a_hint_comes_with_what_was_written_before_the_pop() {
+    model(|| {
+        let shared = Arc::new((Queue::new(2), AtomicBool::new(false)));
+        let (queue, written) = &*shared;
+        assert_eq!(queue.push_batch(&[1, 2]), 2);
+        let other = spawn(&shared, |(queue, written)| {
+            written.store(true, Relaxed);
+            assert_eq!(pop_up_to(queue, 2).len(), 2);
+            assert_eq!(queue.push(3), Ok(()));
+        });
+        assert!(queue.push(4).is_err() || written.load(Relaxed));
+        other.join().unwrap();
     });
 }

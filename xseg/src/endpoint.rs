@@ -1,7 +1,7 @@
 //! One thread's way in and out of a port.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
 use crate::control_area::Lane;
@@ -283,7 +283,7 @@ impl Endpoint {
             }
             return;
         }
-        if self.search.is_empty() && rescan.load(Relaxed) != 0 && rescan.swap(0, AcqRel) != 0 {
+        if self.search.is_empty() && rescan.load(Relaxed) != 0 && rescan.swap(0, Acquire) != 0 {
             let last = control.named_ports().last().unwrap_or(me);
             self.search = 0..control.requests_of(last).end;
         }
@@ -425,8 +425,9 @@ impl Endpoint {
         self.binding().spread_panic();
         self.flush();
         let role = &self.anchor.0.has_listener;
+        // The role guards no data, and a thread that gives it up then wakes the others.
         self.is_listener =
-            self.is_listener || role.compare_exchange(false, true, AcqRel, Acquire).is_ok();
+            self.is_listener || role.compare_exchange(false, true, Relaxed, Relaxed).is_ok();
         let doorbell = self.is_listener.then_some(self.binding().id);
         sleep.watch(index, &self.binding().control().host, doorbell, &self.alarm);
         self.set_awake(false);
@@ -469,7 +470,7 @@ impl Endpoint {
         let listened = self.awake || self.is_listener;
         self.set_awake(false);
         if std::mem::take(&mut self.is_listener) {
-            self.binding().has_listener.store(false, Release);
+            self.binding().has_listener.store(false, Relaxed);
         }
         if listened {
             let binding = self.binding();

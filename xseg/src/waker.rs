@@ -1,6 +1,6 @@
 //! Waking an endpoint's thread from within its process.
 
-use std::sync::atomic::Ordering::{AcqRel, Relaxed};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use crate::host::Alarm;
@@ -72,7 +72,7 @@ impl Waker {
     }
 
     pub(crate) fn get_up(&self) {
-        self.0.state.swap(0, AcqRel);
+        self.0.state.swap(0, Acquire);
     }
 
     fn alarm(&self) -> MutexGuard<'_, Weak<Alarm>> {

@@ -292,3 +292,136 @@ fn a_search_finds_all_that_was_handed_over_before_it_was_asked_for() {
         assert!(found.or_else(|| server.receive()).is_some(), "the search missed it");
     });
 }
+
+/// Whoever finds `is_seen` to hold must also see what the thread that ran `change` did before.
+fn publishes<T: 'static>(change: impl FnOnce() -> T + 'static, is_seen: impl FnOnce() -> bool) {
+    let written = Arc::new(AtomicBool::new(false));
+    let writing = written.clone();
+    let changing = thread::spawn(move || {
+        writing.store(true, Relaxed);
+        change()
+    });
+    // loom runs the other thread first only if the two touch the same word.
+    thread::yield_now();
+    assert!(!is_seen() || written.load(Relaxed), "a change was seen without what came before it");
+    changing.join().unwrap();
+}
+
+#[test]
+fn a_ports_name_is_seen_whole_or_not_at_all() {
+    model(2, |segment| {
+        let other = segment.clone();
+        let binding = thread::spawn(move || {
+            other.bind("a-long-name", &PortOptions::default()).unwrap().abandon();
+            other.reap();
+        });
+        thread::yield_now();
+        assert!(segment.ports().iter().all(|port| port.name == "a-long-name"));
+        binding.join().unwrap();
+    });
+}
+
+#[test]
+fn a_route_is_seen_with_all_that_came_before_it() {
+    model(2, |segment| {
+        let [store, cache] = ["store", "cache"].map(|name| bind(&segment, name));
+        let (target, port) = (store.port().id(), cache.port());
+        publishes(move || port.plug(target).unwrap(), || cache.port().is_plugged(target));
+    });
+}
+
+#[test]
+fn a_requests_move_is_seen_with_all_that_came_before_it() {
+    model(2, |segment| {
+        let [server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
+        let target = server.port().id();
+        publishes(move || (send(&mut client, target), client), || !server.port().is_clear());
+    });
+    model(2, |segment| {
+        let [mut server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
+        send(&mut client, server.port().id());
+        publishes(move || (server.receive(), server), || segment.ports()[0].held == 1);
+    });
+}
+
+/// A searching thread can see the first reply, and then take the second, whose state is the same.
+#[test]
+fn a_reply_that_follows_one_like_it_has_its_own_value() {
+    model(2, |segment| {
+        let [mut server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
+        let (target, mut rival) = (server.port().id(), Mortal(client.port().endpoint().unwrap()));
+        send(&mut client, target);
+        let first = next_event(&mut server);
+        answer(&mut server, first);
+        // An endpoint that leaves asks for a search, which gives the rival a hint of its own.
+        let mut leaver = client.port().endpoint().unwrap();
+        leaver.wait(Duration::MAX);
+        drop(leaver);
+        let receiving = thread::spawn(move || (rival.receive(), rival));
+        thread::yield_now();
+        let mut expected = Ok(9);
+        if let Some(Event::Reply(reply)) = client.receive() {
+            client.submit(reply.request, target, 7);
+            client.flush();
+            let Event::Request(second) = next_event(&mut server) else { panic!("not a request") };
+            expected = Ok(10);
+            server.reply(second, expected);
+        }
+        if let (Some(Event::Reply(reply)), _rival) = receiving.join().unwrap() {
+            assert_eq!(reply.outcome, expected);
+        }
+    });
+}
+
+#[test]
+fn a_port_is_seen_settled_with_all_that_came_before() {
+    fn race(segment: &Segment, is_seen: impl FnOnce(&Endpoint) -> bool) {
+        let (mut server, held, [settler, watcher]) = unsettled(segment);
+        let settle =
+            move || (answer(&mut server, held), settler.port().is_settled(), server, settler);
+        publishes(settle, || is_seen(&watcher));
+    }
+    model(3, |segment| race(&segment, |_| segment.ports()[1].settled));
+    model(3, |segment| race(&segment, |watcher| watcher.port().is_settled()));
+    model(2, |segment| {
+        let [server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
+        send(&mut client, server.port().id());
+        drop(client);
+        let (reaper, is_settled) = (segment.clone(), || segment.ports()[1].settled);
+        let reaping = thread::spawn(move || reaper.reap());
+        thread::yield_now();
+        assert!(!is_settled() || server.port().is_clear());
+        reaping.join().unwrap();
+    });
+}
+
+#[test]
+fn a_port_is_settled_once_and_keeps_the_request_that_it_sends_then() {
+    model(3, |segment| {
+        let (mut server, held, [mut sender, sibling]) = unsettled(&segment);
+        answer(&mut server, held);
+        let settling = thread::spawn(move || (sibling.port().is_settled(), sibling));
+        let is_sent = sender.alloc(0).map(|it| sender.submit(it, server.port().id(), 7)).is_some();
+        sender.flush();
+        let _sibling = settling.join().unwrap();
+        assert_eq!(is_sent, server.receive().is_some());
+    });
+}
+
+/// A peer that has unplugged may miss a sender's request. That sender's next one must not come to it.
+#[test]
+fn a_sender_is_late_for_an_unplug_only_once() {
+    model(3, |segment| {
+        let [store, cache, mut client] = ["s", "p", "c"].map(|name| bind(&segment, name));
+        let (target, port) = (store.port().id(), cache.port());
+        port.plug(target).unwrap();
+        let sending = thread::spawn(move || {
+            send(&mut client, target);
+            (port.is_plugged(target), client)
+        });
+        cache.port().unplug();
+        let is_clear = cache.port().is_clear();
+        let (sees_the_route, _client) = sending.join().unwrap();
+        assert!(!(is_clear && sees_the_route));
+    });
+}
