@@ -303,14 +303,14 @@ fn iteration_against_the_reuse_of_a_node() {
 fn an_eviction_is_seen_with_all_that_came_before_it() {
     model(3, || {
         let cache = cache_with_a(1, 0);
-        let entry = cache.lookup(b"a").unwrap();
-        let evictor = spawn(&cache, |cache| {
-            cache.lookup(b"a").unwrap().store(true, Relaxed);
-            cache.evict_lru();
+        let handle = cache.lookup(b"a").unwrap().detach();
+        let reader = spawn(&cache, |cache| {
+            let entry = cache.attach(handle);
+            assert!(!entry.is_evicted() || entry.load(Relaxed));
         });
-        assert!(!entry.is_evicted() || entry.load(Relaxed));
-        evictor.join().unwrap();
-        drop(entry);
+        cache.lookup(b"a").unwrap().store(true, Relaxed);
+        cache.evict_lru();
+        reader.join().unwrap();
         drain(&cache);
     });
 }

@@ -8,13 +8,13 @@
 //! state for a dead process to leave behind. The two other words are hints that spare producers a
 //! walk and a look at the consumers' cache line. Either may lag by any amount; neither runs ahead.
 //!
-//! Every write is a Release and every read an Acquire. Whoever learns of a position, from any
-//! word, thus also sees the pushes before it and the pops that made room for it.
+//! Every write is a Release, and every read that tells of a position is an Acquire. Whoever learns of
+//! one, from any word, thus also sees the pushes before it and the pops that made room for it.
 
 use alloc::boxed::Box;
 use core::fmt;
 use core::ops::Deref;
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use crate::sync::AtomicU64;
 use crate::{LayoutError, MAX_CAPACITY};
@@ -228,7 +228,7 @@ impl<M: Deref<Target = [AtomicU64]>> Queue<M> {
                 count += 1;
             }
             let next = head.wrapping_add(count as u64);
-            let claim = self.words[HEAD].compare_exchange(head, next, AcqRel, Acquire);
+            let claim = self.words[HEAD].compare_exchange(head, next, Release, Relaxed);
             if claim.is_ok() {
                 return count;
             }
@@ -273,14 +273,16 @@ impl<M: Deref<Target = [AtomicU64]>> Queue<M> {
     /// # Ok::<(), xq::LayoutError>(())
     /// ```
     pub fn reset(&self) {
-        let head = self.words[HEAD].load(Acquire);
+        let head = self.words[HEAD].load(Relaxed);
         let head = head.wrapping_add(self.len() as u64);
         for word in [HEAD, TAIL, CACHED_HEAD] {
+            // No model can tell: nobody else is here. The Release keeps the stores in order, for a kill.
             self.words[word].store(head, Release);
         }
         for offset in 0..self.capacity() as u64 {
             let position = head.wrapping_add(offset);
             let vacant = pack(self.lap(position).wrapping_sub(1), 0);
+            // No model can tell: as for the store above.
             self.slot(position).store(vacant, Release);
         }
     }
@@ -294,7 +296,7 @@ impl<M: Deref<Target = [AtomicU64]>> Queue<M> {
                 let won = match self.read(position) {
                     Slot::Vacant(old) => self
                         .slot(position)
-                        .compare_exchange(old, pack(self.lap(position), value), AcqRel, Acquire)
+                        .compare_exchange(old, pack(self.lap(position), value), Release, Acquire)
                         .is_ok(),
                     Slot::Filled(_) => false,
                     Slot::Lapped => break,

@@ -178,36 +178,33 @@ fn publishes(values: &'static [u32], change: fn(&Queue), is_seen: fn(&Queue) -> 
     model(move || {
         let shared = Arc::new((Queue::new(4), AtomicBool::new(false)));
         shared.0.push_batch(values);
-        let changing = Arc::clone(&shared);
-        let changing = thread::spawn(move || {
-            changing.1.store(true, Relaxed);
-            change(&changing.0);
-        });
-        assert!(!is_seen(&shared.0) || shared.1.load(Relaxed));
-        changing.join().unwrap();
+        // The reader is the spawned thread: loom can miss a write that comes after a read in its first run.
+        let other = Arc::clone(&shared);
+        let reader = thread::spawn(move || !is_seen(&other.0) || other.1.load(Relaxed));
+        shared.1.store(true, Relaxed);
+        change(&shared.0);
+        assert!(reader.join().unwrap());
     });
 }
 
 #[test]
 fn a_length_is_seen_with_all_that_came_before_it() {
     publishes(&[], |queue| _ = queue.push(1), |queue| queue.len() == 1);
-    publishes(&[1], |queue| _ = queue.pop(), |queue| queue.len() == 0);
+    publishes(&[1], |queue| _ = queue.pop(), |queue| queue.len() != 1);
     publishes(&[1], |queue| _ = queue.pop(), Queue::is_empty);
 }
 
-/// The head that a consumer reads may have been moved by a thread that popped what another pushed.
+/// The queue is never empty, whichever head the consumer reads first, or after it has been lapped.
 #[test]
 fn a_consumer_that_sees_a_new_head_sees_the_slots_behind_it() {
     model(|| {
         let queue = queue_of(2, &[1, 2]);
-        let other = spawn(&queue, |queue| {
-            for value in 3..6 {
-                assert!(queue.pop().is_some());
-                assert_eq!(queue.push(value), Ok(()));
-            }
-        });
-        assert!(!queue.is_empty());
-        other.join().unwrap();
+        let other = spawn(&queue, Queue::is_empty);
+        for value in 3..6 {
+            assert!(queue.pop().is_some());
+            assert_eq!(queue.push(value), Ok(()));
+        }
+        assert!(!other.join().unwrap());
     });
 }
 

@@ -374,8 +374,10 @@ impl Endpoint {
         }
         let (elsewhere, in_hand) = (Custody::Elsewhere as u64, Custody::InHand as u64);
         let custody = &binding.memos[id as usize].custody;
+        // No model can tell: unless the segment is damaged, the request's state has ordered this already.
         custody.compare_exchange(elsewhere, in_hand, Acquire, Relaxed).ok()?;
         let refuse = |fault| {
+            // No model can tell: it pairs with the Acquire above.
             custody.store(elsewhere, Release);
             if let Some(sender) = answer(control, id, path, Err(fault)) {
                 self.outbox.push(control, sender, Lane::Replies, id);

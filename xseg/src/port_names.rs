@@ -139,6 +139,7 @@ impl ControlArea {
                 self.set_link(other, port::FALLBACK, None);
             }
         }
+        // No model can tell: the Release keeps the stores in order for a kill, and no model has one there.
         self.port(id)[port::FLAGS].store(0, Release);
     }
 

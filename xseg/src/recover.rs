@@ -134,6 +134,7 @@ impl ControlArea {
             if self.shift(id, state, next) && self.has(next.holder(owner)) {
                 self.ask_rescan(next.holder(owner));
             }
+            // No model can tell: the Release keeps that order for a kill, and no model has one here.
             flags.fetch_and(!port::BOUND, Release);
         }
     }

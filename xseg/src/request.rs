@@ -126,7 +126,8 @@ impl Request {
     pub(crate) fn returned(anchor: &Arc<Anchor>, id: u32) -> Option<(Self, u64)> {
         let memo = &anchor.0.memos[id as usize];
         let (sent, in_hand) = (Custody::Sent as u64, Custody::InHand as u64);
-        // The Acquire pairs with the Release in `depart`.
+        // The Acquire pairs with the Release in `depart`. No model can tell: unless the segment is
+        // damaged, the request's state has ordered this already.
         memo.custody.compare_exchange(sent, in_hand, Acquire, Relaxed).ok()?;
         let header = Header::decode(memo.header.each_ref().map(|word| word.load(Relaxed)))?;
         let (buffer, path) = (memo.buffer.load(Relaxed), memo.path.load(Relaxed));
@@ -144,6 +145,7 @@ impl Request {
         memo.buffer.store(self.buffer.encode(), Relaxed);
         memo.path.store(self.path.0, Relaxed);
         memo.tag.store(tag, Relaxed);
+        // No model can tell: see the Acquire in `returned`.
         memo.custody.store(Custody::Sent as u64, Release);
         self.in_hand = false;
     }
@@ -154,6 +156,7 @@ impl Request {
     pub(crate) fn conclude(&mut self, outcome: Outcome) -> Option<PortId> {
         self.in_hand = false;
         let binding = &self.anchor.0;
+        // No model can tell: see the Acquire in `Endpoint::accept`.
         binding.memos[self.id as usize].custody.store(Custody::Elsewhere as u64, Release);
         if self.path.depth() > 0 {
             return answer(binding.control(), self.id, self.path, outcome);

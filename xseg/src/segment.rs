@@ -2,7 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::control_area::ControlArea;
 use crate::host::Host;
@@ -288,7 +288,7 @@ impl Segment {
         if self.is_alive(id) {
             return Err(Error::PortBusy(control.name(id)));
         }
-        control.port(id)[port::FLAGS].fetch_and(!port::FINISHES_WRITES, Release);
+        control.port(id)[port::FLAGS].fetch_and(!port::FINISHES_WRITES, Relaxed);
         control.unplug(id);
         control.bury_the_dead(&lock);
         Ok(())

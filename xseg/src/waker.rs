@@ -56,6 +56,8 @@ impl Waker {
 
     /// Ends the thread's sleep, or cancels its next one. It then sees all written before this.
     pub fn wake(&self) {
+        // The Acquire puts this ring after the sleeper's last silencing of its alarm.
+        // No model can tell that half: the alarm is the kernel's.
         if self.0.state.fetch_or(NOTIFIED, AcqRel) == ASLEEP {
             let alarm = self.alarm().upgrade();
             alarm.inspect(|alarm| alarm.ring());
@@ -68,6 +70,7 @@ impl Waker {
 
     /// Returns false if a wake-up came first.
     pub(crate) fn lie_down(&self) -> bool {
+        // No model can tell the Release, which pairs with the Acquire in `wake`.
         self.0.state.swap(ASLEEP, AcqRel) & NOTIFIED == 0
     }
 

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use loom::sync::atomic::AtomicBool;
 use loom::thread;
-use xseg::{Endpoint, Event, Geometry, Peer, PortId, PortOptions, Runner, Segment};
+use xseg::{Endpoint, Event, Geometry, Peer, Port, PortId, PortOptions, Runner, Segment};
 
 fn model(preemptions: usize, body: fn(Segment)) {
     let mut builder = loom::model::Builder::new();
@@ -294,30 +294,25 @@ fn a_search_finds_all_that_was_handed_over_before_it_was_asked_for() {
 }
 
 /// Whoever finds `is_seen` to hold must also see what the thread that ran `change` did before.
-fn publishes<T: 'static>(change: impl FnOnce() -> T + 'static, is_seen: impl FnOnce() -> bool) {
+///
+/// The reader is the spawned thread: loom can miss a write that comes after a read in its first run.
+fn publishes<T>(change: impl FnOnce() -> T, is_seen: impl FnOnce() -> bool + 'static) {
     let written = Arc::new(AtomicBool::new(false));
-    let writing = written.clone();
-    let changing = thread::spawn(move || {
-        writing.store(true, Relaxed);
-        change()
-    });
-    // loom runs the other thread first only if the two touch the same word.
-    thread::yield_now();
-    assert!(!is_seen() || written.load(Relaxed), "a change was seen without what came before it");
-    changing.join().unwrap();
+    let read = written.clone();
+    let reader = thread::spawn(move || !is_seen() || read.load(Relaxed));
+    written.store(true, Relaxed);
+    let _kept = change();
+    assert!(reader.join().unwrap(), "a change was seen without what came before it");
 }
 
 #[test]
 fn a_ports_name_is_seen_whole_or_not_at_all() {
     model(2, |segment| {
         let other = segment.clone();
-        let binding = thread::spawn(move || {
-            other.bind("a-long-name", &PortOptions::default()).unwrap().abandon();
-            other.reap();
-        });
-        thread::yield_now();
-        assert!(segment.ports().iter().all(|port| port.name == "a-long-name"));
-        binding.join().unwrap();
+        let reader = thread::spawn(move || other.ports());
+        segment.bind("a-long-name", &PortOptions::default()).unwrap().abandon();
+        segment.reap();
+        assert!(reader.join().unwrap().iter().all(|port| port.name == "a-long-name"));
     });
 }
 
@@ -326,7 +321,7 @@ fn a_route_is_seen_with_all_that_came_before_it() {
     model(2, |segment| {
         let [store, cache] = ["store", "cache"].map(|name| bind(&segment, name));
         let (target, port) = (store.port().id(), cache.port());
-        publishes(move || port.plug(target).unwrap(), || cache.port().is_plugged(target));
+        publishes(|| cache.port().plug(target).unwrap(), move || port.is_plugged(target));
     });
 }
 
@@ -334,17 +329,17 @@ fn a_route_is_seen_with_all_that_came_before_it() {
 fn a_requests_move_is_seen_with_all_that_came_before_it() {
     model(2, |segment| {
         let [server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
-        let target = server.port().id();
-        publishes(move || (send(&mut client, target), client), || !server.port().is_clear());
+        let port = server.port();
+        publishes(|| send(&mut client, server.port().id()), move || !port.is_clear());
     });
     model(2, |segment| {
         let [mut server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
         send(&mut client, server.port().id());
-        publishes(move || (server.receive(), server), || segment.ports()[0].held == 1);
+        publishes(|| server.receive(), move || segment.ports()[0].held == 1);
     });
 }
 
-/// A searching thread can see the first reply, and then take the second, whose state is the same.
+/// A thread can see the first reply, and then take the second, whose state is the same.
 #[test]
 fn a_reply_that_follows_one_like_it_has_its_own_value() {
     model(2, |segment| {
@@ -353,21 +348,23 @@ fn a_reply_that_follows_one_like_it_has_its_own_value() {
         send(&mut client, target);
         let first = next_event(&mut server);
         answer(&mut server, first);
-        // An endpoint that leaves asks for a search, which gives the rival a hint of its own.
+        // An endpoint that leaves asks for a search, so both threads can have a hint.
         let mut leaver = client.port().endpoint().unwrap();
         leaver.wait(Duration::MAX);
         drop(leaver);
-        let receiving = thread::spawn(move || (rival.receive(), rival));
-        thread::yield_now();
-        let mut expected = Ok(9);
-        if let Some(Event::Reply(reply)) = client.receive() {
-            client.submit(reply.request, target, 7);
-            client.flush();
-            let Event::Request(second) = next_event(&mut server) else { panic!("not a request") };
-            expected = Ok(10);
-            server.reply(second, expected);
-        }
-        if let (Some(Event::Reply(reply)), _rival) = receiving.join().unwrap() {
+        let resending = thread::spawn(move || {
+            let mut expected = Ok(9);
+            if let Some(Event::Reply(reply)) = client.receive() {
+                client.submit(reply.request, target, 7);
+                client.flush();
+                let Event::Request(second) = next_event(&mut server) else { panic!("no request") };
+                expected = Ok(10);
+                server.reply(second, expected);
+            }
+            (expected, client, server)
+        });
+        let (taken, (expected, _client, _server)) = (rival.receive(), resending.join().unwrap());
+        if let Some(Event::Reply(reply)) = taken {
             assert_eq!(reply.outcome, expected);
         }
     });
@@ -375,23 +372,22 @@ fn a_reply_that_follows_one_like_it_has_its_own_value() {
 
 #[test]
 fn a_port_is_seen_settled_with_all_that_came_before() {
-    fn race(segment: &Segment, is_seen: impl FnOnce(&Endpoint) -> bool) {
-        let (mut server, held, [settler, watcher]) = unsettled(segment);
-        let settle =
-            move || (answer(&mut server, held), settler.port().is_settled(), server, settler);
-        publishes(settle, || is_seen(&watcher));
+    fn race(segment: &Segment, is_seen: fn(&Port) -> bool) {
+        let (mut server, held, [settler, _sibling]) = unsettled(segment);
+        let port = settler.port();
+        let settle = || (answer(&mut server, held), settler.port().is_settled());
+        publishes(settle, move || is_seen(&port));
     }
-    model(3, |segment| race(&segment, |_| segment.ports()[1].settled));
-    model(3, |segment| race(&segment, |watcher| watcher.port().is_settled()));
+    model(3, |segment| race(&segment, |port| port.segment().ports()[1].settled));
+    model(3, |segment| race(&segment, Port::is_settled));
     model(2, |segment| {
         let [server, mut client] = ["server", "client"].map(|name| bind(&segment, name));
-        send(&mut client, server.port().id());
+        let port = server.port();
+        send(&mut client, port.id());
         drop(client);
-        let (reaper, is_settled) = (segment.clone(), || segment.ports()[1].settled);
-        let reaping = thread::spawn(move || reaper.reap());
-        thread::yield_now();
-        assert!(!is_settled() || server.port().is_clear());
-        reaping.join().unwrap();
+        let reader = thread::spawn(move || !port.segment().ports()[1].settled || port.is_clear());
+        segment.reap();
+        assert!(reader.join().unwrap());
     });
 }
 

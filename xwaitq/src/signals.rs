@@ -32,6 +32,7 @@ impl Signals {
                 mem::forget(on_panic);
             } else {
                 // The Release shows the caller's jobs and condition to the signal that takes its work on.
+                // No model can tell: the fence at the start of `signal` shows them too.
                 self.0.fetch_or(DEFERRED, Release);
             }
             // A signal that leaves the limit reached can count on one of the others to see the flag.
