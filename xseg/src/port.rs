@@ -178,8 +178,10 @@ impl Binding {
             control.ask_rescan(self.id);
             self.wakers().for_each(Waker::wake);
         }
+        let is_settled = self.settled.load(Relaxed);
+        // No model can tell: the fence in `ask_rescan` has released `settled` too.
         self.settling.store(false, Release);
-        Some(self.settled.load(Acquire))
+        Some(is_settled)
     }
 
     pub(crate) fn wakers(&self) -> impl Iterator<Item = &Waker> {

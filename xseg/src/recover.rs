@@ -46,6 +46,7 @@ impl ControlArea {
             // It may have died between handing a request over and saying so.
             self.ask_all_to_rescan();
             let flags = &self.port(id)[port::FLAGS];
+            // No model can tell: asking for the searches has a fence, which releases as much.
             flags.store(flags.load(Relaxed) & !port::BOUND | port::UNSETTLED, Release);
         }
         // One port's requests may have to come back through another's, a hop in each pass.

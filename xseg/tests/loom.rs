@@ -105,6 +105,25 @@ fn a_waker_ends_or_cancels_a_sleep() {
     });
 }
 
+/// The second wake-up rings no alarm if the sleeper has yet to get up after the first.
+#[test]
+fn a_second_wake_up_shows_its_work_too() {
+    model(3, |segment| {
+        let mut sleeper = bind(&segment, "sleeper");
+        let (waker, work) = (sleeper.waker(), Arc::new(AtomicBool::new(false)));
+        let posted = work.clone();
+        let waking = thread::spawn(move || {
+            waker.wake();
+            posted.store(true, Relaxed);
+            waker.wake();
+        });
+        while !work.load(Relaxed) {
+            sleeper.wait(Duration::MAX);
+        }
+        waking.join().unwrap();
+    });
+}
+
 #[test]
 fn one_of_two_threads_listens_for_the_doorbell() {
     model(3, |segment| {
@@ -371,12 +390,14 @@ fn a_reply_that_follows_one_like_it_has_its_own_value() {
 }
 
 #[test]
-fn a_port_is_seen_settled_with_all_that_came_before() {
+fn a_port_that_is_seen_settled_has_its_requests_back() {
     fn race(segment: &Segment, is_seen: fn(&Port) -> bool) {
         let (mut server, held, [settler, _sibling]) = unsettled(segment);
         let port = settler.port();
-        let settle = || (answer(&mut server, held), settler.port().is_settled());
-        publishes(settle, move || is_seen(&port));
+        let reader = thread::spawn(move || !is_seen(&port) || port.is_clear());
+        answer(&mut server, held);
+        settler.port().is_settled();
+        assert!(reader.join().unwrap());
     }
     model(3, |segment| race(&segment, |port| port.segment().ports()[1].settled));
     model(3, |segment| race(&segment, Port::is_settled));
