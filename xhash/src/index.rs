@@ -164,3 +164,8 @@ impl Index {
         self.slots.validate(self.memory.as_ref(), self.len)
     }
 }
+
+#[test]
+fn an_index_with_a_wrong_length_is_invalid() {
+    assert!(Index { len: 1, ..Index::new(4).unwrap() }.validate().is_err());
+}

@@ -255,6 +255,42 @@ mod tests {
         }
     }
 
+    /// Stored tables depend on this order. Each step is `5 * group + 1`, plus five bits fewer of the hash.
+    #[test]
+    fn a_probe_keeps_its_order() {
+        let slots = Slots::new(1000, 8).unwrap();
+        assert_eq!(slots.groups, 256);
+        assert_eq!(Vec::from_iter(slots.probe(0x843).take(4)), [67, 146, 221, 82]);
+    }
+
+    #[test]
+    fn a_search_reads_no_slot_with_another_tag() {
+        let slots = Slots::new(4, 8).unwrap();
+        let mut memory = vec![0; slots.bytes()];
+        slots.insert(&mut memory, 0x1000_0000).unwrap();
+        assert!(slots.find(&memory, 0x1000_0000, |_| true).is_some());
+        assert!(slots.find(&memory, 0x6000_0000, |_| true).is_none());
+    }
+
+    #[test]
+    fn a_walk_that_has_ended_stays_ended() {
+        let slots = Slots::new(100, 8).unwrap();
+        let (mut memory, mut cursor) = (vec![0; slots.bytes()], 0);
+        slots.insert(&mut memory, 31).unwrap();
+        let steps = [(); 3].map(|()| slots.next_occupied(&memory, &mut cursor).is_some());
+        assert_eq!(steps, [true, false, false]);
+    }
+
+    #[test]
+    fn a_wrong_count_is_found_in_every_group() {
+        let slots = Slots::new(100, 8).unwrap();
+        for group in 0..slots.groups {
+            let mut memory = vec![0; slots.bytes()];
+            slots.set_passes(&mut memory, group, 1);
+            assert!(slots.validate(&memory, 0).is_err());
+        }
+    }
+
     #[test]
     fn churn_at_full_load_keeps_misses_short_and_leaves_nothing_behind() {
         const LIVE: u32 = 1365;

@@ -390,3 +390,12 @@ impl<K: Key + ?Sized, M: AsRef<[u8]>, V: Value> fmt::Debug for Table<K, M, V> {
             .finish_non_exhaustive()
     }
 }
+
+#[test]
+fn a_key_that_is_longer_than_the_shape_allows_is_damage() {
+    let mut table = Table::with_seed(Shape::strings(1, 1).unwrap(), Seed::fixed(0)).unwrap();
+    let slot = table.append(table.hash(b"a"), b"a", &0).unwrap();
+    let range = table.shape.slots.range(slot);
+    record::set_key::<u64>(&mut table.slot_memory_mut()[range], b"ab");
+    assert_eq!(table.validate(), Err(Error::Invalid("a key has an impossible length")));
+}

@@ -161,3 +161,23 @@ fn a_seed_is_its_sixteen_bytes() {
     assert_eq!(Seed::from_bytes(key.to_le_bytes()).hash(b"name"), Seed::fixed(7).hash(b"name"));
     assert_eq!(format!("{:?}", Seed::random()), "Seed(..)");
 }
+
+#[test]
+fn debug_output_names_the_type_and_shows_no_key() {
+    let mut table = Table::new(Shape::integers(2).unwrap()).unwrap();
+    table.insert(&5, 6).unwrap();
+    assert!(!table.is_empty());
+    let shape = "Shape { capacity: 2, max_key_bytes: 8, .. }";
+    assert_eq!(format!("{table:?}"), format!("Table {{ len: 1, shape: {shape}, .. }}"));
+    assert_eq!(format!("{:?}", table.iter()), "Iter { .. }");
+    assert_eq!(format!("{:?}", table.entry(&5)), "OccupiedEntry { .. }");
+    assert_eq!(format!("{:?}", table.entry(&6)), "VacantEntry { .. }");
+    let bytes = table.shape().bytes();
+    assert_eq!(format!("{:?}", table.into_memory()), format!("Owned({bytes} bytes)"));
+}
+
+#[test]
+fn values_of_no_bytes_differ_from_those_of_the_first_release() {
+    let shape = Shape::integers(1).unwrap().with_values::<()>().unwrap();
+    assert!(Table::<u64, _>::open(Table::new(shape).unwrap().into_memory()).is_err());
+}

@@ -42,3 +42,13 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn a_list_whose_node_was_put_in_another_is_not_consistent() {
+    let (nodes, [mut list, mut other]) =
+        ([(); 3].map(|()| Links::default()), [(); 2].map(|()| List::default()));
+    (0..2).for_each(|index| list.push_back(&nodes, index));
+    other.push_back(&nodes, 2);
+    other.push_back(&nodes, 1);
+    assert!(other.is_consistent(&nodes) && !list.is_consistent(&nodes));
+}

@@ -94,6 +94,7 @@ impl<'a> Real<'a> {
 proptest! {
     #[test]
     fn nested_submissions_match_model(capacity in 0..6_usize, jobs in jobs()) {
+        prop_assert_eq!(JobPool::<u8>::new(capacity).capacity(), capacity);
         let mut model = Model { free: capacity, ..Model::default() };
         let real = Real {
             pool: JobPool::new(capacity),

@@ -42,7 +42,7 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
         command.args(["--warm-up-time", &(time / 3).as_secs_f64().to_string()]);
         command.args(["--measurement-time", &time.as_secs_f64().to_string()]);
         let sizes = if lab.args.quick { "256$" } else { "" };
-        Process::run(lab, command.arg(format!("^xseg/|^(xhash/|xcache/hit/).*{sizes}")))?;
+        Process::run(lab, command.arg(format!("^xseg/|^(xhash|xcache)/.*{sizes}")))?;
         cases.clear();
         collect(home.path(), &mut cases)?;
         cases.sort_by_key(|it| {
@@ -75,8 +75,9 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     let method = format!(
         "criterion's median time of one operation, from {time:?} of each in a round. xseg's round \
          trip has no payload and both threads awake, and its limit is a cache line sent there and \
-         back. hashbrown has xhash's hash function. quick_cache runs as it comes, which is the \
-         target, and also with xcache's SipHash."
+         back. hashbrown has xhash's hash function. quick_cache runs as it comes, and xcache like it, \
+         with foldhash and the second-chance order: those two make the target. Both also run with \
+         SipHash, and xcache as it comes has SipHash and exact LRU."
     );
     Ok(Findings { method, tables: tables.into(), targets })
 }
