@@ -92,15 +92,20 @@ pub(crate) fn create(path: &Path, geometry: Geometry, tag: Tag) -> Result<Locked
 /// Backs every byte now, so that a full file system is an error here and no `SIGBUS` later.
 fn reserve(file: &File, geometry: Geometry) -> io::Result<()> {
     let bytes = geometry.total_bytes() as u64;
-    let missing = bytes.saturating_sub(file.metadata()?.blocks() * 512);
     // Otherwise tmpfs would take all the memory that it can before it gave up.
     let room = rustix::fs::fstatvfs(file)?;
-    if room.f_blocks > 0 && room.f_bavail.saturating_mul(room.f_frsize) < missing {
+    let free_bytes = (room.f_blocks != 0).then(|| room.f_bavail.saturating_mul(room.f_frsize));
+    if !fits(bytes, file.metadata()?.blocks(), free_bytes) {
         return Err(rustix::io::Errno::NOSPC.into());
     }
     file.set_len(bytes)?;
     reserve_huge_pages(file, geometry.total_bytes())?;
     allocate(file, 0, geometry.total_bytes())
+}
+
+/// Whether a file that has `blocks` can grow to `bytes`. A file system with no limit has no `free_bytes`.
+fn fits(bytes: u64, blocks: u64, free_bytes: Option<u64>) -> bool {
+    free_bytes.is_none_or(|free| bytes.saturating_sub(blocks * 512) <= free)
 }
 
 /// Backs the file with huge pages, up to the first that the system refuses. That is several times as
@@ -166,6 +171,11 @@ pub(crate) fn open(path: &Path) -> Result<Option<(Locked, Geometry, Tag)>, Error
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_file_needs_room_only_for_the_blocks_that_it_lacks() {
+        assert!(fits(4096, 2, Some(3072)) && !fits(4096, 2, Some(3071)) && fits(4096, 0, None));
+    }
 
     #[test]
     fn a_file_that_lost_its_name_before_it_was_locked_is_refused() {

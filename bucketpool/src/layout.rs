@@ -200,6 +200,13 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_place_and_a_short_label_keep_their_format() {
+        let check = (0x9_0000_0006_u64 ^ 7 << 16 ^ 1 << 16).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        assert_eq!(place(7, 0x1_0005, 9), check & 0xfff << 52 | 0x9_0001_0006);
+        assert_eq!(SHORT_LABEL_BYTES, 112);
+    }
+
+    #[test]
     fn a_place_holds_the_highest_numbers_and_refuses_higher_ones() {
         let last = MAX_BUCKETS as u32 - 1;
         for (bucket, owner) in [(0, 0), (0, last), (last, 0), (last, last)] {

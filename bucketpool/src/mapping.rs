@@ -61,3 +61,42 @@ impl Mapping {
         }
     }
 }
+
+#[cfg(all(test, not(archip_loom)))]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    /// A figure that the kernel gives for the mapping, in KiB.
+    fn figure(mapping: &Mapping, name: &str) -> usize {
+        let all = fs::read_to_string("/proc/self/smaps").unwrap();
+        let (_, own) = all.split_once(&format!("\n{:x}-", mapping.as_ptr().addr())).unwrap();
+        let (_, rest) = own.split_once(&format!("\n{name}:")).unwrap();
+        rest.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    fn of_a_new_file(len: usize) -> Mapping {
+        let file = tempfile::tempfile_in("/dev/shm").unwrap();
+        file.set_len(len as u64).unwrap();
+        Mapping::new(len, Some(&file)).unwrap()
+    }
+
+    #[test]
+    fn a_prefault_maps_every_page() {
+        let len = 2 * HUGE_PAGE_BYTES + (64 << 10);
+        let mapping = of_a_new_file(len);
+        assert_eq!(figure(&mapping, "Rss"), 0);
+        mapping.prefault();
+        assert_eq!(figure(&mapping, "Rss"), len >> 10);
+    }
+
+    /// The system may refuse any huge page, and always refuses one for a hole.
+    #[test]
+    fn a_collapse_tells_whether_it_got_a_huge_page() {
+        let mapping = of_a_new_file(HUGE_PAGE_BYTES);
+        assert!(!mapping.collapse(0));
+        mapping.whole.advise_range(Advice::PopulateWrite, mapping.start, 1).unwrap();
+        assert_eq!(mapping.collapse(0), figure(&mapping, "ShmemPmdMapped") > 0);
+    }
+}

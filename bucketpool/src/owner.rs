@@ -269,3 +269,17 @@ impl fmt::Debug for Owner {
         fields.field("index", &self.index).field("counts", &self.counts).finish_non_exhaustive()
     }
 }
+
+/// A count that stayed up would only slow every later read of the masks, so no other test would notice.
+#[cfg(not(archip_loom))]
+#[test]
+fn the_count_of_buckets_in_transit_returns_to_zero() {
+    let pool = crate::Pool::anonymous(crate::Geometry::new(512, 2, 1).unwrap()).unwrap();
+    let (mut owner, sector) = (pool.claim_owner(b"", 0).unwrap(), crate::Sectors::within(0..512));
+    owner.claim(0..2);
+    (0..2).for_each(|position| owner.get_mut(position).unwrap().begin_load(sector));
+    owner.get_mut(0).unwrap().invalidate(sector);
+    assert_eq!(owner.in_transit, 1);
+    owner.release_if(0..2, |_| true);
+    assert_eq!(owner.in_transit, 0);
+}

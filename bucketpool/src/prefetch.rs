@@ -166,6 +166,9 @@ mod tests {
                 for at in positions {
                     assert_eq!(target(&hint, at), owner.tree.get(&pool.0.memory, at));
                 }
+                #[expect(deprecated, reason = "the former name must keep working")]
+                let guessed = pool.guess(&hint, position).map(|it| it.index);
+                assert_eq!(guessed, Some(next_free));
                 hints.push(hint);
                 hints.iter().for_each(|it| pool.prefetch_table(it, position));
                 // The older ones lead to nodes that are free, or have another place by now.

@@ -211,6 +211,16 @@ mod tests {
         }
     }
 
+    #[test]
+    fn a_racy_walk_finds_the_leaf_and_never_leaves_the_nodes() {
+        let pool = Pool::anonymous(Geometry::new(512, 2, 1).unwrap()).unwrap();
+        let (memory, mut owner) = (&pool.0.memory, pool.claim_owner(b"", 0).unwrap());
+        owner.claim(15..17);
+        let leaf = owner.tree.leaf_racy(memory, 16).unwrap();
+        assert_eq!(leaf[0].load(Relaxed).checked_sub(1), owner.tree.get(memory, 16));
+        assert!(any_node(memory, max_nodes(2) as u32).is_none());
+    }
+
     /// The pool has no record, label or bucket to spare, so a leak of any one ends the loop.
     #[test]
     fn endless_reuse_leaks_nothing_and_passes_nothing_on() {

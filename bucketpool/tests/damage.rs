@@ -196,3 +196,28 @@ fn a_copy_with_holes_gets_its_memory_or_an_error() {
     let error = Pool::open(&path).unwrap_err();
     assert!(matches!(error, Error::Io { cause, .. } if cause.kind() == ErrorKind::StorageFull));
 }
+
+#[test]
+fn a_header_with_nothing_after_it_has_the_wrong_length() {
+    let (_directory, path) = scratch();
+    let image = sample(&path, 0);
+    fs::write(&path, &image[..FIRST_OWNER * 8]).unwrap();
+    let refusal = Pool::open(&path);
+    assert!(matches!(refusal, Err(Error::Damaged("its length does not match its header"))));
+}
+
+/// A pool with one more owner has the record, with a check that is right.
+#[test]
+fn a_bucket_of_the_owner_after_the_last_is_refused() {
+    let (_directory, path) = scratch();
+    let larger = Pool::create(&path, Geometry::new(1024, 6, 4).unwrap().with_long_labels(2), TAG);
+    let larger = larger.unwrap();
+    let mut owners = Vec::from_iter((0..4).map(|n| larger.claim_owner(&[n], 0).unwrap()));
+    owners[3].claim(0..1);
+    drop((larger, owners));
+    let place = word(&fs::read(&path).unwrap(), FIRST_BUCKET + OWNER_WORDS);
+    assert_eq!(place as u32, 4);
+    fs::remove_file(&path).unwrap();
+    fs::write(&path, with(&sample(&path, 0), &[(FIRST_BUCKET, place)])).unwrap();
+    assert!(matches!(Pool::open(&path), Err(Error::Damaged("a bucket's record is wrong"))));
+}

@@ -6,6 +6,7 @@ mod common;
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::time::UNIX_EPOCH;
 
 use bucketpool::{Error, Geometry, MAX_LABEL_BYTES, MAX_POSITIONS, Pool};
 use common::{TAG, contents, read, reopen, scratch, too_large};
@@ -82,13 +83,69 @@ fn the_tables_never_run_out_of_nodes() {
     }
 }
 
+/// This thread's page faults so far.
+fn faults() -> u64 {
+    let stat = fs::read_to_string("/proc/thread-self/stat").unwrap();
+    stat.rsplit_once(") ").unwrap().1.split(' ').nth(7).unwrap().parse().unwrap()
+}
+
+/// Even in huge pages, the writes would otherwise take 32 faults.
+#[test]
+fn no_write_faults_after_a_prefault() {
+    let (_directory, path) = scratch();
+    let pool = Pool::create(&path, Geometry::new(64 << 10, 1024, 1).unwrap(), TAG).unwrap();
+    let mut owner = pool.claim_owner(b"all", 0).unwrap();
+    owner.claim(0..1024);
+    pool.prefault();
+    let before = faults();
+    (0..1024).for_each(|at| owner.get_mut(at).unwrap().write(0..512, |_, bytes| bytes.fill(1)));
+    assert!(faults() - before < 16);
+}
+
+#[test]
+fn reopening_a_whole_pool_leaves_its_file_alone_and_keeps_the_longest_label() {
+    let (_directory, path) = scratch();
+    let label = [7; MAX_LABEL_BYTES];
+    Pool::create(&path, small(), TAG).unwrap().claim_owner(&label, 0).unwrap();
+    fs::File::open(&path).unwrap().set_modified(UNIX_EPOCH).unwrap();
+    assert!(read(&path).contains_key(&label[..]));
+    assert_eq!(path.metadata().unwrap().modified().unwrap(), UNIX_EPOCH);
+}
+
+#[test]
+fn an_observer_sees_a_copy_stop_within_a_sector() {
+    let pool = Pool::anonymous(small()).unwrap();
+    pool.observe(|| ());
+    let (mut owner, mut parts) = (pool.claim_owner(b"", 0).unwrap(), Vec::new());
+    owner.claim(0..1);
+    owner.get_mut(0).unwrap().write(512..1024, |at, bytes| parts.push(at..at + bytes.len()));
+    assert_eq!(parts, [512..682, 682..1024]);
+}
+
+#[test]
+fn buckets_go_back_in_batches() {
+    let pool = Pool::anonymous(Geometry::new(512, 130, 1).unwrap()).unwrap();
+    let (mut owner, mut free) = (pool.claim_owner(b"", 0).unwrap(), Vec::new());
+    owner.claim(0..130);
+    owner.release_if(0..130, |_| {
+        free.push(pool.free_buckets());
+        true
+    });
+    free.dedup();
+    assert_eq!((&free[..], pool.free_buckets()), (&[0, 64, 128][..], 130));
+}
+
+#[test]
+fn debug_output_shows_the_dimensions_and_the_counts() {
+    let pool = Pool::anonymous(small()).unwrap();
+    assert!(format!("{pool:?}").contains("bucket_bytes: 4096"));
+    let owner = pool.claim_owner(b"", 0).unwrap();
+    assert!(format!("{owner:?}").starts_with("Owner { index: 0, counts: "));
+}
+
 /// Reading one would take a page fault.
 #[test]
 fn reopening_reads_no_bucket() {
-    let faults = || -> u64 {
-        let stat = fs::read_to_string("/proc/thread-self/stat").unwrap();
-        stat.rsplit_once(") ").unwrap().1.split(' ').nth(7).unwrap().parse().unwrap()
-    };
     let (_directory, path) = scratch();
     let pool = Pool::create(&path, Geometry::new(64 << 10, 512, 1).unwrap(), TAG).unwrap();
     pool.claim_owner(b"all", 0).unwrap().claim(0..512);
