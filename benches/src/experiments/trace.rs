@@ -7,7 +7,7 @@ use crate::report::{Findings, Table, Target};
 use crate::server::{Server, Store};
 
 const AHEAD: &str = "with read-ahead";
-const PLAIN: &str = "plain LRU";
+const PLAIN: &str = "without read-ahead";
 const HITS: &str = "read bytes cached or on their way (%)";
 const READ: &str = "read from the store (MiB)";
 
@@ -28,7 +28,7 @@ pub(super) fn run(lab: &Lab) -> Result<Findings> {
     let (hits, cost) = (table.get(AHEAD, HITS)?.clone(), table.ratio(AHEAD, PLAIN, READ)?);
     let targets = vec![
         Target::at_least(80.0, "read bytes that are cached or on their way", hits).unit("%"),
-        Target::at_most(1.25, "bytes read from the store, against plain LRU", cost),
+        Target::at_most(1.25, "bytes read from the store, against no read-ahead", cost),
     ];
     let method = format!(
         "`archip bench` replays `{}` at depth 16, on a cold cache of 256 MiB in front of filed.",

@@ -19,7 +19,7 @@ use crate::volumes::{VolumeSlot, Volumes};
 
 const NO_VOLUME: u16 = u16::MAX;
 
-/// Objects by name, in LRU order.
+/// Objects by name, in LRU order as second chances approximate it.
 pub(crate) type Index = Cache<Accounts>;
 /// A counted reference to an object in the index.
 pub(crate) type Entry<'a> = xcache::Ref<'a, Accounts>;

@@ -88,9 +88,13 @@ fn build_index(options: &Options, limits: &Limits, volumes: Volumes) -> Result<I
         DirtyList::new(nodes, options.capacity.volumes(), limits.all_requests, options.dirty_age);
     let waits = Waits::new(limits.all_requests + MAX_WRITE_BACKS);
     let accounts = Accounts::new(volumes, SharedDirtyList::new(dirty), waits, nodes);
-    // One thread gets an exact LRU order. More threads get enough shards that they rarely meet.
+    // One thread gets one LRU order. More threads get enough shards that they rarely meet.
     let shards = if options.threads > 1 { objects.div_ceil(4).min(256) } else { 1 };
-    let mut builder = Index::builder(objects).spare_nodes(Capacity::SPARE_OBJECTS).shards(shards);
+    // The hasher stays SipHash with a secret seed, since clients choose the names.
+    let mut builder = Index::builder(objects)
+        .spare_nodes(Capacity::SPARE_OBJECTS)
+        .shards(shards)
+        .order(xcache::Order::SecondChance);
     if let Some(seed) = options.seed {
         builder = builder.seed(seed);
     }

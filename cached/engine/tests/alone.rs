@@ -253,7 +253,8 @@ fn clean_buckets_that_come_back_with_an_evicted_object_wake_a_waiter() {
     }
     // Two other objects push this one out of the index. Its zero keeps it alive, with all buckets.
     rig.send(Op::Zero, BUCKETS, 0);
-    rig.send_to(b"filler", Op::Zero, 0, 0);
+    // The filler needs a hit too, or it would be the one without a second chance.
+    (0..2).for_each(|block| rig.send_to(b"filler", Op::Zero, block, 0));
     let _never_answered = [rig.at_store(Op::Zero), rig.at_store(Op::Zero)];
     rig.send_to(b"other", Op::Write, 0, 7);
     assert_eq!(rig.answers(), []);
