@@ -68,3 +68,33 @@ impl Arena {
         }
     }
 }
+
+#[cfg(all(test, not(archip_loom)))]
+mod tests {
+    use super::*;
+
+    /// The runs cross the words of the bitmap at every offset.
+    #[test]
+    fn a_buffer_gets_the_lowest_pages_that_fit() {
+        const PAGES: usize = 300;
+        let mut arena = Arena::new(0..PAGES as u32, 0..PAGES * PAGE_BYTES);
+        let (mut is_used, mut held, mut random) =
+            ([false; PAGES], Vec::new(), fastrand::Rng::with_seed(1));
+        for _ in 0..3000 {
+            let most = if random.bool() { 5 } else { 130 };
+            let count = random.usize(1..=most);
+            let lowest = is_used.windows(count).position(|run| !run.contains(&true));
+            let given = arena.alloc(count * PAGE_BYTES);
+            assert_eq!(given.map(|(_, page)| page as usize), lowest);
+            if let Some((id, page)) = given {
+                is_used[page as usize..][..count].fill(true);
+                held.push((id, page, count));
+            }
+            if given.is_none() || random.bool() {
+                let (id, page, count) = held.swap_remove(random.usize(..held.len()));
+                is_used[page as usize..][..count].fill(false);
+                arena.free(id, page, count * PAGE_BYTES);
+            }
+        }
+    }
+}

@@ -184,6 +184,17 @@ mod tests {
         }
     }
 
+    #[test]
+    fn the_port_after_the_last_is_no_port_and_a_ports_queues_are_apart() {
+        let dir = tempfile::tempdir().unwrap();
+        let control = Segment::open_with(&dir, Geometry::new(2, 1, 0).unwrap()).unwrap().0;
+        assert_eq!([1, 2].map(|id| control.has(PortId(id))), [true, false]);
+        control.set_link(PortId(0), port::ROUTE, Some(PortId(2)));
+        assert_eq!(control.link(PortId(0), port::ROUTE), None);
+        control.hint(PortId(0), Lane::Replies, &[1]);
+        assert!(control.queue(PortId(0), Lane::Requests).is_empty());
+    }
+
     /// One descriptor serves every request, and each request also finds a hint of the one before.
     #[test]
     fn each_request_arrives_once_while_the_queues_wrap() {
