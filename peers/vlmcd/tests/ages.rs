@@ -7,8 +7,8 @@ mod store;
 use std::time::{Duration, Instant};
 
 use tempfile::TempDir;
-use vlmcd::{Config, Disk, Driver, IoError, Manager, Pending, Volumes};
-use xseg::{Endpoint, Event, Fault, Peer, PortOptions, Segment};
+use vlmcd::{Config, Disk, Driver, Error, IoError, Manager, Pending, Volumes};
+use xseg::{Endpoint, Event, Fault, Geometry, Peer, PortOptions, Segment};
 
 use crate::store::Store;
 
@@ -26,8 +26,12 @@ struct Server {
 
 impl Server {
     fn new(name: &str) -> Self {
+        Self::with_geometry(name, Geometry::default())
+    }
+
+    fn with_geometry(name: &str, geometry: Geometry) -> Self {
         let _run_dir = TempDir::new().unwrap();
-        let segment = Segment::open(&_run_dir).unwrap();
+        let segment = Segment::open_with(&_run_dir, geometry).unwrap();
         let port = segment.bind("blocker", &PortOptions::default()).unwrap();
         let mut config = Config::new(name);
         config.object_bytes = 4096;
@@ -215,4 +219,36 @@ fn a_host_that_has_lost_a_volume_calls_none_of_it_unchanged() {
     old.idle(store, 10);
     assert_eq!(baseline.compare(&disk, 0, 8192), (8192, true));
     assert!(disk.extent(0, 8192).allocated);
+}
+
+#[test]
+fn a_catalog_that_outgrows_a_port_is_an_error_and_no_hang() {
+    let (store, mut large) = (&mut Store::default(), Server::new("large"));
+    let mut small = Server::with_geometry("small", Geometry::new(4, 32, 64 << 10).unwrap());
+    let name = |number| format!("{number:0128}");
+    let refusal = (0..1000).find_map(|number| {
+        let pending = small.volumes.create(&name(number), 4096);
+        small.until(store, |_| pending.try_take()).err()
+    });
+    assert!(matches!(refusal, Some(Error::Limit(_))), "{refusal:?}");
+    assert!(small.run(store, |it| it.list()).len() > 100);
+
+    large.run(store, |it| it.create(&name(1000), 4096));
+    large.run(store, |it| it.create(&name(1001), 4096));
+    let pending = small.volumes.list();
+    let error = small.until(store, |_| pending.try_take()).unwrap_err();
+    assert!(error.to_string().contains("larger than a port's buffers"), "{error}");
+}
+
+#[test]
+fn a_layer_whose_presence_map_outgrows_a_port_is_listed_in_parts() {
+    const OBJECTS: u64 = 1 << 20;
+    let geometry = Geometry::new(4, 32, 128 << 10).unwrap();
+    let (store, mut server) = (&mut Store::default(), Server::with_geometry("host", geometry));
+    server.run(store, |it| it.create("disk", OBJECTS * 4096));
+    let disk = server.run(store, |it| it.open("disk"));
+    server.io(store, &disk, OBJECTS - 1, Some(7)).unwrap();
+    server.run(store, |it| it.snapshot("disk", "snapshot"));
+    let snapshot = server.run(store, |it| it.open("snapshot"));
+    assert_eq!(server.io(store, &snapshot, OBJECTS - 1, None), Ok(7));
 }

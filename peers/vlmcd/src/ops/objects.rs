@@ -13,8 +13,8 @@ use crate::context::Context;
 
 /// What an error says could not be done, if a flush fails.
 pub(super) const WRITE_BACK: &str = "write dirty data back";
-/// How many object numbers one scan request covers.
-const OBJECTS_PER_SCAN: u32 = 1 << 20;
+/// The most object numbers that one scan request covers.
+const OBJECTS_PER_SCAN: usize = 1 << 20;
 const MAX_IN_FLIGHT: usize = 96;
 
 /// Whether `result` failed because the store is full.
@@ -42,9 +42,11 @@ pub(super) async fn scan(
     numbers: Range<u32>,
     unstored: Unstored,
 ) -> Result<Vec<(u32, Presence)>, Error> {
-    let mut found = Vec::new();
-    for first in numbers.clone().step_by(OBJECTS_PER_SCAN as usize) {
-        let count = (numbers.end - first).min(OBJECTS_PER_SCAN);
+    // A presence map has four objects in a byte, and takes half of the port's buffers at most.
+    let port_bytes = context.segment.geometry().buffer_bytes_per_port();
+    let (per_scan, mut found) = ((2 * port_bytes).clamp(1, OBJECTS_PER_SCAN), Vec::new());
+    for first in numbers.clone().step_by(per_scan) {
+        let count = (numbers.end - first).min(per_scan as u32);
         let header = Scan::new(first, count, unstored).header();
         let bytes = PresenceMap::bytes(count as usize);
         let request = context.submit(header, prefix, bytes, |buffer| buffer.fill(0)).await;
