@@ -26,14 +26,13 @@ struct Server {
 
 impl Server {
     fn new(name: &str) -> Self {
-        Self::with_geometry(name, Geometry::default())
+        Self::with(Config::new(name), Geometry::default())
     }
 
-    fn with_geometry(name: &str, geometry: Geometry) -> Self {
+    fn with(mut config: Config, geometry: Geometry) -> Self {
         let _run_dir = TempDir::new().unwrap();
         let segment = Segment::open_with(&_run_dir, geometry).unwrap();
         let port = segment.bind("blocker", &PortOptions::default()).unwrap();
-        let mut config = Config::new(name);
         config.object_bytes = 4096;
         let (volumes, manager) = Volumes::new(&segment, port.id(), config).unwrap();
         let (driver, blocker) = (Driver::new(&volumes).unwrap(), port.endpoint().unwrap());
@@ -224,7 +223,7 @@ fn a_host_that_has_lost_a_volume_calls_none_of_it_unchanged() {
 #[test]
 fn a_catalog_that_outgrows_a_port_is_an_error_and_no_hang() {
     let (store, mut large) = (&mut Store::default(), Server::new("large"));
-    let mut small = Server::with_geometry("small", Geometry::new(4, 32, 64 << 10).unwrap());
+    let mut small = Server::with(Config::new("small"), Geometry::new(4, 32, 64 << 10).unwrap());
     let name = |number| format!("{number:0128}");
     let refusal = (0..1000).find_map(|number| {
         let pending = small.volumes.create(&name(number), 4096);
@@ -244,11 +243,25 @@ fn a_catalog_that_outgrows_a_port_is_an_error_and_no_hang() {
 fn a_layer_whose_presence_map_outgrows_a_port_is_listed_in_parts() {
     const OBJECTS: u64 = 1 << 20;
     let geometry = Geometry::new(4, 32, 128 << 10).unwrap();
-    let (store, mut server) = (&mut Store::default(), Server::with_geometry("host", geometry));
+    let (store, mut server) = (&mut Store::default(), Server::with(Config::new("host"), geometry));
     server.run(store, |it| it.create("disk", OBJECTS * 4096));
     let disk = server.run(store, |it| it.open("disk"));
     server.io(store, &disk, OBJECTS - 1, Some(7)).unwrap();
     server.run(store, |it| it.snapshot("disk", "snapshot"));
     let snapshot = server.run(store, |it| it.open("snapshot"));
     assert_eq!(server.io(store, &snapshot, OBJECTS - 1, None), Ok(7));
+}
+
+#[test]
+fn a_change_that_would_make_the_catalog_unreadable_is_not_stored() {
+    // With one seed, both servers draw the same ids.
+    let (store, mut config) = (&mut Store::default(), Config::new("host"));
+    config.seed = Some(2);
+    let [mut first, mut second] =
+        [(); 2].map(|()| Server::with(config.clone(), Geometry::default()));
+    first.run(store, |it| it.create("first", 4096));
+    let pending = second.volumes.create("second", 4096);
+    let error = second.until(store, |_| pending.try_take()).unwrap_err();
+    assert!(error.to_string().contains("which is not made"), "{error}");
+    assert_eq!(first.run(store, |it| it.list()).len(), 1);
 }

@@ -73,6 +73,16 @@ impl Catalog {
         Ok(bytes)
     }
 
+    /// Checks an edited catalog. One that [`decode`](Self::decode) refuses would stop every server.
+    pub(crate) fn check_edit(&self) -> Result<(), Error> {
+        self.validate().map_err(|error| match error {
+            Error::Damaged(why) => {
+                damaged(format_args!("after this change, which is not made, {why}"))
+            }
+            other => other,
+        })
+    }
+
     fn format(&self) -> Format {
         let is_plain = |layer: &LayerRecord| layer.manifest.is_none() && !layer.has_masks;
         if self.layers.values().all(is_plain) { FIRST_FORMAT } else { FORMAT }

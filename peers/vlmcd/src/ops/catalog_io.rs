@@ -86,6 +86,7 @@ pub(super) async fn update(
         let deleted = context.manager_state.lock().deleted_manifests.clone();
         catalog.discarded.retain(|id| !deleted.contains(id));
         edit(&mut catalog)?;
+        catalog.check_edit()?;
         let records_version = write_records(&mut catalog);
         let old_token = std::mem::replace(&mut catalog.token, context.random());
         let bytes = catalog.encode()?;

@@ -62,6 +62,10 @@ fn own_snapshot(catalog: &Catalog, name: &str, snapshot: &str) -> Result<VolumeR
             snapshot: snapshot.to_owned(),
         });
     }
+    if record.object_bytes != volume.object_bytes {
+        let why = format!("volume {name:?} and its snapshot {snapshot:?} differ in object size");
+        return Err(Error::Damaged(why));
+    }
     Ok(record.clone())
 }
 
@@ -105,4 +109,30 @@ async fn replace_top_layer(
     }
     pause.is_in_doubt = false;
     result?.info(name)
+}
+
+#[cfg(test)]
+mod tests {
+    use xseg::VolumeId;
+
+    use super::*;
+    use crate::catalog::Seal;
+
+    #[test]
+    fn a_snapshot_with_another_object_size_is_not_rolled_back_to() {
+        for object_bytes in [4096, 8192, 16384] {
+            let mut catalog = Catalog::default();
+            let volumes = [("snapshot", 1, None, object_bytes), ("disk", 2, Some(1), 8192)];
+            for (name, layer, parent, object_bytes) in volumes {
+                let id = VolumeId::new(10 + layer).unwrap();
+                let record = VolumeRecord::new(id, layer, 1 << 16, object_bytes);
+                catalog.add_layer(layer, parent, record.objects()).unwrap();
+                catalog.add_volume(name, record).unwrap();
+            }
+            catalog.layers.entry(1).and_modify(|layer| layer.seal = Some(Seal { epoch: None }));
+            let refusal = own_snapshot(&catalog, "disk", "snapshot").err();
+            let names_the_size = refusal.map(|it| it.to_string().contains("differ in object size"));
+            assert_eq!(names_the_size, (object_bytes != 8192).then_some(true));
+        }
+    }
 }
