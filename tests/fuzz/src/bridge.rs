@@ -246,6 +246,8 @@ pub(crate) fn run(bytes: &[u8]) -> bool {
         host.peer = Some(Box::new(listener.unwrap()));
     }
     let mut connect = |host: &mut Host, is_raw: bool| {
+        // A connection that has waited in the backlog may be about to time out.
+        while backlog.open().is_ok() {}
         host.max_leap = LINK_TIMEOUT / 20;
         let mut remote = match is_connector {
             true => {
