@@ -118,6 +118,11 @@ impl ControlArea {
         all.map(|id| (id, self.state(id))).filter(|(_, state)| state.phase() != Phase::Home)
     }
 
+    /// Whether no request that is away from home has `port` on its path.
+    pub(crate) fn is_clear(&self, port: PortId) -> bool {
+        !self.travelling().any(|(id, state)| state.position(port, self.owner(id)).is_some())
+    }
+
     /// The Acquire pairs with the Release in `hand_over` and `shift`.
     #[inline]
     pub(crate) fn state(&self, id: u32) -> State {

@@ -454,10 +454,7 @@ impl Port {
 
     /// Whether no request waits at this port, is held by it, or has to come back through it.
     pub fn is_clear(&self) -> bool {
-        let control = self.0.control();
-        !control
-            .travelling()
-            .any(|(id, state)| state.position(self.0.id, control.owner(id)).is_some())
+        self.0.control().is_clear(self.0.id)
     }
 
     /// Makes the end of this port look like a kill: from now on it submits and answers nothing,

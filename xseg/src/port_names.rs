@@ -10,7 +10,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use crate::control_area::ControlArea;
 use crate::host::Lock;
 use crate::layout::port;
-use crate::state::State;
 use crate::{Error, PortId};
 
 const NAME_BYTES: usize = port::NAME_WORDS * 8;
@@ -149,8 +148,6 @@ impl ControlArea {
 
     /// Whether anything but a kept address stands in the way of renaming the port.
     fn is_needed(&self, id: PortId, sets: &PortSets) -> bool {
-        let is_involved =
-            |(request, state): (u32, State)| state.position(id, self.owner(request)).is_some();
         // A sender that read the route before this port unplugged may have yet to hand its request over.
         let may_have_senders = |target| {
             sets.kept & bit(target) != 0
@@ -164,7 +161,7 @@ impl ControlArea {
             || self.flags(id) & (port::BOUND | port::UNSETTLED) != 0
             || self.link(id, port::ROUTE).or(self.behind(id)).is_some()
             || self.link(id, port::FALLBACK).is_some_and(may_have_senders)
-            || self.travelling().any(is_involved)
+            || !self.is_clear(id)
     }
 
     fn port_sets(&self) -> MutexGuard<'_, PortSets> {
