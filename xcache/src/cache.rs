@@ -60,7 +60,7 @@ impl<H: Hooks> Cache<H> {
         self.hit_without_lock(place, name).or_else(|| self.lookup_in_shard(place, name))
     }
 
-    #[inline]
+    #[inline(never)]
     fn lookup_in_shard(&self, place: Place, name: &[u8]) -> Option<Ref<'_, H>> {
         let mut shard = self.lock(place);
         match self.find(&shard, place, name)? {
@@ -221,11 +221,15 @@ impl<H: Hooks> Cache<H> {
     }
 
     /// `None` does not mean that the name has no entry.
-    #[inline]
+    #[inline(always)]
     fn hit_without_lock(&self, place: Place, name: &[u8]) -> Option<Ref<'_, H>> {
         let node = self.hints.as_ref()?.find(place.hash)?;
-        let entry = self.acquire_if_active(node).filter(|entry| entry.name() == name)?;
-        self.nodes[node].set_hit(true);
+        let header = &self.nodes[node];
+        let entry = self.try_acquire(node)?;
+        if header.state() != State::Active || !is_same_name(entry.name(), name) {
+            return None;
+        }
+        header.set_hit(true);
         Some(entry)
     }
 
@@ -250,6 +254,20 @@ impl<H: Hooks> Cache<H> {
         self.hints.iter().for_each(|hints| hints.insert(entry.place().hash, node));
         entry
     }
+}
+
+/// `a == b`. For names of the usual lengths it saves the call to `memcmp`, a fifth of a hit's time.
+#[inline(always)]
+fn is_same_name(a: &[u8], b: &[u8]) -> bool {
+    fn has_same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
+    }
+    a.len() == b.len()
+        && match a.len() {
+            16..=32 => has_same_ends::<16>(a, b),
+            8..16 => has_same_ends::<8>(a, b),
+            _ => a == b,
+        }
 }
 
 impl<H: Hooks> fmt::Debug for Cache<H> {
@@ -283,6 +301,21 @@ mod tests {
             Cache::builder(CAPACITY as usize).shards(shards).seed(1).build(NoHooks).unwrap();
         cache.clock.0.store(limit.wrapping_sub(2 * u64::from(CAPACITY)), Relaxed);
         cache
+    }
+
+    /// Names reach the comparison only if their hashes are alike, which the other tests seldom arrange.
+    #[test]
+    fn names_differ_by_any_one_byte_and_by_their_length() {
+        for len in 0..40 {
+            let name = vec![b'a'; len];
+            assert!(is_same_name(&name, &name));
+            assert!(!is_same_name(&name, &vec![b'a'; len + 1]));
+            for at in 0..len {
+                let mut other = name.clone();
+                other[at] = b'b';
+                assert!(!is_same_name(&name, &other), "byte {at} of {len}");
+            }
+        }
     }
 
     #[test]

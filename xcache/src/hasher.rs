@@ -48,8 +48,14 @@ impl NameHasher {
     #[inline]
     pub(crate) fn hash(&self, name: &[u8]) -> u64 {
         match self {
-            Self::Sip(seed) => seed.hash(name),
+            Self::Sip(seed) => sip_hash(seed, name),
             Self::Other(hash) => hash(name),
         }
     }
+}
+
+/// Kept out of line, so that the rest of a hit is small enough to be inlined.
+#[inline(never)]
+fn sip_hash(seed: &Seed, name: &[u8]) -> u64 {
+    seed.hash(name)
 }

@@ -8,14 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use crate::sync::AtomicU32;
 use crate::{BuildError, NodeIndex};
 
-/// The models would spend their time on eight loads.
-const SLOTS_PER_SET: usize = if cfg!(archip_loom) { 1 } else { 8 };
-/// At this load, a set is full for fewer than one entry in a hundred.
-const MAX_MEAN_ENTRIES_PER_SET: usize = 4;
+/// Each slot adds to the time of every hit. The models would spend theirs on four loads.
+const SLOTS_PER_SET: usize = if cfg!(archip_loom) { 1 } else { 4 };
 const EMPTY: u32 = 0;
 
 /// A slot has the node's index plus one in its low bits, and the hash's own bits above those.
-#[repr(align(32))]
+#[repr(align(16))]
 struct Set([AtomicU32; SLOTS_PER_SET]);
 
 pub(crate) struct Hints {
@@ -26,7 +24,8 @@ pub(crate) struct Hints {
 
 impl Hints {
     pub(crate) fn new(capacity: usize, nodes: u32) -> Result<Self, BuildError> {
-        let sets = capacity.div_ceil(MAX_MEAN_ENTRIES_PER_SET).next_power_of_two();
+        // With a set for each entry, fewer than one entry in a hundred finds its set full.
+        let sets = capacity.next_power_of_two();
         let empty_set = |_| Set(std::array::from_fn(|_| AtomicU32::new(EMPTY)));
         let sets = crate::nodes::collect(sets as u32, empty_set)?;
         Ok(Self { sets, node_bits: u32::MAX >> nodes.leading_zeros() })
@@ -39,7 +38,7 @@ impl Hints {
         // slots needs no branch, where stopping at the match would be mispredicted.
         let high_bits = hash & !self.node_bits;
         let slots = self.set(hash).iter().map(|slot| slot.load(Relaxed));
-        let least = slots.map(|slot| (slot ^ high_bits).wrapping_sub(1)).min()?;
+        let least = slots.map(|slot| slot.wrapping_sub(high_bits + 1)).min()?;
         (least < self.node_bits).then_some(NodeIndex(least))
     }
 

@@ -11,6 +11,8 @@ use crate::sync::AtomicU32;
 
 const RELEASED: u32 = 1;
 const ONE: u32 = 2;
+/// The count of an active entry that nobody is using: only the LRU list holds it.
+const IDLE: u32 = ONE | RELEASED;
 
 pub(crate) struct RefCount(AtomicU32);
 
@@ -40,16 +42,25 @@ impl RefCount {
     /// and so cannot know which entry the node holds until it has looked.
     #[inline]
     pub(crate) fn try_acquire(&self) -> bool {
-        let one_more = |count: u32| (count >= ONE).then(|| count.wrapping_add(ONE));
+        // A guess, where a load would fetch the cache line once to read it and again to write it.
+        let mut seen = IDLE;
         // The Acquire pairs with the Release in `acquire_for_list`.
-        self.0.fetch_update(Acquire, Relaxed, one_more).map(abort_if_too_many).is_ok()
+        while let Err(now) = self.0.compare_exchange(seen, seen + ONE, Acquire, Relaxed) {
+            if now < ONE {
+                return false;
+            }
+            abort_if_too_many(now);
+            seen = now;
+        }
+        true
     }
 
     /// Gives up a reference, unless it is the last: that one is kept, and the watch for other
     /// releases begins.
     #[inline]
     pub(crate) fn release_unless_last(&self) -> bool {
-        let mut seen = self.0.load(Relaxed);
+        // A guess again: a load would have to wait for the holder's last compare-and-swap.
+        let mut seen = IDLE + ONE;
         loop {
             let last = seen / ONE == 1;
             let swapped = if last {
