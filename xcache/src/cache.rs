@@ -303,6 +303,24 @@ mod tests {
         cache
     }
 
+    #[test]
+    fn a_second_chance_hit_takes_no_lock() {
+        let cache = Cache::builder(4).order(crate::Order::SecondChance).build(NoHooks).unwrap();
+        let node = cache.insert(b"a").unwrap().index();
+        let place = cache.place(b"a");
+        let _shard = cache.lock(place);
+        assert_eq!(cache.hit_without_lock(place, b"a").map(|entry| entry.index()), Some(node));
+        assert!(cache.hit_without_lock(place, b"b").is_none());
+    }
+
+    #[test]
+    #[should_panic = "state of"]
+    fn validation_notices_a_node_in_the_wrong_state() {
+        let cache = aged(0, 1);
+        cache.nodes[NodeIndex(0)].set_state(State::Active);
+        cache.validate();
+    }
+
     /// Names reach the comparison only if their hashes are alike, which the other tests seldom arrange.
     #[test]
     fn names_differ_by_any_one_byte_and_by_their_length() {

@@ -190,3 +190,32 @@ fn a_panicking_hook_leaves_the_cache_usable() {
         assert_eq!(life(), Ok(true), "{hook}");
     }
 }
+
+#[test]
+fn errors_name_their_cause_and_each_type_shows_its_state() {
+    let inserts = [InsertError::NoFreeNode, InsertError::NameTooLong, InsertError::Collisions];
+    for (error, words) in inserts.iter().zip(["in use", "255 bytes", "one shard"]) {
+        assert!(error.to_string().contains(words), "{error}");
+    }
+    assert!(BuildError::BadShardCount.to_string().contains("1 to 256 shards"));
+
+    let shards = |capacity| format!("{:?}", Cache::<Plain>::builder(capacity).clone());
+    assert_eq!(
+        shards(640),
+        "Builder { capacity: 640, spare_nodes: 0, shards: 10, order: Lru, .. }"
+    );
+    assert!(shards(1 << 20).contains("shards: 32"));
+    let cache = plain(2);
+    cache.insert(b"a").unwrap();
+    let entry = cache.insert(b"b\n").unwrap();
+    assert_eq!(
+        format!("{entry:?} {:?}", cache.iter()),
+        r#"Ref(1, "b\n") Iter { nodes: 0..2, .. }"#
+    );
+    assert_eq!((usize::from(entry.index()), entry.index().get()), (1, 1));
+    let map = xcache::Map::<u8>::new(3).unwrap();
+    assert_eq!(
+        (map.capacity(), format!("{:?}", map.iter())),
+        (3, "Items(Iter { nodes: 0..3, .. })".into())
+    );
+}

@@ -509,3 +509,6 @@ impl Drop for Endpoint {
         }
     }
 }
+
+#[cfg(all(test, not(archip_loom)))]
+mod tests;

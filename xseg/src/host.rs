@@ -298,3 +298,63 @@ impl Alarm {
         let _ = rustix::io::read(&self.0, &mut [0; 8]);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use rustix::fs::fcntl_getfl;
+    use rustix::io::{FdFlags, fcntl_getfd};
+
+    use super::*;
+
+    fn two_mappings() -> (tempfile::TempDir, [Host; 2]) {
+        let (dir, geometry) = (tempfile::tempdir().unwrap(), Geometry::new(64, 1, 0).unwrap());
+        let hosts = [(); 2].map(|()| Host::open(dir.path(), geometry).unwrap());
+        (dir, hosts)
+    }
+
+    /// Peers of other releases look for the locks at these bytes.
+    #[test]
+    fn each_lock_has_its_own_byte() {
+        let (_dir, [host, other]) = two_mappings();
+        let held =
+            || Vec::from_iter((0..200).filter(|&at| LockByte(other.file.as_fd(), at).is_held()));
+        let _locks = (host.lock_directory().unwrap(), host.claim(PortId(3)).unwrap());
+        assert!(host.keep_address(PortId(5)));
+        assert_eq!(held(), [0, 1, 5, 71]);
+        assert_eq!([4, 5].map(|id| other.is_address_kept_elsewhere(PortId(id))), [false, true]);
+        assert!(other.try_lock_directory().is_none());
+    }
+
+    /// A child has such a copy between its fork and its exec.
+    #[test]
+    fn a_lock_ends_though_its_descriptor_has_a_copy() {
+        let (_dir, [host, other]) = two_mappings();
+        let lock = host.lock_directory().unwrap();
+        let _copy = lock.0.try_clone().unwrap();
+        drop(lock);
+        assert!(other.try_lock_directory().is_some());
+    }
+
+    #[test]
+    fn a_doorbell_and_an_alarm_neither_block_nor_reach_a_child() {
+        let (_dir, [host, _]) = two_mappings();
+        for fd in [host.open_bell(PortId(0)).unwrap(), &Alarm::new(&host).unwrap().0] {
+            assert!(fcntl_getfl(fd).unwrap().contains(OFlags::NONBLOCK));
+            assert_eq!(fcntl_getfd(fd).unwrap(), FdFlags::CLOEXEC);
+        }
+    }
+
+    #[test]
+    fn a_doorbell_is_not_opened_through_a_link() {
+        let (dir, [host, _]) = two_mappings();
+        host.open_bell(PortId(0)).unwrap();
+        std::os::unix::fs::symlink("bell.00", dir.path().join("bell.01")).unwrap();
+        assert!(host.open_bell(PortId(1)).is_err());
+    }
+
+    #[test]
+    fn the_control_area_has_its_memory_before_it_is_touched() {
+        let (_dir, [host, _]) = two_mappings();
+        assert!(host.file.metadata().unwrap().blocks() * 512 >= host.map.len() as u64);
+    }
+}

@@ -120,6 +120,20 @@ impl State {
 mod tests {
     use super::*;
 
+    /// Peers of other releases read these words.
+    #[test]
+    fn a_state_has_the_released_bits() {
+        let queued = State::HOME.on_to(PortId(3)).and_then(|it| it.on_to(PortId(5))).unwrap();
+        assert_eq!((queued.0, queued.is_interrupted()), (0x143_0009, false));
+        let interrupted = queued.interrupted().interrupted();
+        assert_eq!((interrupted.0, interrupted.is_interrupted()), (0x143_0029, true));
+        let held = queued.back_to(2, Phase::Held);
+        assert_eq!((held.0, held.phase()), (0x143_000a, Phase::Held));
+        assert_eq!(held.replied_to(1, Some(Fault::Busy)).0, 0x3_0607);
+        let positions = [9, 3, 5, 0].map(|port| held.position(PortId(port), PortId(9)));
+        assert_eq!(positions, [Some(0), Some(1), Some(2), None]);
+    }
+
     #[test]
     fn a_full_path_of_the_highest_ports_takes_no_further_hop_and_unwinds() {
         let (owner, port_at) = (PortId(0), |depth| PortId(64 - depth as u8));

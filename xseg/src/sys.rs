@@ -227,3 +227,33 @@ pub(crate) fn wait_readable<const M: usize, const N: usize>(
     };
     polled.map(|row| row.map(|entry| entry.revents != 0))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A system call that fails with each of `errors`, and then returns 7.
+    fn failing_with(errors: &[i32]) -> impl FnMut() -> isize {
+        let mut errors = errors.iter();
+        move || {
+            let Some(&errno) = errors.next() else { return 7 };
+            // SAFETY: the C library gives each thread its own valid `errno`.
+            unsafe { *libc::__errno_location() = errno };
+            -1
+        }
+    }
+
+    #[test]
+    fn only_an_interrupted_call_is_made_again() {
+        assert_eq!(retry(failing_with(&[libc::EINTR, libc::EINTR])).unwrap(), 7);
+        assert_eq!(retry(failing_with(&[libc::EIO])).unwrap_err().raw_os_error(), Some(libc::EIO));
+    }
+
+    #[test]
+    fn a_lock_that_cannot_be_asked_about_is_an_error_and_counts_as_held() {
+        let flags = rustix::fs::OFlags::PATH;
+        let no_file = rustix::fs::open("/", flags, rustix::fs::Mode::empty()).unwrap();
+        let byte = LockByte(no_file.as_fd(), 0);
+        assert!(byte.try_lock().is_err() && byte.is_held());
+    }
+}

@@ -159,3 +159,13 @@ fn a_segment_that_others_may_write_is_made_private() {
         assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, after);
     }
 }
+
+#[test]
+fn only_a_full_file_system_gets_the_advice_to_make_room() {
+    let message = |errno| {
+        let cause = std::io::Error::from_raw_os_error(errno);
+        Error::Io { action: "reserve", path: "segment".into(), cause }.to_string()
+    };
+    assert!(message(libc::ENOSPC).contains("; make room there"));
+    assert!(message(libc::EIO).ends_with("(os error 5)"));
+}

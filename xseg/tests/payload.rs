@@ -137,6 +137,9 @@ fn views_reach_files_and_sockets() {
     far.read_exact(&mut [0]).unwrap();
     assert_eq!(target.fill_from(&far).unwrap(), 7);
     assert_eq!(&target.read_array(), b"nshared.");
+    assert_eq!(gather.send(&near).unwrap(), 8);
+    assert_eq!(source.slice(..3).scatter_from(target, &far).unwrap(), 8);
+    assert_eq!((&source.read_array(), &target.read_array()), (b"unsred", b"hareded."));
     drop(far);
     assert!(gather.send(&near).is_err());
 }
