@@ -153,6 +153,18 @@ impl ManagerState {
     }
 }
 
+/// The least memory for buffers that the manager's port can work with.
+pub(crate) const MIN_PORT_BYTES: usize = 4096;
+pub(crate) const PORT_TOO_SMALL: Error = Error::Limit(
+    "the volume catalog or another request is larger than a port's buffers; use a segment with larger ones",
+);
+
+/// The memory for buffers that the manager's port has. There is room for the largest catalog, and 1 MiB
+/// for the other requests meanwhile, if the segment allows it.
+pub(crate) fn port_bytes(segment: &Segment) -> usize {
+    segment.geometry().buffer_bytes_per_port().min(crate::catalog::MAX_BYTES + (1 << 20))
+}
+
 /// A request that a command has submitted. Dropping this does not cancel the request, but its reply
 /// is then discarded.
 pub(crate) struct InFlightRequest<'a> {
@@ -217,7 +229,24 @@ impl Context {
     }
 
     /// Waits for a free request with a buffer of `bytes`, has `fill` prepare the buffer, and
-    /// submits the request.
+    /// submits the request. A buffer that the port cannot have is an error, since it would never come.
+    pub(crate) async fn submit_large(
+        &self,
+        header: Header,
+        object: &ObjectName,
+        bytes: usize,
+        fill: impl FnOnce(Data<'_>),
+    ) -> Result<InFlightRequest<'_>, Error> {
+        if bytes > port_bytes(&self.segment).min(xseg::MAX_DATA_BYTES) {
+            return Err(PORT_TOO_SMALL);
+        }
+        let mut request = wait_for(|| self.manager_state.lock().sender.alloc(bytes)).await;
+        request.set(header, object);
+        fill(request.data());
+        Ok(self.send(request))
+    }
+
+    /// The same for a buffer of at most `MIN_PORT_BYTES`, which every port has.
     pub(crate) async fn submit(
         &self,
         header: Header,
@@ -225,10 +254,8 @@ impl Context {
         bytes: usize,
         fill: impl FnOnce(Data<'_>),
     ) -> InFlightRequest<'_> {
-        let mut request = wait_for(|| self.manager_state.lock().sender.alloc(bytes)).await;
-        request.set(header, object);
-        fill(request.data());
-        self.send(request)
+        debug_assert!(bytes <= MIN_PORT_BYTES);
+        self.submit_large(header, object, bytes, fill).await.expect("the buffer is a small one")
     }
 
     /// Submits a request that sends no data, if one is free now.
@@ -271,9 +298,10 @@ impl Context {
         object: &ObjectName,
         len: usize,
     ) -> Result<Vec<u8>, Error> {
-        let read = self.submit(Header::new(Op::Read).range(0, len as u32), object, len, |_| ());
+        let header = Header::new(Op::Read).range(0, len as u32);
+        let read = self.submit_large(header, object, len, |_| ()).await?;
         let mut bytes = vec![0; len];
-        read.await.checked_reply(action).await?.request.data().read(&mut bytes);
+        read.checked_reply(action).await?.request.data().read(&mut bytes);
         Ok(bytes)
     }
 

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use xseg::{PortId, PortOptions, Segment};
 
-use crate::context::{Context, NameWatcher, PORT};
+use crate::context::{Context, MIN_PORT_BYTES, NameWatcher, PORT, PORT_TOO_SMALL, port_bytes};
 use crate::{
     Activity, Baseline, Config, Disk, Error, Manager, MigrationStatus, Pending, Settings, Usage,
     VolumeInfo, catalog, ops, pending,
@@ -31,9 +31,10 @@ impl Volumes {
         config: Config,
     ) -> Result<(Self, Manager), Error> {
         catalog::check_sizes(1, config.object_bytes)?;
-        let geometry = segment.geometry();
-        // There is room for the largest catalog, and 1 MiB for the other requests meanwhile.
-        let buffers = geometry.buffer_bytes_per_port().min(catalog::MAX_BYTES + (1 << 20));
+        let (geometry, buffers) = (segment.geometry(), port_bytes(segment));
+        if buffers < MIN_PORT_BYTES {
+            return Err(PORT_TOO_SMALL);
+        }
         // Half of the requests are for the volumes' shares and lease checks, and half for commands.
         let reserve = geometry.requests_per_port() / 2;
         let port =

@@ -253,6 +253,31 @@ fn a_layer_whose_presence_map_outgrows_a_port_is_listed_in_parts() {
 }
 
 #[test]
+fn a_hot_list_that_outgrows_a_port_leaves_no_task_waiting() {
+    let geometry = Geometry::new(4, 32, 64 << 10).unwrap();
+    let (store, mut server) = (&mut Store::default(), Server::with(Config::new("host"), geometry));
+    server.run(store, |it| it.create("disk", 8192 * 4096));
+    let disk = server.run(store, |it| it.open("disk"));
+    server.idle(store, 2);
+    assert_eq!(format!("{:?}", server.manager), "Manager { tasks: 0, .. }");
+    for object in 0..100 {
+        server.io(store, &disk, object, Some(7)).unwrap();
+        assert_eq!(server.io(store, &disk, object, None), Ok(7));
+    }
+    drop(disk);
+    server.run(store, Volumes::shut_down);
+}
+
+#[test]
+fn a_segment_without_buffers_is_refused() {
+    let run_dir = TempDir::new().unwrap();
+    let segment = Segment::open_with(&run_dir, Geometry::new(4, 32, 0).unwrap()).unwrap();
+    let port = segment.bind("blocker", &PortOptions::default()).unwrap();
+    let refusal = Volumes::new(&segment, port.id(), Config::new("host")).err();
+    assert!(matches!(refusal, Some(Error::Limit(_))), "{refusal:?}");
+}
+
+#[test]
 fn a_change_that_would_make_the_catalog_unreadable_is_not_stored() {
     // With one seed, both servers draw the same ids.
     let (store, mut config) = (&mut Store::default(), Config::new("host"));

@@ -46,7 +46,8 @@ pub(super) async fn replace_agreement(
     let bytes = Record { token: context.random(), agreement, is_newer: false }.encode();
     let header = Swap::new(bytes.len() as u32, Record::TOKEN_OFFSET as u64, old.token).header();
     let object = Record::object(id);
-    let swap = context.submit(header, &object, bytes.len(), |buffer| buffer.write(&bytes)).await;
+    let swap =
+        context.submit_large(header, &object, bytes.len(), |buffer| buffer.write(&bytes)).await?;
     match swap.checked_reply("store the volume's migration").await {
         Err(Error::Store { fault: Fault::Conflict, .. }) => Ok(false),
         other => other.map(|_| true),

@@ -21,14 +21,6 @@ fn catalog_name() -> ObjectName {
     ObjectName::new(Namespace::MAPS, catalog::OBJECT_NAME).expect("the name is short")
 }
 
-/// The catalog is read and stored in one request, and a buffer that the port cannot have never comes.
-fn check_fits_port(context: &Context, len: usize) -> Result<usize, Error> {
-    let fits = len <= context.segment.geometry().buffer_bytes_per_port();
-    fits.then_some(len).ok_or(Error::Limit(
-        "the volume catalog is larger than a port's buffers; use a segment with larger ones",
-    ))
-}
-
 /// Reads the newest catalog. The first call also takes in the predecessors' client records.
 pub(crate) async fn load(context: &Context) -> Result<Catalog, Error> {
     let catalog = read_catalog(context).await?;
@@ -56,7 +48,7 @@ async fn read_catalog(context: &Context) -> Result<Catalog, Error> {
             continue;
         }
         match Catalog::stored_len(&bytes)? {
-            stored_len if stored_len > len => len = check_fits_port(context, stored_len)?,
+            stored_len if stored_len > len => len = stored_len,
             _ => return Catalog::decode(&bytes),
         }
     }
@@ -90,11 +82,11 @@ pub(super) async fn update(
         let records_version = write_records(&mut catalog);
         let old_token = std::mem::replace(&mut catalog.token, context.random());
         let bytes = catalog.encode()?;
-        check_fits_port(context, bytes.len())?;
         let header =
             Swap::new(bytes.len() as u32, catalog::TOKEN_OFFSET as u64, old_token).header();
         let name = catalog_name();
-        let swap = context.submit(header, &name, bytes.len(), |buffer| buffer.write(&bytes)).await;
+        let swap =
+            context.submit_large(header, &name, bytes.len(), |buffer| buffer.write(&bytes)).await?;
         match swap.checked_reply("store the volume catalog").await {
             Err(Error::Store { fault: Fault::Conflict, .. }) => {}
             Err(error) => {

@@ -147,7 +147,7 @@ async fn read_section(
     let (mut bytes, piece_bytes) = (vec![0; len as usize], port_share(context).1 / 2);
     for (at, piece) in (start..).step_by(piece_bytes).zip(bytes.chunks_mut(piece_bytes)) {
         let header = Header::new(Op::Read).range(at, piece.len() as u32);
-        let read = context.submit(header, &object, piece.len(), |_| ()).await;
+        let read = context.submit_large(header, &object, piece.len(), |_| ()).await?;
         read.checked_reply(READ).await?.request.data().read(piece);
     }
     let mut rest = &bytes[..];
@@ -255,8 +255,10 @@ impl Changes<'_> {
                 .under(Some(self.lease.0), Some(self.lease.1));
             let object =
                 ObjectName::new(Namespace::DATA, object).expect("a record's name is short enough");
-            self.in_flight
-                .push_back((self.context.submit(header, &object, bytes, fill).await, room));
+            match self.context.submit_large(header, &object, bytes, fill).await {
+                Ok(request) => self.in_flight.push_back((request, room)),
+                Err(_) => self.result = Err(Fault::Invalid),
+            }
         }
     }
 

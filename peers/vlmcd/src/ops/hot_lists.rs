@@ -33,7 +33,10 @@ pub(super) async fn store_hot_list(context: &Context, volume: &Volume) {
     };
     let (header, object) = (volume.header(Op::Write), hot_ranges::object(volume.id));
     let header = header.range(0, list.len() as u32);
-    context.submit(header, &object, list.len(), |data| data.write(&list)).await.reply().await;
+    let write = context.submit_large(header, &object, list.len(), |data| data.write(&list));
+    if let Ok(write) = write.await {
+        write.reply().await;
+    }
 }
 
 /// Reads the list of a volume that has got its lease and a client, and loads those ranges into the cache.
@@ -79,8 +82,8 @@ struct Room {
 async fn room_for(context: &Context, volume: &Volume) -> Option<Room> {
     let len = REPORT_BYTES.min(context.segment.geometry().buffer_bytes_per_port() / 2);
     let no_object = ObjectName::empty(Namespace::DATA);
-    let reply =
-        context.submit(Header::new(Op::Status), &no_object, len, |_| ()).await.reply().await;
+    let status = context.submit_large(Header::new(Op::Status), &no_object, len, |_| ());
+    let reply = status.await.ok()?.reply().await;
     let mut json = vec![0; len.min(reply.outcome.ok()? as usize)];
     reply.request.data().read(&mut json);
     let cache: CacheReport = serde_json::from_slice(&json).ok()?;

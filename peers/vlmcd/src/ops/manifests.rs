@@ -27,7 +27,7 @@ pub(super) async fn read(
     while bytes.len() < len {
         let (start, count) = (bytes.len(), (len - bytes.len()).min(chunk_bytes(context)));
         let header = Header::new(Op::Read).range(start as u64, count as u32);
-        let request = context.submit(header, &name, count, |_| ()).await;
+        let request = context.submit_large(header, &name, count, |_| ()).await?;
         let reply = request.checked_reply("read a layer's manifest").await?;
         bytes.resize(start + count, 0);
         reply.request.data().read(&mut bytes[start..]);
@@ -43,7 +43,8 @@ pub(super) async fn write(context: &Context, id: u64, listing: &Listing) -> Resu
     for (index, chunk) in bytes.chunks(chunk_bytes(context)).enumerate() {
         let offset = (index * chunk_bytes(context)) as u64;
         let header = Header::new(Op::Write).range(offset, chunk.len() as u32);
-        let request = context.submit(header, &name, chunk.len(), |data| data.write(chunk)).await;
+        let request =
+            context.submit_large(header, &name, chunk.len(), |data| data.write(chunk)).await?;
         request.checked_reply("store a layer's manifest").await?;
     }
     Ok(())

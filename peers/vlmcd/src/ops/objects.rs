@@ -49,7 +49,7 @@ pub(super) async fn scan(
         let count = (numbers.end - first).min(per_scan as u32);
         let header = Scan::new(first, count, unstored).header();
         let bytes = PresenceMap::bytes(count as usize);
-        let request = context.submit(header, prefix, bytes, |buffer| buffer.fill(0)).await;
+        let request = context.submit_large(header, prefix, bytes, |buffer| buffer.fill(0)).await?;
         let reply = request.checked_reply("list a volume's objects").await?;
         let presence_map = PresenceMap(reply.request.data());
         let entries = (0..count).map(|index| (first + index, presence_map.get(index as usize)));

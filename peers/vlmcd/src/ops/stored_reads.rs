@@ -136,7 +136,14 @@ async fn read_each(context: &Context, ranges: Vec<Option<(ObjectName, u64, u32)>
             let header = Header::new(Op::ReadStored).range(offset, len).flags(Flags::EXISTING);
             // Commands that waited for a request while they held others could wait for each other.
             let request = match in_flight.len() {
-                0 => Some(context.submit(header, object, len as usize, |_| ()).await),
+                0 => match context.submit_large(header, object, len as usize, |_| ()).await {
+                    Ok(request) => Some(request),
+                    Err(_) => {
+                        fetched[index] = Some(Err(Fault::Invalid));
+                        ranges.next();
+                        continue;
+                    }
+                },
                 count if count < MAX_IN_FLIGHT => context.try_submit(header, object),
                 _ => None,
             };
