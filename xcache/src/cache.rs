@@ -121,7 +121,19 @@ impl<H: Hooks> Cache<H> {
         if name.len() > MAX_NAME_BYTES {
             return Err(InsertError::NameTooLong);
         }
-        let place = self.place(name);
+        self.insert_at(self.place(name), name).map_err(|shortage| self.error_for(shortage))
+    }
+
+    pub(crate) fn error_for(&self, shortage: Shortage) -> InsertError {
+        match shortage {
+            Shortage::FullShard => self.hasher.full_shard_error(),
+            Shortage::NoFreeNode | Shortage::AtCapacity => InsertError::NoFreeNode,
+        }
+    }
+
+    /// [`insert`](Self::insert), for a name whose length has been checked.
+    #[inline]
+    pub(crate) fn insert_at(&self, place: Place, name: &[u8]) -> Result<Ref<'_, H>, Shortage> {
         if let Some(entry) = self.hit_without_lock(place, name) {
             return Ok(entry);
         }
@@ -137,10 +149,8 @@ impl<H: Hooks> Cache<H> {
                 None => self.create(shard, place, name),
             };
             match outcome {
-                Ok(entry) => return Ok(entry),
-                Err(Shortage::NoFreeNode) => return Err(InsertError::NoFreeNode),
-                Err(Shortage::FullShard) => return Err(self.hasher.full_shard_error()),
                 Err(Shortage::AtCapacity) => self.make_room(),
+                outcome => return outcome,
             }
             shard = self.lock(place);
         }

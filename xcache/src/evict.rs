@@ -4,7 +4,7 @@ use std::ptr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::nodes::State;
-use crate::shard::Locked;
+use crate::shard::{Locked, Shard};
 use crate::{Cache, Hooks, NodeIndex, Ref};
 
 impl<H: Hooks> Cache<H> {
@@ -33,9 +33,18 @@ impl<H: Hooks> Cache<H> {
     /// assert_eq!(victim.name(), b"b");
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
-    pub fn peek_lru_where(&self, mut wanted: impl FnMut(NodeIndex) -> bool) -> Option<Ref<'_, H>> {
+    pub fn peek_lru_where(&self, wanted: impl FnMut(NodeIndex) -> bool) -> Option<Ref<'_, H>> {
+        self.peek_lru_in(&self.shards, wanted)
+    }
+
+    /// The same among some of the cache's shards.
+    pub(crate) fn peek_lru_in(
+        &self,
+        shards: &[Shard],
+        mut wanted: impl FnMut(NodeIndex) -> bool,
+    ) -> Option<Ref<'_, H>> {
         let mut best: Option<(u64, Ref<'_, H>)> = None;
-        for shard in &self.shards {
+        for shard in shards {
             let limit = best.as_ref().map_or(u64::MAX, |&(stamp, _)| stamp);
             let mut shard = shard.lock(self.nodes.headers());
             let found = shard.oldest_where((limit, self.clock.0.load(Relaxed)), &mut wanted);

@@ -3,10 +3,13 @@
 use std::marker::PhantomData;
 use std::panic::RefUnwindSafe;
 use std::sync::OnceLock;
-use std::{fmt, mem, ops};
+use std::sync::atomic::Ordering::Relaxed;
+use std::{fmt, mem, ops, slice};
 
+use crate::nodes::Place;
+use crate::pool::Shortage;
 use crate::sync::{Mutex, lock};
-use crate::{BuildError, Builder, Cache, Hooks, InsertError, Iter, NodeIndex, Ref};
+use crate::{BuildError, Builder, Cache, Hooks, InsertError, Iter, MAX_NAME_BYTES, NodeIndex, Ref};
 
 /// A thread-safe cache from names to values, which needs no [`Hooks`].
 ///
@@ -103,15 +106,18 @@ impl<V> Map<V> {
 
     /// Whether [`get`](Self::get) would find a value. This counts as no hit.
     pub fn contains_key(&self, name: &[u8]) -> bool {
-        self.0.peek(name).is_some_and(|entry| !entry.is_evicted() && entry.value.get().is_some())
+        self.0.peek(name).is_some_and(|entry| Self::is_found(&entry))
+    }
+
+    fn is_found(entry: &Ref<'_, Slots<V>>) -> bool {
+        !entry.is_evicted() && entry.value.get().is_some()
     }
 
     /// Sets the value of `name`. Items of the old value keep showing that one. It is removed first, so
     /// another thread may find no value in between.
     ///
     /// # Errors
-    /// [`InsertError::NameTooLong`], or [`InsertError::NoFreeNode`] if an item or another thread holds
-    /// every node. The old value is gone all the same.
+    /// Those of [`get_or_insert_with`](Self::get_or_insert_with). The old value is gone all the same.
     ///
     /// # Examples
     /// ```
@@ -140,7 +146,8 @@ impl<V> Map<V> {
     ///
     /// # Errors
     /// [`InsertError::NameTooLong`], or [`InsertError::NoFreeNode`] if an item or another thread holds
-    /// every node.
+    /// every node. With a [hasher](Builder::hasher) of your own, [`InsertError::Collisions`] if they
+    /// hold every entry of a full shard.
     ///
     /// # Examples
     /// ```
@@ -203,7 +210,11 @@ impl<V> Map<V> {
 
     /// Takes `name` out of the map, and says whether it was there.
     pub fn remove(&self, name: &[u8]) -> bool {
-        self.0.invalidate(name)
+        // An evicted value goes too, or the next insert of its name would bring it back.
+        self.0.peek(name).is_some_and(|entry| {
+            let was_there = Self::is_found(&entry);
+            self.0.remove(&entry) && was_there
+        })
     }
 
     /// Takes out the values that `keep` turns down. Those that are still being made stay.
@@ -251,20 +262,43 @@ impl<V> Map<V> {
         self.0.capacity()
     }
 
-    /// A victim that somebody holds frees no node, so this goes on to the oldest that nobody holds.
     #[inline]
     fn insert_entry(&self, name: &[u8]) -> Result<Ref<'_, Slots<V>>, InsertError> {
+        if name.len() > MAX_NAME_BYTES {
+            return Err(InsertError::NameTooLong);
+        }
+        let place = self.0.place(name);
         loop {
-            match self.0.insert(name) {
-                Err(InsertError::NoFreeNode | InsertError::Collisions) if self.evict_unheld() => {}
-                result => return result,
+            let shortage = match self.0.insert_at(place, name) {
+                Ok(entry) => return Ok(entry),
+                Err(shortage) => shortage,
+            };
+            let clock = self.0.clock.0.load(Relaxed);
+            if !self.evict_unheld(shortage, place) && self.is_still_short(shortage, place, clock) {
+                return Err(self.0.error_for(shortage));
             }
         }
     }
 
-    fn evict_unheld(&self) -> bool {
-        let victim = self.0.peek_lru_where(|node| self.0.nodes[node].refs.get() == 1);
+    /// A victim that somebody holds frees no node, so this evicts the oldest that nobody holds. Only
+    /// its own entries can make room in a full shard.
+    fn evict_unheld(&self, shortage: Shortage, place: Place) -> bool {
+        let shards = match shortage {
+            Shortage::FullShard => slice::from_ref(&self.0.shards[usize::from(place.shard)]),
+            _ => &self.0.shards,
+        };
+        let victim = self.0.peek_lru_in(shards, |node| self.0.nodes[node].refs.get() == 1);
         victim.map(|victim| self.0.evict(&victim)).is_some()
+    }
+
+    /// A search that began at `clock` also finds no victim if other threads have emptied the map. They
+    /// may even have filled it again by now, which moves the clock.
+    fn is_still_short(&self, shortage: Shortage, place: Place, clock: u64) -> bool {
+        let has_no_room = match shortage {
+            Shortage::FullShard => self.0.lock(place).index().is_full(),
+            _ => !self.0.can_insert(),
+        };
+        has_no_room && self.0.clock.0.load(Relaxed) == clock
     }
 }
 
@@ -339,5 +373,31 @@ impl<'a, V> Iterator for Items<'a, V> {
 impl<V> fmt::Debug for Items<'_, V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Items").field(&self.0).finish()
+    }
+}
+
+#[cfg(all(test, not(archip_loom)))]
+mod tests {
+    use super::*;
+
+    /// Each step is what another thread may do between a failed search for a victim and this check.
+    #[test]
+    fn an_insert_gives_up_only_if_no_node_has_come_free_since_it_looked_for_a_victim() {
+        let map = Map::new(2).unwrap();
+        let place = map.0.place(b"new");
+        let _held = map.insert(b"a", ()).unwrap();
+        let second = map.insert(b"b", ()).unwrap();
+        assert!(map.insert(b"new", ()).is_err());
+        let clock = map.0.clock.0.load(Relaxed);
+        let is_short = || {
+            [Shortage::NoFreeNode, Shortage::FullShard]
+                .map(|it| map.is_still_short(it, place, clock))
+        };
+        assert_eq!(is_short(), [true; 2]);
+        drop(second);
+        map.clear();
+        assert_eq!(is_short(), [false; 2]);
+        map.insert(b"c", ()).unwrap();
+        assert_eq!((map.0.can_insert(), is_short()), (false, [false; 2]));
     }
 }

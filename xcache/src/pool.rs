@@ -8,6 +8,7 @@ use crate::NodeIndex;
 use crate::sync::{AtomicUsize, Mutex, lock};
 
 /// What stands in the way of one more active entry.
+#[derive(Clone, Copy)]
 pub(crate) enum Shortage {
     AtCapacity,
     NoFreeNode,

@@ -103,6 +103,14 @@ mod tests {
     const MAX_REFERENCES: u32 = 1 << 30;
     const SIGABRT: i32 = 6;
 
+    #[test]
+    fn any_count_but_zero_can_be_raised_without_a_lock() {
+        for (word, references) in [(0, 0), (ONE, 2), (IDLE, 2), (5 * ONE, 6)] {
+            let count = RefCount(AtomicU32::new(word));
+            assert_eq!((count.try_acquire(), count.get()), (references > 0, references));
+        }
+    }
+
     /// The test runs itself again, as the process that must abort.
     #[test]
     fn one_reference_too_many_aborts() {

@@ -79,7 +79,7 @@ impl Locked<'_> {
 
     /// Unlocks the shard, which a dying entry has left. Each waiter may be waiting for another name.
     pub(crate) fn unlock_after_put(self) {
-        let (shard, has_waiters) = (self.shard, self.contents.waiters > 0);
+        let (shard, has_waiters) = (self.shard, self.has_waiters());
         drop(self);
         if has_waiters {
             shard.name_freed.notify_all();
@@ -171,6 +171,10 @@ impl Locked<'_> {
     #[inline]
     fn stamp(&self, node: u32) -> u64 {
         self.nodes[node as usize].stamp.load(Relaxed)
+    }
+
+    pub(crate) fn has_waiters(&self) -> bool {
+        self.contents.waiters > 0
     }
 
     /// The list from its oldest node. Panics if the links or the stamps disagree.

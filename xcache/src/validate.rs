@@ -17,6 +17,7 @@ impl<H: Hooks> Cache<H> {
         for shard in &self.shards {
             let shard = shard.lock(self.nodes.headers());
             assert_eq!(shard.index().validate(), Ok(()));
+            assert!(!shard.has_waiters(), "an insert waits for a put");
             let list = shard.checked_list();
             indexed.extend(shard.index().values().map(NodeIndex));
             assert!(list.iter().all(|node| indexed.contains(node)), "listed but not indexed");

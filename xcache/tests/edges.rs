@@ -212,7 +212,7 @@ fn errors_name_their_cause_and_each_type_shows_its_state() {
         format!("{entry:?} {:?}", cache.iter()),
         r#"Ref(1, "b\n") Iter { nodes: 0..2, .. }"#
     );
-    assert_eq!((usize::from(entry.index()), entry.index().get()), (1, 1));
+    assert_eq!(Vec::from_iter(cache.iter().map(|it| usize::from(it.index()))), [0, 1]);
     let map = xcache::Map::<u8>::new(3).unwrap();
     assert_eq!(
         (map.capacity(), format!("{:?}", map.iter())),

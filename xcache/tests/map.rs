@@ -75,6 +75,7 @@ fn an_insert_that_fails_evicts_one_value_at_most() {
     (0..3).for_each(|_| assert!(map.insert(b"more", 0).is_err()));
     assert_eq!((&map).into_iter().count(), 99);
     assert!(!map.contains_key(&[0]) && map.contains_key(&[1]));
+    assert_eq!([map.remove(&[0]), map.remove(&[1])], [false, true]);
 }
 
 #[test]

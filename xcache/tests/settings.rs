@@ -56,6 +56,22 @@ fn a_map_makes_room_in_a_full_shard() {
 }
 
 #[test]
+fn a_full_shard_of_a_map_evicts_nothing_from_the_others() {
+    let builder = Map::builder(1000).shards(10).hasher(BuildHasherDefault::<Prefix<1>>::default());
+    let map = builder.build_map().unwrap();
+    (1..=100).for_each(|n| drop(map.insert(&[n], ()).unwrap()));
+    let colliding = |n: u32| map.insert(&(n << 8).to_le_bytes(), ());
+    (0..500).for_each(|n| drop(colliding(n).unwrap()));
+    // About ten of the others share the full shard.
+    assert!((1..=100).filter(|&n| map.contains_key(&[n])).count() > 80);
+
+    let _held = Vec::from_iter((250..500).map(|n| colliding(n).unwrap()));
+    assert_eq!(colliding(0).unwrap_err(), InsertError::Collisions);
+    assert_eq!(map.insert(&[0; 256], ()).unwrap_err(), InsertError::NameTooLong);
+    assert!(map.insert(&[1; 255], ()).is_ok());
+}
+
+#[test]
 fn a_hasher_that_fills_only_some_bits_still_uses_every_shard() {
     for shift in [0, 20, 48] {
         let builder = Cache::builder(10_000).hasher(BuildHasherDefault::<Prefix<8>>::default());
