@@ -14,7 +14,11 @@ pub(crate) fn catching<J>(jobs: impl Iterator<Item = J>, mut run: impl FnMut(J))
     let mut first_panic = None;
     for job in jobs {
         if let Err(payload) = catch_unwind(AssertUnwindSafe(|| run(job))) {
-            first_panic.get_or_insert(payload);
+            match first_panic {
+                None => first_panic = Some(payload),
+                // A payload's destructor may panic in its turn, and so may that panic's payload's.
+                Some(_) => std::mem::forget(catch_unwind(AssertUnwindSafe(|| drop(payload)))),
+            }
         }
     }
     if let Some(payload) = first_panic {
@@ -44,4 +48,29 @@ fn without_std_the_jobs_after_a_panic_run_too() {
     let run = |job| if job == 2 { panic!("a bug") } else { ran.push(job) };
     let result = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| unwinding(1..5, run)));
     assert!(result.is_err() && ran == [1, 3, 4]);
+}
+
+#[cfg(feature = "std")]
+#[test]
+fn a_payload_that_panics_when_it_is_dropped_stops_no_job() {
+    use std::panic::{AssertUnwindSafe, catch_unwind, panic_any};
+
+    struct Bomb;
+
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic_any(Bomb);
+        }
+    }
+
+    let mut ran = Vec::new();
+    let run = |job| match job {
+        1 => panic_any(job),
+        2 => panic_any(Bomb),
+        _ => ran.push(job),
+    };
+    let payload = catch_unwind(AssertUnwindSafe(|| catching(1..5, run))).err();
+    let first =
+        std::mem::ManuallyDrop::new(payload).as_ref().and_then(|it| it.downcast_ref().copied());
+    assert_eq!((first, ran), (Some(1), vec![3, 4]));
 }
