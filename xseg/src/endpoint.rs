@@ -249,8 +249,8 @@ impl Endpoint {
     /// awake, and must keep calling this or sleep in [`wait`](Self::wait) or a runner.
     ///
     /// # Panics
-    /// If a panic has [abandoned](Port::abandon) the port. Going on would swallow requests, and keep a
-    /// successor out.
+    /// If a panic has [abandoned](Port::abandon) the port, once the batch at hand is used up. Going on
+    /// would swallow requests, and keep a successor out.
     #[inline]
     pub fn receive(&mut self) -> Option<Event> {
         for _ in 0..MAX_REFILLS {
@@ -269,6 +269,7 @@ impl Endpoint {
 
     fn refill(&mut self) {
         self.binding().spread_panic();
+        self.anchor.outlive_panic();
         self.set_awake(true);
         let binding = &self.anchor.0;
         let (control, me) = (binding.control(), binding.id);

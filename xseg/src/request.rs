@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::thread;
 
@@ -22,17 +23,25 @@ use crate::{
 pub(crate) struct Anchor(pub(crate) Arc<Binding>, BornInPanic);
 
 /// Whether the endpoint was made by a thread that was unwinding already, as when a destructor sends
-/// a last request. That panic is none of the port's.
+/// a last request. That panic is none of the port's, but a later one is.
 #[derive(Debug)]
-struct BornInPanic(bool);
+struct BornInPanic(AtomicBool);
 
 impl Anchor {
     pub(crate) fn new(binding: Arc<Binding>) -> Self {
-        Self(binding, BornInPanic(thread::panicking()))
+        Self(binding, BornInPanic(thread::panicking().into()))
+    }
+
+    /// Notes that the panic in which the endpoint was made is over, if it is.
+    #[inline]
+    pub(crate) fn outlive_panic(&self) {
+        if self.1.0.load(Relaxed) && !thread::panicking() {
+            self.1.0.store(false, Relaxed);
+        }
     }
 
     pub(crate) fn abandon_if_panicking(&self) {
-        if thread::panicking() && !self.1.0 {
+        if thread::panicking() && !self.1.0.load(Relaxed) {
             self.0.abandon_after_panic();
         }
     }

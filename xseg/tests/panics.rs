@@ -156,3 +156,20 @@ fn a_destructor_can_use_a_port_of_its_own_during_a_panic() {
     panic_with(Refuses(segment));
     assert_eq!(reply(&mut client).outcome, Err(Fault::Dropped));
 }
+
+#[test]
+fn an_endpoint_that_was_made_during_one_panic_is_killed_by_the_next() {
+    struct Makes<'a>(xseg::Port, &'a mut Option<Endpoint>);
+
+    impl Drop for Makes<'_> {
+        fn drop(&mut self) {
+            *self.1 = self.0.endpoint().ok();
+        }
+    }
+
+    successor_answers(|server| {
+        let mut made = None;
+        panic_with(Makes(server.port(), &mut made));
+        panic_with(request(&mut made.unwrap()));
+    });
+}
