@@ -350,6 +350,7 @@ mod tests {
         host.open_bell(PortId(0)).unwrap();
         std::os::unix::fs::symlink("bell.00", dir.path().join("bell.01")).unwrap();
         assert!(host.open_bell(PortId(1)).is_err());
+        assert_eq!(host.bell_fd(PortId(1)), -1);
     }
 
     #[test]

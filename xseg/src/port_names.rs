@@ -168,3 +168,57 @@ impl ControlArea {
         self.addresses.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
+
+#[cfg(all(test, not(archip_loom)))]
+mod tests {
+    use super::*;
+    use crate::{Geometry, PortOptions, Segment};
+
+    const IDS: [PortId; 3] = [PortId(0), PortId(1), PortId(2)];
+
+    /// Three ports that have been let go, and whose addresses nobody has.
+    fn released() -> (tempfile::TempDir, Segment) {
+        let dir = tempfile::tempdir().unwrap();
+        let segment = Segment::open_with(&dir, Geometry::new(3, 1, 0).unwrap()).unwrap();
+        for name in ["a", "b", "c"] {
+            segment.bind(name, &PortOptions::default()).unwrap();
+        }
+        (dir, segment)
+    }
+
+    #[test]
+    fn a_renamed_port_loses_the_links_from_and_to_it_and_no_others() {
+        let (_dir, Segment(control)) = released();
+        for (targets, left) in
+            [([1, 0, 1], [None, None, Some(IDS[1])]), ([2, 2, 0], [None, Some(IDS[2]), None])]
+        {
+            for (id, target) in IDS.into_iter().zip(targets) {
+                control.port(id)[port::FLAGS].store(port::NAMED, Relaxed);
+                control.set_link(id, port::FALLBACK, Some(PortId(target)));
+            }
+            control.forget(IDS[0]);
+            assert_eq!(IDS.map(|id| control.link(id, port::FALLBACK)), left);
+        }
+    }
+
+    #[test]
+    fn a_port_is_needed_until_it_is_buried_and_while_its_former_target_may_have_senders() {
+        let (_dir, Segment(control)) = released();
+        let is_needed = |kept| control.is_needed(IDS[0], &PortSets { kept, found: 0 });
+        control.set_link(IDS[0], port::FALLBACK, Some(IDS[1]));
+        assert_eq!([0, bit(IDS[2]), bit(IDS[1])].map(is_needed), [false, false, true]);
+        for flag in [port::BOUND, port::UNSETTLED] {
+            control.port(IDS[0])[port::FLAGS].store(port::NAMED | flag, Relaxed);
+            assert!(is_needed(0));
+        }
+    }
+
+    #[test]
+    fn a_failure_to_rename_a_port_keeps_no_address_that_was_not_kept() {
+        let (_dir, segment) = released();
+        let _held = segment.bind("a", &PortOptions::default()).unwrap();
+        let sets = &mut PortSets::default();
+        assert!(!segment.0.unname(IDS[0], sets));
+        assert_eq!(sets.kept, 0);
+    }
+}

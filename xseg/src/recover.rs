@@ -140,3 +140,34 @@ impl ControlArea {
         }
     }
 }
+
+#[cfg(all(test, not(archip_loom)))]
+mod tests {
+    use super::*;
+    use crate::{Geometry, PortOptions, Segment};
+
+    #[test]
+    fn peers_are_asked_to_search_after_a_death_or_a_requeue_and_not_otherwise() {
+        let dir = tempfile::tempdir().unwrap();
+        let segment = Segment::open_with(&dir, Geometry::new(3, 1, 0).unwrap()).unwrap();
+        let bind = |name| segment.bind(name, &PortOptions::default()).unwrap().endpoint().unwrap();
+        let (mut client, mut server, control) = (bind("client"), bind("server"), &segment.0);
+        let (sender, holder) = (client.port().id(), server.port().id());
+        let was_asked = || control.port(sender)[port::RESCAN].swap(0, Relaxed) != 0;
+
+        let other = bind("other");
+        was_asked();
+        drop(other);
+        assert!(was_asked());
+        control.bury_the_dead(&control.host.lock_directory().unwrap());
+        assert!(!was_asked());
+
+        let ping = client.alloc(0).unwrap();
+        client.submit(ping, holder, 0);
+        client.flush();
+        assert!(control.take_back(holder) && !was_asked());
+        let _held = server.receive();
+        server.port().abandon();
+        assert!(control.take_back(holder) && was_asked());
+    }
+}

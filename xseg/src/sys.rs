@@ -250,6 +250,13 @@ mod tests {
     }
 
     #[test]
+    fn a_wait_sees_its_last_descriptor_and_skips_unused_places() {
+        let readable = rustix::event::eventfd(1, rustix::event::EventfdFlags::CLOEXEC).unwrap();
+        let fds = [[-1, -1], [-1, readable.as_raw_fd()]];
+        assert_eq!(wait_readable(fds, Some(Duration::ZERO)), [[false, false], [false, true]]);
+    }
+
+    #[test]
     fn a_lock_that_cannot_be_asked_about_is_an_error_and_counts_as_held() {
         let flags = rustix::fs::OFlags::PATH;
         let no_file = rustix::fs::open("/", flags, rustix::fs::Mode::empty()).unwrap();

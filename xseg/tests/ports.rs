@@ -120,8 +120,8 @@ fn a_plugged_peer_is_the_sole_sender_once_the_target_holds_nobody_elses_request(
 #[test]
 fn a_request_that_is_late_for_an_unplug_goes_to_the_former_target_unless_it_came_from_there() {
     let (_dir, segment) = segment(4, 2);
-    let [mut store, cache, mut client, mut other] =
-        ["s", "p", "c", "o"].map(|name| bind(&segment, name));
+    let [mut client, cache, mut store, mut other] =
+        ["c", "p", "s", "o"].map(|name| bind(&segment, name));
     let gone = cache.port().id();
     cache.port().plug(store.port().id()).unwrap();
     cache.port().unplug();
