@@ -10,6 +10,9 @@ use crate::{BuildError, NodeIndex};
 
 /// Each slot adds to the time of every hit. The models would spend theirs on four loads.
 const SLOTS_PER_SET: usize = if cfg!(archip_loom) { 1 } else { 4 };
+/// A small cache gets more sets, so that nearly every node is in a first slot. They take 64 KiB at most.
+const SPARSE_SETS_PER_ENTRY: usize = if cfg!(archip_loom) { 1 } else { 16 };
+const MAX_SPARSE_SETS: usize = 4096;
 const EMPTY: u32 = 0;
 
 /// A slot has the node's index plus one in its low bits, and the hash's own bits above those.
@@ -26,6 +29,7 @@ impl Hints {
     pub(crate) fn new(capacity: usize, nodes: u32) -> Result<Self, BuildError> {
         // With a set for each entry, fewer than one entry in a hundred finds its set full.
         let sets = capacity.next_power_of_two();
+        let sets = sets.max(sets.saturating_mul(SPARSE_SETS_PER_ENTRY).min(MAX_SPARSE_SETS));
         let empty_set = |_| Set(std::array::from_fn(|_| AtomicU32::new(EMPTY)));
         let sets = crate::nodes::collect(sets as u32, empty_set)?;
         Ok(Self { sets, node_bits: u32::MAX >> nodes.leading_zeros() })
@@ -34,11 +38,14 @@ impl Hints {
     /// A node that was active a moment ago, with a hash like this one.
     #[inline]
     pub(crate) fn find(&self, hash: u32) -> Option<NodeIndex> {
-        // Only a slot with the same high bits comes out below `node_bits`. Taking the least of all
-        // slots needs no branch, where stopping at the match would be mispredicted.
-        let high_bits = hash & !self.node_bits;
-        let slots = self.set(hash).iter().map(|slot| slot.load(Relaxed));
-        let least = slots.map(|slot| slot.wrapping_sub(high_bits + 1)).min()?;
+        // Only a slot with the same high bits comes out below `node_bits`.
+        let lowest_match = (hash & !self.node_bits) + 1;
+        let mut nodes =
+            self.set(hash).iter().map(|slot| slot.load(Relaxed).wrapping_sub(lowest_match));
+        // Most nodes are in a first slot. Taking the least of the others needs no branch, where stopping
+        // at the match would be mispredicted.
+        let first = nodes.next().filter(|&node| node < self.node_bits);
+        let least = first.or_else(|| nodes.min())?;
         (least < self.node_bits).then_some(NodeIndex(least))
     }
 
@@ -93,6 +100,16 @@ mod tests {
 
         (0..NODES).for_each(|node| hints.remove(hash(node), NodeIndex(node)));
         assert_eq!(hints.nodes().next(), None);
+    }
+
+    #[test]
+    fn a_set_holds_four_nodes_and_a_fifth_is_left_out() {
+        let hints = Hints::new(7, 7).unwrap();
+        assert_eq!((hints.sets.len(), Hints::new(5000, 5000).unwrap().sets.len()), (128, 8192));
+        let hashes = [0, 1, 2, 3, 4].map(|node| (node << 20, NodeIndex(6 - node)));
+        hashes.iter().for_each(|&(hash, node)| hints.insert(hash, node));
+        let found = hashes.map(|(hash, _)| hints.find(hash).map(NodeIndex::get));
+        assert_eq!(found, [Some(6), Some(5), Some(4), Some(3), None]);
     }
 
     #[test]
